@@ -1,0 +1,43 @@
+"""Takes arrays of indices in, and words what is wrong with them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._runtime.arguments import AnyArray, as_array, as_count, at, first_true
+from .._runtime.call import Call
+from .rows import INT32, INT64, Rows
+
+
+def as_indices(x: Any, name: str) -> AnyArray:
+    array = as_array(x, name)
+    if array.size == 0 and isinstance(x, list | tuple | range):
+        array = array.astype(INT32)  # NumPy makes floats of an empty list
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, not {array.dtype}. Convert with .astype(int).")
+    if not 1 <= len(array.shape) <= 2:
+        raise ValueError(
+            f"{name} must have one axis or two (batch, N), not shape {array.shape}. Reshape it."
+        )
+    as_count(array.shape[-1], f"The length of a row of {name}")
+    return array
+
+
+def read_indices(call: Call, array: AnyArray, name: str, out: object = None) -> Rows:
+    """Rows of 32 or 64 bits. Kernels read them as unsigned, so a negative index is too large."""
+    dtype = array.dtype.newbyteorder("=") if array.dtype.itemsize >= 4 else INT32
+    count = int(array.shape[0]) if len(array.shape) == 2 else 1
+    view = call.read(array, dtype, name, out)
+    wide = dtype.itemsize == 8
+    return Rows(call, view, count, int(array.shape[-1]), INT64 if wide else INT32, "integer")
+
+
+def out_of_range(call: Call, ancestors: AnyArray, n: int) -> ValueError:
+    values = call.to_host(ancestors)
+    index = first_true((values < 0) | (values >= np.int64(n)))
+    return ValueError(
+        f"The ancestor{at(index)} is {values[index]}, which is out of range for {n} particles. "
+        f"Ancestors must be in [0, {n})."
+    )

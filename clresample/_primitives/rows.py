@@ -1,0 +1,54 @@
+"""Launches the pipelines of kernels/primitives/stages.mako over the rows of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._runtime.call import Call, View
+from .._runtime.programs import Program
+
+EXACT_SCAN = ("find_tops", "sum_tiles", "carry_row")
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+
+class Rows:
+    """`count` contiguous rows of `n` values on the device, of a kind that top.cl.mako knows."""
+
+    def __init__(
+        self, call: Call, view: View, count: int, n: int, dtype: np.dtype[Any], kind: str
+    ) -> None:
+        self.call = call
+        self.view = view
+        self.count = count
+        self.n = n
+        self.dtype = dtype
+        self.kind = kind
+        self.parts = 1
+        self.arguments: tuple[Any, ...] = ()  # those that the last pipeline began with
+
+    def program(self, template: str, arithmetic: bool = False, **options: Any) -> Program:
+        """`arithmetic` says that the kernels compute with the values, and not just their bits."""
+        wide = self.dtype.itemsize == 8
+        options.setdefault("uses_fp64", wide and (arithmetic or self.kind == "log" or self.call.fp64))
+        real = "double" if wide else "float"
+        return self.call.program(template, self.n, real=real, kind=self.kind, **options)
+
+    def plan(self, program: Program, outputs: int = 0) -> None:
+        """Share out the rows, each with this many outputs, and take the scan's working memory."""
+        call, count = self.call, self.count
+        self.parts = program.parts(count, self.n + outputs)
+        # In units of 16 bytes: the verdicts, and then each row's tops and sums.
+        verdicts = -(-count // 4)
+        work = call.scratch(16 * (verdicts + count * (self.parts + program.tiles(self.n) + 2)))
+        self.arguments = (*self.view, self.n, verdicts, work)
+
+    def run(self, program: Program, stages: tuple[str, ...], *arguments: Any) -> None:
+        self.call.run(program, stages, self.count, self.parts, *self.arguments, *arguments)
+
+    def judge(self, explain: Callable[[int], Exception]) -> None:
+        """Raise the explanation of the first row that the kernels refused, when the call ends."""
+        self.call.judge(self.arguments[-1], self.count, explain)

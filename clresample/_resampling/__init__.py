@@ -1,0 +1,1 @@
+"""`resample`, and one module for each family of schemes."""

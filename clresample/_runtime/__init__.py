@@ -1,0 +1,1 @@
+"""Devices, builds, launches, and arrays on their way in and out."""

@@ -1,0 +1,272 @@
+"""One public call: its queue, its arrays on the way in and out, its launches and its one wait."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import NDArray
+from pyopencl.array import Array
+
+from . import strided
+from .arguments import AnyArray, check_out
+from .devices import claim_driver, default_queue, require_queue
+from .programs import Program
+from .queues import Runtime, finished, runtime_for
+
+_MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
+_HAS_FAST_CONSTRUCTOR = {"_fast", "_size", "_context", "_queue"} <= set(
+    inspect.signature(Array).parameters
+)
+_events_lock = threading.Lock()
+
+
+class View(NamedTuple):
+    """Contiguous elements on the device, as the two kernel arguments that locate them."""
+
+    buffer: Any
+    offset: int  # in elements
+
+
+class Call:
+    """A context manager whose commands run one after another, on any kind of queue.
+
+    Leaving it waits for the device once if the host needs anything, and else not at all.
+    """
+
+    def __init__(
+        self,
+        *arrays: object,
+        queue: cl.CommandQueue | None = None,
+        generator_queue: cl.CommandQueue | None = None,
+    ) -> None:
+        claim_driver()
+        require_queue(queue)
+        self._arrays = [array for array in arrays if isinstance(array, Array)]
+        self.on_device = bool(self._arrays)
+        named = [array.queue for array in self._arrays] + [generator_queue, queue]
+        queues = [each for each in named if each is not None] or [default_queue()]
+        self.queue = queues[0]
+        self.runtime = runtime_for(self.queue)
+        self.program = self.runtime.builder.program
+        self.layout = self.runtime.builder.layout
+        self.fp64 = self.runtime.builder.fp64
+        for owner in (*queues[1:], *self._arrays):
+            if owner.context != self.runtime.context:
+                raise ValueError(
+                    "The arrays, the generator and the queue are in different OpenCL contexts. "
+                    "Create them all on one queue, and give each device array its queue."
+                )
+        self._awaited = [event for array in self._arrays for event in array.events]
+        self._after = self._awaited
+        self._held: list[Any] = []
+        self._uses_host_memory = False
+        self._deliveries: list[Callable[[], object]] = []
+        self._conclusions: list[Callable[[], object]] = []
+
+    def __enter__(self) -> Call:
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        try:
+            if failure is None:
+                for deliver in self._deliveries:
+                    deliver()
+        finally:
+            self._deliveries = []
+            self._settle()
+        conclusions, self._conclusions = self._conclusions, []
+        if failure is None:
+            for conclude in conclusions:
+                conclude()
+
+    def _settle(self) -> None:
+        if self._after is self._awaited:
+            return
+        last = self._after[0]
+        if self._uses_host_memory:
+            last.wait()
+        elif not self.runtime.in_order or any(a.queue != self.queue for a in self._arrays):
+            self.runtime.keep_until(last, (self._held, self._arrays))
+        # The last event stands for all that it waited for. Dropping the event of an unfinished
+        # transfer would block, so that one stays.
+        with _events_lock:
+            for array in self._arrays:
+                array.events[:] = [
+                    event
+                    for event in array.events
+                    if (event not in self._awaited and event is not last)
+                    or (isinstance(event, cl.NannyEvent) and not finished(event))
+                ] + [last]
+
+    def enqueue(self, command: Callable[..., cl.Event], *arguments: Any, **keywords: Any) -> None:
+        event = command(self.queue, *arguments, wait_for=self._after, **keywords)
+        self._held.append(self._after)  # the event of a transfer blocks when it is dropped
+        self._after = [event]
+
+    def launch(self, program: Program, name: str, teams: int, parts: int, *arguments: Any) -> None:
+        """Run a kernel that `pipeline` in runtime/defs.mako wrote."""
+        group = program.parameters.group_size
+        most = _MOST_WORK_ITEMS // group
+        with program.lock:
+            kernel = program.kernel(name)
+            for first in range(0, teams, most):
+                items = min(teams - first, most) * group
+                self.enqueue(kernel, (items,), (group,), first, parts, *arguments)
+
+    def run(
+        self, program: Program, stages: tuple[str, ...], rows: int, parts: int, *arguments: Any
+    ) -> None:
+        """Run the stages of a pipeline in order, with `parts` teams for each row."""
+        if parts == 1 and len(stages) > 1 and program.parameters.layout == "cpu":
+            stages = ("whole_rows",)
+        for name in stages:
+            teams = rows if name.endswith("_row") else rows * parts
+            self.launch(program, name, teams, parts, *arguments)
+
+    def scratch(self, nbytes: int) -> Any:
+        buffer = self.runtime.allocate(nbytes, "the working memory")
+        self._held.append(buffer)
+        return buffer
+
+    def track(self, array: Array) -> None:
+        """Order this call with the other users of an array that was not among its arguments."""
+        self._arrays.append(array)
+        self._awaited += array.events
+        if self._after is not self._awaited:
+            self._after = self._after + array.events
+
+    def read(self, array: AnyArray, dtype: np.dtype[Any], name: str, out: object = None) -> View:
+        """The array as contiguous elements of a dtype, which writing to `out` will not disturb."""
+        nbytes = int(array.size) * dtype.itemsize
+        self.runtime.require_room(nbytes, name)
+        if isinstance(array, Array):
+            if array.dtype == dtype and _is_plain(array) and not _same_buffer(array, out):
+                return View(array.base_data, int(array.offset) // dtype.itemsize)
+            copy = self.scratch(nbytes)
+            strided.pack(self, array, copy, dtype)
+            return View(copy, 0)
+        flags = array.flags
+        clean = array.dtype == dtype and flags.c_contiguous and flags.aligned
+        if not clean or (isinstance(out, np.ndarray) and np.may_share_memory(array, out)):
+            array = np.array(array, dtype, order="C")
+        if nbytes and self.runtime.shares_memory:
+            return View(self._borrow(array, cl.mem_flags.READ_ONLY), 0)
+        copy = self.scratch(nbytes)
+        if nbytes:
+            self._uses_host_memory = True
+            self.enqueue(cl.enqueue_copy, copy, _bytes(array), is_blocking=False)
+        return View(copy, 0)
+
+    def result(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any], out: Any = None
+    ) -> tuple[Any, View]:
+        """The array to return, and where kernels write it. It is whole when the call ends."""
+        size = math.prod(shape)
+        nbytes = size * dtype.itemsize
+        if out is not None:
+            check_out(out, shape, dtype)
+        self.runtime.require_room(nbytes, "the result")
+        if out is None:
+            out = self.new_array(shape, dtype) if self.on_device else np.empty(shape, dtype)
+        if nbytes == 0:
+            return out, View(self.scratch(0), 0)
+        if isinstance(out, np.ndarray):
+            return out, View(self._bound_for(out), 0)
+        if _is_plain(out):
+            return out, View(out.base_data, int(out.offset) // dtype.itemsize)
+        packed = self.scratch(nbytes)
+        strided.pack(self, out, packed, dtype)  # a refused call then leaves `out` as it was
+        self._deliveries.append(lambda: strided.unpack(self, packed, out))
+        return out, View(packed, 0)
+
+    def new_array(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        size = math.prod(shape)
+        runtime = self.runtime
+        # Only the order of a queue keeps a dropped result from being reused too soon.
+        data = runtime.allocate(size * dtype.itemsize, "the result", runtime.in_order)
+        strides = tuple(dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+        array = _wrap(self.runtime, shape, dtype, data, strides, size)
+        self._arrays.append(array)
+        return array
+
+    def _bound_for(self, out: NDArray[Any]) -> Any:
+        """A buffer whose contents reach the host array when the call ends."""
+        flags = out.flags
+        direct = flags.c_contiguous and flags.aligned and self.runtime.shares_memory
+        landing = out if direct else np.empty(out.shape, out.dtype)
+        if self.runtime.shares_memory:
+            buffer = self._borrow(landing, cl.mem_flags.READ_WRITE)
+        else:
+            buffer = self.scratch(out.nbytes)
+        # Reading a borrowed buffer into its own memory copies nothing, and makes it current.
+        self._deliveries.append(lambda: self._download(landing, buffer))
+        if not direct:
+            self._conclusions.append(lambda: np.copyto(out, landing))
+        return buffer
+
+    def _borrow(self, array: NDArray[Any], access: int) -> cl.Buffer:
+        flags = access | cl.mem_flags.USE_HOST_PTR
+        buffer = cl.Buffer(self.runtime.context, flags, hostbuf=_bytes(array))
+        self._held.append(buffer)
+        self._uses_host_memory = True
+        return buffer
+
+    def _download(self, array: NDArray[Any], buffer: Any) -> None:
+        self._uses_host_memory = True
+        self.enqueue(cl.enqueue_copy, _bytes(array), buffer, is_blocking=False)
+
+    def fetch(self, buffer: Any, count: int, dtype: Any) -> NDArray[Any]:
+        """A host array that holds the start of the buffer once the call has ended."""
+        array = np.empty(count, dtype)
+        self._deliveries.append(lambda: self._download(array, buffer))
+        return array
+
+    def judge(self, verdicts: Any, count: int, explain: Callable[[int], Exception]) -> None:
+        """When the call ends, raise the explanation of the first verdict that is not 0."""
+        found = self.fetch(verdicts, count, np.uint32)
+
+        def conclude() -> None:
+            if np.count_nonzero(found):
+                raise explain(int(found.nonzero()[0][0]))
+
+        self._conclusions.insert(0, conclude)
+
+    def to_host(self, array: AnyArray) -> NDArray[Any]:
+        """A copy to word an error from. It waits, so it is for a call that has failed."""
+        if not isinstance(array, Array):
+            return array
+        with Call(array, queue=self.queue) as call:
+            packed = call.scratch(int(array.nbytes))
+            dtype = array.dtype.newbyteorder("=")
+            strided.pack(call, array, packed, dtype)
+            copy = call.fetch(packed, int(array.size), dtype)
+        return copy.reshape(array.shape)
+
+
+def _wrap(
+    runtime: Runtime, shape: Any, dtype: np.dtype[Any], data: Any, strides: Any, size: int
+) -> Array:
+    """An Array over the data. The checks of its public constructor cost more than a launch."""
+    if _HAS_FAST_CONSTRUCTOR:
+        known = {"_size": size, "_context": runtime.context, "_queue": runtime.queue}
+        return Array(None, shape, dtype, data=data, strides=strides, _fast=True, **known)
+    return Array(runtime.queue, shape, dtype, data=data, strides=strides)
+
+
+def _bytes(array: NDArray[Any]) -> NDArray[Any]:
+    """The array in a form that has the buffer protocol, which dates and records can lack."""
+    return array if array.dtype.kind in "fiu" else array.reshape(-1).view(np.uint8)
+
+
+def _is_plain(array: Array) -> bool:
+    return bool(array.flags.c_contiguous and array.offset % array.dtype.itemsize == 0)
+
+
+def _same_buffer(array: Array, other: object) -> bool:
+    return isinstance(other, Array) and array.base_data == other.base_data

@@ -1,0 +1,56 @@
+## Random blocks by index, whatever the bit generator.
+##
+## Parameters: source. "philox" computes a block from its index. "stored" reads it from words that
+## a sequential generator has written.
+<%include file="philox.cl.mako"/>
+
+typedef struct {
+    ulong key, low, high;       // Philox's key, and the counter of block 0
+    global const ulong *words;  // the stored blocks,
+    ulong count;                // and how many there are
+    ulong first;                // the block that this row calls 0
+} Draws;
+
+#define DECLARE_DRAWS(name, first) \
+    const Draws name = {draws_key, draws_low, draws_high, draws_words, draws_count, first}
+
+FN Block blocks_at(Draws d, vulong index)
+{
+% if source == "philox":
+    const vulong low = index + (d.low + d.first), high = d.high;
+    return philox(d.key, low, low < d.low ? high + 1 : high);
+% else:
+    ulong at[LANES], first[LANES], second[LANES];
+    STORE(private, ulong, at, index + d.first);
+    for (uint k = 0; k < LANES; k++) {
+        const ulong block = MIN(at[k], d.count - 1);  // spare lanes run past the end
+        first[k] = d.words[2 * block];
+        second[k] = d.words[2 * block + 1];
+    }
+    const Block block = {LOAD(private, ulong, first), LOAD(private, ulong, second)};
+    return block;
+% endif
+}
+
+FN ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
+
+// Fills pairs[0, n) with 64 bits each, from the given block on. It rounds n up to 2 * LANES.
+FN void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
+{
+    FOR_LANES(k, 0, (n + 1) / 2) {
+        const Block b = blocks_at(d, block + k + TO(ulong, LANE_IDS));
+<% order = [f"b.{half}" + (".s%x" % k) * (lanes > 1) for k in range(lanes) for half in ("first", "second")] %>\
+        STORE(local, ulong, pairs + 2 * k, (vulong)(${", ".join(order[:lanes])}));
+        STORE(local, ulong, pairs + 2 * k + LANES, (vulong)(${", ".join(order[lanes:])}));
+    }
+}
+
+// Words i to i + LANES of what fill_pairs wrote.
+FN vuint load_words(local const ulong *pairs, uint i)
+{
+% if lanes == 1:
+    return pairs[i / 2] >> (i % 2 * 32);
+% else:
+    return LOAD(local, uint, (local const uint *)pairs + i);
+% endif
+}

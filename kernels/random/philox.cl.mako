@@ -1,0 +1,26 @@
+## Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011), one counter per lane.
+
+// Four random words, in the order of the stream. Each pair shares a 64-bit lane, low half first.
+typedef struct {
+    vulong first, second;
+} Block;
+
+// The words sit in the low halves of 64-bit lanes, where SIMD units multiply them. The high
+// halves hold leftovers, which the masks drop; a scalar compiler never computes them.
+FN Block philox(ulong key, vulong counter_low, vulong counter_high)
+{
+    const ulong word = 0xffffffffUL;
+    vulong c0 = counter_low, c1 = counter_low >> 32, c2 = counter_high, c3 = counter_high >> 32;
+    uint k0 = key, k1 = key >> 32;
+    _Pragma("unroll") for (uint round = 0; round < 10; round++) {
+        const vulong p0 = (c0 & word) * 0xd2511f53UL, p2 = (c2 & word) * 0xcd9e8d57UL;
+        c0 = (p2 >> 32) ^ c1 ^ (ulong)k0;
+        c2 = (p0 >> 32) ^ c3 ^ (ulong)k1;
+        c1 = p2;
+        c3 = p0;
+        k0 += 0x9e3779b9u;
+        k1 += 0xbb67ae85u;
+    }
+    const Block block = {(c0 & word) | c1 << 32, (c2 & word) | c3 << 32};
+    return block;
+}

@@ -1,0 +1,84 @@
+## From cumulative offspring to ancestors, with the work split evenly whatever the counts.
+##
+## The includer defines the type Counts and two functions of it:
+##   uint offspring_before(Counts, uint t)    those of all particles before tile t
+##   uint fill_ends(Counts, uint t, local uint *ends)    the cumulative offspring of tile t's
+##                                                       particles; returns how many there are
+##
+## Parameters: layout, lanes, tile.
+<%namespace import="*" file="/runtime/defs.mako"/>
+${upper_bound("count_ends", "local", "uint")}
+
+% if layout == "cpu":
+#define WINDOW (2 * TILE)
+#define HEADS (WINDOW + LANES)
+${lane_scan("lane_scan_max", "uint", "MAX({0}, {1})")}
+
+// Each particle marks the output where the next one begins, later marks overwrite earlier ones,
+// and a running maximum spreads them. No branch depends on a count. `heads` is left all zero.
+FN void expand_tile(local const uint *ends, uint length, uint first, uint begin, uint end,
+                    local uint *heads, global uint *out)
+{
+    uint i = ends[0] >= begin ? 0 : count_ends(ends, 0, length, begin);
+    for (uint j = begin; j < end; j += WINDOW) {
+        const uint width = MIN(end - j, (uint)WINDOW);
+        const uint stop =
+            ends[length - 1] <= j + width ? length : count_ends(ends, i, length, j + width);
+        vuint carry = first + i;
+        _Pragma("unroll 8") for (size_t k = i; k < stop; k++)
+            heads[(size_t)ends[k] - j] = first + (uint)k + 1;
+        i = stop;
+        heads[width] = 0;
+        FOR_LANES(k, 0, width) {
+            const vuint marks = lane_scan_max(LOAD(local, uint, heads + k));
+            STORE(local, uint, heads + k, (vuint)0);
+            store_uint(out + j + k, width - k, MAX(marks, carry));
+            carry = MAX((vuint)LAST(marks), carry);
+        }
+    }
+}
+% else:
+#define HEADS 1
+
+// A work-item per output, so stores coalesce and no particle's count holds up the rest.
+FN void expand_tile(local const uint *ends, uint length, uint first, uint begin, uint end,
+                    local uint *heads, global uint *out)
+{
+    FOR_ITEMS(j, begin, end) out[j] = first + count_ends(ends, 0, length - 1, j);
+}
+% endif
+
+// Lay out each tile's particles, then its outputs, and so on. A part begins an even share of the
+// way along, at this (tile, output).
+FN uint2 part_start(Counts c, uint tiles, uint size, uint part, uint parts)
+{
+    if (part == 0) return (uint2)(0, 0);
+    if (part == parts) return (uint2)(tiles - 1, size);
+    const long way = share((ulong)tiles * TILE + size, part, parts);
+    uint low = 0, high = tiles, before = 0, after = size;
+    while (high - low > 1) {
+        const uint t = (low + high) / 2, offspring = offspring_before(c, t);
+        if ((long)t * TILE + offspring <= way) low = t, before = offspring;
+        else high = t, after = offspring;
+    }
+    return (uint2)(low, CLAMP(way - (long)high * TILE, (long)before, (long)after));
+}
+
+FN void expand_part(Counts c, uint n, uint size, uint part, uint parts,
+                    local uint *ends, local uint *heads, global uint *out)
+{
+    const uint2 start = part_start(c, tiles_in(n), size, part, parts);
+    const uint2 stop = part_start(c, tiles_in(n), size, part + 1, parts);
+% if layout == "cpu":
+    FOR_LANES(k, 0, MIN(size + 1, (uint)HEADS)) STORE(local, uint, heads + k, (vuint)0);
+% endif
+    for (uint t = start.x, begin = start.y; t <= stop.x; t++) {
+        const uint end = t == stop.x ? stop.y : offspring_before(c, t + 1);
+        if (begin < end) {
+            const uint length = fill_ends(c, t, ends);
+            expand_tile(ends, length, t * TILE, begin, end, heads, out);
+            begin = end;
+        }
+        SYNC();  // the ends have been read
+    }
+}

@@ -1,0 +1,33 @@
+## A pipeline that draws `size` ancestors for each row, into `out`, from `draws`.
+<%namespace name="primitives" file="/primitives/stages.mako"/>
+
+<%def name="scheme_pipeline(parameters, stages, scan=3)">
+<%
+    common = [
+        "ulong draws_key, ulong draws_low, ulong draws_high",
+        "global const ulong *draws_words, ulong draws_count, ulong blocks_per_row",
+        "global uint *ancestors, ulong ancestors_offset, uint size",
+    ]
+    prologue = capture(caller.body).strip()
+%>
+<%primitives:row_pipeline parameters="${common + parameters}" stages="${stages}" scan="${scan}">
+    DECLARE_DRAWS(draws, row * blocks_per_row);
+    global uint *out = ancestors + ancestors_offset + row * size;
+    ${prologue}
+</%primitives:row_pipeline>
+</%def>
+
+## The same, after a stage that fills `table` (table.cl.mako).
+<%def name="table_pipeline(parameters, stages)">
+<%
+    common = ["global long *table_positions, global uint *table_guide, uint guide_bits"]
+    tabulate = [("tabulate", "if (usable(row_top(r))) tabulate_part(r, table, running, ends, heads)")]
+    prologue = capture(caller.body).strip()
+%>
+<%self:scheme_pipeline parameters="${common + parameters}" stages="${tabulate + stages}">
+    DECLARE_TABLE(table);
+    local ulong running[TILE];
+    local uint ends[TILE], heads[HEADS];
+    ${prologue}
+</%self:scheme_pipeline>
+</%def>

@@ -1,0 +1,101 @@
+## Stratified resampling: one uniform point in each of `size` equal strata.
+##
+## A point's fraction is its own 32-bit word followed by 32 bits that the row shares, so each
+## point alone is uniform to the last bit of its position. The particles up to i have an offspring
+## for each stratum below their position, and one more if the point of that stratum is below it.
+##
+## Parameters: those of team.cl.mako, kind, source.
+<%namespace name="stages" file="stages.mako"/>
+<%include file="common.cl.mako"/>
+<%include file="positions.cl.mako"/>
+
+typedef struct {
+    Row row;
+    Quantiser quantiser;
+    Ruler ruler;
+    local ulong *running;
+    uint point;  // a stratum is 2^point wide
+    ulong shared;
+    Draws draws;
+} Counts;
+
+FN vuint points_below(Counts c, vlong position)
+{
+    const vulong stratum = as_vulong(position) >> c.point;
+    const Block b = blocks_at(c.draws, 1 + (stratum >> 2));
+    const vulong pair = (stratum & 2) != 0 ? b.second : b.first;
+    const vulong fraction = pair >> ((stratum & 1) << 5) << 32 | c.shared;
+    const vulong own = (stratum << c.point) + (fraction >> (64 - c.point));
+    return TO(uint, stratum + ((own - as_vulong(position)) >> 63));
+}
+
+FN uint offspring_before(Counts c, uint t)
+{
+    return FIRST(points_below(c, position(c.ruler, c.row.sums[t])));
+}
+
+% if shortcuts:
+<%include file="estimate.cl.mako"/>
+
+// Draws the words of the tile's strata once, and looks each particle's up. False if in doubt.
+FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
+{
+    const wide base = c.row.sums[t];
+    Estimate e = begin_estimate(c.quantiser, c.ruler.scale, c.point, position(c.ruler, base),
+                                c.row.sums[t + 1].x - base.x);
+    // The words start at a block, and stratum -1 reads the row's own block.
+    const uint lead = e.whole % 4, count = lead + e.span;
+    if (!e.usable || count + 4 * LANES > 2 * TILE) return false;
+    fill_pairs(c.draws, (e.whole + 4) / 4, (count + 1) / 2, c.running);
+    local const uint *words = (local const uint *)c.running + lead;
+    const uint up = 32 - e.point;
+    vuint closest = 0;
+    // An estimate may be a stratum short, which matters only if a point is close to its start.
+    FOR_LANES(k, 0, count) closest = MAX(closest, ~load_words(c.running, k));
+    FOR_LANES(i, 0, length)
+        STORE(local, uint, ends + i, next_estimates(&e, c.quantiser, load_values(c.row, t * TILE + i)));
+    FOR_LANES(i, 0, length) {
+        const vuint x = LOAD(local, uint, ends + i), fraction = x << up;
+        const vuint word = (vuint)(${", ".join(f"words[ends[i + {k}] >> e.point]" for k in range(lanes))});
+        closest = MAX(closest, ~(word - fraction));
+        STORE(local, uint, ends + i, e.whole + (x >> e.point) + (word < fraction ? (vuint)1 : (vuint)0));
+    }
+    return ~lane_most(closest) >> up > e.error;
+}
+% endif
+
+FN uint fill_ends(Counts c, uint t, local uint *ends)
+{
+    const uint length = tile_length(c.row.n, t * TILE);
+% if shortcuts:
+    if (estimate_ends(c, t, length, ends)) return length;
+% endif
+    scan_weights(c.row, c.quantiser, t, c.running);
+    const wide base = c.row.sums[t];
+    FOR_LANES(i, 0, length) {
+        const vlong x = positions(c.ruler, base, LOAD(local, ulong, c.running + i));
+        STORE(local, uint, ends + i, points_below(c, x));
+    }
+    SYNC();
+    return length;
+}
+
+<%include file="expand.cl.mako"/>
+
+FN void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
+                  local uint *heads, global uint *out)
+{
+    if (!worth_drawing(r, size, out)) return;
+    const uint point = fraction_bits(size);
+    const Counts c = {
+        r, quantiser(row_top(r)), ruler(row_total(r), (ulong)size << point), running, point,
+        one_draw(draws, 0) >> 32, draws,
+    };
+    expand_part(c, r.n, size, r.part, r.parts, ends, heads, out);
+}
+
+<%stages:scheme_pipeline parameters="${[]}"
+    stages="${[('emit', 'emit_part(r, draws, size, running, ends, heads, out)')]}">
+    local ulong running[TILE];
+    local uint ends[TILE], heads[HEADS];
+</%stages:scheme_pipeline>

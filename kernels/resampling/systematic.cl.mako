@@ -1,0 +1,98 @@
+## Systematic resampling: the particles up to i have exactly floor(size * C_i / total + u)
+## offspring, where C is the running sum of the integer weights and u has 64 bits.
+##
+## Parameters: those of team.cl.mako, kind, source.
+<%namespace name="stages" file="stages.mako"/>
+<%include file="common.cl.mako"/>
+
+typedef struct {
+    Row row;
+    Quantiser quantiser;
+    local ulong *running;
+    uint size;
+    wide total, offset;  // offset = floor(u * total)
+    Scale scale;         // from a sum to a number of offspring, in fixed point
+    uint point;          // the fractional bits of that
+    ulong u;             // in the same fixed point
+} Counts;
+
+// floor((size * sum + offset) / total). The estimate is right or one short; 115 bits decide.
+FN uint offspring_within(Counts c, wide sum)
+{
+    const ulong estimate = (scaled(c.scale, sum) + c.u) >> c.point;
+    const wide reached = wide_add(wide_times(sum, c.size), c.offset);
+    return estimate + !wide_less(reached, wide_times(c.total, estimate + 1));
+}
+
+FN uint offspring_before(Counts c, uint t) { return offspring_within(c, c.row.sums[t]); }
+
+% if shortcuts:
+<%include file="estimate.cl.mako"/>
+
+// False if a whole number lies within the error of an estimate.
+FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
+{
+    const wide base = c.row.sums[t];
+    Estimate e = begin_estimate(c.quantiser, c.scale, c.point, scaled(c.scale, base) + c.u,
+                                c.row.sums[t + 1].x - base.x);
+    if (!e.usable) return false;
+    const uint mask = (1u << e.point) - 1;
+    vuint closest = 0;
+    FOR_LANES(i, 0, length) {
+        const vuint x = next_estimates(&e, c.quantiser, load_values(c.row, t * TILE + i));
+        closest = MAX(closest, x & mask);
+        STORE(local, uint, ends + i, e.whole + (x >> e.point));
+    }
+    return lane_most(closest) + e.error <= mask;
+}
+% endif
+
+// Within a tile one 32-bit product gives each position, short by less than `error`. Only when a
+// whole number lies within that, about once in 2^20 offspring, does the exact rule have to run.
+FN uint fill_ends(Counts c, uint t, local uint *ends)
+{
+    const uint length = tile_length(c.row.n, t * TILE);
+% if shortcuts:
+    if (estimate_ends(c, t, length, ends)) return length;
+% endif
+    scan_weights(c.row, c.quantiser, t, c.running);
+    const wide base = c.row.sums[t];
+    const ulong origin = scaled(c.scale, base) + c.u, factor = c.scale.factor >> 32;
+    const uint narrow = 64 - (uint)clz((c.row.sums[t + 1].x - base.x) >> 32);
+    const uint shift = 32 + c.scale.down - c.scale.up - narrow;
+    const ulong error = (1UL << 33 >> shift) + 8;
+    vulong doubt = 0;
+    FOR_LANES(i, 0, length) {
+        const vulong sums = LOAD(local, ulong, c.running + i) >> narrow & 0xffffffffUL;
+        const vulong position = origin + (sums * factor >> shift);
+        doubt |= position ^ (position + error);
+        STORE(local, uint, ends + i, TO(uint, position >> c.point));
+    }
+    if (lane_or(doubt) >> c.point)
+        FOR_ITEMS(i, 0, length) ends[i] = offspring_within(c, wide_add(base, widen(c.running[i])));
+    SYNC();
+    return length;
+}
+
+<%include file="expand.cl.mako"/>
+
+FN void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
+                  local uint *heads, global uint *out)
+{
+    if (!worth_drawing(r, size, out)) return;
+    const ulong u = one_draw(draws, 0);
+    const wide total = row_total(r);
+    const uint point = fraction_bits(size);
+    const Counts c = {
+        r, quantiser(row_top(r)), running, size, total,
+        wide_add(wide_product(total.y, u), widen(mul_hi(total.x, u))),
+        scale_between(total, (ulong)size << point), point, u >> (64 - point),
+    };
+    expand_part(c, r.n, size, r.part, r.parts, ends, heads, out);
+}
+
+<%stages:scheme_pipeline parameters="${[]}"
+    stages="${[('emit', 'emit_part(r, draws, size, running, ends, heads, out)')]}">
+    local ulong running[TILE];
+    local uint ends[TILE], heads[HEADS];
+</%stages:scheme_pipeline>
