@@ -68,6 +68,6 @@ def normalize(weights: Any, *, log: bool = False, queue: cl.CommandQueue | None 
         program = rows.program("primitives/normalize", arithmetic=True)
         result, view = call.result(tuple(array.shape), rows.dtype)
         rows.plan(program, rows.n)
-        rows.run(program, (*EXACT_SCAN, "emit"), view.buffer)
+        rows.run(program, (*EXACT_SCAN, "emit"), *view)
         rows.check()
     return result if rows.dtype == rows.precision else result.astype(rows.precision)

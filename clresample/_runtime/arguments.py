@@ -63,6 +63,11 @@ def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
     return count
 
 
+def as_shape(size: Any) -> tuple[int, ...]:
+    lengths = size if isinstance(size, tuple | list) or np.ndim(size) else [size]
+    return tuple(as_count(length, "size", None) for length in lengths)
+
+
 def as_flag(value: Any, name: str) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer):
         raise TypeError(f"{name} must be True or False, not {value!r}")

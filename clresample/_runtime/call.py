@@ -44,11 +44,12 @@ class Call:
         *arrays: object,
         queue: cl.CommandQueue | None = None,
         generator_queue: cl.CommandQueue | None = None,
+        on_device: bool = False,
     ) -> None:
         claim_driver()
         require_queue(queue)
         self._arrays = [array for array in arrays if isinstance(array, Array)]
-        self.on_device = bool(self._arrays)
+        self.on_device = on_device or bool(self._arrays)
         named = [array.queue for array in self._arrays] + [generator_queue, queue]
         queues = [each for each in named if each is not None] or [default_queue()]
         self.queue = queues[0]
@@ -134,12 +135,28 @@ class Call:
         self._held.append(buffer)
         return buffer
 
-    def track(self, array: Array) -> None:
-        """Order this call with the other users of an array that was not among its arguments."""
-        self._arrays.append(array)
-        self._awaited += array.events
-        if self._after is not self._awaited:
-            self._after = self._after + array.events
+    def flag(self) -> Any:
+        """A verdict that is 0 until a kernel sets it."""
+        buffer = self.scratch(4)
+        self.enqueue(cl.enqueue_fill_buffer, buffer, np.uint32(0), 0, 4)
+        return buffer
+
+    def upload(self, array: NDArray[Any]) -> cl.Buffer:
+        """A copy of a host array, which the call need not wait to be done with."""
+        flags = cl.mem_flags.READ_ONLY | cl.mem_flags.COPY_HOST_PTR
+        return cl.Buffer(self.runtime.context, flags, hostbuf=array)
+
+    def follow(self, events: list[cl.Event]) -> None:
+        """Make the commands still to come wait for these too."""
+        if self._after is self._awaited:
+            self._awaited += events
+        else:
+            self._after = self._after + events
+
+    @property
+    def progress(self) -> list[cl.Event]:
+        """Events that stand for all the commands so far."""
+        return self._after
 
     def read(self, array: AnyArray, dtype: np.dtype[Any], name: str, out: object = None) -> View:
         """The array as contiguous elements of a dtype, which writing to `out` will not disturb."""

@@ -27,7 +27,9 @@ def pack(call: Call, array: Array, packed: Any, dtype: np.dtype[Any]) -> None:
     aligned = all(step % size == 0 for step in (array.offset, *array.strides))
     order = "swapped" if native != array.dtype else "aligned" if aligned else "unaligned"
     axes = list(zip(array.shape, array.strides, strict=True))
-    _launch(call, array, packed, axes, "pack", source=names[native], target=names[dtype], order=order)
+    types = {"source": names[native], "target": names[dtype]}
+    fp64 = native.kind == "f" and native != dtype and "double" in types.values()
+    _launch(call, array, packed, axes, "pack", order=order, uses_fp64=fp64, **types)
 
 
 def unpack(call: Call, packed: Any, array: Array) -> None:
@@ -43,7 +45,7 @@ def _move(call: Call, array: Array, packed: Any, direction: str) -> None:
 
 
 def _launch(
-    call: Call, array: Array, packed: Any, axes: list[Any], direction: str, **options: str
+    call: Call, array: Array, packed: Any, axes: list[Any], direction: str, **options: Any
 ) -> None:
     axes = [(int(length), int(stride)) for length, stride in axes if length != 1] or [(1, 0)]
     count = math.prod(length for length, _ in axes)

@@ -1,0 +1,8 @@
+"""Random variates on the device: bit generators, and distributions on top of them."""
+
+from ._generator import Generator, default_rng
+from ._philox import Philox
+from ._source import kernel_source
+from ._xorwow import XORWOW
+
+__all__ = ["XORWOW", "Generator", "Philox", "default_rng", "kernel_source"]

@@ -1,4 +1,4 @@
-## The float32 logarithm, in multiplications and additions alone, which every device rounds alike.
+## The logarithm, in operations that every device rounds alike.
 <%namespace import="*" file="/runtime/defs.mako"/>
 <%
     # (log(1 + t) - t + t^2 / 2) / t^3, interpolated at the Chebyshev points of the range of t.
@@ -15,3 +15,19 @@ FN vfloat log_scaled(vfloat x, int power)
     const vfloat tail = ${horner("t", fitted, "float")};
     return t + (square * (t * tail - 0.5f) - e * 2.12194440e-4f) + e * 0.693359375f;
 }
+% if real == "float":
+
+FN vfloat logarithm(vfloat x, int power) { return log_scaled(x, power); }
+% elif uses_fp64:
+
+// The same for a double, from the series of atanh. Devices must round a double's division alike.
+FN vdouble logarithm(vdouble x, int power)
+{
+    const vulong field = (as_vulong(x) + (0x3ff0000000000000UL - 0x3fe6a09e667f3bcdUL)) >> 52;
+    const vdouble t = as_vdouble(as_vulong(x) - ((field - 1023) << 52)) - 1;
+    const vdouble e = as_vdouble(field | 0x4330000000000000UL) - (0x1p52 + 1023 - power);
+    const vdouble s = t / (2 + t), square = s * s;
+    const vdouble tail = square * (${horner("square", [2 / (2 * k + 3) for k in range(10)], "double")});
+    return t - (s * (t - tail) - e * 1.9082149292705877e-10) + e * ${2977044471 / 2**32};
+}
+% endif

@@ -14,5 +14,5 @@ FN void divide_part(Row r, global bits *out)
             store_bits(out + i, r.n - i, as_vbits(relative_weight(q, load_values(r, i)) / total));
 }
 
-<%stages:row_pipeline parameters="${['global bits *out']}"
-    stages="${[('emit', 'divide_part(r, out + row * n)')]}"/>
+<%stages:row_pipeline parameters="${['global bits *out, ulong out_offset']}"
+    stages="${[('emit', 'divide_part(r, out + out_offset + row * n)')]}"/>

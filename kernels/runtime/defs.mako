@@ -73,6 +73,23 @@ FN ${type} ${name}(v${type} x${lanes})
 }
 </%def>
 
+## ANY(x) says whether a comparison holds in any lane, and LANE_BITS(x) has a bit for each.
+## `type` is that of the comparison's lanes.
+<%def name="lane_any(type)">
+% if lanes == 1:
+#define ANY(x) (x)
+% elif clang_vectors:
+${lane_fold("join_lanes", type, "{} | {}")}
+FN bool ANY(v${type} x) { return join_lanes(x) < 0; }
+% else:
+#define ANY(x) any(x)
+% endif
+% if lanes > 1:
+${lane_fold("join_lane_bits", "uint", "{} | {}")}
+FN uint LANE_BITS(v${type} x) { return ANY(x) ? join_lane_bits(TO(uint, x) & (vuint)1 << LANE_IDS) : 0; }
+% endif
+</%def>
+
 ## NAME(x) is the inclusive scan of the lanes of a vector, for an operation whose identity is 0.
 <%def name="lane_scan(name, type, combine)">
 FN v${type} ${name}(v${type} x)

@@ -1,7 +1,7 @@
 ## Copies between a strided array and a contiguous one, converting on the way in.
 ##
 ## Parameters: those of team.cl.mako, axes, source and target (C types), and order ("aligned",
-## "unaligned" or "swapped" bytes in the source). No conversion needs fp64.
+## "unaligned" or "swapped" bytes in the source). Integers become doubles without fp64.
 <%namespace name="defs" file="defs.mako"/>
 <%include file="team.cl.mako"/>
 <%
@@ -26,9 +26,9 @@ FN ${stored} converted(${raw} x)
 % if source == target or target not in ("float", "double"):
     return x;
 % elif source == "half":
-    return as_uint(vload_half(0, (const half *)&x));
-% elif target == "float":
-    return as_uint((float)x);
+    return as_${stored}((${target})vload_half(0, (const half *)&x));
+% elif target == "float" or source == "float":
+    return as_${stored}((${target})as_${source}(x));
 % else:
     // The bits of the nearest double, with ties to even.
     const ulong magnitude = x < 0 ? -(ulong)x : (ulong)x;

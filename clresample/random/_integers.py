@@ -1,0 +1,82 @@
+"""The bounds of `Generator.integers`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyopencl.array import Array
+
+from .._runtime.arguments import as_array, at, first_true
+from .._runtime.call import Call
+from ._bits import WORD
+from ._parameters import Parameter
+
+
+class Bounds:
+    """Low and high in 64 bits, which are unsigned if the result is uint64."""
+
+    def __init__(self, low: Any, high: Any, dtype: np.dtype[Any], endpoint: bool) -> None:
+        if dtype.kind not in "iub" or not dtype.isnative:
+            raise TypeError(f"integers gives an integer or bool dtype, not {dtype}")
+        self.dtype = dtype
+        self.endpoint = endpoint
+        self.least, self.most = (
+            (0, 1) if dtype.kind == "b" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
+        )
+        self.given = [_as_bound(low, "low"), _as_bound(high, "high")]
+        wide = np.dtype(np.uint64 if dtype == np.uint64 else np.int64)
+        # The kernel can check only what survives conversion to its own type.
+        self._kernel_checks = any(each.dtype != object for each in self.given) and all(
+            self.least <= each.min() and each.max() <= self.most + (k and not endpoint)
+            if each.dtype == object
+            else np.can_cast(each.dtype, wide)
+            for k, each in enumerate(self.given)
+        )
+        low, high = self.given
+        if not isinstance(high, Array) and not endpoint and high.dtype == object and np.all(high > 0):
+            high, endpoint = np.asarray(high - 1, object), True  # one past the dtype's end fits no dtype
+        self.parameters = [_wrapped("low", low, wide), _wrapped("high", high, wide)]
+        flip = 0 if wide.kind == "u" else 2**63
+        self.arguments = flip, self.least + flip, self.most + flip, int(endpoint)
+
+    def check_before(self, call: Call) -> None:
+        fault = None if self._kernel_checks else self._fault(call)
+        if fault:
+            raise fault
+
+    def explain(self, call: Call) -> ValueError:
+        return self._fault(call) or ValueError("A bound changed during the call")
+
+    def _fault(self, call: Call) -> ValueError | None:
+        low, high = map(call.to_host, self.given)
+        # Mixed signs would be compared as floats by older NumPy.
+        if low.dtype.kind != high.dtype.kind:
+            low, high = low.astype(object), high.astype(object)
+        low, high = np.broadcast_arrays(low, high)
+        beyond = self.most + (not self.endpoint)
+        for bad, reason in [
+            (low > high if self.endpoint else low >= high, "The range is empty; raise high"),
+            ((low < self.least) | (high > beyond), f"It exceeds {self.dtype}; use a wider dtype"),
+        ]:
+            if np.any(bad):
+                index = first_true(np.asarray(bad, bool))
+                return ValueError(f"low is {low[index]} and high is {high[index]}{at(index)}. {reason}.")
+        return None
+
+
+def _as_bound(value: Any, name: str) -> Any:
+    array = as_array(value, name)
+    exact = array.dtype == object and all(isinstance(each, int) for each in np.ravel(value))
+    if array.dtype.kind not in "iub" and not exact:
+        raise TypeError(f"{name} must hold integers, not {array.dtype}. Round it with int().")
+    return array.astype(object) if isinstance(array, np.ndarray) and array.size == 1 else array
+
+
+def _wrapped(name: str, bound: Any, wide: np.dtype[Any]) -> Parameter:
+    if bound.dtype == object:
+        bound = np.array(bound & WORD, np.uint64).view(wide)
+    parameter = Parameter(name, bound, "integer", wide)
+    if parameter.scalar is not None:
+        parameter.scalar = int(parameter.scalar) & WORD
+    return parameter

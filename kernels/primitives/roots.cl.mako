@@ -1,0 +1,29 @@
+## Roots and reciprocals by Newton's method, to about 1 ulp. Devices round their own differently.
+<% single = real == "float" %>
+// For a positive normal x. Halving the exponent's bits gives a start within 4%.
+FN vreal rough_inverse_root(vreal x)
+{
+    vreal y = as_vreal(${"0x5f375a86u" if single else "0x5fe6eb50c7b537a9UL"} - (as_vbits(x) >> 1));
+    const vreal halved = x * (real)0.5f;
+    _Pragma("unroll") for (uint k = 0; k < ${2 if single else 3}; k++) y *= (real)1.5f - halved * y * y;
+    return y;
+}
+
+FN vreal inverse_root(vreal x)
+{
+    const vreal y = rough_inverse_root(x);
+    return y + y * ((real)0.5f - x * (real)0.5f * y * y);
+}
+
+// Also right for +0.
+FN vreal square_root(vreal x)
+{
+    const vreal y = rough_inverse_root(x), root = x * y;
+    return root + (x - root * root) * (y * (real)0.5f);
+}
+
+FN vreal reciprocal(vreal x)
+{
+    const vreal y = rough_inverse_root(x), z = y * y;
+    return z + z * (1 - x * z);
+}

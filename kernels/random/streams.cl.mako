@@ -1,0 +1,50 @@
+## Random blocks in sequence, whatever the bit generator.
+##
+## Work is a grid of units, `width` columns by some number of turns, and each unit takes the same
+## number of blocks. XORWOW has a column for each of its streams. Philox counts through the units.
+##
+## Parameters: source ("philox" or "xorwow").
+<%include file="philox.cl.mako"/>
+
+typedef struct {
+    vuint w[4];
+} Words;
+
+typedef struct {
+    ulong key, low, high;  // Philox's key, and the counter of its first block
+    global uint *states;   // XORWOW's
+    uint width;
+    ulong turns, blocks;
+} Streams;
+
+FN Words words_of(Block b)
+{
+    const Words words = {{
+        TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
+    }};
+    return words;
+}
+
+FN vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }
+
+% if source == "philox":
+typedef vulong Stream;  // the next block
+
+FN Words next_words(Streams all, Stream *stream)
+{
+    const vulong low = all.low + *stream, high = all.high;
+    *stream += 1;
+    return words_of(philox(all.key, low, low < all.low ? high + 1 : high));
+}
+% else:
+<%include file="xorwow.cl.mako"/>
+
+typedef Xorwow Stream;
+
+FN Words next_words(Streams all, Stream *stream)
+{
+    Words words;
+    _Pragma("unroll") for (uint k = 0; k < 4; k++) words.w[k] = xorwow(stream);
+    return words;
+}
+% endif

@@ -1,0 +1,100 @@
+## Variates as functions of random bits, one per lane.
+##
+## Each is built from operations that every device rounds alike. `vbits` is as wide as a real.
+<%namespace import="*" file="/runtime/defs.mako"/>
+<%include file="/primitives/exp.cl.mako"/>
+<%include file="/primitives/log.cl.mako"/>
+<%include file="/primitives/roots.cl.mako"/>
+<%
+    import math
+    single = real == "float"
+    terms = range(5 if single else 9)
+    sine = [(-1) ** k / math.factorial(2 * k + 1) for k in terms]
+    cosine = [(-1) ** k / math.factorial(2 * k) for k in terms]
+    # -(log(1 + t) - t + t^2 / 2 - t^3 / 3) / t^4
+    remainder = [(-1) ** k / (k + 4) for k in range(4 if single else 9)]
+%>
+typedef v${"int" if single else "long"} vmask;  // what comparing reals gives
+
+// In [0, 1), and exact, so that nothing rounds up to 1.
+FN vreal uniform(vbits random)
+{
+% if single:
+    return TO(float, as_vint(random >> 8)) * 0x1p-24f;
+% else:
+    return TO(double, random >> 11) * 0x1p-53;
+% endif
+}
+
+// The uniform under the logarithm is odd, so never 0. Subtracting from 0 avoids -0.
+FN vreal exponential_variate(vbits random)
+{
+% if single:
+    return 0 - log_scaled(TO(float, as_vint(random >> 1 | 1)), -31);
+% else:
+    return 0 - logarithm(TO(double, random >> 11 | 1), -53);
+% endif
+}
+
+// Two independent standard normals, after Box and Muller. Two bits choose a quarter of the circle.
+FN void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
+{
+    const vreal radius = square_root(2 * exponential_variate(for_radius));
+% if single:
+    const vreal angle = TO(float, as_vint((for_angle & ~3u) | 2)) * ${literal(math.pi / 2**33, real)};
+% else:
+    const vreal angle = (as_vreal(for_angle >> 12 | 0x3ff0000000000000UL) - 1.5 + 0x1p-53) * ${literal(math.pi / 2, real)};
+% endif
+    const vreal square = angle * angle;
+    const vreal sine = angle * (${horner("square", sine, real)});
+    const vreal cosine = ${horner("square", cosine, real)};
+    const vreal signed_radius = as_vreal(as_vbits(radius) ^ for_angle << (8 * sizeof(bits) - 1));
+    const vmask swap = (for_angle & 2) == 0;
+    *first = signed_radius * (swap ? sine : cosine);
+    *second = signed_radius * (swap ? cosine : sine);
+}
+
+// A gamma variate is value * exp(-penalty). The penalty is 0 from shape 1 up.
+typedef struct {
+    vreal value, penalty;
+    vmask accepted;
+} Gamma;
+
+// One proposal of Marsaglia and Tsang (2000), from a normal x and an exponential e.
+FN Gamma propose_gamma(vreal shape, vreal x, vreal e)
+{
+    const vmask small = shape < 1;
+    const vreal d = shape + (small ? (vreal)${literal(2 / 3, real)} : (vreal)${literal(-1 / 3, real)});
+    const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t, r = s - 1;
+    // The log of the chance to accept, x^2 / 2 + d - d v + d log v, cancels for small t.
+    const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)};
+    const vreal series = x * x * (t * t) * ${literal(-1 / 3, real)} * (${horner("t", remainder, real)});
+    const vreal direct = 3 * d * (logarithm(s, 0) - r + r * r * ((real)0.5f - r * ${literal(1 / 3, real)}));
+    const vreal excess = e + (near ? series : direct);
+    Gamma g;
+    g.accepted = (s > 0) & (excess > 0);
+    g.value = near ? d + d * (t * (3 + t * (3 + t))) : d * (s * s * s);
+    // Exponentials have no memory, so once accepted the excess is a fresh one: it serves as the
+    // -log u of Gamma(shape) = Gamma(shape + 1) u^(1 / shape).
+    g.penalty = 0;
+    if (ANY(small)) {
+        const vreal least = as_${real}(HIDDEN), penalty = excess * reciprocal(MAX(shape, least));
+        g.penalty = small ? (shape > 0 ? penalty : (vreal)INFINITY) : (vreal)0;
+    }
+    return g;
+}
+
+FN vreal gamma_value(Gamma g) { return ANY(g.penalty > 0) ? g.value * exponential(-MAX(g.penalty, (vreal)0)) : g.value; }
+
+FN vreal gamma_log(Gamma g) { return logarithm(g.value, 0) - g.penalty; }
+
+// a / (a + b). Taking out the lesser penalty keeps one term from underflow, and halving from overflow.
+FN vreal gamma_share(Gamma a, Gamma b)
+{
+    const vreal common = MIN(a.penalty, b.penalty);
+    a.penalty -= common;
+    b.penalty -= common;
+    const vreal first = gamma_value(a) * (real)0.125f, second = gamma_value(b) * (real)0.125f;
+    const vreal lesser = MIN(first, second) * reciprocal(first + second);
+    return first < second ? lesser : 1 - lesser;
+}
