@@ -33,7 +33,9 @@ class Rows:
     def program(self, template: str, arithmetic: bool = False, **options: Any) -> Program:
         """`arithmetic` says that the kernels compute with the values, and not just their bits."""
         wide = self.dtype.itemsize == 8
-        options.setdefault("uses_fp64", wide and (arithmetic or self.kind == "log" or self.call.fp64))
+        options.setdefault(
+            "uses_fp64", wide and (arithmetic or self.kind == "log" or self.call.fp64)
+        )
         real = "double" if wide else "float"
         return self.call.program(template, self.n, real=real, kind=self.kind, **options)
 

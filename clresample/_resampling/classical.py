@@ -15,7 +15,7 @@ _SCAN_AND_EMIT = (*EXACT_SCAN, "emit")
 
 @dataclass(frozen=True)
 class Systematic(Scheme):
-    """Evenly spaced points with one random offset. Offspring are the floor or ceiling of their mean."""
+    """Evenly spaced points with one offset. Offspring are the floor or ceiling of their mean."""
 
     def _draw(self, job: Job) -> None:
         job.run(job.program("systematic"), _SCAN_AND_EMIT, 1)

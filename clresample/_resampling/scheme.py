@@ -21,7 +21,9 @@ class Job:
         self.out = out
 
     def program(self, name: str, **options: Any) -> Program:
-        program = self.weights.program(f"resampling/{name}", source=self.bits._indexed_source, **options)
+        program = self.weights.program(
+            f"resampling/{name}", source=self.bits._indexed_source, **options
+        )
         self.weights.plan(program, self.size)
         return program
 

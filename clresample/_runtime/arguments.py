@@ -86,7 +86,7 @@ def at(index: tuple[int, ...]) -> str:
     return f" at index {index[-1]}" + (f" of row {row}" if len(index) > 1 else "")
 
 
-def first_true(mask: NDArray[np.bool_]) -> tuple[int, ...]:
+def first_true(mask: NDArray[np.bool_] | np.bool_) -> tuple[int, ...]:
     return tuple(int(k) for k in np.unravel_index(mask.argmax(), mask.shape))
 
 

@@ -57,8 +57,8 @@ class Call:
         self.program = self.runtime.builder.program
         self.layout = self.runtime.builder.layout
         self.fp64 = self.runtime.builder.fp64
-        for owner in (*queues[1:], *self._arrays):
-            if owner.context != self.runtime.context:
+        for context in [each.context for each in queues[1:]] + [a.context for a in self._arrays]:
+            if context != self.runtime.context:
                 raise ValueError(
                     "The arrays, the generator and the queue are in different OpenCL contexts. "
                     "Create them all on one queue, and give each device array its queue."
@@ -271,7 +271,7 @@ def _wrap(
 ) -> Array:
     """An Array over the data. The checks of its public constructor cost more than a launch."""
     if _HAS_FAST_CONSTRUCTOR:
-        known = {"_size": size, "_context": runtime.context, "_queue": runtime.queue}
+        known: Any = {"_size": size, "_context": runtime.context, "_queue": runtime.queue}
         return Array(None, shape, dtype, data=data, strides=strides, _fast=True, **known)
     return Array(runtime.queue, shape, dtype, data=data, strides=strides)
 

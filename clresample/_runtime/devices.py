@@ -50,6 +50,16 @@ def has_fp64(device: cl.Device) -> bool:
     return "cl_khr_fp64" in device.extensions.split()
 
 
+def describe(device: cl.Device) -> str:
+    """One line that tells a device from any other, for lists and bug reports."""
+    kind = "CPU" if is_cpu(device) else "GPU" if device.type & cl.device_type.GPU else "accelerator"
+    return (
+        f"{device.name.strip()} ({device.platform.name}, driver {device.driver_version}): {kind}, "
+        f"{device.max_compute_units} units, {device.global_mem_size / 2**30:.1f} GiB, "
+        f"{'fp64' if has_fp64(device) else 'no fp64'}"
+    )
+
+
 def obstacle(device: cl.Device) -> str | None:
     """Why kernels cannot run on the device, if that is known without building one."""
     if not device.available or not device.compiler_available:

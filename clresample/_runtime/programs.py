@@ -13,7 +13,6 @@ from .devices import INSTALL_HINT, DeviceError, has_fp64, is_cpu, is_pocl, obsta
 from .parameters import Parameters
 from .templates import render, signatures
 
-
 # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
 _BUILD_OPTIONS = ["-cl-std=CL1.2", "-w"]
 
@@ -96,7 +95,9 @@ class Builder:
         request = (template, size, layout, *options.items())
         program = self._by_request.get(request)
         if program is None:
-            launch = table.look_up(self.device, template, options.get("real", "float"), size, layout)
+            launch = table.look_up(
+                self.device, template, options.get("real", "float"), size, layout
+            )
             key = (template, launch, *sorted(options.items()))
             with self._lock:
                 if key not in self._by_parameters:

@@ -27,7 +27,13 @@ C_TYPES = {
     "float": np.float32,
     "double": np.float64,
 }
-_DEFAULT_OPTIONS = {"real": "float", "uses_fp64": False, "clang_vectors": False, "optimised": True}
+_DEFAULT_OPTIONS = {
+    "real": "float",
+    "uses_fp64": False,
+    "fused": False,
+    "clang_vectors": False,
+    "optimised": True,
+}
 C_NAMES = {np.dtype(dtype): name for name, dtype in C_TYPES.items()}
 
 

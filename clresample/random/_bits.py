@@ -105,7 +105,9 @@ class BitGenerator:
                 )
             missing = [field for field in self._fields if field not in state]
         if missing:
-            raise ValueError(f"The state lacks {', '.join(missing)}. Pass a whole dict from .state.")
+            raise ValueError(
+                f"The state lacks {', '.join(missing)}. Pass a whole dict from .state."
+            )
         return {
             field: as_count(state[field], f"The state's {field}", WORD if field == "seed" else None)
             for field in self._fields
@@ -172,7 +174,8 @@ class BitGenerator:
         """
         n = as_count(n, "n", 2**28)
         with Call(queue=queue, generator_queue=self._queue, on_device=True) as call, self._lock:
-            return self._hand_out(call, n)
+            states: Array = self._hand_out(call, n)
+        return states
 
     def _retry_keys(self) -> tuple[int, int]:
         """A Philox key and nonce for the rejects of the sampler that draws next."""
@@ -185,7 +188,7 @@ class BitGenerator:
     def _write_raw(self, call: Call, out: View, n: int) -> None:
         raise NotImplementedError
 
-    def _hand_out(self, call: Call, n: int) -> Array:
+    def _hand_out(self, call: Call, n: int) -> Any:
         raise NotImplementedError
 
     def _draws(self, call: Call, blocks: int) -> tuple[Any, ...]:

@@ -66,7 +66,12 @@ class Generator:
         return self.normal(0.0, 1.0, size, dtype, out)
 
     def normal(
-        self, loc: Any = 0.0, scale: Any = 1.0, size: Size = None, dtype: Real = None, out: Any = None
+        self,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        size: Size = None,
+        dtype: Real = None,
+        out: Any = None,
     ) -> Any:
         """Normal with mean `loc` and standard deviation `scale`."""
         parameters = ("loc", loc, "finite"), ("scale", scale, "non-negative")
@@ -102,11 +107,13 @@ class Generator:
         return self._sample("beta", size, dtype, out, ("a", a, "positive"), ("b", b, "positive"))
 
     def dirichlet(self, alpha: Any, size: Size = None, dtype: Real = None, out: Any = None) -> Any:
-        """Dirichlet, of shape ``(*size, K)``. `alpha` is ``(K,)``, or ``(..., K)`` for one per row."""
+        """Dirichlet, of shape ``(*size, K)``. `alpha` is ``(K,)``, or ``(..., K)`` row by row."""
         real = as_real(dtype, out)
         given = Parameter("alpha", alpha, "concentration", real)
         if not given.shape or not given.shape[-1]:
-            raise ValueError(f"alpha must be a vector of concentrations, not of shape {given.shape}")
+            raise ValueError(
+                f"alpha must be a vector of concentrations, not of shape {given.shape}"
+            )
         given.scalar = None
         asked = None if size is None else (*as_shape(size), given.shape[-1])
         shape = result_shape([given.shape], asked, out)
@@ -144,10 +151,10 @@ class Generator:
         endpoint: bool = False,
         out: Any = None,
     ) -> Any:
-        """Uniform on [low, high), or on [0, low) if there is no `high`, with no bias. int64 by default."""
+        """Exactly uniform on [low, high), or on [0, low) without `high`. int64 by default."""
         chosen = np.dtype(getattr(out, "dtype", np.int64) if dtype is None else dtype)
-        limits = (0, low) if high is None else (low, high)
-        bounds = Bounds(*limits, chosen, as_flag(endpoint, "endpoint"))
+        low, high = (0, low) if high is None else (low, high)
+        bounds = Bounds(low, high, chosen, as_flag(endpoint, "endpoint"))
         shape = result_shape([each.shape for each in bounds.parameters], size, out)
         with self._call(*bounds.given, out) as call:
             result, view = call.result(shape, chosen, out)
@@ -168,7 +175,9 @@ class Generator:
         real = as_real(dtype, out)
         parameters = [Parameter(*each, real) for each in given]
         for parameter in parameters:
-            fault = None if parameter.scalar is None else parameter.fault(parameter.array)
+            fault = (
+                None if parameter.scalar is None else parameter.fault(np.asarray(parameter.array))
+            )
             if fault:
                 raise fault
         shape = result_shape([each.shape for each in parameters], size, out)

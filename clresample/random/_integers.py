@@ -34,8 +34,16 @@ class Bounds:
             for k, each in enumerate(self.given)
         )
         low, high = self.given
-        if not isinstance(high, Array) and not endpoint and high.dtype == object and np.all(high > 0):
-            high, endpoint = np.asarray(high - 1, object), True  # one past the dtype's end fits no dtype
+        if (
+            not isinstance(high, Array)
+            and not endpoint
+            and high.dtype == object
+            and np.all(high > 0)
+        ):
+            high, endpoint = (
+                np.asarray(high - 1, object),
+                True,
+            )  # one past the dtype's end fits no dtype
         self.parameters = [_wrapped("low", low, wide), _wrapped("high", high, wide)]
         flip = 0 if wide.kind == "u" else 2**63
         self.arguments = flip, self.least + flip, self.most + flip, int(endpoint)
@@ -61,7 +69,9 @@ class Bounds:
         ]:
             if np.any(bad):
                 index = first_true(np.asarray(bad, bool))
-                return ValueError(f"low is {low[index]} and high is {high[index]}{at(index)}. {reason}.")
+                return ValueError(
+                    f"low is {low[index]} and high is {high[index]}{at(index)}. {reason}."
+                )
         return None
 
 

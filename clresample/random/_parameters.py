@@ -46,7 +46,9 @@ class Parameter:
             return None
         index = first_true(~valid)
         found = "NaN" if np.isnan(values[index]) else values[index]
-        return ValueError(f"{self.name} is {found}{at(index)}. It must be {demand} in {self.dtype}.")
+        return ValueError(
+            f"{self.name} is {found}{at(index)}. It must be {demand} in {self.dtype}."
+        )
 
     def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[Any, tuple[Any, ...]]:
         """The form and the arguments by which kernels/random/sample.cl.mako reads it."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import pyopencl as cl
-from pyopencl.array import Array
 
 from .._runtime.call import Call, View
 from ._bits import UINT32, WORD, BitGenerator, Launch
@@ -49,10 +48,12 @@ class Philox(BitGenerator):
         call.run(program, ("raw",), 1, program.parts(1, 4 * n), *draws, skip, *out, n)
         self._offset += n
 
-    def _hand_out(self, call: Call, n: int) -> Array:
+    def _hand_out(self, call: Call, n: int) -> Any:
         states, view = call.result((7, n), UINT32)
         # Streams start at multiples of 2^38 blocks, so that none carries into the high word.
         self._offset = -(-self._offset // 2**40) * 2**40
         program = call.program("random/philox_streams", n)
-        call.run(program, ("streams",), 1, program.parts(1, 7 * n), *self._take(n << 38), view[0], n)
+        call.run(
+            program, ("streams",), 1, program.parts(1, 7 * n), *self._take(n << 38), view[0], n
+        )
         return states

@@ -52,6 +52,7 @@ def fill(
         n,
         real="float" if dtype == FLOAT32 else "double",
         uses_fp64=dtype == FLOAT64,
+        fused=True,
         source=bits._source,
         distribution=distribution,
         result=C_NAMES[np.dtype(f"u{dtype.itemsize}") if whole else dtype],
@@ -84,7 +85,9 @@ def judge(call: Call, verdict: Any, parameters: Sequence[Parameter]) -> None:
         call.judge(verdict, 1, explain)
 
 
-def to_proportions(call: Call, logs: View, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+def to_proportions(
+    call: Call, logs: View, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> tuple[Any, int]:
     """Normalise rows of logarithms in place. Returns their verdicts, and how many there are."""
     count, length = math.prod(shape[:-1]), as_count(shape[-1], "The length of alpha")
     rows = Rows(call, logs, count, length, dtype, "log")

@@ -36,6 +36,7 @@ def kernel_source(bit_generator: Any = "philox", dtype: Any = None) -> str:
         source=source,
         real="double" if wide else "float",
         uses_fp64=wide,
+        fused=True,
         optimised=False,
     )
     defined = {"".join(groups) for groups in _DEFINITION.findall(text)}

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyopencl as cl
 from numpy.typing import NDArray
-from pyopencl.array import Array
 
 from .._runtime.arguments import as_count
 from .._runtime.call import Call, View
@@ -28,7 +27,7 @@ def _powers() -> NDArray[np.uint32]:
     matrices = [np.unpackbits(images.view(np.uint8), axis=1, bitorder="little")]
     for _ in range(159):
         matrix = matrices[-1].astype(np.float32)  # exact, and the product then runs in BLAS
-        matrices.append((matrix @ matrix).astype(np.uint8) & 1)
+        matrices.append(np.bitwise_and((matrix @ matrix).astype(np.uint8), np.uint8(1)))
     return np.packbits(matrices, axis=2, bitorder="little").view("<u4")
 
 
@@ -141,7 +140,7 @@ class XORWOW(BitGenerator):
                 self._write_raw(call, View(words, 0), 4 * blocks)
         return 0, 0, 0, words, max(blocks, 1)
 
-    def _hand_out(self, call: Call, n: int) -> Array:
+    def _hand_out(self, call: Call, n: int) -> Any:
         result, view = call.result((6, n), UINT32)
         steps = -(-self._offset // self._streams)
         if n:

@@ -109,7 +109,7 @@ FN void scan_tile(Team team, local ulong *a, uint n)
 }
 
 // Replaces each of a[0, n) by the sum of those before it, and puts the total in a[n].
-FN void carry_tiles(Team team, global wide *a, uint n)
+APART void carry_tiles(Team team, global wide *a, uint n)
 {
     const uint begin = share(n, ITEM, GROUP), end = share(n, ITEM + 1, GROUP);
     wide sum = 0, total;

@@ -10,7 +10,7 @@
 <%include file="rows.cl.mako"/>
 
 % if kind == "integer":
-FN void sum_part_tiles(Row r)
+APART void sum_part_tiles(Row r)
 {
     FOR_TILES(first, r) {
         vbits sum = 0;
@@ -24,7 +24,7 @@ FN void sum_part_tiles(Row r)
 ${lane_scan("lane_running", "bits", "{} + {}")}
 % endif
 
-FN void emit_part(Row r, uint exclusive, local ulong *running, global bits *out)
+APART void emit_part(Row r, uint exclusive, local ulong *running, global bits *out)
 {
     FOR_TILES(first, r) {
         const uint length = tile_length(r.n, first);
@@ -70,7 +70,7 @@ FN Fixed to_fixed(vbits x, uint unit)
 
 FN wide shifted_up(long x, uint n) { return (wide)((ulong)x << n, (ulong)(x >> 1 >> (63 - n))); }
 
-FN void sum_part_tiles(Row r)
+APART void sum_part_tiles(Row r)
 {
     const uint unit = unit_exponent(r, settle_top(r));
     FOR_TILES(first, r) {
@@ -87,7 +87,7 @@ FN void sum_part_tiles(Row r)
 }
 
 // The sums sit one slot up in `highs` and `lows`, after a zero, where exclusive sums begin.
-FN void emit_part(Row r, uint exclusive, local ulong *highs, local ulong *lows, global bits *out)
+APART void emit_part(Row r, uint exclusive, local ulong *highs, local ulong *lows, global bits *out)
 {
     const uint unit = unit_exponent(r, row_top(r));
     const int power = (int)unit - BIAS - 62;

@@ -19,7 +19,7 @@ FN vdouble on_grid(Row r, uint i, double rounder)
     return TO(double, as_vfloat(load_values(r, i))) + rounder - rounder;
 }
 
-FN void sum_part_tiles(Row r)
+APART void sum_part_tiles(Row r)
 {
     bits part_top = 0;
     FOR_TILES(first, r) {
@@ -51,7 +51,7 @@ FN void carry(Row r)
     }
 }
 
-FN void emit_part(Row r, uint exclusive, global bits *out)
+APART void emit_part(Row r, uint exclusive, global bits *out)
 {
     FOR_TILES(first, r) {
         const double base = record(r, first / TILE)[0], rounder = record(r, first / TILE)[1];

@@ -7,7 +7,7 @@
 
 typedef ${unit} unit;
 
-FN void gather_part(Row r, global const unit *from, ulong width, global unit *to)
+APART void gather_part(Row r, global const unit *from, ulong width, global unit *to)
 {
 % if single:
     FOR_ITEMS(j, share(r.n, r.part, r.parts), (uint)share(r.n, r.part + 1, r.parts))

@@ -1,11 +1,12 @@
 ## The logarithm, in operations that every device rounds alike.
 <%namespace import="*" file="/runtime/defs.mako"/>
 <%
+    import math
     # (log(1 + t) - t + t^2 / 2) / t^3, interpolated at the Chebyshev points of the range of t.
     fitted = [0.3333333, -0.25000307, 0.20001045, -0.16641282,
               0.14214496, -0.12998183, 0.12622319, -0.07902744]
 %>
-// log(x * 2^power), for a positive normal x, with a relative error near 2^-24.
+// log(x * 2^power), for a positive normal x, with a relative error near 2^-23.
 FN vfloat log_scaled(vfloat x, int power)
 {
     // Splits x into 2^e (1 + t), with 1 + t between the square roots of 1/2 and 2.
@@ -13,7 +14,7 @@ FN vfloat log_scaled(vfloat x, int power)
     const vfloat t = as_vfloat(as_vuint(x) - (as_vuint(whole) << 23)) - 1.0f;
     const vfloat e = TO(float, whole + power), square = t * t;
     const vfloat tail = ${horner("t", fitted, "float")};
-    return t + (square * (t * tail - 0.5f) - e * 2.12194440e-4f) + e * 0.693359375f;
+    return mad_float(e, 0.693147182f, mad_float(square, mad_float(t, tail, -0.5f), t));
 }
 % if real == "float":
 
@@ -28,6 +29,6 @@ FN vdouble logarithm(vdouble x, int power)
     const vdouble e = as_vdouble(field | 0x4330000000000000UL) - (0x1p52 + 1023 - power);
     const vdouble s = t / (2 + t), square = s * s;
     const vdouble tail = square * (${horner("square", [2 / (2 * k + 3) for k in range(10)], "double")});
-    return t - (s * (t - tail) - e * 1.9082149292705877e-10) + e * ${2977044471 / 2**32};
+    return mad_double(e, ${math.log(2)}, mad_double(s, tail - t, t));
 }
 % endif

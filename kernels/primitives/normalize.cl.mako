@@ -4,7 +4,7 @@
 <%namespace name="stages" file="stages.mako"/>
 <%include file="weights.cl.mako"/>
 
-FN void divide_part(Row r, global bits *out)
+APART void divide_part(Row r, global bits *out)
 {
     const Quantiser q = quantiser(row_top(r));
     const wide sum = row_total(r);

@@ -4,26 +4,26 @@
 FN vreal rough_inverse_root(vreal x)
 {
     vreal y = as_vreal(${"0x5f375a86u" if single else "0x5fe6eb50c7b537a9UL"} - (as_vbits(x) >> 1));
-    const vreal halved = x * (real)0.5f;
-    _Pragma("unroll") for (uint k = 0; k < ${2 if single else 3}; k++) y *= (real)1.5f - halved * y * y;
+    const vreal halved = x * (real)-0.5f;
+    _Pragma("unroll") for (uint k = 0; k < ${2 if single else 3}; k++) y *= mad_real(halved * y, y, 1.5f);
     return y;
 }
 
 FN vreal inverse_root(vreal x)
 {
     const vreal y = rough_inverse_root(x);
-    return y + y * ((real)0.5f - x * (real)0.5f * y * y);
+    return mad_real(y, mad_real(x * (real)-0.5f * y, y, 0.5f), y);
 }
 
 // Also right for +0.
 FN vreal square_root(vreal x)
 {
     const vreal y = rough_inverse_root(x), root = x * y;
-    return root + (x - root * root) * (y * (real)0.5f);
+    return mad_real(mad_real(-root, root, x), y * (real)0.5f, root);
 }
 
 FN vreal reciprocal(vreal x)
 {
     const vreal y = rough_inverse_root(x), z = y * y;
-    return z + z * (1 - x * z);
+    return mad_real(z, mad_real(-x, z, 1), z);
 }

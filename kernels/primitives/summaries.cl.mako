@@ -9,7 +9,7 @@ typedef ${answer} answer;
 FN answer from_wide(wide x) { return (answer)x.y * 0x1p64f + (answer)x.x; }
 
 // Each part leaves the sums of its weights and of their squares in `moments`.
-FN void sum_part_moments(Row r, global wide *moments)
+APART void sum_part_moments(Row r, global wide *moments)
 {
     const Quantiser q = quantiser(settle_top(r));
     wide sum = 0, squares = 0, total;

@@ -52,7 +52,7 @@ FN uint tile_length(uint n, uint first) { return MIN(n - first, (uint)TILE); }
 
 FN vbits load_values(Row r, uint i) { return load_bits(r.values + i, r.n - i, NOTHING); }
 
-FN void find_part_top(Row r)
+APART void find_part_top(Row r)
 {
     const uint begin = part_begin(r.n, r.part, r.parts), end = part_begin(r.n, r.part + 1, r.parts);
     vbits top = 0;

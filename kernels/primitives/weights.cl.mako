@@ -112,9 +112,11 @@ FN ulong sum_tile(Row r, Quantiser q, uint first)
     return lane_sum(sum);
 }
 
-FN void sum_part_tiles(Row r)
+APART void sum_part_tiles(Row r)
 {
-    const Quantiser q = quantiser(settle_top(r));
+    const bits top = settle_top(r);
+    if (!usable(top)) return;
+    const Quantiser q = quantiser(top);
     FOR_TILES(first, r) {
         const ulong total = team_sum(r.team, sum_tile(r, q, first));
         if (ITEM == 0) r.sums[first / TILE] = widen(total);

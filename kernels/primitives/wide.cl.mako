@@ -23,7 +23,7 @@ FN wide wide_times(wide a, ulong b) { return (wide)(a.x * b, mul_hi(a.x, b) + a.
 FN ulong wide_shift(wide a, uint n) { return a.x >> n | a.y << 1 << (63 - n); }
 
 // floor(a * 2^64 / b), for a < b.
-FN ulong fraction(ulong a, ulong b)
+APART ulong fraction(ulong a, ulong b)
 {
     ulong quotient = 0;
     _Pragma("nounroll") for (uint k = 0; k < 64; k++) {
@@ -50,7 +50,7 @@ typedef struct {
     ulong factor;
 } Scale;
 
-FN Scale scale_between(wide total, ulong span)
+APART Scale scale_between(wide total, ulong span)
 {
     Scale s;
     s.down = 64 - (uint)clz(total.y);

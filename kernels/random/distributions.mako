@@ -31,7 +31,7 @@ as_vbits(${x}) < INFINITE
     normal_pair(w[${k}], w[${k + 1}], x + ${k}, x + ${k + 1});
 % endfor
 </%def>
-<%def name="normal()">return p.a + p.b * x[k];</%def>
+<%def name="normal()">return mad_real(p.b, x[k], p.a);</%def>
 
 <%def name="raw_gamma(count)">
     normal_pair(w[0], w[1], x, x + 1);

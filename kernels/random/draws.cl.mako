@@ -32,7 +32,7 @@ FN Block blocks_at(Draws d, vulong index)
 % endif
 }
 
-FN ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
+APART ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
 
 // Fills pairs[0, n) with 64 bits each, from the given block on. It rounds n up to 2 * LANES.
 FN void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)

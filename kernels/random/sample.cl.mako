@@ -117,7 +117,7 @@ FN Parameters parameters_from(Inputs in, ulong i, uint left)
     p.${name} = in.${name};
 % else:
     global const ${value} *${name} = in.${name} + place_${name}(in, i);
-    p.${name} = ${f"in.{name}_stride{form - 1} == 0 ? (v{value})*{name} : " * (form != "full")}LOAD(global, ${value}, ${name});
+    p.${name} = ${"" if form == "full" else f"in.{name}_stride{form - 1} == 0 ? (v{value})*{name} : "}LOAD(global, ${value}, ${name});
 % endif
 % endfor
     return checked(in, p);
@@ -153,7 +153,7 @@ FN v${value} propose(Inputs in, const Raw *raw, uint k, Parameters p, vmask *acc
 
 % if retries:
 // Settles the outputs at[0, LANES), which need not differ.
-static void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${result} *out)
+APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${result} *out)
 {
     const Parameters p = parameters_at(in, at);
     const vulong index = LOAD(private, ulong, at);

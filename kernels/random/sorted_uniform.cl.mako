@@ -5,7 +5,7 @@
 <%namespace name="stages" file="/primitives/stages.mako"/>
 <%include file="/primitives/weights.cl.mako"/>
 
-FN void divide_part(Row r, bits closing, local ulong *running)
+APART void divide_part(Row r, bits closing, local ulong *running)
 {
     const Quantiser q = quantiser(row_top(r));
     const wide total = wide_add(row_total(r), widen(FIRST(quantise(q, closing))));

@@ -11,8 +11,8 @@
     terms = range(5 if single else 9)
     sine = [(-1) ** k / math.factorial(2 * k + 1) for k in terms]
     cosine = [(-1) ** k / math.factorial(2 * k) for k in terms]
-    # -(log(1 + t) - t + t^2 / 2 - t^3 / 3) / t^4
-    remainder = [(-1) ** k / (k + 4) for k in range(4 if single else 9)]
+    # (log(1 + t) - t + t^2 / 2 - t^3 / 3) / (3 t^4)
+    remainder = [-((-1) ** k) / (3 * k + 12) for k in range(4 if single else 9)]
 %>
 typedef v${"int" if single else "long"} vmask;  // what comparing reals gives
 
@@ -58,6 +58,7 @@ FN void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *seco
 typedef struct {
     vreal value, penalty;
     vmask accepted;
+    bool boosted;  // whether any lane has a penalty
 } Gamma;
 
 // One proposal of Marsaglia and Tsang (2000), from a normal x and an exponential e.
@@ -68,23 +69,24 @@ FN Gamma propose_gamma(vreal shape, vreal x, vreal e)
     const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t, r = s - 1;
     // The log of the chance to accept, x^2 / 2 + d - d v + d log v, cancels for small t.
     const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)};
-    const vreal series = x * x * (t * t) * ${literal(-1 / 3, real)} * (${horner("t", remainder, real)});
-    const vreal direct = 3 * d * (logarithm(s, 0) - r + r * r * ((real)0.5f - r * ${literal(1 / 3, real)}));
-    const vreal excess = e + (near ? series : direct);
+    const vreal series = mad_real(x * t * (x * t), ${horner("t", remainder, real)}, e);
+    const vreal direct = mad_real(3 * d, mad_real(r, ${horner("r", [-1, 1 / 2, -1 / 3], real)}, logarithm(s, 0)), e);
+    const vreal excess = near ? series : direct;
     Gamma g;
     g.accepted = (s > 0) & (excess > 0);
-    g.value = near ? d + d * (t * (3 + t * (3 + t))) : d * (s * s * s);
+    g.value = near ? mad_real(d * t, mad_real(t, 3 + t, 3), d) : d * (s * s * s);
     // Exponentials have no memory, so once accepted the excess is a fresh one: it serves as the
     // -log u of Gamma(shape) = Gamma(shape + 1) u^(1 / shape).
     g.penalty = 0;
-    if (ANY(small)) {
+    g.boosted = ANY(small);
+    if (g.boosted) {
         const vreal least = as_${real}(HIDDEN), penalty = excess * reciprocal(MAX(shape, least));
         g.penalty = small ? (shape > 0 ? penalty : (vreal)INFINITY) : (vreal)0;
     }
     return g;
 }
 
-FN vreal gamma_value(Gamma g) { return ANY(g.penalty > 0) ? g.value * exponential(-MAX(g.penalty, (vreal)0)) : g.value; }
+FN vreal gamma_value(Gamma g) { return g.boosted ? g.value * exponential(-MAX(g.penalty, (vreal)0)) : g.value; }
 
 FN vreal gamma_log(Gamma g) { return logarithm(g.value, 0) - g.penalty; }
 

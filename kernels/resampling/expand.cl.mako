@@ -50,7 +50,7 @@ FN void expand_tile(local const uint *ends, uint length, uint first, uint begin,
 
 // Lay out each tile's particles, then its outputs, and so on. A part begins an even share of the
 // way along, at this (tile, output).
-FN uint2 part_start(Counts c, uint tiles, uint size, uint part, uint parts)
+APART uint2 part_start(Counts c, uint tiles, uint size, uint part, uint parts)
 {
     if (part == 0) return (uint2)(0, 0);
     if (part == parts) return (uint2)(tiles - 1, size);

@@ -5,8 +5,8 @@
 <%include file="common.cl.mako"/>
 <%include file="table.cl.mako"/>
 
-FN void draw_part(Row r, Table table, Draws draws, uint size, local ulong *random,
-                  local uint *found, global uint *out)
+APART void draw_part(Row r, Table table, Draws draws, uint size, local ulong *random,
+                     local uint *found, global uint *out)
 {
     FOR_OUTPUT_TILES(first, r, size) {
         const uint length = tile_length(size, first);

@@ -44,7 +44,7 @@ FN uint draw_gaps(Draws draws, uint size, uint v, local ulong *words)
     return length;
 }
 
-FN void sum_part_gaps(Row r, Draws draws, uint size, local ulong *words, Gaps g)
+APART void sum_part_gaps(Row r, Draws draws, uint size, local ulong *words, Gaps g)
 {
     const uint tiles = tiles_in(size), end = share(tiles, r.part + 1, r.parts);
     for (uint v = share(tiles, r.part, r.parts); v < end; v++) {
@@ -80,7 +80,7 @@ FN long last_point(Points p, uint v)
     return tile.offset + ((p.gaps.sums[tile.source + 1].x - p.gaps.sums[tile.source].x) << p.up);
 }
 
-FN void fill_points(Points p, PointTile tile, local long *points)
+APART void fill_points(Points p, PointTile tile, local long *points)
 {
     local ulong *running = (local ulong *)points;
 % if layout == "cpu":
@@ -97,8 +97,8 @@ FN void fill_points(Points p, PointTile tile, local long *points)
 <%include file="merge.cl.mako"/>
 
 // Draws size > 0 sorted ancestors, given the carried sums of the gaps.
-FN void merge_spacings(Row r, Draws draws, uint size, Gaps g, local long *keys, local long *points,
-                       local long *owners, local ulong *words, global uint *out)
+APART void merge_spacings(Row r, Draws draws, uint size, Gaps g, local long *keys, local long *points,
+                          local long *owners, local ulong *words, global uint *out)
 {
     const uint tiles = tiles_in(size), up = fraction_bits(g.sums[tiles].x);
     const ulong span = g.sums[tiles].x << up;

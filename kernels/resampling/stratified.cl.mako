@@ -29,7 +29,7 @@ FN vuint points_below(Counts c, vlong position)
     return TO(uint, stratum + ((own - as_vulong(position)) >> 63));
 }
 
-FN uint offspring_before(Counts c, uint t)
+APART uint offspring_before(Counts c, uint t)
 {
     return FIRST(points_below(c, position(c.ruler, c.row.sums[t])));
 }
@@ -82,8 +82,8 @@ FN uint fill_ends(Counts c, uint t, local uint *ends)
 
 <%include file="expand.cl.mako"/>
 
-FN void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
-                  local uint *heads, global uint *out)
+APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
+                     local uint *heads, global uint *out)
 {
     if (!worth_drawing(r, size, out)) return;
     const uint point = fraction_bits(size);

@@ -17,7 +17,7 @@ typedef struct {
 } Counts;
 
 // floor((size * sum + offset) / total). The estimate is right or one short; 115 bits decide.
-FN uint offspring_within(Counts c, wide sum)
+APART uint offspring_within(Counts c, wide sum)
 {
     const ulong estimate = (scaled(c.scale, sum) + c.u) >> c.point;
     const wide reached = wide_add(wide_times(sum, c.size), c.offset);
@@ -76,8 +76,8 @@ FN uint fill_ends(Counts c, uint t, local uint *ends)
 
 <%include file="expand.cl.mako"/>
 
-FN void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
-                  local uint *heads, global uint *out)
+APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
+                     local uint *heads, global uint *out)
 {
     if (!worth_drawing(r, size, out)) return;
     const ulong u = one_draw(draws, 0);

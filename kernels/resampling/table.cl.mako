@@ -45,7 +45,7 @@ FN uint fill_ends(Counts c, uint t, local uint *ends)
 
 <%include file="expand.cl.mako"/>
 
-FN void tabulate_part(Row r, Table table, local ulong *running, local uint *ends, local uint *heads)
+APART void tabulate_part(Row r, Table table, local ulong *running, local uint *ends, local uint *heads)
 {
     const Counts c = {r, quantiser(row_top(r)), ruler(row_total(r), 1UL << 62), running, 62 - table.bits};
     FOR_TILES(first, r) {

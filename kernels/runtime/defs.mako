@@ -123,6 +123,6 @@ FN uint ${name}(${space} const ${type} *a, uint begin, uint end, ${type} x)
 <%
     text = literal(coefficients[-1], type)
     for c in coefficients[-2::-1]:
-        text = f"{literal(c, type)} +\n        {x} * ({text})"
+        text = f"mad_{type}({x}, {text},\n        {literal(c, type)})"
 %>${text}
 </%def>

@@ -4,7 +4,7 @@
 ## work-items on neighbouring elements. On the cpu layout it is one work-item with SIMD lanes.
 ##
 ## Parameters: layout, group_size, lanes, tile, real ("float" or "double"), uses_fp64,
-## clang_vectors, optimised.
+## fused, clang_vectors, optimised.
 <%
     width = str(lanes) if lanes > 1 else ""
     bits = "uint" if real == "float" else "ulong"
@@ -17,6 +17,8 @@
 #pragma OPENCL FP_CONTRACT OFF
 
 #define FN static${" inline __attribute__((always_inline))" * optimised}
+// For stages and rare paths. PoCL compiles a kernel's own body twice, and all that is inlined in it.
+#define APART ${"static __attribute__((noinline))" if clang_vectors and optimised else "FN"}
 #define GROUP ${group_size}
 #define LANES ${lanes}
 #define TILE ${tile}
@@ -85,6 +87,23 @@ typedef v${real} vreal;
 typedef unaligned_${real} unaligned_real;
 % endif
 % endif
+
+// a * b + c. Samplers round it once, which is faster. Ancestors never rest on a device's fma.
+% for t in [t for t in scalars if t in ("float", "double")]:
+FN v${t} mad_${t}(v${t} a, v${t} b, v${t} c)
+{
+% if not fused:
+    return a * b + c;
+% elif clang_vectors:
+    // Contraction gives the instruction that fma() does, with no wide vector in a call.
+#pragma OPENCL FP_CONTRACT ON
+    return a * b + c;
+% else:
+    return fma(a, b, c);
+% endif
+}
+% endfor
+#define mad_real mad_${real}
 
 // The fields of a ${real}.
 #define MANTISSA ${23 if real == "float" else 52}

@@ -1,0 +1,5 @@
+"""`python -m clresample`."""
+
+from ._cli import main
+
+raise SystemExit(main())
