@@ -1,0 +1,51 @@
+import os
+
+import hypothesis
+import pyopencl as cl
+import pytest
+
+import clresample as clr
+
+# pyopencl's own cache only wraps the driver's, and warns when processes share it.
+os.environ.setdefault("PYOPENCL_NO_CACHE", "1")
+# A tuning file of the person who runs the tests must neither be read nor written.
+os.environ["CLRESAMPLE_TUNING"] = os.path.join(os.path.dirname(__file__), "data", "absent.json")
+os.environ.pop("CLRESAMPLE_LAYOUT", None)
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def layout(request, monkeypatch):
+    monkeypatch.setenv("CLRESAMPLE_LAYOUT", request.param)
+    return request.param
+
+
+@pytest.fixture
+def queue():
+    return clr.default_queue()
+
+
+@pytest.fixture(scope="session")
+def other_queue():
+    """A queue in another context."""
+    return cl.CommandQueue(cl.Context([clr.default_queue().device]))
+
+
+@pytest.fixture(scope="session")
+def modest_queue():
+    """A queue whose device the library takes to lack fp64 and to have memory of its own."""
+    from clresample._runtime.queues import runtime_for
+
+    queue = cl.CommandQueue(cl.Context([clr.default_queue().device]))
+    runtime = runtime_for(queue)
+    runtime.builder.fp64 = runtime.shares_memory = False
+    return queue

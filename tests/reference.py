@@ -1,0 +1,91 @@
+"""The generators and the schemes in Python's exact integers, to compare the kernels with."""
+
+import math
+from bisect import bisect_right
+from fractions import Fraction
+from itertools import accumulate
+
+import numpy as np
+
+WORD = 2**32 - 1
+
+
+def philox(seed, n, first_block=0):
+    """n words of Philox4x32-10."""
+    counters = [first_block + k for k in range(-(-n // 4))]
+    c = [np.array([each >> 32 * k & WORD for each in counters], np.uint64) for k in range(4)]
+    k0, k1 = seed & WORD, seed >> 32
+    for _ in range(10):
+        p0, p2 = c[0] * 0xD2511F53, c[2] * 0xCD9E8D57
+        c = [p2 >> 32 ^ c[1] ^ k0, p2 & WORD, p0 >> 32 ^ c[3] ^ k1, p0 & WORD]
+        k0, k1 = k0 + 0x9E3779B9 & WORD, k1 + 0xBB67AE85 & WORD
+    return np.stack(c, axis=1).ravel()[:n].astype(np.uint32)
+
+
+def xorwow_stream(seed, n):
+    """The first n words of stream 0."""
+    t0 = 1099087573 * (seed & WORD ^ 0xAAD26B49) & WORD
+    t1 = 2591861531 * (seed >> 32 ^ 0xF7DCEFDD) & WORD
+    v = [123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0]
+    v, d, words = [each & WORD for each in v], 6615241 + t0 + t1, []
+    for _ in range(n):
+        t = v[0] ^ v[0] >> 2
+        v, d = [*v[1:], (v[4] ^ v[4] << 4 ^ t ^ t << 1) & WORD], d + 362437
+        words.append(v[4] + d & WORD)
+    return np.array(words, np.uint32)
+
+
+def pairs(words):
+    return [int(each) for each in np.ascontiguousarray(words, "<u4").view("<u8")]
+
+
+def integer_weights(weights):
+    """floor(w * 2^(52 - E)), where 2^E is the leading bit of the largest weight."""
+    power = 53 - math.frexp(float(max(weights)))[1]
+    ratios = (float(w).as_integer_ratio() for w in weights)
+    return [(a << max(power, 0)) // (b << max(-power, 0)) for a, b in ratios]
+
+
+def owners(weights, points):
+    """The particle whose share of [0, 1) holds each point."""
+    sums = list(accumulate(integer_weights(weights)))
+    return np.array([bisect_right(sums, math.floor(p * sums[-1])) for p in points], np.int32)
+
+
+def systematic(weights, size, words):
+    sums = list(accumulate(integer_weights(weights)))
+    offset = pairs(words[:2])[0] * sums[-1] >> 64
+    ends = [(size * each + offset) // sums[-1] for each in sums]
+    return np.repeat(np.arange(len(sums), dtype=np.int32), np.diff([0, *ends]))
+
+
+def stratified(weights, size, words):
+    fractions = [int(word) << 32 | int(words[1]) for word in words[4 : 4 + size]]
+    return owners(weights, [Fraction((j << 64) + u, size << 64) for j, u in enumerate(fractions)])
+
+
+def independent(weights, size, words):
+    return owners(weights, [Fraction(u >> 2, 2**62) for u in pairs(words[: 2 * size])])
+
+
+def exponential_gaps(words):
+    """Exponential variates in units of 2^-26, by the float32 operations that define them."""
+    single = np.float32
+    x = (words >> 1 | 1).astype(np.int32).astype(single)
+    whole = x.view(np.int32) - 0x3F3504F3 >> 23
+    t = (x.view(np.int32) - (whole << 23)).view(single) - single(1)
+    tail = single(-0.07902744)
+    for c in 0.12622319, -0.12998183, 0.14214496, -0.16641282, 0.20001045, -0.25000307, 0.3333333:
+        tail = t * tail + single(c)
+    log = (whole - 31).astype(single) * single(0.693147182) + (t * t * (t * tail - single(0.5)) + t)
+    assert np.allclose(log, np.log(x.astype(float) / 2**31), rtol=1e-6, atol=1e-7)
+    return [int(each) + 1 for each in log * single(-(2**26))]
+
+
+def multinomial(weights, size, words):
+    """Points on a circle, with exponential gaps, measured from a uniform origin."""
+    sums = list(accumulate(exponential_gaps(words[4 : 4 + size])))
+    up = 62 - sums[-1].bit_length()
+    span = sums[-1] << up
+    origin = (pairs(words[:2])[0] * span >> 64) + 1
+    return owners(weights, sorted(Fraction(((s << up) - origin) % span, span) for s in sums))

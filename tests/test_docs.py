@@ -1,0 +1,42 @@
+"""The examples in docstrings, and those in examples/."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import numpy as np
+import pytest
+from support import ROOT, run_python
+
+import clresample as clr
+
+
+def test_docstrings():
+    names = [each.name for each in pkgutil.walk_packages(clr.__path__, "clresample.")]
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
+    for name in set(names) - {"clresample.__main__"}:
+        for test in finder.find(importlib.import_module(name), extraglobs={"clr": clr, "np": np}):
+            runner.run(test)
+    assert runner.tries > 15
+    assert runner.failures == 0
+
+
+def example(name, *arguments):
+    done = run_python(ROOT / "examples" / name, *arguments)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_nile():
+    printed = example("nile.py", "--particles", 2**16)
+    ours, exact = map(float, re.findall(r"-\d+\.\d+", printed))
+    assert exact == pytest.approx(-639.30072, abs=1e-5)
+    assert ours == pytest.approx(exact, abs=0.25)
+
+
+def test_gibbs():
+    rows = re.findall(r"^\S+(?: \d+)? +([\d.]+) +([\d.]+)$", example("gibbs.py"), re.M)
+    sampled, exact = np.array(rows, float).T
+    assert len(rows) == 11
+    np.testing.assert_allclose(sampled, exact, rtol=0.01)
