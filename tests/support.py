@@ -101,3 +101,22 @@ def run_python(*arguments, prefix=(), timeout=300, **environment):
         text=True,
         timeout=timeout,
     )
+
+
+SCHEMES = {
+    "systematic": clr.Systematic(),
+    "shuffled": clr.Systematic(shuffle=True),
+    "stratified": clr.Stratified(),
+    "multinomial": clr.Multinomial(),
+    "independent": clr.Multinomial(sorted=False),
+    "residual": clr.Residual(),
+    "ssp": clr.SSP(),
+    "killing": clr.Killing(),
+    "metropolis": clr.Metropolis(tolerance=1e-4),
+    "megopolis": clr.Megopolis(tolerance=1e-4),
+    "rejection": clr.Rejection(),
+    "bounded rejection": clr.Rejection(10.0),
+    "butterfly": clr.Butterfly(),
+    "stratified butterfly": clr.Butterfly(3, "stratified"),
+    "systematic butterfly": clr.Butterfly(4, "systematic"),
+}

@@ -15,7 +15,7 @@ import clresample as clr
 def test_docstrings():
     names = [each.name for each in pkgutil.walk_packages(clr.__path__, "clresample.")]
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
-    for name in set(names) - {"clresample.__main__"}:
+    for name in {"clresample", *names} - {"clresample.__main__"}:
         for test in finder.find(importlib.import_module(name), extraglobs={"clr": clr, "np": np}):
             runner.run(test)
     assert runner.tries > 15

@@ -1,1 +1,1 @@
-"""Scans, reductions and ancestry."""
+"""Scans and reductions."""

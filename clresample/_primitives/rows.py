@@ -27,17 +27,18 @@ class Rows:
         self.n = n
         self.dtype = dtype
         self.kind = kind
+        self.real = "double" if dtype.itemsize == 8 else "float"
+        self.gate: Any = None  # a buffer that is 0 for the rows to leave alone
         self.parts = 1
         self.arguments: tuple[Any, ...] = ()  # those that the last pipeline began with
 
-    def program(self, template: str, arithmetic: bool = False, **options: Any) -> Program:
+    def options(self, arithmetic: bool = False) -> dict[str, Any]:
         """`arithmetic` says that the kernels compute with the values, and not just their bits."""
-        wide = self.dtype.itemsize == 8
-        options.setdefault(
-            "uses_fp64", wide and (arithmetic or self.kind == "log" or self.call.fp64)
-        )
-        real = "double" if wide else "float"
-        return self.call.program(template, self.n, real=real, kind=self.kind, **options)
+        fp64 = self.real == "double" and (arithmetic or self.kind == "log" or self.call.fp64)
+        return {"real": self.real, "kind": self.kind, "uses_fp64": fp64}
+
+    def program(self, template: str, arithmetic: bool = False, **options: Any) -> Program:
+        return self.call.program(template, self.n, **{**self.options(arithmetic), **options})
 
     def plan(self, program: Program, outputs: int = 0) -> None:
         """Share out the rows, each with this many outputs, and take the scan's working memory."""
@@ -46,7 +47,7 @@ class Rows:
         # In units of 16 bytes: the verdicts, and then each row's tops and sums.
         verdicts = -(-count // 4)
         work = call.scratch(16 * (verdicts + count * (self.parts + program.tiles(self.n) + 2)))
-        self.arguments = (*self.view, self.n, verdicts, work)
+        self.arguments = (*self.view, self.n, self.gate, verdicts, work)
 
     def run(self, program: Program, stages: tuple[str, ...], *arguments: Any) -> None:
         self.call.run(program, stages, self.count, self.parts, *self.arguments, *arguments)

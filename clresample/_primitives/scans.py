@@ -8,7 +8,7 @@ import numpy as np
 import pyopencl as cl
 
 from .._runtime.arguments import AnyArray, as_count, as_flag, as_numbers, at, first_true
-from .._runtime.call import Call
+from .._runtime.call import Call, View
 from .rows import EXACT_SCAN, FLOAT32, FLOAT64, INT64, Rows
 
 
@@ -51,11 +51,14 @@ def adjacent_difference(x: Any, *, queue: cl.CommandQueue | None = None) -> Any:
     with Call(array, queue=queue) as call:
         result, view = call.result(tuple(array.shape), _sum_dtype(array))
         if array.size:
-            rows = _read(call, array)
-            program = rows.program("primitives/difference", arithmetic=rows.kind == "signed")
-            parts = program.parts(rows.count, 2 * rows.n)
-            call.run(program, ("difference",), rows.count, parts, *rows.view, rows.n, *view)
+            difference(_read(call, array), view)
     return result
+
+
+def difference(rows: Rows, out: View) -> None:
+    program = rows.program("primitives/difference", arithmetic=rows.kind == "signed")
+    parts = program.parts(rows.count, 2 * rows.n)
+    rows.call.run(program, ("difference",), rows.count, parts, *rows.view, rows.n, *out)
 
 
 def _as_rows(x: Any) -> AnyArray:

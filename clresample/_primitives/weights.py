@@ -60,9 +60,13 @@ class Weights(Rows):
     def check(self) -> None:
         self.judge(self.explain)
 
+    def to_host(self, row: int) -> NDArray[Any]:
+        """A row as it was given, to word an error from."""
+        return self.call.to_host(self.array[row] if self.batch else self.array)
+
     def explain(self, row: int) -> ValueError:
         where = (row,) if self.batch else ()
-        values = self.call.to_host(self.array[row] if self.batch else self.array)
+        values = self.to_host(row)
         name = "log-weight" if self.log else "weight"
         with np.errstate(invalid="ignore"):
             bad = ~(values < np.inf) if self.log else ~((values >= 0) & (values < np.inf))

@@ -45,11 +45,18 @@ def resample(
     """
     array, chosen = as_weights(weights), as_scheme(scheme)
     size = int(array.shape[-1]) if size is None else as_count(size, "size")
+    if chosen._keeps_size and size != array.shape[-1]:
+        raise ValueError(
+            f"{type(chosen).__name__} draws one ancestor for each of the {array.shape[-1]} "
+            f"particles, so size cannot be {size}. Leave size out, or use 'systematic'."
+        )
     bits = bits_for(rng)
     with Call(array, out, queue=queue, generator_queue=bits._queue) as call:
         ancestors, view = call.result((*array.shape[:-1], size), INT32, out)
         rows = Weights(call, array, log, out=out)
-        chosen._draw(Job(rows, size, bits, view))
+        job = Job(rows, size, bits, view)
+        chosen._draw(job)
         if check or isinstance(ancestors, np.ndarray):
+            job.check_scheme()
             rows.check()
     return ancestors

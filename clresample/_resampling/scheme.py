@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._primitives.weights import Weights
 from .._runtime.call import View
 from .._runtime.programs import Program
 from ..random._bits import BitGenerator
+
+if TYPE_CHECKING:
+    from .survey import Survey
+
+LOCAL_SCHEMES = ("multinomial", "stratified", "systematic")
 
 
 class Job:
@@ -19,44 +26,73 @@ class Job:
         self.size = size
         self.bits = bits
         self.out = out
+        # A buffer that is not 0 for the rows that the scheme refuses, and the error for such a row.
+        self.refusals: tuple[Any, Callable[[int], Exception]] | None = None
 
-    def program(self, name: str, **options: Any) -> Program:
-        program = self.weights.program(
-            f"resampling/{name}", source=self.bits._indexed_source, **options
-        )
+    def program(self, template: str, **options: Any) -> Program:
+        """A pipeline over the weights, and the working memory of its scan."""
+        program = self.weights.program(template, source=self.bits._indexed_source, **options)
         self.weights.plan(program, self.size)
         return program
 
     def scratch(self, bytes_per_row: int) -> Any:
         return self.call.scratch(self.weights.count * bytes_per_row)
 
+    def drawing(self, blocks: int) -> tuple[Any, ...]:
+        """Take this many random blocks a row, as the first arguments of a `drawing_pipeline`."""
+        draws = self.bits._draws(self.call, blocks * self.weights.count)
+        return *draws, blocks, *self.out, self.size
+
     def run(self, program: Program, stages: tuple[str, ...], blocks: int, *arguments: Any) -> None:
         """Run a `scheme_pipeline` that takes this many random blocks for each row."""
-        draws = self.bits._draws(self.call, blocks * self.weights.count)
-        self.weights.run(program, stages, *draws, blocks, *self.out, self.size, *arguments)
+        self.weights.run(program, stages, *self.drawing(blocks), *arguments)
+
+    def check_scheme(self) -> None:
+        """Raise what the scheme has refused, when the call ends, unless the weights are bad."""
+        if self.refusals:
+            self.call.judge(self.refusals[0], self.weights.count, self.refusals[1])
 
 
 class Scheme:
     """The base of the frozen dataclasses that name a scheme and hold its options."""
 
     _by_name: ClassVar[dict[str, type[Scheme]]] = {}
+    _keeps_size: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("clresample.") and not cls.__name__.startswith("_"):
+            cls.__module__ = "clresample"  # for pickles
             Scheme._by_name[cls.__name__.lower()] = cls
 
     def _draw(self, job: Job) -> None:
-        raise NotImplementedError
+        raise ValueError(
+            f"{type(self).__name__} leaves unequal weights, so it is for resample_adaptive only"
+        )
+
+    def _adapt(self, job: Job, survey: Survey) -> None:
+        """Draw for as long as the survey finds a need. By default that is all or nothing."""
+        survey.begin(complete=True)
+        self._draw(job)
 
 
 def as_scheme(scheme: object) -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
-    if isinstance(scheme, type) and issubclass(scheme, Scheme):
-        return scheme()
-    if isinstance(scheme, str) and scheme.strip().lower() in Scheme._by_name:
-        return Scheme._by_name[scheme.strip().lower()]()
+    kind = Scheme._by_name.get(scheme.strip().lower()) if isinstance(scheme, str) else scheme
+    if isinstance(kind, type) and issubclass(kind, Scheme):
+        try:
+            return kind()
+        except TypeError:
+            options = ", ".join(inspect.signature(kind).parameters)
+            raise ValueError(
+                f"{kind.__name__} has no defaults. Pass {kind.__name__}({options}) as the scheme."
+            ) from None
     hint = " To set the number of draws, pass size=." if isinstance(scheme, int) else ""
     raise ValueError(
         f"Unknown scheme {scheme!r}. The known ones are {', '.join(sorted(Scheme._by_name))}.{hint}"
     )
+
+
+def check_local(local: object) -> None:
+    if local not in LOCAL_SCHEMES:
+        raise ValueError(f"local is {local!r}. The known ones are {', '.join(LOCAL_SCHEMES)}.")

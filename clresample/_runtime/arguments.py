@@ -63,6 +63,12 @@ def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
     return count
 
 
+def as_float(value: Any, name: str) -> float:
+    if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    return float(value)
+
+
 def as_shape(size: Any) -> tuple[int, ...]:
     lengths = size if isinstance(size, tuple | list) or np.ndim(size) else [size]
     return tuple(as_count(length, "size", None) for length in lengths)

@@ -124,7 +124,7 @@ class Call:
         self, program: Program, stages: tuple[str, ...], rows: int, parts: int, *arguments: Any
     ) -> None:
         """Run the stages of a pipeline in order, with `parts` teams for each row."""
-        if parts == 1 and len(stages) > 1 and program.parameters.layout == "cpu":
+        if parts == 1 and stages == program.fused_stages:
             stages = ("whole_rows",)
         for name in stages:
             teams = rows if name.endswith("_row") else rows * parts
@@ -135,11 +135,14 @@ class Call:
         self._held.append(buffer)
         return buffer
 
-    def flag(self) -> Any:
-        """A verdict that is 0 until a kernel sets it."""
-        buffer = self.scratch(4)
-        self.enqueue(cl.enqueue_fill_buffer, buffer, np.uint32(0), 0, 4)
+    def flag(self, count: int = 1) -> Any:
+        """Verdicts that are 0 until a kernel sets them."""
+        buffer = self.scratch(4 * count)
+        self.clear(buffer, 4 * count)
         return buffer
+
+    def clear(self, buffer: Any, nbytes: int) -> None:
+        self.enqueue(cl.enqueue_fill_buffer, buffer, np.uint32(0), 0, nbytes)
 
     def upload(self, array: NDArray[Any]) -> cl.Buffer:
         """A copy of a host array, which the call need not wait to be done with."""
@@ -202,6 +205,17 @@ class Call:
         self._deliveries.append(lambda: strided.unpack(self, packed, out))
         return out, View(packed, 0)
 
+    def update(self, array: AnyArray) -> View:
+        """The array as contiguous elements that kernels read and change."""
+        view = self.result(tuple(array.shape), array.dtype, array)[1]
+        if isinstance(array, np.ndarray) and not self._is_borrowable(array):
+            contents = _bytes(np.ascontiguousarray(array))
+            self.enqueue(cl.enqueue_copy, view.buffer, contents, is_blocking=False)
+        return view
+
+    def _is_borrowable(self, array: NDArray[Any]) -> bool:
+        return array.flags.c_contiguous and array.flags.aligned and self.runtime.shares_memory
+
     def new_array(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         size = math.prod(shape)
         runtime = self.runtime
@@ -214,8 +228,7 @@ class Call:
 
     def _bound_for(self, out: NDArray[Any]) -> Any:
         """A buffer whose contents reach the host array when the call ends."""
-        flags = out.flags
-        direct = flags.c_contiguous and flags.aligned and self.runtime.shares_memory
+        direct = self._is_borrowable(out)
         landing = out if direct else np.empty(out.shape, out.dtype)
         if self.runtime.shares_memory:
             buffer = self._borrow(landing, cl.mem_flags.READ_WRITE)

@@ -17,14 +17,15 @@ from .templates import render, signatures
 _BUILD_OPTIONS = ["-cl-std=CL1.2", "-w"]
 
 
-def _optimises(device: cl.Device, layout: str) -> bool:
+def _optimises(device: cl.Device, layout: str, source: str) -> bool:
     """Whether the device's optimiser is safe. It is off only where kernels run to be checked.
 
     Oclgrind cannot interpret some intrinsics that its own optimiser writes. PoCL takes up to 15 s
     over a kernel with barriers under uniform conditions, and the result can crash.
     """
+    has_barriers = layout == "gpu" and "SYNC();" in source
     on_pocl = is_pocl(device) and is_cpu(device)
-    return device.platform.name != "Oclgrind" and not (on_pocl and layout == "gpu")
+    return device.platform.name != "Oclgrind" and not (on_pocl and has_barriers)
 
 
 def try_compiler(context: cl.Context) -> None:
@@ -41,10 +42,14 @@ class Program:
         self.parameters = launch
         self.most_teams = launch.teams_per_unit * device.max_compute_units
         self.lock = threading.Lock()  # a kernel holds its arguments between setting and enqueuing
-        options = _BUILD_OPTIONS + ["-cl-opt-disable"] * (not _optimises(device, launch.layout))
+        options = _BUILD_OPTIONS + ["-cl-opt-disable"] * (
+            not _optimises(device, launch.layout, source)
+        )
         built = cl.Program(context, source).build(options, devices=[device])
         self._signatures = signatures(source)
         self._kernels = {name: cl.Kernel(built, name) for name in self._signatures}
+        *stages, last = self._signatures
+        self.fused_stages = tuple(stages) if last == "whole_rows" else None
         self._typed: dict[str, cl.Kernel] = {}
 
     def kernel(self, name: str) -> cl.Kernel:
@@ -112,14 +117,13 @@ class Builder:
                 f"{device.name} has no float64 arithmetic (cl_khr_fp64). Use float32, or a device "
                 f"that has it. {INSTALL_HINT}"
             )
-        quirks = {
-            "clang_vectors": is_pocl(device) and is_cpu(device),
-            "optimised": _optimises(device, launch.layout),
-        }
+        options = {"clang_vectors": is_pocl(device) and is_cpu(device), **options}
         failure = "its work-groups or its local memory are too small"
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
         for smaller in _shrinking(launch, device.max_work_group_size):
-            source = render(template, smaller, **quirks, **options)
+            source = render(template, smaller, **options)
+            if not _optimises(device, launch.layout, source):
+                source = render(template, smaller, optimised=False, **options)
             try:
                 program = Program(self.context, device, source, smaller)
             except cl.Error as error:

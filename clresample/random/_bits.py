@@ -195,6 +195,10 @@ class BitGenerator:
         """Take blocks of four words, as the arguments of kernels/random/draws.cl.mako."""
         raise NotImplementedError
 
+    def _open_units(self, call: Call, units: int) -> tuple[Any, ...]:
+        """Take a grid of units that may each draw up to 2^20 blocks, as a kernel's arguments."""
+        raise NotImplementedError
+
     def _run_units(self, call: Call, turns: int, blocks: int, launch: Launch) -> None:
         """Take a grid of units, of `blocks` each, for the kernel that `launch` enqueues."""
         raise NotImplementedError

@@ -41,6 +41,10 @@ class Philox(BitGenerator):
     def _run_units(self, call: Call, turns: int, blocks: int, launch: Launch) -> None:
         launch((*self._take(turns * self._streams * blocks), None, self._streams, turns, blocks))
 
+    def _open_units(self, call: Call, units: int) -> tuple[Any, ...]:
+        turns = -(-units // self._streams)
+        return *self._take(turns * self._streams << 20), None, self._streams, turns, 2**20
+
     def _write_raw(self, call: Call, out: View, n: int) -> None:
         program = call.program("random/philox_raw", n, source="philox")
         block, skip = divmod(self._offset, 4)

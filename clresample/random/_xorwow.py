@@ -140,16 +140,25 @@ class XORWOW(BitGenerator):
                 self._write_raw(call, View(words, 0), 4 * blocks)
         return 0, 0, 0, words, max(blocks, 1)
 
+    def _reserve(self, call: Call, streams: int, steps: int) -> Any:
+        """Separate states for the first streams, and a skip over the steps they may take."""
+        first = -(-self._offset // self._streams)
+        self._offset = (first + steps) * self._streams
+        self._moved()
+        return _seed_states(call, self._seed, streams, first * streams) if streams else None
+
+    def _open_units(self, call: Call, units: int) -> tuple[Any, ...]:
+        width = _pitch(min(self._streams, units))
+        turns = -(-units // width)
+        return 0, 0, 0, self._reserve(call, width, turns << 22), width, turns, 2**20
+
     def _hand_out(self, call: Call, n: int) -> Any:
         result, view = call.result((6, n), UINT32)
-        steps = -(-self._offset // self._streams)
+        states = self._reserve(call, n, 2**40)
         if n:
-            states = _seed_states(call, self._seed, n, steps * n)
             for plane in range(6):
                 places = {"src_offset": 4 * plane * _pitch(n), "dst_offset": 4 * plane * n}
                 call.enqueue(cl.enqueue_copy, view.buffer, states, byte_count=4 * n, **places)
-        self._offset = (steps + 2**40) * self._streams
-        self._moved()
         return result
 
 

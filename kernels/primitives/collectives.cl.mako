@@ -82,31 +82,35 @@ FN ulong ${name}(Team team, ulong x)
 }
 
 % endfor
+// Each replaces the values that the team has just stored in a[0, n) by base plus their running sums.
+% for name, t in ("scan_sums", "ulong"), ("scan_counts", "uint"):
 % if layout == "cpu":
-${lane_scan("lane_scan", "ulong", "{} + {}")}
+${lane_scan(f"lane_{name}", t, "{} + {}")}
 % endif
-
-// Replaces the values that the team has just stored in a[0, n) by their running sums.
-FN void scan_tile(Team team, local ulong *a, uint n)
+FN void ${name}(Team team, local ${t} *a, uint n, ${t} base)
 {
 % if layout == "gpu":
     // Each work-item takes a run of neighbours. An odd run length avoids bank conflicts.
-    const uint begin = ITEM * (TILE / GROUP), end = MIN(begin + TILE / GROUP, n);
-    ulong sum = 0, total;
+    const uint run = (n + GROUP - 1) / GROUP | 1, begin = ITEM * run, end = MIN(begin + run, n);
+    ${t} sum = 0;
+    ulong total;
     SYNC();
     for (uint i = begin; i < end; i++) sum += a[i];
-    sum = team_scan(team, sum, &total);
+    sum = base + team_scan(team, sum, &total);
     for (uint i = begin; i < end; i++) a[i] = sum += a[i];
     SYNC();
 % else:
-    vulong carry = 0;
+    v${t} carry = base;
     FOR_LANES(i, 0, n) {
-        const vulong sums = lane_scan(LOAD(local, ulong, a + i));
-        STORE(local, ulong, a + i, sums + carry);
+        const v${t} sums = lane_${name}(LOAD(local, ${t}, a + i));
+        STORE(local, ${t}, a + i, sums + carry);
         carry += LAST(sums);
     }
 % endif
 }
+
+% endfor
+FN void scan_tile(Team team, local ulong *a, uint n) { scan_sums(team, a, n, 0); }
 
 // Replaces each of a[0, n) by the sum of those before it, and puts the total in a[n].
 APART void carry_tiles(Team team, global wide *a, uint n)

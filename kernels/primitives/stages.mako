@@ -2,11 +2,12 @@
 <%namespace name="defs" file="/runtime/defs.mako"/>
 
 ## Of the exact scan's three stages, those from `skip` up to `scan` run before the given ones.
+## `gate` is null, or has a number for each row that is 0 if the row is to be left alone.
 <%def name="row_pipeline(parameters, stages, scan=3, skip=0)">
 <%
     common = [
         "global const bits *values, ulong values_offset, uint n",
-        "ulong verdicts_end, global wide *work",
+        "global const uint *gate, ulong verdicts_end, global wide *work",
     ]
     exact_scan = [
         ("find_tops", "find_part_top(r)"),

@@ -3,43 +3,16 @@
 ## Parameters: those of team.cl.mako, kind, summary ("ess" or "logsumexp"), answer (a C type).
 <%namespace name="stages" file="stages.mako"/>
 <%include file="weights.cl.mako"/>
+<%include file="moments.cl.mako" args="with_squares=summary == 'ess'"/>
 
 typedef ${answer} answer;
 
 FN answer from_wide(wide x) { return (answer)x.y * 0x1p64f + (answer)x.x; }
 
-// Each part leaves the sums of its weights and of their squares in `moments`.
-APART void sum_part_moments(Row r, global wide *moments)
-{
-    const Quantiser q = quantiser(settle_top(r));
-    wide sum = 0, squares = 0, total;
-    FOR_TILES(first, r) {
-% if summary == "ess":
-        vulong tile_sum = 0, tile_squares = 0;
-        FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vulong w = quantise(q, load_values(r, i));
-            tile_sum += w;
-            tile_squares += squared(w);
-        }
-        sum = wide_add(sum, widen(lane_sum(tile_sum)));
-        squares = wide_add(squares, widen(lane_sum(tile_squares)));
-% else:
-        sum = wide_add(sum, widen(sum_tile(r, q, first)));
-% endif
-    }
-    team_scan_wide(r.team, sum, &total);
-    if (ITEM == 0) moments[2 * r.part] = total;
-    team_scan_wide(r.team, squares, &total);
-    if (ITEM == 0) moments[2 * r.part + 1] = total;
-}
-
 FN answer summarise(Row r, global const wide *moments)
 {
-    wide sum = 0, squares = 0;
-    for (uint k = 0; k < r.parts; k++) {
-        sum = wide_add(sum, moments[2 * k]);
-        squares = wide_add(squares, moments[2 * k + 1]);
-    }
+    wide squares;
+    const wide sum = join_moments(moments, r.parts, &squares);
 % if summary == "ess":
     const answer total = from_wide(sum) * 0x1p-52f;
     const answer ess = total * total / (from_wide(squares) * 0x1p-51f);

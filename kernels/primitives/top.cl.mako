@@ -1,29 +1,9 @@
 ## The first pass over a row: its largest value, and with it the verdict on all the values.
 ##
-## Parameters: kind ("linear" weights, "log" weights, "signed" numbers, or "integer").
+## Parameters: kind.
 <%namespace import="*" file="/runtime/defs.mako"/>
+<%include file="keys.cl.mako"/>
 ${edge_access("bits")}
-
-// A key orders the valid values from 0, which is NOTHING, and puts every invalid value at or
-// above INVALID. So one unsigned maximum both reduces and checks.
-% if kind == "log":
-#define NOTHING (SIGN | INFINITE)
-#define INVALID ((SIGN | INFINITE) - ~NOTHING)
-FN vbits order_key(vbits x) { return (x >= SIGN ? ~x : x | SIGN) - ~NOTHING; }
-FN bits from_key(bits key) { return key + ~NOTHING >= SIGN ? (key + ~NOTHING) ^ SIGN : ~(key + ~NOTHING); }
-% elif kind == "integer":
-#define NOTHING ((bits)0)
-#define INVALID SIGN
-FN vbits order_key(vbits x) { return x; }
-% else:
-#define NOTHING ((bits)0)
-#define INVALID INFINITE
-% if kind == "linear":
-FN vbits order_key(vbits x) { return x == SIGN ? (vbits)0 : x; }
-% else:
-FN vbits order_key(vbits x) { return x & ~SIGN; }
-% endif
-% endif
 
 typedef struct {
     Team team;
@@ -33,13 +13,15 @@ typedef struct {
     global ulong *tops;    // the largest key of each part, then that of the row
     global wide *sums;     // one per tile, then the total
     global uint *verdict;  // not 0 if the row is unusable
+    bool wanted;           // if not, the row passes for an unusable one, but gets no verdict
 } Row;
 
 #define DECLARE_ROW(name) \
     DECLARE_TEAM(name##_team); \
     global wide *name##_work = work + verdicts_end + row * (parts + tiles_in(n) + 2); \
     const Row name = {name##_team, part, parts, n, values + values_offset + row * n, \
-        (global ulong *)name##_work, name##_work + parts + 1, (global uint *)work + row}
+        (global ulong *)name##_work, name##_work + parts + 1, (global uint *)work + row, \
+        !gate || gate[row]}
 
 // The tiles that this team owns, of `size` outputs or of the row, by their first index.
 #define FOR_OUTPUT_TILES(first, r, size) \
@@ -56,15 +38,13 @@ APART void find_part_top(Row r)
 {
     const uint begin = part_begin(r.n, r.part, r.parts), end = part_begin(r.n, r.part + 1, r.parts);
     vbits top = 0;
-    FOR_LANES(i, begin, end) {
+    FOR_LANES(i, begin, r.wanted ? end : 0) {
         const vbits key = order_key(load_values(r, i));
         top = MAX(top, key);
     }
     const ulong team_top = team_max(r.team, lane_max(top));
     if (ITEM == 0) r.tops[r.part] = team_top;
 }
-
-FN bool usable(bits top) { return ${"top != 0 && " * (kind in ("linear", "log"))}top < INVALID; }
 
 // Every team finishes the reduction for itself, which saves a launch.
 FN bits join_tops(Row r)
@@ -81,12 +61,18 @@ FN bits settle_top(Row r)
     const bits top = join_tops(r);
     if (leads(r)) {
         r.tops[r.parts] = top;
-        *r.verdict = !usable(top);
+        *r.verdict = r.wanted && !usable(top);
     }
     return top;
 }
 
 FN bits row_top(Row r) { return r.tops[r.parts]; }
+
+// The ancestors for a row that gives none: the identity, as far as it is in range.
+FN void fill_in_range(Row r, uint size, global uint *out)
+{
+    FOR_SHARE(j, size, r.part, r.parts) out[j] = MIN(j, r.n - 1);
+}
 % if kind == "integer":
 
 // Whether every value of the row is in [0, limit), which is also the verdict.

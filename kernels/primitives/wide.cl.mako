@@ -34,6 +34,19 @@ APART ulong fraction(ulong a, ulong b)
     return quotient;
 }
 
+// The same for a < b < 2^127.
+APART ulong wide_fraction(wide a, wide b)
+{
+    ulong quotient = 0;
+    _Pragma("nounroll") for (uint k = 0; k < 64; k++) {
+        a = wide_add(a, a);
+        const bool fits = !wide_less(a, b);
+        if (fits) a = wide_sub(a, b);
+        quotient = 2 * quotient + fits;
+    }
+    return quotient;
+}
+
 // The high word of a * b, less at most 2, from three 32-bit products. It never decreases in a.
 % for name, t in ("high_product", "ulong"), ("high_products", "vulong"):
 FN ${t} ${name}(${t} a, ${t} b)

@@ -36,6 +36,9 @@ FN Words next_words(Streams all, Stream *stream)
     *stream += 1;
     return words_of(philox(all.key, low, low < all.low ? high + 1 : high));
 }
+
+// Takes back what the idle lanes have drawn. Here each unit starts afresh, so there is no need.
+FN void take_back(Stream *stream, Stream before, vint idle) {}
 % else:
 <%include file="xorwow.cl.mako"/>
 
@@ -46,5 +49,12 @@ FN Words next_words(Streams all, Stream *stream)
     Words words;
     _Pragma("unroll") for (uint k = 0; k < 4; k++) words.w[k] = xorwow(stream);
     return words;
+}
+
+// Takes back what the idle lanes have drawn, so that no stream depends on the luck of another.
+FN void take_back(Stream *stream, Stream before, vint idle)
+{
+    for (uint k = 0; k < 5; k++) stream->v[k] = idle ? before.v[k] : stream->v[k];
+    stream->d = idle ? before.d : stream->d;
 }
 % endif

@@ -15,10 +15,7 @@ ${edge_access("uint")}
             const Xorwow before = stream;
             store_uint(out + out_offset + i, left, xorwow(&stream));
             // A last, partial turn leaves the other streams where they were.
-            if (left < LANES) {
-                for (uint k = 0; k < 5; k++) stream.v[k] = LANE_IDS < left ? stream.v[k] : before.v[k];
-                stream.d = LANE_IDS < left ? stream.d : before.d;
-            }
+            if (left < LANES) take_back(&stream, before, LANE_IDS >= left);
         }
     </%streams:each_unit>
 </%streams:pipeline>

@@ -8,7 +8,6 @@ ${edge_access("uint")}
 FN bool worth_drawing(Row r, uint size, global uint *out)
 {
     if (usable(row_top(r))) return size > 0;
-    FOR_ITEMS(j, share(size, r.part, r.parts), (uint)share(size, r.part + 1, r.parts))
-        out[j] = MIN(j, r.n - 1);
+    fill_in_range(r, size, out);
     return false;
 }

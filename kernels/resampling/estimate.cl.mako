@@ -3,7 +3,6 @@
 ## It never decides a close call. A scheme whose point may lie within the error takes the tile
 ## again in exact integers, about one tile in twenty at 256 weights. So results do not depend on it.
 <%namespace import="*" file="/runtime/defs.mako"/>
-${lane_scan("lane_scan_narrow", "uint", "{} + {}")}
 ${lane_fold("lane_most", "uint", "MAX({0}, {1})")}
 
 // Positions are whole + x / 2^point, where the true x is in [estimate, estimate + error).
@@ -39,7 +38,7 @@ FN Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, u
 // The estimates at the ends of the next LANES particles.
 FN vuint next_estimates(Estimate *e, Quantiser q, vbits x)
 {
-    const vuint sums = lane_scan_narrow(as_vuint(TO(int, moderate_weight(q, x) * e->rate)));
+    const vuint sums = lane_scan_counts(as_vuint(TO(int, moderate_weight(q, x) * e->rate)));
     const vuint estimates = e->next + sums;
     e->next += LAST(sums);
     return estimates;

@@ -5,6 +5,8 @@
 ##   long last_point(Points, uint v)    at least every point of tile v, and at most any later one
 ##   PointTile point_tile(Points, uint v)
 ##   void fill_points(Points, PointTile, local long *points)    sorted to the end of the vector
+## It also defines the type Shares, with the field `row`, whose sums are those of the shares, and
+##   uint scan_shares(Shares, uint t, local ulong *running)    as scan_weights does for weights
 ## Points outside [0, span) are passed over.
 ##
 ## Parameters: layout, lanes, tile.
@@ -59,10 +61,10 @@ FN void match_tile(local long *keys, uint length, uint first, local const long *
 
 // The merge moves on by one tile, of either kind, at each step. Parts take equal runs of steps.
 // `filled` is the source of the tile that `points` holds already, if any.
-FN void merge_part(Row r, Points p, uint filled, local long *keys, local long *points,
+FN void merge_part(Shares shares, Points p, uint filled, local long *keys, local long *points,
                    local long *owners, global uint *out)
 {
-    const Quantiser q = quantiser(row_top(r));
+    const Row r = shares.row;
     const Ruler m = ruler(row_total(r), p.span);
     const uint tiles = tiles_in(r.n), steps = tiles + p.tiles - 1;
     const uint start = share(steps, r.part, r.parts), stop = share(steps, r.part + 1, r.parts);
@@ -85,7 +87,7 @@ FN void merge_part(Row r, Points p, uint filled, local long *keys, local long *p
         const uint end = count_up_to(points, begin, tile.length, high - tile.offset - 1);
         if (begin < end && loaded != t) {
             local ulong *running = (local ulong *)keys;
-            length = scan_weights(r, q, loaded = t, running);
+            length = scan_shares(shares, loaded = t, running);
             FOR_LANES(i, 0, length)
                 STORE(local, long, keys + i, positions(m, base, LOAD(local, ulong, running + i)));
         }

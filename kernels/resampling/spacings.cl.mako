@@ -46,6 +46,7 @@ FN uint draw_gaps(Draws draws, uint size, uint v, local ulong *words)
 
 APART void sum_part_gaps(Row r, Draws draws, uint size, local ulong *words, Gaps g)
 {
+    if (!r.wanted) return;
     const uint tiles = tiles_in(size), end = share(tiles, r.part + 1, r.parts);
     for (uint v = share(tiles, r.part, r.parts); v < end; v++) {
         const uint length = draw_gaps(draws, size, v, words);
@@ -97,13 +98,13 @@ APART void fill_points(Points p, PointTile tile, local long *points)
 <%include file="merge.cl.mako"/>
 
 // Draws size > 0 sorted ancestors, given the carried sums of the gaps.
-APART void merge_spacings(Row r, Draws draws, uint size, Gaps g, local long *keys, local long *points,
+APART void merge_spacings(Shares shares, Draws draws, uint size, Gaps g, local long *keys, local long *points,
                           local long *owners, local ulong *words, global uint *out)
 {
     const uint tiles = tiles_in(size), up = fraction_bits(g.sums[tiles].x);
     const ulong span = g.sums[tiles].x << up;
     Points p = {
-        span, up, tiles + 1, size, draws, words, r.team, g, mul_hi(one_draw(draws, 0), span) + 1, 0, 0,
+        span, up, tiles + 1, size, draws, words, shares.row.team, g, mul_hi(one_draw(draws, 0), span) + 1, 0, 0,
     };
     for (uint high = tiles - 1; p.cut < high;) {
         const uint middle = (p.cut + high) / 2;
@@ -114,5 +115,5 @@ APART void merge_spacings(Row r, Draws draws, uint size, Gaps g, local long *key
     fill_points(p, tile, points);
     p.skip = p.cut * TILE + count_up_to(points, 0, tile.length, -1 - tile.offset);
     SYNC();
-    merge_part(r, p, p.cut, keys, points, owners, out);
+    merge_part(shares, p, p.cut, keys, points, owners, out);
 }

@@ -1,16 +1,20 @@
 ## A pipeline that draws `size` ancestors for each row, into `out`, from `draws`.
+<%namespace name="defs" file="/runtime/defs.mako"/>
 <%namespace name="primitives" file="/primitives/stages.mako"/>
+
+<%!
+    DRAWS = [
+        "ulong draws_key, ulong draws_low, ulong draws_high",
+        "global const ulong *draws_words, ulong draws_count, ulong blocks_per_row",
+    ]
+    ANCESTORS = ["global uint *ancestors, ulong ancestors_offset, uint size"]
+%>
 
 <%def name="scheme_pipeline(parameters, stages, scan=3)">
 <%
-    common = [
-        "ulong draws_key, ulong draws_low, ulong draws_high",
-        "global const ulong *draws_words, ulong draws_count, ulong blocks_per_row",
-        "global uint *ancestors, ulong ancestors_offset, uint size",
-    ]
     prologue = capture(caller.body).strip()
 %>
-<%primitives:row_pipeline parameters="${common + parameters}" stages="${stages}" scan="${scan}">
+<%primitives:row_pipeline parameters="${DRAWS + ANCESTORS + parameters}" stages="${stages}" scan="${scan}">
     DECLARE_DRAWS(draws, row * blocks_per_row);
     global uint *out = ancestors + ancestors_offset + row * size;
     ${prologue}
@@ -30,4 +34,14 @@
     local uint ends[TILE], heads[HEADS];
     ${prologue}
 </%self:scheme_pipeline>
+</%def>
+
+## The same for kernels that do not read the weights, and so have no Row.
+<%def name="drawing_pipeline(parameters, stages)">
+<% prologue = capture(caller.body).strip() %>
+<%defs:pipeline parameters="${DRAWS + ANCESTORS + parameters}" stages="${stages}">
+    DECLARE_DRAWS(draws, row * blocks_per_row);
+    global uint *out = ancestors + ancestors_offset + row * size;
+    ${prologue}
+</%defs:pipeline>
 </%def>

@@ -126,3 +126,8 @@ FN uint ${name}(${space} const ${type} *a, uint begin, uint end, ${type} x)
         text = f"mad_{type}({x}, {text},\n        {literal(c, type)})"
 %>${text}
 </%def>
+
+## The vector whose lane k is `element` with {} replaced by the suffix that selects lane k.
+<%def name="by_lane(type, element)" filter="trim">
+(v${type})(${", ".join(element.replace("{}", ".s%x" % k if lanes > 1 else "") for k in range(lanes))})
+</%def>

@@ -31,12 +31,21 @@
 #define ITEM 0u
 #define SYNC()
 #define SYNC_GLOBAL()
+% if clang_vectors:
+// A team of one loses nothing by this. If PoCL's optimiser moves the address of a local array into
+// a function that is not inlined, all threads share that array.
+#define local private
+% endif
 % endif
 
 // The team's share of [begin, end), a scalar or a vector at a time.
 #define FOR_ITEMS(i, begin, end) for (uint i = (begin) + ITEM; i < (end); i += GROUP)
 #define FOR_LANES(i, begin, end) \
     for (uint i = (begin) + ITEM * LANES; i < (end); i += GROUP * LANES)
+
+// The same over one of `parts` even shares of [0, n).
+#define FOR_SHARE(i, n, part, parts) \
+    for (uint i = share(n, part, parts) + ITEM, i##_end = share(n, (part) + 1, parts); i < i##_end; i += GROUP)
 
 // PoCL calls its library for the built-in min and max; these also take vectors.
 #define MIN(a, b) ((a) < (b) ? (a) : (b))

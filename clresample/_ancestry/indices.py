@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._primitives.rows import INT32, INT64, Rows
 from .._runtime.arguments import AnyArray, as_array, as_count, at, first_true
 from .._runtime.call import Call
-from .rows import INT32, INT64, Rows
 
 
 def as_indices(x: Any, name: str) -> AnyArray:

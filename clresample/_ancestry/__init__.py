@@ -1,0 +1,1 @@
+"""Ancestors, offspring, and the moving of particles."""

@@ -1,0 +1,141 @@
+## Schemes in which each output walks by itself, on a stream of its own, with no prefix sum.
+##
+## A unit of the streams is an output. Rows are padded to 16 units, so no vector straddles two.
+## An output that finds no particle is left UNSETTLED, and its row is marked for redraw.cl.mako.
+##
+## Parameters: those of team.cl.mako, kind, source, rule ("metropolis", "megopolis", "rejection").
+<%namespace import="*" file="/runtime/defs.mako"/>
+<%namespace name="streams" file="/random/streams.mako"/>
+<%include file="/runtime/team.cl.mako"/>
+<%include file="/random/streams.cl.mako"/>
+${edge_access("uint")}
+${lane_any("int")}
+
+#define UNSETTLED UINT_MAX
+
+typedef struct {
+    ulong row, top;  // the top is 0 if the row is unusable
+    uint n, size, first, steps;
+} Walk;
+
+// 64 random bits times n. The high word is a particle, and the next 32 bits are uniform again.
+FN vulong propose(vuint low, vuint high, uint n)
+{
+    return TO(ulong, high) * n + (TO(ulong, low) * n >> 32);
+}
+
+% if rule == "rejection":
+<%include file="/primitives/wide.cl.mako"/>
+<%include file="/primitives/keys.cl.mako"/>
+<%include file="/primitives/quantiser.cl.mako"/>
+
+#define TRIES 64
+
+// Tries once more in the lanes that are still unsettled.
+FN vuint try_particle(Quantiser q, vuint found, vuint k, vbits weight, vulong uniform)
+{
+    const vulong level = high_products(uniform, quantise(q, q.top) << 10);
+    const vint accepted = TO(int, as_vlong(level) < as_vlong(quantise(q, weight) << 10));
+    return accepted & (found == UNSETTLED) ? k : found;
+}
+
+FN vuint walk(Walk w, global const bits *weights, Streams streams, Stream *stream, global uint *mark,
+              global uint *refusal)
+{
+    const Quantiser q = quantiser(w.top);
+    vuint found = UNSETTLED;
+    for (uint tries = 0; tries < TRIES && ANY(found == UNSETTLED); tries += 2) {
+        const Stream before = *stream;
+        const Words words = next_words(streams, stream);
+        take_back(stream, before, found != UNSETTLED);
+        _Pragma("unroll") for (uint m = 0; m < 4; m += 2) {
+            const bool own = tries + m == 0 && w.size == w.n;
+            const vulong product = propose(words.w[m], words.w[m + 1], own ? 1 : w.n);
+            const vuint k = own ? MIN(w.first + LANE_IDS, (vuint)(w.n - 1)) : TO(uint, product >> 32);
+            const vbits weight = ${by_lane("bits", "weights[k{}]")};
+            const vulong uniform = product << 32 | TO(ulong, words.w[m] * (own ? 1 : w.n));
+            found = try_particle(q, found, k, weight, uniform);
+            // With a given bound, this is the only pass that sees every weight.
+            if (own && ANY(TO(int, order_key(weight) > (bits)w.top))) atomic_or(refusal, 1), atomic_or(mark, 1);
+        }
+    }
+    return found;
+}
+% else:
+typedef struct {
+    vuint particle;
+    vfloat height;
+} Chain;
+
+// `uniform` has 31 bits.
+FN void move(Chain *chain, vuint particle, vfloat height, vuint uniform)
+{
+    const vint accepted = TO(float, as_vint(uniform)) * 0x1p-31f * chain->height < height;
+    chain->particle = accepted ? particle : chain->particle;
+    chain->height = accepted ? height : chain->height;
+}
+
+// SplitMix64 (Steele, Lea and Flood 2014), for what all the chains of a row share.
+FN ulong shared_bits(ulong key, ulong index)
+{
+    ulong x = key + index * 0x9e3779b97f4a7c15UL;
+    x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9UL;
+    x = (x ^ x >> 27) * 0x94d049bb133111ebUL;
+    return x ^ x >> 31;
+}
+
+FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stream, ulong key)
+{
+    const uint start = w.first % w.n;
+    Chain chain = {start + LANE_IDS, LOAD(global, float, heights + start)};
+% if rule == "metropolis":
+    for (uint step = 0; step < w.steps; step += 2) {
+        const Words words = next_words(streams, stream);
+        _Pragma("unroll") for (uint m = 0; m < 2; m++) {
+            if (step + m == w.steps) break;
+            const vulong product = propose(words.w[2 * m], words.w[2 * m + 1], w.n);
+            const vuint k = TO(uint, product >> 32);
+            move(&chain, k, ${by_lane("float", "heights[k{}]")}, TO(uint, product) >> 1);
+        }
+    }
+% else:
+    // A uniform is 16 bits of the chain's own and 15 of the step's, so each alone has all 31.
+    for (uint step = 0; step < w.steps; step += 8) {
+        const Words words = next_words(streams, stream);
+        _Pragma("unroll") for (uint m = 0; m < 8; m++) {
+            if (step + m == w.steps) break;
+            const ulong random = shared_bits(key, (w.row << 20) + step + m);
+            const ulong product = (random >> 32) * w.n + ((random & 0xffffffffUL) * w.n >> 32);
+            const uint ahead = start + (uint)(product >> 32), k = MIN(ahead, ahead - w.n);
+            const vuint own = (m % 2 ? words.w[m / 2] >> 1 : words.w[m / 2] << 15) & 0x7fff8000u;
+            move(&chain, k + LANE_IDS, LOAD(global, float, heights + k), own | (uint)product >> 17);
+        }
+    }
+% endif
+    if (ANY(chain.particle >= w.n)) chain.particle %= w.n;
+    return w.steps == 0 ? (vuint)UNSETTLED : chain.height > 0 ? chain.particle : (vuint)UNSETTLED;
+}
+% endif
+
+## `plans` is null if every row has the same `bound`.
+<%streams:pipeline name="chains" parameters="${[
+    'global const %s *values, ulong values_offset, uint n, ulong rows' % ('bits' if rule == 'rejection' else 'float'),
+    'global const ulong2 *plans, ulong bound, ulong key, global uint *marks, global uint *refusals',
+    'global uint *ancestors, ulong ancestors_offset, uint size']}">
+    const uint padded = (size + 15) / 16 * 16;
+    <%streams:each_unit>
+        const ulong place = turn * streams.width + column, which = rows == 1 ? place >= padded : place / padded;
+        if (which < rows) {
+            const ulong2 plan = plans ? plans[which] : (ulong2)(bound, 0);
+            const Walk w = {which, plan.x, n, size, place - which * padded, plan.y};
+            vuint found = MIN(w.first + LANE_IDS, (vuint)(n - 1));
+% if rule == "rejection":
+            if (w.top) found = walk(w, values + values_offset + which * n, streams, &stream, marks + which, refusals + which);
+% else:
+            if (w.top) found = walk(w, values + which * (n + 16), streams, &stream, key);
+% endif
+            if (w.first < size) store_uint(ancestors + ancestors_offset + which * size + w.first, size - w.first, found);
+            if (ANY(found == UNSETTLED)) atomic_or(marks + which, 1);
+        }
+    </%streams:each_unit>
+</%streams:pipeline>
