@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -78,6 +79,11 @@ class Scheme:
 def as_scheme(scheme: object) -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
+    return _named(scheme) if isinstance(scheme, str) else _named.__wrapped__(scheme)
+
+
+@functools.lru_cache(maxsize=64)
+def _named(scheme: object) -> Scheme:
     kind = Scheme._by_name.get(scheme.strip().lower()) if isinstance(scheme, str) else scheme
     if isinstance(kind, type) and issubclass(kind, Scheme):
         try:

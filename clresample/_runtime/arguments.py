@@ -75,7 +75,7 @@ def as_shape(size: Any) -> tuple[int, ...]:
 
 
 def as_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, int | np.bool_ | np.integer):
+    if not isinstance(value, (int, np.bool_, np.integer)):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 

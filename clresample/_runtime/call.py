@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 import threading
@@ -48,22 +49,29 @@ class Call:
     ) -> None:
         claim_driver()
         require_queue(queue)
-        self._arrays = [array for array in arrays if isinstance(array, Array)]
-        self.on_device = on_device or bool(self._arrays)
-        named = [array.queue for array in self._arrays] + [generator_queue, queue]
-        queues = [each for each in named if each is not None] or [default_queue()]
-        self.queue = queues[0]
-        self.runtime = runtime_for(self.queue)
-        self.program = self.runtime.builder.program
-        self.layout = self.runtime.builder.layout
-        self.fp64 = self.runtime.builder.fp64
-        for context in [each.context for each in queues[1:]] + [a.context for a in self._arrays]:
-            if context != self.runtime.context:
-                raise ValueError(
-                    "The arrays, the generator and the queue are in different OpenCL contexts. "
-                    "Create them all on one queue, and give each device array its queue."
-                )
-        self._awaited = [event for array in self._arrays for event in array.events]
+        self._arrays: list[Array] = []
+        self._awaited: list[cl.Event] = []
+        contexts, chosen = [], None
+        for array in arrays:
+            if isinstance(array, Array):
+                self._arrays.append(array)
+                self._awaited += array.events
+                contexts.append(array.context)
+                chosen = chosen or array.queue
+        self.on_device = on_device or bool(contexts)
+        self.queue = chosen or generator_queue or queue or default_queue()
+        self.runtime = runtime = runtime_for(self.queue)
+        self.program = runtime.builder.program
+        self.layout = runtime.builder.layout
+        self.fp64 = runtime.builder.fp64
+        for other in generator_queue, queue:
+            if other is not None and other is not self.queue:
+                contexts.append(other.context)
+        if contexts.count(runtime.context) < len(contexts):
+            raise ValueError(
+                "The arrays, the generator and the queue are in different OpenCL contexts. "
+                "Create them all on one queue, and give each device array its queue."
+            )
         self._after = self._awaited
         self._held: list[Any] = []
         self._uses_host_memory = False
@@ -221,7 +229,7 @@ class Call:
         runtime = self.runtime
         # Only the order of a queue keeps a dropped result from being reused too soon.
         data = runtime.allocate(size * dtype.itemsize, "the result", runtime.in_order)
-        strides = tuple(dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+        strides = _c_strides(shape, dtype.itemsize)
         array = _wrap(self.runtime, shape, dtype, data, strides, size)
         self._arrays.append(array)
         return array
@@ -279,6 +287,11 @@ class Call:
         return copy.reshape(array.shape)
 
 
+@functools.lru_cache(maxsize=256)
+def _c_strides(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    return tuple(itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+
+
 def _wrap(
     runtime: Runtime, shape: Any, dtype: np.dtype[Any], data: Any, strides: Any, size: int
 ) -> Array:
@@ -295,7 +308,9 @@ def _bytes(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _is_plain(array: Array) -> bool:
-    return bool(array.flags.c_contiguous and array.offset % array.dtype.itemsize == 0)
+    size = array.dtype.itemsize
+    # The flags take longer to compute than a small call's kernel does.
+    return array.offset % size == 0 and bool(array.strides == (size,) or array.flags.c_contiguous)
 
 
 def _same_buffer(array: Array, other: object) -> bool:

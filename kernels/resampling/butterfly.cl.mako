@@ -40,9 +40,17 @@ FN void search(Stage s, const uint *first, const ulong *x, uint *found)
 {
     local const ulong *at[LANES];
     _Pragma("unroll") for (uint k = 0; k < LANES; k++) at[k] = s.sums + first[k];
-    ${'_Pragma("unroll") ' * (radix > 0 and lanes == 1)}for (size_t left = RADIX; left > 1; left -= left / 2)
-        _Pragma("unroll") for (uint k = 0; k < LANES; k++)
-            at[k] += left / 2 & (size_t)(as_long(at[k][left / 2 - 1] - x[k] - 1) >> 63);
+#define HALVE(step) _Pragma("unroll") for (uint k = 0; k < LANES; k++) at[k] += (size_t)(at[k][(step) - 1] <= x[k]) * (step)
+% if radix:
+    ## Constant steps compile to arithmetic, where a loop would compile to branches.
+<% left = radix %>\
+% while left > 1:
+    HALVE(${left // 2});
+<% left -= left // 2 %>\
+% endwhile
+% else:
+    for (uint left = RADIX; left > 1; left -= left / 2) HALVE(left / 2);
+% endif
     _Pragma("unroll") for (uint k = 0; k < LANES; k++) found[k] = at[k] - s.sums;
 }
 

@@ -75,16 +75,29 @@ FN void move(Chain *chain, vuint particle, vfloat height, vuint uniform)
     chain->height = accepted ? height : chain->height;
 }
 
-// SplitMix64 (Steele, Lea and Flood 2014), for what all the chains of a row share.
-FN ulong shared_bits(ulong key, ulong index)
+// What all the chains of a row share at one step: an offset, and 15 bits of the uniform.
+// They come from SplitMix64 (Steele, Lea and Flood 2014), by the step's index.
+FN uint2 shared_step(ulong key, ulong index, uint n)
 {
     ulong x = key + index * 0x9e3779b97f4a7c15UL;
     x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9UL;
     x = (x ^ x >> 27) * 0x94d049bb133111ebUL;
-    return x ^ x >> 31;
+    x ^= x >> 31;
+    const ulong product = (x >> 32) * n + ((x & 0xffffffffUL) * n >> 32);
+    return (uint2)(product >> 32, (uint)product >> 17);
 }
 
-FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stream, ulong key)
+// A CPU runs a row's chains one after another, so it remembers a page of their steps.
+#define PAGE 256
+typedef struct {
+    ulong key;
+% if layout == "cpu":
+    ulong first;
+    uint offsets[PAGE], bits[PAGE];
+% endif
+} Steps;
+
+FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stream, Steps *steps)
 {
     const uint start = w.first % w.n;
     Chain chain = {start + LANE_IDS, LOAD(global, float, heights + start)};
@@ -92,7 +105,7 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
     for (uint step = 0; step < w.steps; step += 2) {
         const Words words = next_words(streams, stream);
         _Pragma("unroll") for (uint m = 0; m < 2; m++) {
-            if (step + m == w.steps) break;
+            if (step + m >= w.steps) continue;
             const vulong product = propose(words.w[2 * m], words.w[2 * m + 1], w.n);
             const vuint k = TO(uint, product >> 32);
             move(&chain, k, ${by_lane("float", "heights[k{}]")}, TO(uint, product) >> 1);
@@ -100,17 +113,36 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
     }
 % else:
     // A uniform is 16 bits of the chain's own and 15 of the step's, so each alone has all 31.
+    chain.particle = 0;  // the offset, until the end
     for (uint step = 0; step < w.steps; step += 8) {
+        const ulong index = (w.row << 20) + step;
+% if layout == "cpu":
+        if (step % PAGE == 0 && steps->first != index) {
+            steps->first = index;
+            for (uint k = 0; k < MIN(w.steps - step, (uint)PAGE); k++) {
+                const uint2 shared = shared_step(steps->key, index + k, w.n);
+                steps->offsets[k] = shared.x;
+                steps->bits[k] = shared.y;
+            }
+        }
+% endif
         const Words words = next_words(streams, stream);
         _Pragma("unroll") for (uint m = 0; m < 8; m++) {
-            if (step + m == w.steps) break;
-            const ulong random = shared_bits(key, (w.row << 20) + step + m);
-            const ulong product = (random >> 32) * w.n + ((random & 0xffffffffUL) * w.n >> 32);
-            const uint ahead = start + (uint)(product >> 32), k = MIN(ahead, ahead - w.n);
+            if (step + m >= w.steps) continue;
+% if layout == "cpu":
+            const size_t place = step % PAGE;
+            const uint offset = steps->offsets[place + m], low = steps->bits[place + m];
+% else:
+            const uint2 shared = shared_step(steps->key, index + m, w.n);
+            const uint offset = shared.x, low = shared.y;
+% endif
+            const uint ahead = start + offset;
             const vuint own = (m % 2 ? words.w[m / 2] >> 1 : words.w[m / 2] << 15) & 0x7fff8000u;
-            move(&chain, k + LANE_IDS, LOAD(global, float, heights + k), own | (uint)product >> 17);
+            move(&chain, offset, LOAD(global, float, heights + MIN(ahead, ahead - w.n)), own | low);
         }
     }
+    chain.particle += start;
+    chain.particle = MIN(chain.particle, chain.particle - w.n) + LANE_IDS;
 % endif
     if (ANY(chain.particle >= w.n)) chain.particle %= w.n;
     return w.steps == 0 ? (vuint)UNSETTLED : chain.height > 0 ? chain.particle : (vuint)UNSETTLED;
@@ -123,6 +155,13 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
     'global const ulong2 *plans, ulong bound, ulong key, global uint *marks, global uint *refusals',
     'global uint *ancestors, ulong ancestors_offset, uint size']}">
     const uint padded = (size + 15) / 16 * 16;
+% if rule != "rejection":
+    Steps steps;
+    steps.key = key;
+% if layout == "cpu":
+    steps.first = ULONG_MAX;
+% endif
+% endif
     <%streams:each_unit>
         const ulong place = turn * streams.width + column, which = rows == 1 ? place >= padded : place / padded;
         if (which < rows) {
@@ -132,7 +171,7 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
 % if rule == "rejection":
             if (w.top) found = walk(w, values + values_offset + which * n, streams, &stream, marks + which, refusals + which);
 % else:
-            if (w.top) found = walk(w, values + which * (n + 16), streams, &stream, key);
+            if (w.top) found = walk(w, values + which * (n + 16), streams, &stream, &steps);
 % endif
             if (w.first < size) store_uint(ancestors + ancestors_offset + which * size + w.first, size - w.first, found);
             if (ANY(found == UNSETTLED)) atomic_or(marks + which, 1);

@@ -1,0 +1,45 @@
+"""The samplers against the faster of NumPy and mkl_random, at 2^22 draws."""
+
+from functools import partial
+
+import mkl_random
+import numpy as np
+from harness import COMPARISON, Report, against, ms, on_device, race
+
+from clresample.random import XORWOW, Generator, Philox
+
+N = 2**22
+
+
+def comparisons():
+    numpy = np.random.default_rng(0)
+    mkl = getattr(mkl_random, "MKLRandomState", mkl_random.RandomState)(0, brng="SFMT19937")
+    shapes = numpy.uniform(0.5, 10, N)
+
+    def peers(method, *arguments, dtype=np.float32):
+        narrowed = [np.asarray(each, dtype) for each in arguments]
+        return {
+            "NumPy": partial(getattr(numpy, method), *narrowed, N, dtype),
+            "mkl_random": partial(getattr(mkl, method), *arguments, N),
+        }
+
+    for kind in XORWOW, Philox:
+        rng, on = Generator(kind(1)), f", {kind.__name__}"
+        gamma = rng.standard_gamma
+        floor = 5 if kind is XORWOW else 4
+        yield "gamma" + on, partial(gamma, 2.0, N), peers("standard_gamma", 2.0), floor
+        each = partial(gamma, on_device(shapes))
+        yield "gamma, a shape per draw" + on, each, peers("standard_gamma", shapes), 4
+        wide = peers("standard_gamma", 2.0, dtype=np.float64)
+        yield "gamma, float64" + on, partial(gamma, 2.0, N, np.float64), wide, 1.5
+        yield "normal" + on, partial(rng.standard_normal, N), peers("standard_normal"), 2
+
+
+if __name__ == "__main__":
+    report = Report(__doc__)
+    report.parser.add_argument("--name", default="variates", help="of the table, to keep several")
+    name = report.parse().name
+    rows = [against(*case) for case in comparisons()]
+    seeding = race({0: lambda: XORWOW(1, streams=65_536).random_raw(1)})[0]
+    rows.append(["seeding 65,536 XORWOW streams", ms(seeding), "", "", "", "under 500 ms"])
+    report.table(name, COMPARISON, rows)
