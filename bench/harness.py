@@ -1,7 +1,6 @@
 """Timing in turns, and the writing of results."""
 
 import argparse
-import os
 import re
 import statistics
 import time
@@ -96,9 +95,10 @@ class Report:
         text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
         if timed:
             device = clr.default_queue().device
+            cores = device.max_compute_units
             text += (
                 f"\n\nMeasured on {device.name}, {device.platform.name} {device.driver_version}, "
-                f"with {len(os.sched_getaffinity(0)) if os.name == 'posix' else os.cpu_count()} cores."
+                f"with {cores} compute units."
             )
         print(f"\n{text}\n", flush=True)
         if not self.options.docs:

@@ -13,6 +13,7 @@ from ._resampling.classical import SSP, Killing, Multinomial, Residual, Stratifi
 from ._resampling.constrained import Augmented, Blocks
 from ._resampling.resample import resample
 from ._runtime.devices import DeviceError, default_queue, set_default_queue
+from ._tuning.tune import tune
 
 __version__ = "0.1.0"
 
@@ -47,4 +48,5 @@ __all__ = [
     "set_default_queue",
     "to_ancestors",
     "to_offspring",
+    "tune",
 ]

@@ -7,7 +7,10 @@ import sys
 from collections.abc import Sequence
 
 from . import __version__
+from ._checks.report import check
 from ._runtime.devices import DeviceError, all_devices, default_queue, describe, obstacle
+from ._runtime.parameters import FAMILIES
+from ._tuning.tune import tune
 
 
 def _devices(_: argparse.Namespace) -> int:
@@ -27,12 +30,39 @@ def _devices(_: argparse.Namespace) -> int:
     return 0
 
 
+def _check(arguments: argparse.Namespace) -> int:
+    return 0 if check(default_queue(), arguments.small) else 1
+
+
+def _tune(arguments: argparse.Namespace) -> int:
+    options = {name: getattr(arguments, name) for name in ("quick", "overwrite", "csv", "plot")}
+    tune(arguments.families + arguments.family, **options)
+    return 0
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="clresample", description="Resampling on OpenCL devices.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     devices = commands.add_parser("devices", help="list the devices, and mark the default")
     devices.set_defaults(run=_devices)
+
+    checking = commands.add_parser("check", help="compare the device's results with known ones")
+    checking.add_argument("--small", action="store_true", help="leave out the large cases")
+    checking.set_defaults(run=_check)
+
+    tuning = commands.add_parser("tune", help="find and store the fastest launch parameters")
+    tuning.add_argument(
+        "families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(FAMILIES)}"
+    )
+    tuning.add_argument("--family", action="append", default=[], help="the same, as an option")
+    tuning.add_argument(
+        "--quick", action="store_true", help="fewer candidates; float32, large rows"
+    )
+    tuning.add_argument("--overwrite", action="store_true", help="set an unusable file aside")
+    tuning.add_argument("--csv", metavar="FILE", help="write all measurements")
+    tuning.add_argument("--plot", metavar="FILE", help="plot them (needs matplotlib)")
+    tuning.set_defaults(run=_tune)
     return parser
 
 
@@ -44,4 +74,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"clresample: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        print("clresample: interrupted", file=sys.stderr)
         return 130

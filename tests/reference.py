@@ -1,5 +1,6 @@
 """The generators and the schemes in Python's exact integers, to compare the kernels with."""
 
+import functools
 import math
 from bisect import bisect_right
 from fractions import Fraction
@@ -10,29 +11,56 @@ import numpy as np
 WORD = 2**32 - 1
 
 
-def philox(seed, n, first_block=0):
-    """n words of Philox4x32-10."""
-    counters = [first_block + k for k in range(-(-n // 4))]
-    c = [np.array([each >> 32 * k & WORD for each in counters], np.uint64) for k in range(4)]
+def philox_blocks(seed, low, high):
+    """Philox4x32-10 at the counters with these 64-bit halves, as rows of four words."""
+    c = np.broadcast_arrays(low & WORD, low >> 32, high & WORD, high >> 32)
     k0, k1 = seed & WORD, seed >> 32
     for _ in range(10):
         p0, p2 = c[0] * 0xD2511F53, c[2] * 0xCD9E8D57
         c = [p2 >> 32 ^ c[1] ^ k0, p2 & WORD, p0 >> 32 ^ c[3] ^ k1, p0 & WORD]
         k0, k1 = k0 + 0x9E3779B9 & WORD, k1 + 0xBB67AE85 & WORD
-    return np.stack(c, axis=1).ravel()[:n].astype(np.uint32)
+    return np.stack(c, axis=1)
 
 
-def xorwow_stream(seed, n):
-    """The first n words of stream 0."""
+def philox(seed, n, first_block=0):
+    counters = first_block + np.arange(-(-n // 4)).astype(object)
+    halves = (counters % 2**64).astype(np.uint64), (counters >> 64).astype(np.uint64)
+    return philox_blocks(seed, *halves).ravel()[:n].astype(np.uint32)
+
+
+def _xorwow_step(v):
+    """On the five words as one number, with v0 lowest."""
+    v0, v4 = v & WORD, v >> 128
+    t = v0 ^ v0 >> 2
+    return v >> 32 | ((v4 ^ v4 << 4 ^ t ^ t << 1) & WORD) << 128
+
+
+def _apply(images, v):
+    return functools.reduce(int.__xor__, (image for k, image in enumerate(images) if v >> k & 1), 0)
+
+
+@functools.cache
+def _xorwow_jump():
+    """Where 2^67 steps take each bit."""
+    images = [_xorwow_step(1 << k) for k in range(160)]
+    for _ in range(67):
+        images = [_apply(images, each) for each in images]
+    return images
+
+
+def xorwow(seed, streams, steps):
+    """The words of the first streams, a column each."""
     t0 = 1099087573 * (seed & WORD ^ 0xAAD26B49) & WORD
     t1 = 2591861531 * (seed >> 32 ^ 0xF7DCEFDD) & WORD
-    v = [123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0]
-    v, d, words = [each & WORD for each in v], 6615241 + t0 + t1, []
-    for _ in range(n):
-        t = v[0] ^ v[0] >> 2
-        v, d = [*v[1:], (v[4] ^ v[4] << 4 ^ t ^ t << 1) & WORD], d + 362437
-        words.append(v[4] + d & WORD)
-    return np.array(words, np.uint32)
+    seeded = [123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0]
+    start = sum((each & WORD) << 32 * k for k, each in enumerate(seeded))
+    words = np.zeros((steps, streams), np.uint32)
+    for stream in range(streams):
+        v, start = start, _apply(_xorwow_jump(), start)
+        for step in range(steps):
+            v = _xorwow_step(v)
+            words[step, stream] = (v >> 128) + 6615241 + t0 + t1 + 362437 * (step + 1) & WORD
+    return words
 
 
 def pairs(words):

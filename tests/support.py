@@ -60,6 +60,32 @@ def offspring(ancestors, n):
     return np.bincount(flat, minlength=n * len(rows)).reshape(*np.shape(ancestors)[:-1], n)
 
 
+def ess(w):
+    w = w / w.max()
+    return w.sum() ** 2 / (w**2).sum()
+
+
+def block_means(w, size):
+    blocks = np.arange(len(w)) // size
+    return (np.bincount(blocks, w) / np.bincount(blocks))[blocks]
+
+
+def first_even_enough(w, sizes, threshold):
+    """The number of the first block size that reaches the threshold, and the weights then."""
+    for k, size in enumerate(sizes):
+        means = block_means(w.astype(float), size)
+        if threshold < 1 and ess(means) >= threshold * len(w) * (1 - 1e-12):
+            return k, means
+    return len(sizes) - 1, means
+
+
+def permuted(ancestors):
+    counts = offspring(ancestors, len(ancestors))
+    result = np.arange(len(ancestors))
+    result[counts == 0] = np.repeat(np.arange(len(ancestors)), np.maximum(counts - 1, 0))
+    return result
+
+
 def means_agree(samples, expected, variance=None):
     """Whether each column's mean is as expected, at FALSE_ALARM over all the columns."""
     samples = np.asarray(samples, float)

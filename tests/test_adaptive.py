@@ -8,7 +8,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from support import SCHEMES, any_weights, bell, holed, logs, means_agree, to_device
+from support import (
+    SCHEMES,
+    any_weights,
+    bell,
+    ess,
+    first_even_enough,
+    holed,
+    logs,
+    means_agree,
+    to_device,
+)
 
 import clresample as clr
 from clresample._resampling import butterfly
@@ -17,25 +27,6 @@ from clresample._resampling import butterfly
 @pytest.fixture(autouse=True)
 def generic_kernels(monkeypatch):
     monkeypatch.setattr(butterfly, "_WORTH_SPECIALISING", 2**62)
-
-
-def ess(w):
-    w = w / w.max()
-    return w.sum() ** 2 / (w**2).sum()
-
-
-def block_means(w, size):
-    blocks = np.arange(len(w)) // size
-    return (np.bincount(blocks, w) / np.bincount(blocks))[blocks]
-
-
-def first_even_enough(w, sizes, threshold):
-    """The number of the first block size that reaches the threshold, and the weights then."""
-    for k, size in enumerate(sizes):
-        means = block_means(w.astype(float), size)
-        if threshold < 1 and ess(means) >= threshold * len(w) * (1 - 1e-12):
-            return k, means
-    return len(sizes) - 1, means
 
 
 def kronecker_factors(radices):

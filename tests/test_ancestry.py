@@ -4,16 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SIZES, bell, offspring, to_device
+from support import SIZES, bell, offspring, permuted, to_device
 
 import clresample as clr
-
-
-def permuted(ancestors):
-    counts = offspring(ancestors, len(ancestors))
-    result = np.arange(len(ancestors))
-    result[counts == 0] = np.repeat(np.arange(len(ancestors)), np.maximum(counts - 1, 0))
-    return result
 
 
 def assert_conversions(ancestors):

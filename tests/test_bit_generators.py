@@ -29,7 +29,7 @@ def test_xorwow_is_curands(layout, case):
 @pytest.mark.parametrize("streams", [1, 3, 17, 70_001])
 def test_a_stream_does_not_depend_on_how_many_there_are(layout, streams):
     words = XORWOW(5, streams=streams).random_raw((9, streams)).get()
-    np.testing.assert_array_equal(words[:, 0], reference.xorwow_stream(5, 9))
+    np.testing.assert_array_equal(words[:, :9], reference.xorwow(5, min(streams, 9), 9))
     np.testing.assert_array_equal(
         words[:, :4096], XORWOW(5).random_raw((9, 4096)).get()[:, :streams]
     )

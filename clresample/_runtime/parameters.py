@@ -1,4 +1,4 @@
-"""The table of launch parameters. None of them changes a result."""
+"""The table of launch parameters. None of them changes an ancestor or a variate."""
 
 from __future__ import annotations
 
@@ -11,15 +11,34 @@ from .devices import is_cpu
 
 LAYOUTS = ("cpu", "gpu")
 SIZE_CLASSES = ("small", "medium", "large")
+PRECISIONS = {"float": "float32", "double": "float64"}
+
+# The templates that are tuned together. Tuning files hold these names. Any other template keeps
+# its defaults.
+FAMILIES = {
+    "systematic": ("resampling/systematic",),
+    "stratified": ("resampling/stratified",),
+    "multinomial": ("resampling/multinomial",),
+    "independent": ("resampling/independent", "resampling/killing", "resampling/categorical"),
+    "residual": ("resampling/residual",),
+    "ssp": ("resampling/ssp",),
+    "chains": ("resampling/chains", "resampling/chain_plan"),
+    "butterfly": ("resampling/butterfly",),
+    "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
+    "reductions": ("primitives/summaries", "adaptive/survey"),
+    "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
+    "samplers": ("random/sample",),
+}
+FAMILY_OF = {template: family for family, templates in FAMILIES.items() for template in templates}
 
 
 class Parameters(NamedTuple):
     """How a kernel is specialised and launched. A team is a work-group."""
 
     layout: str
-    group_size: int  # work-items in a team: a power of two, and 1 on the cpu layout
+    group_size: int  # work-items in a team
     items: int  # elements of a tile for each work-item
-    lanes: int  # SIMD width: 1 on the gpu layout
+    lanes: int  # SIMD width
     teams_per_unit: int  # the most teams for each compute unit
     grain: int  # the fewest elements, read and written, that are worth a team
 
@@ -27,20 +46,46 @@ class Parameters(NamedTuple):
     def tile(self) -> int:
         return self.group_size * self.items
 
+    def fault(self) -> str | None:
+        """Why the templates cannot take these values, if they cannot."""
+        if self.layout not in LAYOUTS:
+            return f"layout is {self.layout!r}, and must be cpu or gpu"
+        allowed = {
+            **CHOICES[self.layout],
+            "teams_per_unit": range(1, 257),
+            "grain": range(1, 2**24),
+        }
+        for name, choices in allowed.items():
+            value = getattr(self, name)
+            if type(value) is not int or value not in choices:
+                return f"{name} is {value!r}, and must be in {choices}"
+        return None if self.tile < 2**11 else "group_size * items must be below 2048"
 
-# By kind of device and layout, then by size class. On the gpu layout `items` is odd, which keeps
-# neighbouring work-items on different banks of local memory. The GPU rows are reasoned, not timed.
+
+# On the gpu layout `items` is odd, which keeps neighbouring work-items on different banks of local
+# memory. A tile stays below 2^11, so that its integer weights sum within 64 bits.
+CHOICES: dict[str, dict[str, tuple[int, ...]]] = {
+    "cpu": {"group_size": (1,), "items": (128, 256, 512, 1024), "lanes": (4, 8, 16)},
+    "gpu": {"group_size": (32, 64, 128, 256, 512), "items": (3, 5, 7), "lanes": (1,)},
+}
+
+# By vendor, then by size class. The CPU row is measured. The GPU rows are reasoned, not measured:
+# docs/tuning.md gives the reasons.
 _CPU = Parameters("cpu", 1, 1024, 8, 8, 32768)
 _NARROW = Parameters("gpu", 64, 5, 1, 32, 640)
 _WIDE = Parameters("gpu", 256, 5, 1, 8, 2560)
-_DEFAULTS = {
-    ("cpu", "cpu"): (_CPU,) * 3,
-    ("cpu", "gpu"): (_NARROW._replace(teams_per_unit=4),) * 3,
-    ("gpu", "cpu"): (_CPU._replace(items=256, teams_per_unit=32, grain=1024),) * 3,
-    ("gpu", "gpu"): (_NARROW, _WIDE, _WIDE),
+_GPU_DEFAULTS = {
+    "nvidia": (_NARROW, _WIDE._replace(group_size=128, teams_per_unit=16, grain=1280), _WIDE),
+    "amd": (_NARROW, _WIDE, _WIDE),
+    "intel": (_NARROW._replace(teams_per_unit=4), *[Parameters("gpu", 128, 5, 1, 2, 2560)] * 2),
+    "other": (_NARROW, _WIDE, _WIDE),
 }
+_VENDORS = {0x10DE: "nvidia", 0x1002: "amd", 0x8086: "intel"}  # by PCI number
+
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
-_SHORT_TILES = {"resampling/systematic", "resampling/stratified"}
+_SHORT_CPU_TILES = {"systematic", "stratified"}
+# These hold three tiles of 64-bit numbers in local memory.
+_SHORT_GPU_TILES = {"multinomial", "residual"}
 
 
 def size_class(n: int) -> str:
@@ -55,14 +100,20 @@ def forced_layout() -> str | None:
     return layout or None
 
 
-def look_up(
-    device: cl.Device, family: str, precision: str, size: str, layout: str | None
-) -> Parameters:
-    """The parameters for a family of kernels. A layout of None leaves it to the table."""
-    kind = "cpu" if is_cpu(device) else "gpu"
-    found = _DEFAULTS[kind, layout or kind][SIZE_CLASSES.index(size)]
-    if found.layout == "cpu" and family in _SHORT_TILES:
-        found = found._replace(items=256)
-    if found.layout == "cpu" and device.native_vector_width_float >= 16:
-        found = found._replace(lanes=16)
-    return found
+def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
+    found = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
+    return found._replace(items=3) if family in _SHORT_GPU_TILES else found
+
+
+def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:
+    """The parameters without tuning. A layout of None leaves it to the kind of device."""
+    if not is_cpu(device):
+        if layout == "cpu":
+            return _CPU._replace(items=256, teams_per_unit=32, grain=1024)
+        return gpu_default(_VENDORS.get(device.vendor_id, "other"), family, size)
+    if layout == "gpu":
+        return _NARROW._replace(teams_per_unit=4)
+    return _CPU._replace(
+        items=256 if family in _SHORT_CPU_TILES else _CPU.items,
+        lanes=16 if device.native_vector_width_float >= 16 else 8,
+    )

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import pyopencl as cl
 
 from . import parameters as table
+from . import tuning_file
 from .devices import INSTALL_HINT, DeviceError, has_fp64, is_cpu, is_pocl, obstacle
 from .parameters import Parameters
 from .templates import render, signatures
@@ -86,23 +88,36 @@ class Builder:
         self.device = device
         self.fp64 = has_fp64(device)
         self._lock = threading.Lock()
+        self._imposed: Callable[[str], Parameters | None] | None = None
         self._by_request: dict[tuple[Any, ...], Program] = {}
         self._by_parameters: dict[tuple[Any, ...], Program] = {}
 
+    def impose(self, choose: Callable[[str], Parameters | None] | None) -> None:
+        """Have a function choose each template's parameters, which are then used or refused."""
+        self._imposed = choose
+        self._by_request = {}
+
+    def _look_up(self, template: str, real: str, size: str, layout: str | None) -> Parameters:
+        family = table.FAMILY_OF.get(template)
+        if self._imposed:
+            found = self._imposed(template)
+        else:
+            found = tuning_file.tuned(self.device).get((family or "", table.PRECISIONS[real], size))
+        if found and layout in (None, found.layout):
+            return found
+        return table.default(self.device, family, size, layout)
+
     def layout(self, template: str, n: int) -> str:
-        """The layout that the template would get."""
-        size, forced = table.size_class(n), table.forced_layout()
-        return table.look_up(self.device, template, "float", size, forced).layout
+        """The layout that the template would get in float32."""
+        return self._look_up(template, "float", table.size_class(n), table.forced_layout()).layout
 
     def program(self, template: str, n: int, **options: Any) -> Program:
         """The template, specialised by the options and for rows of n elements."""
         size, layout = table.size_class(n), table.forced_layout()
-        request = (template, size, layout, *options.items())
+        request = (template, size, layout, tuning_file.revision, *options.items())
         program = self._by_request.get(request)
         if program is None:
-            launch = table.look_up(
-                self.device, template, options.get("real", "float"), size, layout
-            )
+            launch = self._look_up(template, options.get("real", "float"), size, layout)
             key = (template, launch, *sorted(options.items()))
             with self._lock:
                 if key not in self._by_parameters:
@@ -120,7 +135,8 @@ class Builder:
         options = {"clang_vectors": is_pocl(device) and is_cpu(device), **options}
         failure = "its work-groups or its local memory are too small"
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
-        for smaller in _shrinking(launch, device.max_work_group_size):
+        exact = self._imposed and self._imposed(template) == launch
+        for smaller in [launch] if exact else _shrinking(launch, device.max_work_group_size):
             source = render(template, smaller, **options)
             if not _optimises(device, launch.layout, source):
                 source = render(template, smaller, optimised=False, **options)

@@ -24,7 +24,8 @@ APART void emit_part(Row r, uint size, local uint *ends, local uint *heads, glob
 {
     const ulong found = r.sums[tiles_in(r.n)].x;
     if (leads(r)) *total = found;
-    if (found == size) expand_part(r, r.n, size, r.part, r.parts, ends, heads, out);
+    const Counts c = {r};
+    if (found == size) expand_part(c, size, ends, heads, out);
     else fill_in_range(r, size, out);
 }
 

@@ -2,15 +2,17 @@
 <%namespace import="*" file="/runtime/defs.mako"/>
 ${edge_access("uint")}
 
-typedef Row Counts;
+typedef struct {
+    Row row;
+} Counts;
 
-FN uint offspring_before(Counts r, uint t) { return r.sums[t].x; }
+FN uint offspring_at(Counts c, wide sum) { return sum.x; }
 
-FN uint fill_ends(Counts r, uint t, local uint *ends)
+FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 {
-    const uint length = tile_length(r.n, t * TILE);
-    FOR_LANES(i, 0, length) STORE(local, uint, ends + i, copies(load_values(r, t * TILE + i)));
-    scan_counts(r.team, ends, length, r.sums[t].x);
+    const uint first = tile.number * TILE, length = tile_length(c.row.n, first);
+    FOR_LANES(i, 0, length) STORE(local, uint, ends + i, copies(load_values(c.row, first + i)));
+    scan_counts(c.row.team, ends, length, tile.before.x);
     return length;
 }
 

@@ -26,7 +26,8 @@ APART void sum_part_tiles(Row r)
 
 APART void list_part(Row r, local uint *ends, local uint *heads, global uint *surplus)
 {
-    expand_part(r, r.n, r.sums[tiles_in(r.n)].x, r.part, r.parts, ends, heads, surplus);
+    const Counts c = {r};
+    expand_part(c, r.sums[tiles_in(r.n)].x, ends, heads, surplus);
 }
 
 APART void fill_part(Row r, local uint *ranks, global const uint *surplus, global uint *out)

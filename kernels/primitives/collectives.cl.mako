@@ -82,6 +82,22 @@ FN ulong ${name}(Team team, ulong x)
 }
 
 % endfor
+// *p, read once for the whole team.
+% for name, t, field in ("team_read", "ulong", "narrow"), ("team_read_wide", "wide", "broad"):
+FN ${t} ${name}(Team team, global const ${t} *p)
+{
+% if layout == "gpu":
+    if (ITEM == 0) *team.${field} = *p;
+    SYNC();
+    const ${t} x = *team.${field};
+    SYNC();
+    return x;
+% else:
+    return *p;
+% endif
+}
+
+% endfor
 // Each replaces the values that the team has just stored in a[0, n) by base plus their running sums.
 % for name, t in ("scan_sums", "ulong"), ("scan_counts", "uint"):
 % if layout == "cpu":

@@ -23,6 +23,12 @@ typedef struct {
         (global ulong *)name##_work, name##_work + parts + 1, (global uint *)work + row, \
         !gate || gate[row]}
 
+// A tile, and the row's running sum on either side of it.
+typedef struct {
+    uint number;
+    wide before, after;
+} Tile;
+
 // The tiles that this team owns, of `size` outputs or of the row, by their first index.
 #define FOR_OUTPUT_TILES(first, r, size) \
     for (uint first = part_begin(size, (r).part, (r).parts), \

@@ -209,7 +209,9 @@ APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${re
 % elif retries:
             if (!accepted) {
                 if (waiting == 4) retry(in, pending + 3, retry_key, retry_nonce, out), waiting--;
-                pending[waiting++] = i;
+                // Only constant indices keep an array in registers.
+                pending[3] = pending[2], pending[2] = pending[1], pending[1] = pending[0], pending[0] = i;
+                waiting++;
             }
 % endif
         }
@@ -220,6 +222,9 @@ APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${re
         retry(in, pending, retry_key, retry_nonce, out);
     }
 % elif retries:
-    while (waiting) retry(in, pending + --waiting, retry_key, retry_nonce, out);
+    for (; waiting; waiting--) {
+        retry(in, pending, retry_key, retry_nonce, out);
+        pending[0] = pending[1], pending[1] = pending[2], pending[2] = pending[3];
+    }
 % endif
 </%streams:pipeline>

@@ -1,9 +1,9 @@
 ## From cumulative offspring to ancestors, with the work split evenly whatever the counts.
 ##
-## The includer defines the type Counts and two functions of it:
-##   uint offspring_before(Counts, uint t)    those of all particles before tile t
-##   uint fill_ends(Counts, uint t, local uint *ends)    the cumulative offspring of tile t's
-##                                                       particles; returns how many there are
+## The includer defines the type Counts, with the field `row`, and two functions of it:
+##   uint offspring_at(Counts, wide sum)    those of the particles that make up one of the row's sums
+##   uint fill_ends(Counts, Tile, local uint *ends)    the cumulative offspring of the tile's
+##                                                     particles; returns how many there are
 ##
 ## Parameters: layout, lanes, tile.
 <%namespace import="*" file="/runtime/defs.mako"/>
@@ -57,28 +57,44 @@ APART uint2 part_start(Counts c, uint tiles, uint size, uint part, uint parts)
     const long way = share((ulong)tiles * TILE + size, part, parts);
     uint low = 0, high = tiles, before = 0, after = size;
     while (high - low > 1) {
-        const uint t = (low + high) / 2, offspring = offspring_before(c, t);
+        const uint t = (low + high) / 2, offspring = offspring_at(c, c.row.sums[t]);
         if ((long)t * TILE + offspring <= way) low = t, before = offspring;
         else high = t, after = offspring;
     }
     return (uint2)(low, CLAMP(way - (long)high * TILE, (long)before, (long)after));
 }
 
-FN void expand_part(Counts c, uint n, uint size, uint part, uint parts,
-                    local uint *ends, local uint *heads, global uint *out)
+FN void expand_part(Counts c, uint size, local uint *ends, local uint *heads, global uint *out)
 {
-    const uint2 start = part_start(c, tiles_in(n), size, part, parts);
-    const uint2 stop = part_start(c, tiles_in(n), size, part + 1, parts);
+    const Row r = c.row;
 % if layout == "cpu":
+    const uint2 start = part_start(c, tiles_in(r.n), size, r.part, r.parts);
+    const uint2 stop = part_start(c, tiles_in(r.n), size, r.part + 1, r.parts);
     FOR_LANES(k, 0, MIN(size + 1, (uint)HEADS)) STORE(local, uint, heads + k, (vuint)0);
+% else:
+    // Two work-items search for the team. Then it reads the sums of GROUP - 1 tiles at a time.
+    local wide *sums = r.team.broad;
+    SYNC();
+    if (ITEM < 2) r.team.narrow[ITEM] = as_ulong(part_start(c, tiles_in(r.n), size, r.part + ITEM, r.parts));
+    SYNC();
+    const uint2 start = as_uint2(r.team.narrow[0]), stop = as_uint2(r.team.narrow[1]);
 % endif
     for (uint t = start.x, begin = start.y; t <= stop.x; t++) {
-        const uint end = t == stop.x ? stop.y : offspring_before(c, t + 1);
+% if layout == "cpu":
+        const Tile tile = {t, r.sums[t], r.sums[t + 1]};
+% else:
+        const uint k = (t - start.x) % (GROUP - 1);
+        SYNC();  // the ends and the sums have been read
+        if (k == 0 && t + ITEM <= stop.x + 1) sums[ITEM] = r.sums[t + ITEM];
+        SYNC();
+        const Tile tile = {t, sums[k], sums[k + 1]};
+% endif
+        const uint end = t == stop.x ? stop.y : offspring_at(c, tile.after);
         if (begin < end) {
-            const uint length = fill_ends(c, t, ends);
+            const uint length = fill_ends(c, tile, ends);
             expand_tile(ends, length, t * TILE, begin, end, heads, out);
             begin = end;
         }
-        SYNC();  // the ends have been read
     }
+    SYNC();
 }

@@ -21,17 +21,18 @@ FN Counts with_sums(Row r, Divider d, global wide *sums)
     return c;
 }
 
-FN uint offspring_before(Counts c, uint t) { return c.row.sums[t].x; }
+FN uint offspring_at(Counts c, wide sum) { return sum.x; }
 
-FN uint fill_ends(Counts c, uint t, local uint *ends)
+FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 {
+    const uint t = tile.number;
     const uint length = tile_length(c.row.n, t * TILE);
     FOR_LANES(i, 0, length) {
         vuint whole;
         split_expected(c.divider, load_values(c.row, t * TILE + i), &whole);
         STORE(local, uint, ends + i, whole);
     }
-    scan_counts(c.row.team, ends, length, offspring_before(c, t));
+    scan_counts(c.row.team, ends, length, tile.before.x);
     return length;
 }
 
@@ -69,7 +70,7 @@ APART void copy_part(Row r, uint size, global wide *wholes, local uint *ends, lo
                      global uint *out)
 {
     const Counts c = with_sums(r, divider(r, size), wholes);
-    expand_part(c, r.n, wholes[tiles_in(r.n)].x, r.part, r.parts, ends, heads, out);
+    expand_part(c, wholes[tiles_in(r.n)].x, ends, heads, out);
 }
 
 #define ACTIVE (size > 0 && usable(row_top(r)))

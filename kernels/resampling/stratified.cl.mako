@@ -29,20 +29,21 @@ FN vuint points_below(Counts c, vlong position)
     return TO(uint, stratum + ((own - as_vulong(position)) >> 63));
 }
 
-APART uint offspring_before(Counts c, uint t)
+APART uint offspring_at(Counts c, wide sum)
 {
-    return FIRST(points_below(c, position(c.ruler, c.row.sums[t])));
+    return FIRST(points_below(c, position(c.ruler, sum)));
 }
 
 % if shortcuts:
 <%include file="estimate.cl.mako"/>
 
 // Draws the words of the tile's strata once, and looks each particle's up. False if in doubt.
-FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
+FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
 {
-    const wide base = c.row.sums[t];
+    const uint t = tile.number;
+    const wide base = tile.before;
     Estimate e = begin_estimate(c.quantiser, c.ruler.scale, c.point, position(c.ruler, base),
-                                c.row.sums[t + 1].x - base.x);
+                                tile.after.x - base.x);
     // The words start at a block, and stratum -1 reads the row's own block.
     const uint lead = e.whole % 4, count = lead + e.span;
     if (!e.usable || count + 4 * LANES > 2 * TILE) return false;
@@ -64,14 +65,15 @@ FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
 }
 % endif
 
-FN uint fill_ends(Counts c, uint t, local uint *ends)
+FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 {
+    const uint t = tile.number;
     const uint length = tile_length(c.row.n, t * TILE);
 % if shortcuts:
-    if (estimate_ends(c, t, length, ends)) return length;
+    if (estimate_ends(c, tile, length, ends)) return length;
 % endif
     scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = c.row.sums[t];
+    const wide base = tile.before;
     FOR_LANES(i, 0, length) {
         const vlong x = positions(c.ruler, base, LOAD(local, ulong, c.running + i));
         STORE(local, uint, ends + i, points_below(c, x));
@@ -91,7 +93,7 @@ APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local 
         r, quantiser(row_top(r)), ruler(row_total(r), (ulong)size << point), running, point,
         one_draw(draws, 0) >> 32, draws,
     };
-    expand_part(c, r.n, size, r.part, r.parts, ends, heads, out);
+    expand_part(c, size, ends, heads, out);
 }
 
 <%stages:scheme_pipeline parameters="${[]}"

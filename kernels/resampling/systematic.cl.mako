@@ -17,24 +17,23 @@ typedef struct {
 } Counts;
 
 // floor((size * sum + offset) / total). The estimate is right or one short; 115 bits decide.
-APART uint offspring_within(Counts c, wide sum)
+APART uint offspring_at(Counts c, wide sum)
 {
     const ulong estimate = (scaled(c.scale, sum) + c.u) >> c.point;
     const wide reached = wide_add(wide_times(sum, c.size), c.offset);
     return estimate + !wide_less(reached, wide_times(c.total, estimate + 1));
 }
 
-FN uint offspring_before(Counts c, uint t) { return offspring_within(c, c.row.sums[t]); }
-
 % if shortcuts:
 <%include file="estimate.cl.mako"/>
 
 // False if a whole number lies within the error of an estimate.
-FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
+FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
 {
-    const wide base = c.row.sums[t];
+    const uint t = tile.number;
+    const wide base = tile.before;
     Estimate e = begin_estimate(c.quantiser, c.scale, c.point, scaled(c.scale, base) + c.u,
-                                c.row.sums[t + 1].x - base.x);
+                                tile.after.x - base.x);
     if (!e.usable) return false;
     const uint mask = (1u << e.point) - 1;
     vuint closest = 0;
@@ -49,16 +48,17 @@ FN bool estimate_ends(Counts c, uint t, uint length, local uint *ends)
 
 // Within a tile one 32-bit product gives each position, short by less than `error`. Only when a
 // whole number lies within that, about once in 2^20 offspring, does the exact rule have to run.
-FN uint fill_ends(Counts c, uint t, local uint *ends)
+FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 {
+    const uint t = tile.number;
     const uint length = tile_length(c.row.n, t * TILE);
 % if shortcuts:
-    if (estimate_ends(c, t, length, ends)) return length;
+    if (estimate_ends(c, tile, length, ends)) return length;
 % endif
     scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = c.row.sums[t];
+    const wide base = tile.before;
     const ulong origin = scaled(c.scale, base) + c.u, factor = c.scale.factor >> 32;
-    const uint narrow = 64 - (uint)clz((c.row.sums[t + 1].x - base.x) >> 32);
+    const uint narrow = 64 - (uint)clz((tile.after.x - base.x) >> 32);
     const uint shift = 32 + c.scale.down - c.scale.up - narrow;
     const ulong error = (1UL << 33 >> shift) + 8;
     vulong doubt = 0;
@@ -69,7 +69,7 @@ FN uint fill_ends(Counts c, uint t, local uint *ends)
         STORE(local, uint, ends + i, TO(uint, position >> c.point));
     }
     if (lane_or(doubt) >> c.point)
-        FOR_ITEMS(i, 0, length) ends[i] = offspring_within(c, wide_add(base, widen(c.running[i])));
+        FOR_ITEMS(i, 0, length) ends[i] = offspring_at(c, wide_add(base, widen(c.running[i])));
     SYNC();
     return length;
 }
@@ -79,16 +79,18 @@ FN uint fill_ends(Counts c, uint t, local uint *ends)
 APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
                      local uint *heads, global uint *out)
 {
-    if (!worth_drawing(r, size, out)) return;
+    const bits top = team_read(r.team, r.tops + r.parts);
+    if (!usable(top)) fill_in_range(r, size, out);
+    if (!usable(top) || size == 0) return;
     const ulong u = one_draw(draws, 0);
-    const wide total = row_total(r);
+    const wide total = team_read_wide(r.team, r.sums + tiles_in(r.n));
     const uint point = fraction_bits(size);
     const Counts c = {
-        r, quantiser(row_top(r)), running, size, total,
+        r, quantiser(top), running, size, total,
         wide_add(wide_product(total.y, u), widen(mul_hi(total.x, u))),
         scale_between(total, (ulong)size << point), point, u >> (64 - point),
     };
-    expand_part(c, r.n, size, r.part, r.parts, ends, heads, out);
+    expand_part(c, size, ends, heads, out);
 }
 
 <%stages:scheme_pipeline parameters="${[]}"

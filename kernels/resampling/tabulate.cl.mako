@@ -13,15 +13,16 @@ typedef struct {
     uint shift;
 } Counts;
 
-FN uint offspring_before(Counts c, uint t)
+FN uint offspring_at(Counts c, wide sum)
 {
-    return (position(c.ruler, c.row.sums[t]) + (1L << c.shift) - 1) >> c.shift;
+    return (position(c.ruler, sum) + (1L << c.shift) - 1) >> c.shift;
 }
 
-FN uint fill_ends(Counts c, uint t, local uint *ends)
+FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 {
+    const uint t = tile.number;
     const uint length = scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = c.row.sums[t];
+    const wide base = tile.before;
     FOR_LANES(i, 0, length) {
         const vulong x = as_vulong(positions(c.ruler, base, LOAD(local, ulong, c.running + i)));
         STORE(local, uint, ends + i, TO(uint, (x + (1UL << c.shift) - 1) >> c.shift));
@@ -43,5 +44,5 @@ APART void tabulate_part(Row r, Table table, local ulong *running, local uint *e
                        positions(c.ruler, base, LOAD(local, ulong, running + i)));
     }
     if (leads(r)) table.guide[1u << table.bits] = r.n - 1;
-    expand_part(c, r.n, 1u << table.bits, r.part, r.parts, ends, heads, table.guide);
+    expand_part(c, 1u << table.bits, ends, heads, table.guide);
 }

@@ -1,0 +1,1 @@
+"""`clresample check`: runs everything on a device, and compares with known results."""

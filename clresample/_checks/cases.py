@@ -1,0 +1,179 @@
+"""Calls that between them run every kernel, on inputs that are the same on every machine.
+
+A new scheme joins by itself. The portability tests fail while any kernel is left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import NDArray
+from pyopencl.array import to_device
+
+import clresample as clr
+
+from .._resampling.scheme import Scheme
+
+SEED = 2024
+SMALL, LARGE = 1543, 2**18 + 3  # primes: several tiles, and then many teams
+
+
+class Case(NamedTuple):
+    name: str
+    run: Callable[[cl.CommandQueue], Any]  # returns an array, on the host or the device
+    needs_fp64: bool = False
+    large: bool = False
+
+
+def weights(n: int, dtype: str = "float32") -> NDArray[Any]:
+    """Whole numbers over powers of two, a seventh of them 0. Nothing here rounds."""
+    mixed = np.arange(1, n + 1, dtype=np.uint64) ** 2 * 2654435761 % 2**32
+    values = np.ldexp((mixed >> 12) + 1.0, -(mixed >> 3 & 3).astype(np.int32) - 20)
+    return np.where(mixed % 7 == 0, 0, values).astype(dtype)
+
+
+def log_weights(n: int, dtype: str = "float32") -> NDArray[Any]:
+    w = weights(n, dtype)
+    return np.where(w > 0, 4 * w - 100, -np.inf).astype(dtype)
+
+
+def ancestors(n: int) -> Any:
+    return (weights(n, "float64") * n).astype(np.int32) % np.int32(n)
+
+
+def ring(n: int) -> NDArray[np.float64]:
+    """A doubly stochastic matrix."""
+    return (np.eye(n) + np.roll(np.eye(n), 1, axis=1)) / 2
+
+
+def schemes() -> dict[str, Scheme]:
+    """Every scheme that `resample` takes, and the options that lead to other kernels."""
+    usable = {
+        name: kind for name, kind in Scheme._by_name.items() if kind._draw is not Scheme._draw
+    }
+    return {
+        **{name: kind() for name, kind in usable.items()},
+        "shuffled systematic": clr.Systematic(shuffle=True),
+        "independent multinomial": clr.Multinomial(sorted=False),
+        "bounded rejection": clr.Rejection(8.0),
+        "stratified butterfly": clr.Butterfly(local="stratified"),
+        "systematic butterfly": clr.Butterfly(local="systematic"),
+    }
+
+
+def _resample(make: Callable[[], Any], scheme: Any, queue: cl.CommandQueue, **options: Any) -> Any:
+    return clr.resample(make(), scheme, queue=queue, **{"rng": SEED, **options})
+
+
+def _on_xorwow(scheme: str, queue: cl.CommandQueue) -> Any:
+    return clr.resample(
+        weights(SMALL), scheme, rng=clr.random.XORWOW(SEED, streams=48), queue=queue
+    )
+
+
+def _resampling() -> Iterator[Case]:
+    small = partial(weights, SMALL)
+    for name, scheme in schemes().items():
+        yield Case(name, partial(_resample, small, scheme))
+        yield Case(
+            f"{name}, large", partial(_resample, partial(weights, LARGE), scheme), large=True
+        )
+    for name in "stratified", "metropolis", "rejection":
+        yield Case(f"{name}, XORWOW", partial(_on_xorwow, name))
+    systematic = partial(_resample, scheme="systematic")
+    for dtype in "float32", "float64":
+        logs = partial(_resample, partial(log_weights, SMALL, dtype), "systematic", log=True)
+        yield Case(f"systematic, {dtype} logs", logs, dtype == "float64")
+    yield Case("systematic, float64", lambda q: systematic(partial(weights, SMALL, "f8"), queue=q))
+    yield Case(
+        "systematic, batch", lambda q: systematic(lambda: weights(900).reshape(9, -1), queue=q)
+    )
+    yield Case("systematic, strided", lambda q: clr.resample(to_device(q, small())[::-1], rng=SEED))
+    yield Case("categorical", lambda q: clr.Categorical(small(), queue=q).sample(SMALL, SEED))
+
+
+def _adapt(part: str, scheme: Any, n: int, queue: cl.CommandQueue) -> Any:
+    return getattr(clr.resample_adaptive(weights(n), scheme, 0.8, rng=SEED, queue=queue), part)
+
+
+def _adaptive() -> Iterator[Case]:
+    staged = {
+        "systematic": (clr.Systematic(), SMALL),
+        "butterfly": (clr.Butterfly(4), SMALL),
+        "blocks": (clr.Blocks(), SMALL),
+        "augmented": (clr.Augmented([ring(300)] * 4), 300),
+    }
+    for name, (scheme, n) in staged.items():
+        yield Case(f"adaptive {name}", partial(_adapt, "ancestors", scheme, n))
+    yield Case("adaptive weights", partial(_adapt, "weights", *staged["butterfly"]))
+
+
+def _into_strided(queue: cl.CommandQueue) -> Any:
+    out = to_device(queue, np.zeros(2 * SMALL, np.int32))
+    clr.cumsum(ancestors(SMALL), out=out[::2])
+    return out
+
+
+def _primitives() -> Iterator[Case]:
+    w, a = weights(SMALL), ancestors(SMALL)
+    rows = np.arange(3 * SMALL, dtype=np.int32).reshape(-1, 3)
+    yield Case("cumsum, int32", _into_strided)
+    yield Case("cumsum, float32", lambda q: clr.cumsum(w, queue=q))
+    yield Case("cumsum, float64", lambda q: clr.cumsum(w.astype("f8"), queue=q), True)
+    yield Case("adjacent_difference", lambda q: clr.adjacent_difference(a, queue=q))
+    yield Case("logsumexp", lambda q: clr.logsumexp(log_weights(SMALL), queue=q))
+    yield Case("ess", lambda q: clr.ess(w, queue=q))
+    yield Case("normalize", lambda q: clr.normalize(w, queue=q))
+    yield Case("to_offspring", lambda q: clr.to_offspring(a, queue=q))
+    yield Case("to_ancestors", lambda q: clr.to_ancestors(a % 3, queue=q))
+    yield Case("permute", lambda q: clr.permute(np.sort(a), queue=q))
+    yield Case("gather", lambda q: clr.gather(rows, a, queue=q))
+    yield Case(
+        "gather_inplace", lambda q: clr.gather_inplace(a.copy(), clr.permute(a, queue=q), queue=q)
+    )
+
+
+SAMPLERS: dict[str, tuple[Any, ...]] = {
+    "random": (),
+    "normal": (3.0, 2.0),
+    "standard_exponential": (),
+    "gamma": (np.linspace(0.5, 4.5, SMALL), 2.0),
+    "loggamma": (0.01,),
+    "beta": (0.5, 3.0),
+    "dirichlet": ((0.5, 1.0, 2.0),),
+    "sorted_uniform": (),
+    "integers": (-5, 3 * 2**61),
+}
+
+
+def bit_generator(name: str, queue: cl.CommandQueue | None) -> Any:
+    if name == "Philox":
+        return clr.random.Philox(SEED, queue=queue)
+    return clr.random.XORWOW(SEED, streams=48, queue=queue)
+
+
+def _sample(bits: str, method: str, dtype: str | None, queue: cl.CommandQueue) -> Any:
+    draw = getattr(clr.random.Generator(bit_generator(bits, queue)), method)
+    return draw(*SAMPLERS[method], size=SMALL // 3 if method == "dirichlet" else SMALL, dtype=dtype)
+
+
+def _raw(bits: str, queue: cl.CommandQueue) -> Any:
+    return bit_generator(bits, queue).advance(5).random_raw(SMALL)
+
+
+def _random() -> Iterator[Case]:
+    for bits in "Philox", "XORWOW":
+        yield Case(f"random_raw, {bits}", partial(_raw, bits))
+    yield Case("device_streams", lambda q: bit_generator("Philox", q).device_streams(100))
+    for method in SAMPLERS:
+        yield Case(method, partial(_sample, "Philox", method, None))
+    yield Case("gamma, XORWOW", partial(_sample, "XORWOW", "gamma", None))
+    yield Case("gamma, float64", partial(_sample, "Philox", "gamma", "float64"), True)
+
+
+def all_cases() -> list[Case]:
+    return [*_resampling(), *_adaptive(), *_primitives(), *_random()]

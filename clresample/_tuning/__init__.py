@@ -1,0 +1,1 @@
+"""Finds the fastest launch parameters for a device."""

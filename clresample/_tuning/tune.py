@@ -1,0 +1,135 @@
+"""`tune`: searches each entry of the table, and stores the winners."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import time
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyopencl as cl
+
+from .._runtime import tuning_file
+from .._runtime.devices import claim_driver, default_queue, describe, has_fp64, require_queue
+from .._runtime.parameters import FAMILIES, SIZE_CLASSES, Parameters
+from .._runtime.queues import runtime_for
+from . import export, radix_advice
+from .search import Search
+from .workloads import precisions_of, workload
+
+_QUICK_SECONDS = 140  # after which a quick run tries no more candidates
+
+
+def tune(
+    families: str | Iterable[str] | None = None,
+    *,
+    quick: bool = False,
+    overwrite: bool = False,
+    csv: str | os.PathLike[str] | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    queue: cl.CommandQueue | None = None,
+) -> list[dict[str, Any]]:
+    """Find the fastest launch parameters for a device, and store them in the tuning file.
+
+    Each winner is stored as soon as it is known, and later calls use it. Results do not change.
+
+    Args:
+        families: The families of kernels to tune, such as "systematic"; all by default.
+        quick: Try fewer candidates, for float32 and large rows only.
+        overwrite: Set an unusable tuning file aside, where it would else be a ValueError.
+        csv, plot: Files for all the measurements. A plot needs matplotlib.
+        progress: Whether to report on standard error.
+
+    Returns:
+        The measurements, as dicts with the columns of the CSV file.
+    """
+    chosen = _as_families(families)
+    csv_path, plot_path = (Path(each) if each else None for each in (csv, plot))
+    export.check_targets(csv_path, plot_path)
+    claim_driver()
+    require_queue(queue)
+    device = (queue or default_queue()).device
+    session = _Tuner(device, quick, progress)
+    kept = tuning_file.prepare(session.path, device, overwrite)
+    session.say(f"Tuning {describe(device)}" + (f"\nThe old file is now {kept}" if kept else ""))
+    try:
+        session.run(chosen)
+    finally:
+        if csv_path:
+            export.write_csv(session.rows, csv_path)
+        if plot_path:
+            export.write_plot(session.rows, plot_path)
+    session.say(f"The winners are in {session.path}")
+    return session.rows
+
+
+def _as_families(families: str | Iterable[str] | None) -> list[str]:
+    names = [families] if isinstance(families, str) else families or FAMILIES
+    chosen = list(dict.fromkeys(str(name).strip().lower() for name in names))
+    for name in chosen:
+        if name not in FAMILIES:
+            raise ValueError(f"Unknown family {name!r}. The known ones are {', '.join(FAMILIES)}.")
+    return chosen
+
+
+class _Tuner:
+    def __init__(self, device: cl.Device, quick: bool, progress: bool) -> None:
+        self.queue = cl.CommandQueue(cl.Context([device]))
+        self.quick = quick
+        self.progress = progress
+        self.path = tuning_file.location()
+        self.rows: list[dict[str, Any]] = []
+
+    def say(self, text: str) -> None:
+        if self.progress:
+            print(text, file=sys.stderr, flush=True)
+
+    def run(self, families: list[str]) -> None:
+        keys = [
+            (family, precision, size)
+            for family in families
+            for precision in precisions_of(family, has_fp64(self.queue.device) and not self.quick)
+            for size in (("large",) if self.quick else SIZE_CLASSES)
+        ]
+        start = time.monotonic()
+        for k, key in enumerate(keys, 1):
+            self.say(f"[{k}/{len(keys)}] {', '.join(key)}")
+            self._search(key, start + _QUICK_SECONDS * k / len(keys) if self.quick else math.inf)
+        if "butterfly" in families:
+            self.say("Butterfly radices at 2^20. To use some, pass Butterfly(radices).")
+            runtime_for(self.queue).builder.impose(None)
+            for row in radix_advice.sweep(self.queue, self.quick):
+                self._record(("butterfly", "float32", "large"), row)
+
+    def _search(self, key: tuning_file.Key, deadline: float) -> None:
+        first = len(self.rows)
+        search = Search(self.queue, key, workload(self.queue, *key), partial(self._report, key))
+        winner = search.find(self.quick, deadline)
+        if winner:
+            tuning_file.store(self.path, self.queue.device, key, winner)
+            for row in self.rows[first:]:
+                row["chosen"] = winner._asdict().items() <= row.items()
+                if row["chosen"]:
+                    self.say(f"  chosen: {export.label(row)}")
+
+    def _report(
+        self,
+        key: tuning_file.Key,
+        candidate: Parameters,
+        outcome: str,
+        seconds: float | None = None,
+        relative: float | None = None,
+    ) -> None:
+        found = {"outcome": outcome, "seconds": seconds, "relative": relative}
+        self._record(key, {**candidate._asdict(), **found})
+
+    def _record(self, key: tuning_file.Key, found: dict[str, Any]) -> None:
+        row = {**dict.fromkeys(export.COLUMNS), "chosen": False, **found}
+        row["family"], row["precision"], row["size"] = key
+        self.rows.append(row)
+        self.say(export.describe(row))
