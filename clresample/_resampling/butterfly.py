@@ -95,6 +95,7 @@ class Butterfly(Scheme):
         on_cpu = job.call.layout("resampling/butterfly", rows.n) == "cpu"
         budget = min(job.call.queue.device.local_mem_size, 2**18 if on_cpu else 48 * 1024) - 256
         wanted = max(16 * (radix if specialised else capacity), 4096)
+        room = max((budget - 8 * capacity) // 4, capacity)
         return job.call.program(
             "resampling/butterfly",
             rows.n,
@@ -102,5 +103,5 @@ class Butterfly(Scheme):
             within=self.local,
             radix=radix * specialised,
             capacity=capacity,
-            slots=max(min(wanted, (budget - 8 * capacity) // 4), capacity),
+            slots=min(wanted, 1 << room.bit_length() - 1),
         )

@@ -46,6 +46,11 @@ def is_cpu(device: cl.Device) -> bool:
     return bool(device.type & cl.device_type.CPU) and not device.type & cl.device_type.GPU
 
 
+def is_emulated(device: cl.Device) -> bool:
+    """Mesa's software GPU, which calls itself a CPU."""
+    return device.name.startswith("llvmpipe")
+
+
 def has_fp64(device: cl.Device) -> bool:
     return "cl_khr_fp64" in device.extensions.split()
 
@@ -88,10 +93,11 @@ def all_devices() -> list[tuple[str, cl.Device]]:
     return found
 
 
-def _preference(device: cl.Device) -> tuple[bool, bool, bool]:
-    """GPUs first, and separate cards before integrated ones. The PoCL wheel is the last resort."""
+def _preference(device: cl.Device) -> tuple[bool, ...]:
+    """Separate cards, integrated GPUs, installed CPU runtimes, the PoCL wheel, and then emulators."""
     wheel = is_pocl(device) and "PoCL 3.0" in device.platform.version
-    return not device.type & cl.device_type.GPU, wheel, bool(device.host_unified_memory)
+    gpu = bool(device.type & cl.device_type.GPU)
+    return is_emulated(device), not gpu, wheel, bool(device.host_unified_memory)
 
 
 def _candidates() -> list[cl.Device]:

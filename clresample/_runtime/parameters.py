@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pyopencl as cl
 
-from .devices import is_cpu
+from .devices import is_cpu, is_emulated
 
 LAYOUTS = ("cpu", "gpu")
 SIZE_CLASSES = ("small", "medium", "large")
@@ -107,13 +107,14 @@ def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
 
 def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:
     """The parameters without tuning. A layout of None leaves it to the kind of device."""
-    if not is_cpu(device):
+    if not is_cpu(device) or is_emulated(device):
         if layout == "cpu":
-            return _CPU._replace(items=256, teams_per_unit=32, grain=1024)
+            return _CPU._replace(items=256, lanes=4, teams_per_unit=32, grain=1024)
         return gpu_default(_VENDORS.get(device.vendor_id, "other"), family, size)
     if layout == "gpu":
         return _NARROW._replace(teams_per_unit=4)
+    short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
     return _CPU._replace(
-        items=256 if family in _SHORT_CPU_TILES else _CPU.items,
+        items=256 if short else _CPU.items,
         lanes=16 if device.native_vector_width_float >= 16 else 8,
     )

@@ -133,6 +133,8 @@ class Builder:
                 f"that has it. {INSTALL_HINT}"
             )
         options = {"clang_vectors": is_pocl(device) and is_cpu(device), **options}
+        if not device.single_fp_config & cl.device_fp_config.FMA and not is_pocl(device):
+            options["fused"] = False  # fma() would be emulated, at a hundred times the cost
         failure = "its work-groups or its local memory are too small"
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
         exact = self._imposed and self._imposed(template) == launch

@@ -1,0 +1,92 @@
+"""What stands in for a GPU: two compilers, and Oclgrind's counts."""
+
+import re
+import shutil
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pyopencl as cl
+
+import clresample as clr
+from clresample._runtime import parameters
+from clresample._runtime.queues import runtime_for
+from clresample._runtime.templates import render
+
+CLANG = "clang-15 -x cl -cl-std=CL1.2 -O3 -S -w -Xclang -finclude-default-header -o - -"
+TARGETS = {
+    "nvidia": ("-target nvptx64--nvidiacl -march=sm_75", "nvptx64--nvidiacl.bc"),
+    "amd": ("-target amdgcn-mesa-mesa3d -mcpu=gfx906 -nogpulib", "gfx906-amdgcn-mesa-mesa3d.bc"),
+}
+
+
+def record(runs):
+    """Run functions of a queue on the gpu layout. Returns the (template, options, kernel) launched."""
+    queue = cl.CommandQueue(cl.Context([clr.default_queue().device]))
+    builder, launched = runtime_for(queue).builder, []
+    builder.impose(lambda _: parameters.default(queue.device, None, "small", "gpu"))
+    build = builder._build
+
+    def watched_build(template, launch, options):
+        program = build(template, launch, options)
+        kernel = program.kernel
+        program.kernel = lambda name: launched.append((template, options, name)) or kernel(name)
+        return program
+
+    builder._build = watched_build
+    for run in runs:
+        run(queue)
+    return launched
+
+
+def source_for(vendor, template, options):
+    """What a GPU of the vendor is given for large rows."""
+    launch = parameters.gpu_default(vendor, parameters.FAMILY_OF.get(template), "large")
+    if "slots" in options:  # the butterfly's, which the host chose for another device's memory
+        options = {**options, "slots": min(options["slots"], 8192)}
+    return render(template, launch, **options)
+
+
+def _run(command, text):
+    done = subprocess.run(command, input=text, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def assemble(vendor, source):
+    flags, library = TARGETS[vendor]
+    link = f"-Xclang -mlink-builtin-bitcode -Xclang /usr/lib/clc/{library}"
+    return _run(f"{CLANG} {flags} {link}".split(), source).stdout
+
+
+def resources(vendor, source):
+    """Each kernel's registers, bytes of spills or stack, and local memory. NVIDIA's need ptxas."""
+    assembly = assemble(vendor, source)
+    if vendor == "amd":
+        pattern = r"\.amdgpu_hsa_kernel (\w+).*?; NumVgprs: (\d+).*?; ScratchSize: (\d+).*?; LDSByteSize: (\d+)"
+        return {name: tuple(map(int, rest)) for name, *rest in re.findall(pattern, assembly, re.S)}
+    if not shutil.which("ptxas"):
+        return dict.fromkeys(re.findall(r"\.entry (\w+)", assembly), (0, 0, 0))
+    log = _run("ptxas -v -arch=sm_80 -o /dev/null -".split(), assembly).stderr
+    found = {}
+    for part in log.split("Compiling entry function '")[1:]:
+        sizes = [re.search(rf"(\d+) {what}", part) for what in ("registers", "bytes stack", "bytes smem")]
+        found[part.split("'")[0]] = tuple(int(size[1]) if size else 0 for size in sizes)
+    return found
+
+
+def traffic(scheme, n):
+    """The bytes of global memory that each launch reads and writes, for a scheme given as code."""
+    code = f"""
+import clresample as clr
+from clresample._checks.cases import weights
+clr.resample(weights({n}), {scheme}, rng=1)"""
+    root = Path(clr.__file__).parent.parent
+    command = ["oclgrind", "--inst-counts", sys.executable, "-c", code]
+    log = subprocess.run(command, capture_output=True, text=True, check=True, cwd=root).stdout
+    moved = Counter()
+    for k, part in enumerate(log.split("Instructions executed for kernel '")[1:]):
+        sizes = re.findall(r"(?:load|store) global \(([\d,]+) bytes\)", part)
+        moved[k, part.split("'")[0]] = sum(int(size.replace(",", "")) for size in sizes)
+    return moved
