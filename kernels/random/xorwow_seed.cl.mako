@@ -12,7 +12,7 @@ FN void skip(Xorwow *s, global const uint *powers, uint exponent, vuint chosen)
     global const uint *image = powers + exponent * 800;
     vuint moved[5] = {0, 0, 0, 0, 0};
 % for word in range(5):
-    for (uint bit = 0; bit < 32; bit++, image += 5) {
+    _Pragma("nounroll") for (uint bit = 0; bit < 32; bit++, image += 5) {
         const vuint set = -(s->v[${word}] >> bit & 1);
         _Pragma("unroll") for (uint k = 0; k < 5; k++) moved[k] ^= set & image[k];
     }

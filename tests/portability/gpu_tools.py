@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def source_for(vendor, template, options):
 
 
 def _run(command, text):
-    done = subprocess.run(command, input=text, capture_output=True, text=True)
+    done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done
 
@@ -68,10 +69,15 @@ def resources(vendor, source):
         return {name: tuple(map(int, rest)) for name, *rest in re.findall(pattern, assembly, re.S)}
     if not shutil.which("ptxas"):
         return dict.fromkeys(re.findall(r"\.entry (\w+)", assembly), (0, 0, 0))
-    log = _run("ptxas -v -arch=sm_80 -o /dev/null -".split(), assembly).stderr
+    with tempfile.TemporaryDirectory() as folder:
+        given, made = Path(folder, "kernels.ptx"), Path(folder, "kernels.cubin")
+        given.write_text(assembly)
+        log = _run(["ptxas", "-v", "-arch=sm_80", "-o", made, given], "").stderr
     found = {}
     for part in log.split("Compiling entry function '")[1:]:
-        sizes = [re.search(rf"(\d+) {what}", part) for what in ("registers", "bytes stack", "bytes smem")]
+        sizes = [
+            re.search(rf"(\d+) {what}", part) for what in ("registers", "bytes stack", "bytes smem")
+        ]
         found[part.split("'")[0]] = tuple(int(size[1]) if size else 0 for size in sizes)
     return found
 

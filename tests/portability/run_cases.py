@@ -1,4 +1,4 @@
-"""Runs the small cases of `clresample check` on the gpu layout, at one work-group size.
+"""Runs the small cases of `clresample check` at one work-group size; 1 is the cpu layout.
 
 Usage: run_cases.py GROUP_SIZE [CASE [TEXT]]. TEXT is taken out of the kernels before they build.
 """
@@ -8,13 +8,17 @@ import sys
 import clresample as clr
 from clresample._checks import digests
 from clresample._checks.cases import all_cases
+from clresample._resampling import butterfly
 from clresample._runtime import programs
 from clresample._runtime.parameters import Parameters
 from clresample._runtime.queues import runtime_for
 
 group_size, only, removed = [*sys.argv[1:], "", ""][:3]
 queue = clr.default_queue()
-runtime_for(queue).builder.impose(lambda _: Parameters("gpu", int(group_size), 3, 1, 3, 500))
+shape = ("cpu", 1, 128, 4) if group_size == "1" else ("gpu", int(group_size), 3, 1)
+runtime_for(queue).builder.impose(lambda _: Parameters(*shape, 3, 500))
+if group_size == "64":  # one size runs the kernels that large rows get
+    butterfly._WORTH_SPECIALISING = 0
 if removed:
     render = programs.render
     programs.render = lambda *given, **options: render(*given, **options).replace(removed, "")

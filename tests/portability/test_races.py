@@ -1,0 +1,35 @@
+"""Every small case under Oclgrind, which reports races, stray accesses and divergent barriers."""
+
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+from clresample._checks.cases import all_cases
+
+pytestmark = pytest.mark.portability
+
+
+def simulate(tmp_path, *arguments):
+    """What the cases printed, and what Oclgrind did. It carries on after a report."""
+    log = tmp_path / "oclgrind.log"
+    prefix = ["oclgrind", "--data-races", "--log", str(log)]
+    done = run_python(
+        Path(__file__).with_name("run_cases.py"), *arguments, prefix=prefix, timeout=900
+    )
+    assert done.returncode == 0, done.stderr
+    platform, *outcomes = done.stdout.splitlines()
+    assert platform == "Oclgrind"
+    return outcomes, log.read_text() if log.exists() else ""
+
+
+@pytest.mark.parametrize("group_size", [1, 32, 64, 256])
+def test_no_report_and_the_known_results(tmp_path, group_size):
+    outcomes, reports = simulate(tmp_path, group_size)
+    assert reports[:3000] == ""
+    assert outcomes == [f"ok {case.name}" for case in all_cases() if not case.large]
+
+
+def test_a_missing_barrier_is_reported(tmp_path):
+    barrier = "SYNC();  // all have read before the slots are used again"
+    assert "data race" in simulate(tmp_path, 64, "systematic", barrier)[1]

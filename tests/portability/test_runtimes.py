@@ -1,0 +1,40 @@
+"""`clresample check` on each runtime and layout: one seed, the same ancestors."""
+
+import numpy as np
+import pytest
+from support import run_python
+
+import clresample as clr
+
+pytestmark = pytest.mark.portability
+RUSTICL = {"RUSTICL_ENABLE": "llvmpipe", "LP_CL": "1"}
+
+
+@pytest.mark.parametrize("layout", ["cpu", "gpu"])
+@pytest.mark.parametrize("runtime", ["driver 3.0", "driver 3.1", "rusticl"])
+def test_check(runtime, layout):
+    settings = RUSTICL if runtime == "rusticl" else {}
+    listed = run_python("-m", "clresample", "devices", **settings).stdout.splitlines()
+    choice = next(line for line in listed if runtime in line)[2:].split()[0]
+    # docs/gpu.md says why llvmpipe cannot run the large cases.
+    command = "-m", "clresample", "check", *["--small"] * (runtime == "rusticl")
+    done = run_python(
+        *command, timeout=900, PYOPENCL_CTX=choice, CLRESAMPLE_LAYOUT=layout, **settings
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert runtime in done.stdout
+    assert ("no fp64" in done.stdout) == (runtime == "rusticl")
+
+
+def test_arrays_past_2_to_the_31_bytes(layout):
+    n = 2**28 + 2**10
+    w = np.zeros(n)
+    w[[5, n - 7, n - 1]] = 1, 2, 1
+    ancestors = clr.resample(w, size=4)
+    assert ancestors.tolist() == [5, n - 7, n - 7, n - 1]
+    assert clr.gather(w, ancestors).tolist() == [1, 2, 2, 1]
+    assert clr.resample(w.reshape(2, -1), size=3)[1].tolist() == [
+        n // 2 - 7,
+        n // 2 - 7,
+        n // 2 - 1,
+    ]
