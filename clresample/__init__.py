@@ -1,6 +1,6 @@
 """Fast, exact and portable resampling and random variates for particle filters, on OpenCL."""
 
-from . import random
+from . import random, smc
 from ._ancestry.gather import gather, gather_inplace
 from ._ancestry.offspring import permute, to_ancestors, to_offspring
 from ._primitives.reductions import ess, logsumexp, normalize
@@ -46,6 +46,7 @@ __all__ = [
     "resample",
     "resample_adaptive",
     "set_default_queue",
+    "smc",
     "to_ancestors",
     "to_offspring",
     "tune",

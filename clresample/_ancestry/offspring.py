@@ -58,13 +58,16 @@ def permute(ancestors: Any, *, check: bool = True, queue: cl.CommandQueue | None
     with Call(indices, queue=queue) as call:
         result, view = call.result(tuple(indices.shape), INT32)
         if indices.size:
-            n, counts = int(indices.shape[-1]), View(call.scratch(result.nbytes), 0)
-            rows = _count(call, indices, n, counts, check)
-            place_survivors(Rows(call, counts, rows.count, n, INT32, "integer"), view)
+            permute_into(call, indices, view, check)
     return result
 
 
-def place_survivors(offspring: Rows, out: View) -> None:
+def permute_into(call: Call, indices: AnyArray, out: View, check: bool) -> None:
+    """`out` may be the ancestors themselves."""
+    n, counts = int(indices.shape[-1]), View(call.scratch(4 * int(indices.size)), 0)
+    offspring = Rows(
+        call, counts, _count(call, indices, n, counts, check).count, n, INT32, "integer"
+    )
     program = offspring.program("ancestry/permute")
     offspring.plan(program, offspring.n)
     surplus = offspring.call.scratch(4 * offspring.count * offspring.n)

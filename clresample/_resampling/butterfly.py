@@ -44,9 +44,12 @@ class Butterfly(Scheme):
             raise ValueError(f"radices is {self.radices}. Give one or more, each at least 2.")
         object.__setattr__(self, "radices", given[0] if fixed else given)
 
-    def _fitted(self, job: Job) -> tuple[int, ...]:
+    def _radices_for(self, n: int) -> tuple[int, ...]:
         given = tuple(self.radices) if isinstance(self.radices, Sequence) else self.radices
-        fitted, device = radix_rules.fit(given, job.weights.n), job.call.queue.device
+        return radix_rules.fit(given, n)
+
+    def _fitted(self, job: Job) -> tuple[int, ...]:
+        fitted, device = self._radices_for(job.weights.n), job.call.queue.device
         room = max(device.local_mem_size - _RESERVED, 8) // 8
         most = min(radix_rules.LARGEST, 1 << room.bit_length() - 1)
         if max(fitted) > most:
@@ -62,6 +65,14 @@ class Butterfly(Scheme):
     def _adapt(self, job: Job, survey: Survey) -> None:
         survey.begin(Levels(job.weights, self._fitted(job)))
         self._run_stages(job, survey.levels, survey)
+
+    def _adapt_once(self, job: Job, survey: Survey, turn: int) -> int:
+        """At most one stage, on groups of neighbours. The radices take turns; returns this one."""
+        fitted = self._fitted(job)
+        radix = fitted[turn % len(fitted)]
+        survey.begin(Levels(job.weights, (radix,)))
+        self._run_stages(job, survey.levels, survey)
+        return radix
 
     def _run_stages(self, job: Job, levels: Levels, survey: Survey | None) -> None:
         rows, radices = job.weights, levels.radices

@@ -19,6 +19,16 @@ def as_threshold(threshold: Any) -> float:
     return value
 
 
+def least_ess(threshold: float, n: int) -> float:
+    """The margin lets an exact tie reach the threshold, however its sums have rounded."""
+    return math.inf if threshold == 1 else abs(threshold) * n * (1 - 2**-40)
+
+
+def as_soft(value: float) -> int:
+    """As kernels/adaptive/soft.cl.mako holds it."""
+    return int.from_bytes(struct.pack("<d", value), "little")
+
+
 class Survey:
     """Each row's effective sample size, and its depth: the stages that it has run or needs."""
 
@@ -32,9 +42,7 @@ class Survey:
         self.progress = self.call.scratch(32 * weights.count)
         self.depths = self.call.scratch(4 * weights.count)
         self.most_stages = 2**31  # that a depth counts as
-        # The margin lets an exact tie reach the threshold, however its sums have rounded.
-        need = math.inf if threshold == 1 else threshold * weights.n * (1 - 2**-40)
-        self._need = int.from_bytes(struct.pack("<d", abs(need)), "little")
+        self._need = as_soft(least_ess(threshold, weights.n))
 
     def begin(self, levels: Levels | None = None, complete: bool = False) -> None:
         """Judge the weights, and close their gate for the rows that are even enough."""

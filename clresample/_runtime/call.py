@@ -143,6 +143,10 @@ class Call:
         self._held.append(buffer)
         return buffer
 
+    def hold(self, thing: object) -> None:
+        """Keep memory that the commands use for as long as they may."""
+        self._held.append(thing)
+
     def flag(self, count: int = 1) -> Any:
         """Verdicts that are 0 until a kernel sets them."""
         buffer = self.scratch(4 * count)
@@ -224,11 +228,12 @@ class Call:
     def _is_borrowable(self, array: NDArray[Any]) -> bool:
         return array.flags.c_contiguous and array.flags.aligned and self.runtime.shares_memory
 
-    def new_array(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def new_array(self, shape: tuple[int, ...], dtype: np.dtype[Any], spare: int = 0) -> Array:
+        """Its buffer has room for `spare` more elements."""
         size = math.prod(shape)
         runtime = self.runtime
         # Only the order of a queue keeps a dropped result from being reused too soon.
-        data = runtime.allocate(size * dtype.itemsize, "the result", runtime.in_order)
+        data = runtime.allocate((size + spare) * dtype.itemsize, "the result", runtime.in_order)
         strides = _c_strides(shape, dtype.itemsize)
         array = _wrap(self.runtime, shape, dtype, data, strides, size)
         self._arrays.append(array)
@@ -263,6 +268,14 @@ class Call:
         """A host array that holds the start of the buffer once the call has ended."""
         array = np.empty(count, dtype)
         self._deliveries.append(lambda: self._download(array, buffer))
+        return array
+
+    def fetch_now(self, buffer: Any, count: int, dtype: Any) -> NDArray[Any]:
+        """The start of the buffer, for a call that cannot go on without it. It waits."""
+        array = np.empty(count, dtype)
+        if array.size:
+            self._download(array, buffer)
+            self._after[0].wait()
         return array
 
     def judge(self, verdicts: Any, count: int, explain: Callable[[int], Exception]) -> None:

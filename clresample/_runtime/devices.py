@@ -94,7 +94,7 @@ def all_devices() -> list[tuple[str, cl.Device]]:
 
 
 def _preference(device: cl.Device) -> tuple[bool, ...]:
-    """Separate cards, integrated GPUs, installed CPU runtimes, the PoCL wheel, and then emulators."""
+    """Separate cards, integrated GPUs, installed CPU runtimes, the PoCL wheel, then emulators."""
     wheel = is_pocl(device) and "PoCL 3.0" in device.platform.version
     gpu = bool(device.type & cl.device_type.GPU)
     return is_emulated(device), not gpu, wheel, bool(device.host_unified_memory)

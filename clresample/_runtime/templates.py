@@ -50,14 +50,14 @@ def _literal(value: float, real: str) -> str:
 
 
 def render(template: str, parameters: Parameters, **options: object) -> str:
-    context = {**_DEFAULT_OPTIONS, **options}
+    context = {**_DEFAULT_OPTIONS, **parameters._asdict(), **options}
     # Floats that stand in for wide integers, where that is exact, pay on SIMD units only.
     has_real = context["real"] == "float" or context["uses_fp64"]
     context["shortcuts"] = parameters.layout == "cpu" and has_real
     text = (
         _lookup()
         .get_template(f"/{template}.cl.mako")
-        .render(literal=_literal, tile=parameters.tile, **parameters._asdict(), **context)
+        .render(literal=_literal, tile=parameters.tile, **context)
     )
     return re.sub(r"\n\s*\n", "\n\n", text).strip() + "\n"
 

@@ -1,11 +1,14 @@
 ## The sum of a row's integer weights, and of their squares.
-<%page args="with_squares=True"/>
+<%page args="with_squares=True, keeps_weights=False"/>
 
 // w^2 / 2^53 for an integer weight, which is again below 2^53.
 FN vulong squared(vulong w) { return high_products(w << 11, w << 11) >> 11; }
 
 // Each part leaves the sums of its weights and of their squares in `moments`.
-APART void sum_part_moments(Row r, global wide *moments)
+% if keeps_weights:
+// `linear` is padded to whole vectors. It gets the weights, with 0 where the integer is 0.
+% endif
+APART void sum_part_moments(Row r, global wide *moments${", global real *linear" * keeps_weights})
 {
     const Quantiser q = quantiser(settle_top(r));
     wide sum = 0, squares = 0, total;
@@ -13,7 +16,12 @@ APART void sum_part_moments(Row r, global wide *moments)
 % if with_squares:
         vulong tile_sum = 0, tile_squares = 0;
         FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vulong w = quantise(q, load_values(r, i));
+            const vbits x = load_values(r, i);
+            const vulong w = quantise(q, x);
+% if keeps_weights:
+            const vreal kept = moderate_weight(q, x);
+            STORE(global, real, linear + i, kept >= 0x1p-52f ? kept : (vreal)0);
+% endif
             tile_sum += w;
             tile_squares += squared(w);
         }

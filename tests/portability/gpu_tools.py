@@ -23,7 +23,7 @@ TARGETS = {
 
 
 def record(runs):
-    """Run functions of a queue on the gpu layout. Returns the (template, options, kernel) launched."""
+    """Run functions of a queue on the gpu layout, and list each (template, options, kernel)."""
     queue = cl.CommandQueue(cl.Context([clr.default_queue().device]))
     builder, launched = runtime_for(queue).builder, []
     builder.impose(lambda _: parameters.default(queue.device, None, "small", "gpu"))
@@ -65,7 +65,9 @@ def resources(vendor, source):
     """Each kernel's registers, bytes of spills or stack, and local memory. NVIDIA's need ptxas."""
     assembly = assemble(vendor, source)
     if vendor == "amd":
-        pattern = r"\.amdgpu_hsa_kernel (\w+).*?; NumVgprs: (\d+).*?; ScratchSize: (\d+).*?; LDSByteSize: (\d+)"
+        pattern = r"\.amdgpu_hsa_kernel (\w+)" + "".join(
+            rf".*?; {what}: (\d+)" for what in ("NumVgprs", "ScratchSize", "LDSByteSize")
+        )
         return {name: tuple(map(int, rest)) for name, *rest in re.findall(pattern, assembly, re.S)}
     if not shutil.which("ptxas"):
         return dict.fromkeys(re.findall(r"\.entry (\w+)", assembly), (0, 0, 0))

@@ -31,5 +31,5 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
 
 
 def test_a_missing_barrier_is_reported(tmp_path):
-    barrier = "SYNC();  // all have read before the slots are used again"
+    barrier = "SYNC();  // the ends and the sums have been read"
     assert "data race" in simulate(tmp_path, 64, "systematic", barrier)[1]
