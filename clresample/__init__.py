@@ -1,6 +1,6 @@
 """Fast, exact and portable resampling and random variates for particle filters, on OpenCL."""
 
-from . import random, smc
+from . import distributed, random, smc
 from ._ancestry.gather import gather, gather_inplace
 from ._ancestry.offspring import permute, to_ancestors, to_offspring
 from ._primitives.reductions import ess, logsumexp, normalize
@@ -36,6 +36,7 @@ __all__ = [
     "adjacent_difference",
     "cumsum",
     "default_queue",
+    "distributed",
     "ess",
     "gather",
     "gather_inplace",

@@ -9,6 +9,7 @@ import numpy as np
 import reference
 import reference_samplers as samplers
 import reference_schemes as schemes
+from reference_filters import walk
 from scipy import special
 from support import block_means, first_even_enough, permuted
 
@@ -105,9 +106,21 @@ def variates():
     )
 
 
+def filters_and_ranks():
+    yield "filter", walk(SMALL, SEED, [1, 2], in_place=True)
+    yield "filter, one stage", walk(SMALL, SEED, [1, 2], one_stage=True)
+    for name in "filter, 2 ranks", "filter, 2 ranks, replay":
+        yield name, walk(SMALL, SEED, [1, 2, 1])
+    w, words = weights(SMALL, "float64"), reference.philox(SEED, 2 * SMALL)
+    for name in "systematic", "stratified", "multinomial":
+        yield f"{name}, 2 ranks", getattr(reference, name)(w, SMALL, words)
+    yield "ess, 2 ranks", 2 * w.sum() ** 2 / (w**2).sum()
+
+
 def all_digests():
     return {
-        name: digests.digest(found) for name, found in [*resampling(), *primitives(), *variates()]
+        name: digests.digest(found)
+        for name, found in [*resampling(), *primitives(), *variates(), *filters_and_ranks()]
     }
 
 

@@ -1,6 +1,7 @@
 """Inputs and measures that many tests share."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -127,6 +128,11 @@ def run_python(*arguments, prefix=(), timeout=300, **environment):
         text=True,
         timeout=timeout,
     )
+
+
+def code_in(page):
+    """The Python blocks of a page of the manual, as one program."""
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S))
 
 
 SCHEMES = {

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, run_python
+from support import ROOT, code_in, run_python
 
 import clresample as clr
 
@@ -40,3 +40,27 @@ def test_gibbs():
     sampled, exact = np.array(rows, float).T
     assert len(rows) == 11
     np.testing.assert_allclose(sampled, exact, rtol=0.01)
+
+
+def test_nile_on_the_device(tmp_path):
+    printed = example("nile_smc.py", "--particles", 2**16, "--plot", tmp_path / "nile.png")
+    total, mean = map(float, re.findall(r"-?\d+\.\d+", printed)[:2])
+    assert total == pytest.approx(-639.30072, abs=0.25)
+    assert mean == pytest.approx(798.3703, abs=2)
+    assert (tmp_path / "nile.png").stat().st_size > 10_000
+
+
+def test_tracking_beats_the_gps(tmp_path):
+    printed = example("tracking.py", "--particles", 2**13, "--plot", tmp_path / "track.png")
+    gps, filtered = map(float, re.findall(r"\d+\.\d+", printed)[:2])
+    assert filtered < gps / 2
+    assert (tmp_path / "track.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/resampling.md", "docs/random.md", "docs/filters.md"]
+)
+def test_the_manual_runs(page):
+    names = {}
+    exec(code_in(page), names)
+    assert "clr" in names

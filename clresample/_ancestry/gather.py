@@ -36,7 +36,7 @@ def gather(
            [4, 5],
            [0, 1]])
     """
-    source, indices = _as_particles(particles), as_indices(ancestors, "ancestors")
+    source, indices = as_particles(particles), as_indices(ancestors, "ancestors")
     axis = _particle_axis(source, indices)
     n, trailing = int(source.shape[axis]), tuple(source.shape[axis + 1 :])
     with Call(source, indices, out, queue=queue) as call:
@@ -47,7 +47,7 @@ def gather(
         if axis == 0:
             rows.n, rows.count = as_count(rows.n * rows.count, "The number of ancestors"), 1
         origin = call.read(source, source.dtype, "the particles", out)
-        alignment = math.gcd(_address(source), _address(result))
+        alignment = math.gcd(address(source), address(result))
         move(rows, origin, target, (n, *trailing), source.dtype.itemsize, alignment)
         if check or isinstance(result, np.ndarray):
             rows.judge(lambda _: out_of_range(call, indices, n))
@@ -69,7 +69,7 @@ def gather_inplace(
             f"particles must be a NumPy or pyopencl array to be changed in place, not a "
             f"{type(particles).__name__}. Use gather."
         )
-    array, indices = _as_particles(particles), as_indices(ancestors, "ancestors")
+    array, indices = as_particles(particles), as_indices(ancestors, "ancestors")
     axes = len(indices.shape)
     if array.shape[:axes] != indices.shape:
         raise ValueError(
@@ -82,7 +82,7 @@ def gather_inplace(
         if indices.size:
             rows = read_indices(call, indices, "the ancestors", array)
             view, refused, shape = call.update(array), call.flag(), array.shape[axes - 1 :]
-            move(rows, view, view, shape, array.dtype.itemsize, _address(array), refused)
+            move(rows, view, view, shape, array.dtype.itemsize, address(array), refused)
             if check or isinstance(array, np.ndarray):
                 call.judge(refused, 1, lambda _: _not_permuted(call, indices))
     return particles
@@ -122,7 +122,7 @@ def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
     )
 
 
-def _as_particles(particles: Any) -> AnyArray:
+def as_particles(particles: Any) -> AnyArray:
     array = as_array(particles, "particles")
     if array.dtype.hasobject or array.dtype.itemsize == 0:
         raise TypeError(
@@ -145,6 +145,6 @@ def _particle_axis(particles: AnyArray, ancestors: AnyArray) -> int:
     return 1
 
 
-def _address(array: AnyArray) -> int:
+def address(array: AnyArray) -> int:
     """Where a host array starts, since kernels may work in its memory."""
     return array.ctypes.data if isinstance(array, np.ndarray) else 0

@@ -17,6 +17,7 @@ from pyopencl.array import to_device
 import clresample as clr
 
 from .._resampling.scheme import Scheme
+from .ranks import on_ranks
 
 SEED = 2024
 SMALL, LARGE = 1543, 2**18 + 3  # primes: several tiles, and then many teams
@@ -175,5 +176,49 @@ def _random() -> Iterator[Case]:
     yield Case("gamma, float64", partial(_sample, "Philox", "gamma", "float64"), True)
 
 
+def _walk() -> clr.smc.Model:
+    """Its weights rest on whole numbers, which no device rounds."""
+    step = "x[0] += floor(8 * uniform()); x[1] += 5 + normal();"
+    return clr.smc.Model(step, step, "return -0.25 * x[0] * y[0];", n_states=2)
+
+
+def _filter(queue: cl.CommandQueue, **options: Any) -> Any:
+    particles = clr.smc.ParticleFilter(
+        _walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options
+    )
+    return particles.run([1, 2]).particles
+
+
+def _filter_on_ranks(replay: bool, queue: cl.CommandQueue) -> Any:
+    def run(comm: Any) -> Any:
+        options: dict[str, Any] = {"rng": SEED, "replay": replay, "queue": queue}
+        particles = clr.distributed.ParticleFilter(_walk(), SMALL, comm, threshold=0.9, **options)
+        return particles.run([1, 2, 1]).particles
+
+    return np.concatenate(on_ranks(2, run))
+
+
+def _resample_on_ranks(scheme: str, queue: cl.CommandQueue) -> Any:
+    def run(comm: Any) -> Any:
+        own = np.split(np.arange(SMALL), [1100])[comm.rank]
+        drawn = clr.distributed.resample(weights(SMALL)[own], comm, scheme, rng=SEED, queue=queue)
+        return clr.distributed.redistribute(own, drawn, comm, queue=queue)
+
+    return np.concatenate(on_ranks(2, run))
+
+
+def _filters_and_ranks() -> Iterator[Case]:
+    yield Case("filter", partial(_filter, in_place=True))
+    yield Case("filter, one stage", partial(_filter, scheme=clr.Butterfly(4), one_stage=True))
+    yield Case("filter, 2 ranks", partial(_filter_on_ranks, False))
+    yield Case("filter, 2 ranks, replay", partial(_filter_on_ranks, True))
+    for scheme in "systematic", "stratified", "multinomial":
+        yield Case(f"{scheme}, 2 ranks", partial(_resample_on_ranks, scheme))
+    yield Case(
+        "ess, 2 ranks",
+        lambda q: on_ranks(2, lambda comm: clr.distributed.ess(weights(SMALL), comm, queue=q))[0],
+    )
+
+
 def all_cases() -> list[Case]:
-    return [*_resampling(), *_adaptive(), *_primitives(), *_random()]
+    return [*_resampling(), *_adaptive(), *_primitives(), *_random(), *_filters_and_ranks()]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyopencl as cl
 
 from .._runtime.call import Call, View
 from .._runtime.programs import Program
@@ -55,3 +56,14 @@ class Rows:
     def judge(self, explain: Callable[[int], Exception]) -> None:
         """Raise the explanation of the first row that the kernels refused, when the call ends."""
         self.call.judge(self.arguments[-1], self.count, explain)
+
+    # For a single row that is a shard of a longer one. Its tops follow 16 bytes of verdicts.
+
+    def read_top(self) -> int:
+        """The key of the largest value, after `find_tops`. It waits."""
+        return int(self.call.fetch_now(self.arguments[-1], self.parts, np.uint64, 16).max())
+
+    def impose_top(self, key: int) -> None:
+        """Make the later stages take this for what `find_tops` found."""
+        fill = self.arguments[-1], np.uint64(key), 16, 8 * self.parts
+        self.call.enqueue(cl.enqueue_fill_buffer, *fill)

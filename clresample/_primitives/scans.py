@@ -28,17 +28,20 @@ def cumsum(
         result, view = call.result(tuple(array.shape), _sum_dtype(array), out)
         if array.size:
             rows = _read(call, array, out)
-            floats = rows.kind == "signed"
-            in_doubles = rows.dtype == FLOAT32 and call.fp64
-            if in_doubles and call.layout("primitives/cumsum_single", rows.n) == "cpu":
-                program, scan = rows.program("primitives/cumsum_single", uses_fp64=True), 1
-            else:
-                program, scan = rows.program("primitives/cumsum", arithmetic=floats), not floats
-            rows.plan(program, rows.n)
-            rows.run(program, (*EXACT_SCAN[scan:], "emit"), *view, int(exclusive))
-            if floats:
+            running_sums(rows, view, exclusive)
+            if rows.kind == "signed":
                 rows.judge(lambda _: _not_finite(call, array))
     return result
+
+
+def running_sums(rows: Rows, out: View, exclusive: bool = False) -> None:
+    floats, in_doubles = rows.kind == "signed", rows.dtype == FLOAT32 and rows.call.fp64
+    if in_doubles and rows.call.layout("primitives/cumsum_single", rows.n) == "cpu":
+        program, scan = rows.program("primitives/cumsum_single", uses_fp64=True), 1
+    else:
+        program, scan = rows.program("primitives/cumsum", arithmetic=floats), not floats
+    rows.plan(program, rows.n)
+    rows.run(program, (*EXACT_SCAN[scan:], "emit"), *out, int(exclusive))
 
 
 def adjacent_difference(x: Any, *, queue: cl.CommandQueue | None = None) -> Any:

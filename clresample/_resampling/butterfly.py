@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.arguments import as_count
+from .._runtime.devices import is_emulated
 from .._runtime.programs import Program
 from . import radices as radix_rules
 from .levels import Levels, capacity_for
@@ -104,7 +105,9 @@ class Butterfly(Scheme):
         specialised = rows.count * rows.n >= _WORTH_SPECIALISING
         # Sixteen columns are a cache line. On a GPU, more than 48 KiB would leave units idle.
         on_cpu = job.call.layout("resampling/butterfly", rows.n) == "cpu"
-        budget = min(job.call.queue.device.local_mem_size, 2**18 if on_cpu else 48 * 1024) - 256
+        device = job.call.queue.device
+        memory = device.local_mem_size // (1 + is_emulated(device))  # rusticl counts arrays twice
+        budget = min(memory, 2**18 if on_cpu else 48 * 1024) - 256
         wanted = max(16 * (radix if specialised else capacity), 4096)
         room = max((budget - 8 * capacity) // 4, capacity)
         return job.call.program(

@@ -156,8 +156,10 @@ class Call:
     def clear(self, buffer: Any, nbytes: int) -> None:
         self.enqueue(cl.enqueue_fill_buffer, buffer, np.uint32(0), 0, nbytes)
 
-    def upload(self, array: NDArray[Any]) -> cl.Buffer:
+    def upload(self, array: NDArray[Any]) -> Any:
         """A copy of a host array, which the call need not wait to be done with."""
+        if not array.size:
+            return self.scratch(0)
         flags = cl.mem_flags.READ_ONLY | cl.mem_flags.COPY_HOST_PTR
         return cl.Buffer(self.runtime.context, flags, hostbuf=array)
 
@@ -260,9 +262,9 @@ class Call:
         self._uses_host_memory = True
         return buffer
 
-    def _download(self, array: NDArray[Any], buffer: Any) -> None:
+    def _download(self, array: NDArray[Any], buffer: Any, start: int = 0) -> None:
         self._uses_host_memory = True
-        self.enqueue(cl.enqueue_copy, _bytes(array), buffer, is_blocking=False)
+        self.enqueue(cl.enqueue_copy, _bytes(array), buffer, src_offset=start, is_blocking=False)
 
     def fetch(self, buffer: Any, count: int, dtype: Any) -> NDArray[Any]:
         """A host array that holds the start of the buffer once the call has ended."""
@@ -270,11 +272,11 @@ class Call:
         self._deliveries.append(lambda: self._download(array, buffer))
         return array
 
-    def fetch_now(self, buffer: Any, count: int, dtype: Any) -> NDArray[Any]:
-        """The start of the buffer, for a call that cannot go on without it. It waits."""
+    def fetch_now(self, buffer: Any, count: int, dtype: Any, start: int = 0) -> NDArray[Any]:
+        """Elements from byte `start` on, for a call that cannot go on without them. It waits."""
         array = np.empty(count, dtype)
         if array.size:
-            self._download(array, buffer)
+            self._download(array, buffer, start)
             self._after[0].wait()
         return array
 

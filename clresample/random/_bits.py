@@ -177,6 +177,21 @@ class BitGenerator:
             states: Array = self._hand_out(call, n)
         return states
 
+    def _split_off(self: _Bits, blocks: int) -> _Bits:
+        """Take blocks as `_draws` does, but make none: return a generator that starts at them."""
+        with self._lock:
+            if self._indexed_source == "philox":
+                self._offset += -self._offset % 4
+            twin = self.__copy__()
+            self.advance(4 * blocks)
+        return twin
+
+    def _new_key(self) -> int:
+        """A Philox key for draws indexed apart from this sequence. It counts as a spawn."""
+        with self._lock:
+            self._spawned += 1
+            return _hash("key", self._source, self._seed, self._offset, self._spawned) & WORD
+
     def _retry_keys(self) -> tuple[int, int]:
         """A Philox key and nonce for the rejects of the sampler that draws next."""
         both = _hash("retry", self._source, self._seed, self._streams, self._offset)

@@ -104,7 +104,7 @@ class ParticleFilter(Series):
             origin, parents = (last.planes, last.ancestors) if last else (None, None)
             followed = data(parents)
             if last and self._in_place and not self._keeps_genealogy:
-                planes = last.planes
+                planes, self._now = last.planes, None  # from here on there is no going back
             else:
                 planes = mover.new_planes(call, n)
             if last and planes is origin and followed:
@@ -189,9 +189,10 @@ class ParticleFilter(Series):
             )
 
     def _undo(self, before: dict[str, Any]) -> None:
+        overwritten = self._in_place and self._now is not before.get("_now")
         super()._undo(before)
         del self._kept[self.t :]
-        if self._in_place:
+        if overwritten:
             self.reset()
 
     def _result(self, steps: list[FilterStep]) -> FilterResult:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import sys
 import threading
@@ -26,7 +27,7 @@ from ._population import Inputs, Mover, data, pitch_for
 from ._results import FilterResult, FilterStep
 from ._summary import Summary
 
-_FAULTS = {
+FAULTS = {
     1: "All the weights vanished at time step {}: no particle can explain the observation. Check "
     "it and the log-likelihood, or use more particles or a proposal.",
     2: "A weight became NaN or +inf at time step {}. Check the snippets for a log or a root of a "
@@ -66,7 +67,7 @@ class Series:
         rng: Seed,
         dtype: DTypeLike | None,
         queue: cl.CommandQueue | None,
-        share: Callable[[int], range] = range,
+        own: range | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a clresample.smc.Model, not {type(model).__name__}")
@@ -74,16 +75,17 @@ class Series:
         self._n = as_count(n_particles, "n_particles", None)
         if self._n == 0:
             raise ValueError("n_particles must be at least 1")
-        self._own = share(self._n)
+        self._own = own or range(self._n)  # the particles on this device
         n = as_count(self._own.stop - self._own.start, "The number of particles on a device")
         self._scheme, self._threshold = as_scheme(scheme), as_threshold(threshold)
         self._least_ess = least_ess(self._threshold, self._n)
         self._bits = bits_for(rng)
-        self._mover = Mover(model._source, as_real(dtype, None))
+        self._dtype = as_real(dtype, None)
+        self._mover = Mover(model._source, self._dtype)
         self._lock = threading.RLock()
         with Call(queue=queue, generator_queue=self._bits._queue) as call:
             self._queue = call.queue
-            nbytes = self._mover.columns * pitch_for(n) * self._mover.dtype.itemsize
+            nbytes = self._mover.columns * pitch_for(n) * self._dtype.itemsize
             call.runtime.require_room(nbytes, "the particles")
             self._mover.program(call, n)
         self._account, self._key = _Account(), 0
@@ -118,13 +120,13 @@ class Series:
     def step(self, observation: Any) -> FilterStep:
         """Take in the next observation. If that fails, the filter stays as it was."""
         with self._lock:
-            y = on_host(observation, "observation")
-            if y.size == 1 and np.isnan(y).all():
-                y = np.full(self._model._n_observed, np.nan)
-            series = self._model._observations(np.atleast_1d(y)[None], self._mover.dtype, self.t)
             before = copy.copy(self.__dict__)
             try:
-                return self._take(series)[0]
+                with self._guard():
+                    y = np.atleast_1d(on_host(observation, "observation"))
+                    if y.size == 1 and np.isnan(y).all():
+                        y = np.full(self._model._n_observed, np.nan)
+                    return self._take(self._model._observations(y[None], self._dtype, self.t))[0]
             except BaseException:
                 self._undo(before)
                 raise
@@ -136,37 +138,39 @@ class Series:
 
         `progress` is True for a count on standard error, or a function of (steps done, T).
         """
-        series = self._model._observations(observations, self._mover.dtype, 0)
         report = progress if callable(progress) else _show if progress else None
         # Between waits there is enough to keep the device busy, and little enough to interrupt.
         stride = min(max(2**25 // (self._n * self._mover.columns), 1), 32)
         steps: list[FilterStep] = []
         with self._lock:
-            self._expect(len(series))
-            self.reset()
+            before = copy.copy(self.__dict__)
             try:
-                for first in range(0, len(series), stride):
-                    steps += self._take(series[first : first + stride])
-                    if report:
-                        report(len(steps), len(series))
-                return self._result(steps)
+                with self._guard():
+                    series = self._model._observations(observations, self._dtype, 0)
+                    self._expect(len(series))
+                    self.reset()
+                    before = copy.copy(self.__dict__)
+                    for first in range(0, len(series), stride):
+                        steps += self._take(series[first : first + stride])
+                        if report:
+                            report(len(steps), len(series))
+                    return self._result(steps)
             except BaseException:
-                self.reset()
+                self._undo(before)
                 raise
 
     def _take(self, series: NDArray[Any]) -> list[FilterStep]:
         if self.t == 0:
-            with self._bits._lock:
-                self._key = self._bits._retry_keys()[1]
-                self._bits.advance(4)
-        parameters = self._model._packed(self._mover.dtype)
+            self._key = self._bits._new_key()
+        parameters = self._model._packed(self._dtype)
         times = enumerate(series, as_count(self.t, "The time step"))
         records = [self._advance(Inputs(self._key, t, y, parameters)) for t, y in times]
         return [self._book(summary) for summary in self._summaries(records)]
 
     def _book(self, summary: Summary) -> FilterStep:
         before, states = self._account, self._mover.source.state
-        self._judge(summary.fault, before.t)
+        if summary.fault:
+            raise ValueError(FAULTS[summary.fault].format(before.t))
         log_mean = summary.log_mean(self._n)
         total = before.log_likelihood + (summary.top + log_mean - before.inherited)
         inherited = 0.0 if self._complete and summary.stages else log_mean
@@ -175,10 +179,6 @@ class Series:
         ess, mean = min(max(summary.ess, 1.0), float(self._n)), summary.mean
         moments = mean[:states], summary.var[:states]
         return FilterStep(before.t, total, *moments, ess, summary.stages, mean[states:])
-
-    def _judge(self, fault: int, t: int) -> None:
-        if fault:
-            raise ValueError(_FAULTS[fault].format(t))
 
     def _result(self, steps: list[FilterStep]) -> FilterResult:
         fields = "log_likelihood", "mean", "var", "ess", "stages", "statistics"
@@ -210,6 +210,9 @@ class Series:
         if self._now is None:
             raise ValueError("The filter has no particles yet. Call step or run first.")
         return self._now
+
+    def _guard(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
 
     def _undo(self, before: dict[str, Any]) -> None:
         self.__dict__.update(before)

@@ -41,7 +41,7 @@ FN ${t} ${name}(Team team, ${t} x, ${t} *total)
     local ${t} *slots = team.${field};
     const uint run = ITEM / RAKE;
     slots[ITEM + run] = x;
-    SYNC();
+    SYNC();  // every slot is filled
     if (ITEM < RUNS) {
         ${t} sum = 0;
         for (uint k = ITEM * (RAKE + 1); k < ITEM * (RAKE + 1) + RAKE; k++) {

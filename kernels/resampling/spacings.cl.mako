@@ -5,7 +5,7 @@
 ## Gaps are integers, so their sums do not depend on the tiling. They are needed twice: a GPU
 ## draws them again, and a CPU stores them.
 <%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/primitives/log.cl.mako"/>
+<%include file="gap.cl.mako"/>
 
 typedef struct {
     global wide *sums;   // of the gaps before each tile
@@ -28,11 +28,10 @@ typedef struct {
     uint cut, skip;  // the tile of the first point at or past the origin, and that point's number
 } Points;
 
-// Exponential variates with 26 fractional bits, all below 2^31; 0 past the end of the tile.
+// 0 past the end of the tile.
 FN vuint gaps_at(local const ulong *words, uint k, uint length)
 {
-    const vfloat uniform = TO(float, as_vint(load_words(words, k) >> 1 | 1));
-    const vint gap = TO(int, log_scaled(uniform, -31) * -0x1p26f) + 1;
+    const vint gap = exponential_gap(load_words(words, k));
     return as_vuint(k + LANE_IDS < length ? gap : (vint)0);
 }
 

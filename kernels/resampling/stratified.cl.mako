@@ -1,37 +1,22 @@
 ## Stratified resampling: one uniform point in each of `size` equal strata.
 ##
-## A point's fraction is its own 32-bit word followed by 32 bits that the row shares, so each
-## point alone is uniform to the last bit of its position. The particles up to i have an offspring
-## for each stratum below their position, and one more if the point of that stratum is below it.
-##
 ## Parameters: those of team.cl.mako, kind, source.
 <%namespace name="stages" file="stages.mako"/>
 <%include file="common.cl.mako"/>
 <%include file="positions.cl.mako"/>
+<%include file="strata.cl.mako"/>
 
 typedef struct {
     Row row;
     Quantiser quantiser;
     Ruler ruler;
     local ulong *running;
-    uint point;  // a stratum is 2^point wide
-    ulong shared;
-    Draws draws;
+    Strata strata;
 } Counts;
-
-FN vuint points_below(Counts c, vlong position)
-{
-    const vulong stratum = as_vulong(position) >> c.point;
-    const Block b = blocks_at(c.draws, 1 + (stratum >> 2));
-    const vulong pair = (stratum & 2) != 0 ? b.second : b.first;
-    const vulong fraction = pair >> ((stratum & 1) << 5) << 32 | c.shared;
-    const vulong own = (stratum << c.point) + (fraction >> (64 - c.point));
-    return TO(uint, stratum + ((own - as_vulong(position)) >> 63));
-}
 
 APART uint offspring_at(Counts c, wide sum)
 {
-    return FIRST(points_below(c, position(c.ruler, sum)));
+    return FIRST(points_below(c.strata, position(c.ruler, sum)));
 }
 
 % if shortcuts:
@@ -42,12 +27,12 @@ FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
 {
     const uint t = tile.number;
     const wide base = tile.before;
-    Estimate e = begin_estimate(c.quantiser, c.ruler.scale, c.point, position(c.ruler, base),
+    Estimate e = begin_estimate(c.quantiser, c.ruler.scale, c.strata.point, position(c.ruler, base),
                                 tile.after.x - base.x);
     // The words start at a block, and stratum -1 reads the row's own block.
     const uint lead = e.whole % 4, count = lead + e.span;
     if (!e.usable || count + 4 * LANES > 2 * TILE) return false;
-    fill_pairs(c.draws, (e.whole + 4) / 4, (count + 1) / 2, c.running);
+    fill_pairs(c.strata.draws, (e.whole + 4) / 4, (count + 1) / 2, c.running);
     local const uint *words = (local const uint *)c.running + lead;
     const uint up = 32 - e.point;
     vuint closest = 0;
@@ -76,7 +61,7 @@ FN uint fill_ends(Counts c, Tile tile, local uint *ends)
     const wide base = tile.before;
     FOR_LANES(i, 0, length) {
         const vlong x = positions(c.ruler, base, LOAD(local, ulong, c.running + i));
-        STORE(local, uint, ends + i, points_below(c, x));
+        STORE(local, uint, ends + i, TO(uint, points_below(c.strata, x)));
     }
     SYNC();
     return length;
@@ -90,8 +75,8 @@ APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local 
     if (!worth_drawing(r, size, out)) return;
     const uint point = fraction_bits(size);
     const Counts c = {
-        r, quantiser(row_top(r)), ruler(row_total(r), (ulong)size << point), running, point,
-        one_draw(draws, 0) >> 32, draws,
+        r, quantiser(row_top(r)), ruler(row_total(r), (ulong)size << point), running,
+        {point, one_draw(draws, 0) >> 32, draws},
     };
     expand_part(c, size, ends, heads, out);
 }

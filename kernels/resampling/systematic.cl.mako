@@ -1,28 +1,18 @@
-## Systematic resampling: the particles up to i have exactly floor(size * C_i / total + u)
-## offspring, where C is the running sum of the integer weights and u has 64 bits.
+## Systematic resampling: evenly spaced points with one offset, by the rule of comb.cl.mako.
 ##
 ## Parameters: those of team.cl.mako, kind, source.
 <%namespace name="stages" file="stages.mako"/>
 <%include file="common.cl.mako"/>
+<%include file="comb.cl.mako"/>
 
 typedef struct {
     Row row;
     Quantiser quantiser;
     local ulong *running;
-    uint size;
-    wide total, offset;  // offset = floor(u * total)
-    Scale scale;         // from a sum to a number of offspring, in fixed point
-    uint point;          // the fractional bits of that
-    ulong u;             // in the same fixed point
+    Comb comb;
 } Counts;
 
-// floor((size * sum + offset) / total). The estimate is right or one short; 115 bits decide.
-APART uint offspring_at(Counts c, wide sum)
-{
-    const ulong estimate = (scaled(c.scale, sum) + c.u) >> c.point;
-    const wide reached = wide_add(wide_times(sum, c.size), c.offset);
-    return estimate + !wide_less(reached, wide_times(c.total, estimate + 1));
-}
+APART uint offspring_at(Counts c, wide sum) { return teeth_below(c.comb, sum); }
 
 % if shortcuts:
 <%include file="estimate.cl.mako"/>
@@ -32,7 +22,7 @@ FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
 {
     const uint t = tile.number;
     const wide base = tile.before;
-    Estimate e = begin_estimate(c.quantiser, c.scale, c.point, scaled(c.scale, base) + c.u,
+    Estimate e = begin_estimate(c.quantiser, c.comb.scale, c.comb.point, scaled(c.comb.scale, base) + c.comb.u,
                                 tile.after.x - base.x);
     if (!e.usable) return false;
     const uint mask = (1u << e.point) - 1;
@@ -57,18 +47,18 @@ FN uint fill_ends(Counts c, Tile tile, local uint *ends)
 % endif
     scan_weights(c.row, c.quantiser, t, c.running);
     const wide base = tile.before;
-    const ulong origin = scaled(c.scale, base) + c.u, factor = c.scale.factor >> 32;
+    const ulong origin = scaled(c.comb.scale, base) + c.comb.u, factor = c.comb.scale.factor >> 32;
     const uint narrow = 64 - (uint)clz((tile.after.x - base.x) >> 32);
-    const uint shift = 32 + c.scale.down - c.scale.up - narrow;
+    const uint shift = 32 + c.comb.scale.down - c.comb.scale.up - narrow;
     const ulong error = (1UL << 33 >> shift) + 8;
     vulong doubt = 0;
     FOR_LANES(i, 0, length) {
         const vulong sums = LOAD(local, ulong, c.running + i) >> narrow & 0xffffffffUL;
         const vulong position = origin + (sums * factor >> shift);
         doubt |= position ^ (position + error);
-        STORE(local, uint, ends + i, TO(uint, position >> c.point));
+        STORE(local, uint, ends + i, TO(uint, position >> c.comb.point));
     }
-    if (lane_or(doubt) >> c.point)
+    if (lane_or(doubt) >> c.comb.point)
         FOR_ITEMS(i, 0, length) ends[i] = offspring_at(c, wide_add(base, widen(c.running[i])));
     SYNC();
     return length;
@@ -84,12 +74,7 @@ APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local 
     if (!usable(top) || size == 0) return;
     const ulong u = one_draw(draws, 0);
     const wide total = team_read_wide(r.team, r.sums + tiles_in(r.n));
-    const uint point = fraction_bits(size);
-    const Counts c = {
-        r, quantiser(top), running, size, total,
-        wide_add(wide_product(total.y, u), widen(mul_hi(total.x, u))),
-        scale_between(total, (ulong)size << point), point, u >> (64 - point),
-    };
+    const Counts c = {r, quantiser(top), running, comb(total, size, u)};
     expand_part(c, size, ends, heads, out);
 }
 

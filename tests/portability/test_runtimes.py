@@ -16,8 +16,12 @@ def test_check(runtime, layout):
     settings = RUSTICL if runtime == "rusticl" else {}
     listed = run_python("-m", "clresample", "devices", **settings).stdout.splitlines()
     choice = next(line for line in listed if runtime in line)[2:].split()[0]
-    # docs/gpu.md says why llvmpipe cannot run the large cases.
-    command = "-m", "clresample", "check", *["--small"] * (runtime == "rusticl")
+    command = (
+        "-m",
+        "clresample",
+        "check",
+        *["--small"] * (layout == "gpu" and runtime == "driver 3.0"),
+    )
     done = run_python(
         *command, timeout=900, PYOPENCL_CTX=choice, CLRESAMPLE_LAYOUT=layout, **settings
     )

@@ -1,0 +1,138 @@
+"""The ranks of a communicator, and the two ways in which they talk.
+
+Every exchange begins with `share`, and every operation ends with one. A rank that fails shares its
+error in the place of its next value. So all ranks raise it, and none is left waiting.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._runtime.devices import DeviceError
+from ..random._bits import BitGenerator, as_seed
+from ..random._generator import Seed, bits_for
+
+_Value = TypeVar("_Value")
+_KINDS = (DeviceError, MemoryError, TypeError, ValueError, RuntimeError)
+MOST_IN_A_SHARD = 2**30 - 1  # with what it receives, a rank then has under 2^31 particles
+MOST_IN_ALL = 2**40
+
+
+class _Failure(NamedTuple):
+    kind: type[Exception]
+    message: str
+
+
+class Group:
+    _common: Exception | None = None  # the error that every rank is raising
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self.rank: int = comm.Get_rank()
+        self.size: int = comm.Get_size()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if error is not self._common:
+                kind = next((kind for kind in _KINDS if isinstance(error, kind)), RuntimeError)
+                self.share(_Failure(kind, str(error) or repr(error)))
+            raise
+        finally:
+            self._common = None
+        self.share(None)
+
+    def refuse(self, error: Exception) -> NoReturn:
+        """Raise an error that all ranks have found in what they shared."""
+        self._common = error
+        raise error
+
+    def share(self, value: _Value) -> list[_Value]:
+        """Each rank's value, which is a few numbers."""
+        values: list[_Value] = self._gather(value)
+        for rank, each in enumerate(values):
+            if isinstance(each, _Failure):
+                self.refuse(each.kind(f"On rank {rank}: {each.message}"))
+        return values
+
+    def require_same(self, settings: Sequence[dict[str, Any]]) -> None:
+        """Given each rank's settings by name."""
+        for rank, each in enumerate(settings):
+            for name, first in settings[0].items():
+                if each.get(name) != first:
+                    self.refuse(
+                        ValueError(
+                            f"The {name} on rank {rank} is {each.get(name)}, and on rank 0 it is "
+                            f"{first}. Pass the same on every rank."
+                        )
+                    )
+
+    def generator(self, rng: Seed, **settings: Any) -> BitGenerator:
+        """The bit generator, once it and the settings are known to be the same on all ranks."""
+        bits = None if rng is None else bits_for(rng)
+        seed = None if bits is None else repr(bits)
+        found = self.share(({"seed (rng)": seed, **settings}, as_seed(None)))
+        self.require_same([each for each, _ in found])
+        return bits or bits_for(found[0][1])
+
+    def exchange(
+        self, rows: NDArray[Any], counts: NDArray[Any]
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Send the rows in order, counts[r] of them to rank r. Returns the same of what came."""
+        rows = np.ascontiguousarray(rows)
+        plans = self.share({int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)})
+        coming = np.array([plan.get(self.rank, 0) for plan in plans], np.int64)
+        received = np.empty((int(coming.sum()), *rows.shape[1:]), rows.dtype)
+        width = _width(rows)
+        if any(plans) and width:
+            if max(len(rows), len(received), width) >= 2**31:
+                raise ValueError("A message has 2^31 rows, or a row 2^31 bytes. Use more ranks.")
+            self.share(None)  # every rank has found room
+            self._transfer(rows, counts, received, coming)
+        return received, coming
+
+    def _gather(self, value: Any) -> list[Any]:
+        return list(self._comm.allgather(value))
+
+    def _transfer(
+        self, rows: NDArray[Any], counts: Any, received: NDArray[Any], coming: Any
+    ) -> None:
+        from mpi4py import MPI
+
+        row = MPI.BYTE.Create_contiguous(_width(rows)).Commit()  # so that counts fit an int
+        try:
+            messages = [
+                (each.reshape(-1).view(np.uint8), (lengths.tolist(), starts(lengths)[:-1]), row)
+                for each, lengths in ((rows, counts), (received, coming))
+            ]
+            self._comm.Alltoallv(*messages)
+        finally:
+            row.Free()
+
+
+def as_group(comm: Any) -> Group:
+    if isinstance(comm, Group):
+        return comm
+    if not hasattr(comm, "Alltoallv") or not comm or comm.Is_inter():
+        raise TypeError(
+            f"comm must be an mpi4py intracommunicator, such as MPI.COMM_WORLD, not {comm!r}. "
+            "This package's `mpi` extra installs mpi4py."
+        )
+    return Group(comm)
+
+
+def _width(rows: NDArray[Any]) -> int:
+    return int(rows.dtype.itemsize * np.prod(rows.shape[1:]))
+
+
+def starts(lengths: Any) -> list[int]:
+    """Where each of consecutive pieces begins, and where the last one ends."""
+    return list(itertools.accumulate(map(int, lengths), initial=0))

@@ -1,0 +1,57 @@
+"""The Kalman filter, and the filter of `clresample check` from the same random words."""
+
+import hashlib
+
+import numpy as np
+import reference
+import reference_samplers as samplers
+import reference_schemes as schemes
+from scipy import stats
+from support import permuted
+
+
+def kalman(series, F, Q, H, R, mean, cov):
+    """The log-likelihood, and each time's means and variances."""
+    total, means, variances = 0.0, [], []
+    for t, y in enumerate(np.reshape(series, (len(series), -1))):
+        if t:
+            mean, cov = F @ mean, F @ cov @ F.T + Q
+        if not np.isnan(y).any():
+            spread = H @ cov @ H.T + R
+            total += stats.multivariate_normal.logpdf(y, H @ mean, spread)
+            gain = cov @ H.T @ np.linalg.inv(spread)
+            mean, cov = mean + gain @ (y - H @ mean), cov - gain @ H @ cov
+        means.append(mean)
+        variances.append(np.diag(cov))
+    return total, np.array(means), np.array(variances)
+
+
+def simulate(steps, F, Q, H, R, mean, cov, seed=0):
+    draw, series = np.random.default_rng(seed).multivariate_normal, []
+    x = draw(mean, cov)
+    for _ in range(steps):
+        series.append(draw(H @ x, R))
+        x = draw(F @ x, Q)
+    return np.array(series)
+
+
+def walk(n, seed, series, one_stage=False, in_place=False):
+    """The last particles. Each step but the last resamples."""
+    digest = hashlib.blake2b(f"key philox {seed} 0 1".encode(), digest_size=16).digest()
+    key, i = int.from_bytes(digest[:8], "little"), np.arange(n, dtype=np.uint64)
+    x = np.zeros((n, 2))
+    for t, y in enumerate(series):
+        own = reference.philox_blocks(key, np.uint64((t << 32) + 1), i)
+        shared = reference.philox_blocks(key, np.uint64(t << 32), i // 64 * 16 + i % 16)
+        x[:, 0] += own[:, 0] >> 29
+        radius, angle = np.where((i // 32 % 2)[:, None], shared[:, 2:], shared[:, :2]).T
+        x[:, 1] += 5 + samplers.normal(radius, angle, i // 16 % 2)
+        w = np.exp(-0.25 * x[:, 0] * y)
+        if t + 1 == len(series):
+            return x
+        if one_stage:
+            by_columns = np.argsort(np.arange(n) % 4, kind="stable")
+            x = x[schemes.butterfly(w, seed, radices=(4,))[by_columns]]
+        else:
+            ancestors = reference.systematic(w, n, reference.philox(seed, 4, first_block=t))
+            x = x[permuted(ancestors) if in_place else ancestors]
