@@ -10,7 +10,7 @@ from gpu_tools import record, resources, source_for, traffic
 from clresample._checks.cases import all_cases
 from clresample._runtime.templates import KERNELS, signatures
 
-pytestmark = pytest.mark.portability
+pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 
 
 @pytest.fixture(scope="module")
