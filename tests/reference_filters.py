@@ -55,3 +55,23 @@ def walk(n, seed, series, one_stage=False, in_place=False):
         else:
             ancestors = reference.systematic(w, n, reference.philox(seed, 4, first_block=t))
             x = x[permuted(ancestors) if in_place else ancestors]
+
+
+def exact_em_step(y, alpha, beta, sigma):
+    """For stochastic volatility, with the smoothed sums by forward and backward quadrature."""
+    x = np.linspace(-7, 7, 281)
+    step = stats.norm.pdf(x[:, None], alpha * x, sigma)
+    seen = stats.norm.pdf(y[:, None], 0, beta * np.exp(x / 2))
+    filtered, predicted = [], stats.norm.pdf(x, 0, sigma)
+    for each in seen:
+        filtered.append(predicted * each / (predicted @ each))
+        predicted = step @ filtered[-1]
+    smoothed, products = [filtered[-1]], 0
+    for before in filtered[-2::-1]:
+        pair = step * before * (smoothed[0] / np.maximum(step @ before, 1e-300))[:, None]
+        smoothed.insert(0, pair.sum(axis=0))
+        products += x @ pair @ x
+    squares = np.array(smoothed) @ x**2
+    alpha = products / squares[:-1].sum()
+    beta = np.sqrt(np.mean(y**2 * (np.array(smoothed) @ np.exp(-x))))
+    return alpha, beta, np.sqrt((squares.sum() - alpha * products) / len(y))

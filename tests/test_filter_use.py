@@ -76,6 +76,17 @@ def test_failed_weights_name_the_step_and_lose_nothing(scheme, y, words):
     assert particles.step(np.nan).log_likelihood == pytest.approx(before.log_likelihood, abs=1e-5)
 
 
+def test_a_failed_first_step_leaves_no_trace_in_the_genealogy():
+    particles = ParticleFilter(Model(**WALK), 1000, threshold=0, rng=1, genealogy=True)
+    with pytest.raises(ValueError, match="vanished at time step 0"):
+        particles.step(7)
+    assert particles.step(0).log_likelihood == pytest.approx(
+        stats.norm(0, 2**0.5).logpdf(0), abs=0.1
+    )
+    assert_array_equal(particles.genealogy, [np.arange(1000)])
+    assert_array_equal(particles.history, [particles.particles.get()])
+
+
 def test_a_scheme_that_refuses_names_the_step_and_in_place_starts_over():
     with pytest.raises(ValueError, match=r"time step 0: .* exceeds max_weight"):
         run(scheme=clr.Rejection(-5.0), threshold=1)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference_filters import kalman, simulate
+from reference_filters import exact_em_step, kalman, simulate
 from scipy import optimize, sparse, stats
 from support import SCHEMES, means_agree
 
@@ -195,14 +195,22 @@ def test_volatility_against_quadrature():
 
 
 @pytest.mark.parametrize("stationary", [False, True])
-def test_em_moves_toward_the_truth(stationary):
-    truth = np.array([0.9, 0.63, 0.45])
-    y = StochasticVolatility(*truth, stationary).simulate(1000, 2)[1]
-    start = StochasticVolatility(0.6, 1.2, 0.9, stationary)
-    path = start.em(y, 1000, 25, rng=1)
-    assert path.shape == (26, 3)
-    assert np.all(abs(path[-1] - truth) < 0.6 * abs(path[0] - truth))
+def test_em_follows_exact_em_toward_the_truth(stationary):
+    truth, exact = np.array([0.9, 0.63, 0.45]), (0.6, 1.2, 0.9)
+    y = StochasticVolatility(*truth).simulate(1000, 2)[1]
+    start = StochasticVolatility(*exact, stationary)
+    path = start.em(y, 8000, 10, rng=1)
+    for found in path[1:]:
+        exact = exact_em_step(y, *exact)
+        assert_allclose(found, exact, atol=0.04)  # the start is one step in a thousand
+    assert np.all(abs(path[-1] - truth) < 0.75 * abs(path[0] - truth))
     assert start.alpha == 0.6
+
+
+def test_one_step_of_em_is_exact_with_many_particles():
+    model = StochasticVolatility(0.6, 1.2, 0.9)
+    y = model.simulate(20, 1)[1]
+    assert_allclose(model.em(y, 2**19, 1, rng=1)[1], exact_em_step(y, 0.6, 1.2, 0.9), atol=0.004)
 
 
 def test_the_stationary_update_maximises_the_likelihood_of_a_path():

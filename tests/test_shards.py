@@ -1,6 +1,7 @@
 """The distributed arithmetic without MPI: populations past 2^31, and many ranks in one process."""
 
 from itertools import accumulate
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import clresample as clr
 from clresample._checks.ranks import on_ranks
 from clresample._primitives.weights import Weights
 from clresample._runtime.call import Call
-from clresample.distributed._offspring import cumulative_offspring
+from clresample.distributed._offspring import _Points, cumulative_offspring
 from clresample.distributed._routes import Routes
 from clresample.distributed._shard import Shard
 
@@ -61,6 +62,26 @@ def test_a_shard_far_into_a_huge_population(scheme, first, layout):
     owners = first + np.searchsorted(expected, first + np.arange(N), "right") - 1
     assert_array_equal(ancestors[0], np.where(owners < first + N, owners, first + N + 5))
     assert group.sent[:, 1].sum() == first - expected[0]
+
+
+@pytest.mark.parametrize("far, drop", [(2**11, 0), (2**15, 2)])
+def test_sorted_points_far_into_a_huge_population(far, drop, layout):
+    """Ranks of 2^20 slots lie on either side, and pretend that their gaps are average."""
+    lengths, first = [2**20] * far + [3, N] + [2**20] * far, 2**20 * far + 3
+    words = reference.philox(7, N + 3, 1 + first // 4)[3:]
+    gaps = [(gap - 1 >> drop) + 1 for gap in reference.exponential_gaps(words)]
+    sums = [sum(gaps) if length == N else length << 26 - drop for length in lengths]
+    group = SimpleNamespace(rank=far + 1, share=lambda own: sums if own == sum(gaps) else None)
+    with Call() as call:
+        points = _Points(call, group, [0, *accumulate(lengths)], clr.random.Philox(7))
+        at = (sum(sums[: far + 1]) + np.cumsum(gaps)) * (points.span // sum(sums))
+        positions = np.concatenate([at, at[:-1] + 1])  # on each point, and just past it
+        lap = points.span
+        ends = points.count_below(
+            call.upload(positions), 2 * N - 1, lap, lap + int(at[0]), lap + int(at[-1])
+        )
+        found = call.fetch_now(ends, 2 * N - 1, np.int64)
+    assert_array_equal(found, sum(lengths) + first + np.searchsorted(at, positions))
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial"])

@@ -53,7 +53,9 @@ def as_numbers(x: Any, name: str) -> AnyArray:
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
     """A whole number from 0 to `most`."""
-    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__"):
+    if type(value) is int and 0 <= value <= (most or 0):
+        return value
+    if isinstance(value, (bool, np.bool_)) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, not {value!r}. Round it with int().")
     count = operator.index(value)
     if count < 0:

@@ -106,12 +106,15 @@ class Call:
         # transfer would block, so that one stays.
         with _events_lock:
             for array in self._arrays:
-                array.events[:] = [
-                    event
-                    for event in array.events
-                    if (event not in self._awaited and event is not last)
-                    or (isinstance(event, cl.NannyEvent) and not finished(event))
-                ] + [last]
+                events = array.events
+                if events:
+                    events[:] = [
+                        event
+                        for event in events
+                        if (event not in self._awaited and event is not last)
+                        or (isinstance(event, cl.NannyEvent) and not finished(event))
+                    ]
+                events.append(last)
 
     def enqueue(self, command: Callable[..., cl.Event], *arguments: Any, **keywords: Any) -> None:
         event = command(self.queue, *arguments, wait_for=self._after, **keywords)

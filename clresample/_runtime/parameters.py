@@ -25,7 +25,7 @@ FAMILIES = {
     "chains": ("resampling/chains", "resampling/chain_plan"),
     "butterfly": ("resampling/butterfly",),
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
-    "reductions": ("primitives/summaries", "adaptive/survey"),
+    "reductions": ("primitives/summaries", "adaptive/survey", "smc/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
     "samplers": ("random/sample",),
 }
@@ -84,6 +84,8 @@ _VENDORS = {0x10DE: "nvidia", 0x1002: "amd", 0x8086: "intel"}  # by PCI number
 
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
 _SHORT_CPU_TILES = {"systematic", "stratified"}
+# These are measured to gain from two native vectors at a time.
+_TWO_VECTORS = {"systematic", "multinomial", "residual", "cumsum", "reductions", "ancestry"}
 # These hold three tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual"}
 
@@ -114,7 +116,6 @@ def default(device: cl.Device, family: str | None, size: str, layout: str | None
     if layout == "gpu":
         return _NARROW._replace(teams_per_unit=4)
     short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
-    return _CPU._replace(
-        items=256 if short else _CPU.items,
-        lanes=16 if device.native_vector_width_float >= 16 else 8,
-    )
+    doubled = family in _TWO_VECTORS and size != "small" and device.local_mem_size >= 2**16
+    wide = device.native_vector_width_float * (1 + doubled) >= 16
+    return _CPU._replace(items=256 if short else _CPU.items, lanes=16 if wide else 8)

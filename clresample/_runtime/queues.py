@@ -13,6 +13,8 @@ import pyopencl.tools
 from .devices import is_cpu
 from .programs import builder_for
 
+_SMALL = 2**16  # bytes, which are within every limit and not worth trimming the pool for
+
 
 class Runtime:
     def __init__(self, queue: cl.CommandQueue) -> None:
@@ -37,9 +39,12 @@ class Runtime:
             )
 
     def allocate(self, nbytes: int, what: str, pooled: bool = True) -> Any:
-        self.require_room(nbytes, what)
-        nbytes = max(nbytes, 16)
         try:
+            if pooled and nbytes <= _SMALL:
+                with self._lock:
+                    return self.pool.allocate(max(nbytes, 16))
+            self.require_room(nbytes, what)
+            nbytes = max(nbytes, 16)
             # The pool rounds sizes up, which could take a large one past the limit.
             if not pooled or nbytes > self.largest_buffer // 2:
                 return cl.Buffer(self.context, cl.mem_flags.READ_WRITE, nbytes)

@@ -25,6 +25,7 @@ def label(row: dict[str, Any]) -> str:
 def describe(row: dict[str, Any]) -> str:
     time = "" if row["seconds"] is None else f"{row['seconds'] * 1e3:.3f} ms, "
     error = "" if row["error"] is None else f"error {row['error']:.2f}, "
+    time += "" if row["relative"] in (None, 1) else f"{row['relative']:.2f} of the best so far, "
     return f"  {label(row)}: {time}{error}{row['outcome']}"
 
 

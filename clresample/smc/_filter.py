@@ -49,7 +49,7 @@ class ParticleFilter(Series):
         dtype: float32, the default, or float64.
         one_stage: With `Butterfly`, run at most one stage a step, the stages taking turns.
         in_place: Keep one buffer of particles, not two. A failed `step` then resets the filter.
-        genealogy: Keep every generation and its parents, for the result of `run`.
+        genealogy: Keep every generation and its parents.
 
     >>> model = clr.smc.StochasticVolatility()
     >>> result = clr.smc.ParticleFilter(model, 10**4, rng=1).run([0.5, -1.0, np.nan, 0.2])
@@ -90,6 +90,28 @@ class ParticleFilter(Series):
         bounded = isinstance(chosen, Rejection) and chosen.max_weight is not None
         every_stage = isinstance(chosen, Butterfly) and self._threshold == 1 and not one_stage
         self._complete = every_stage or (type(chosen)._adapt is Scheme._adapt and not bounded)
+
+    @property
+    def genealogy(self) -> NDArray[Any] | None:
+        """If it is kept: for each time so far, each particle's parent at the time before."""
+        if not self._keeps_genealogy:
+            return None
+        with self._lock:
+            found = np.empty((self.t, self._n), INT32)
+            for row, (parents, _) in zip(found, self._kept, strict=True):
+                row[:] = np.arange(self._n) if parents is None else self._download(parents)
+        return found
+
+    @property
+    def history(self) -> NDArray[Any] | None:
+        """If the genealogy is kept: the particles at each time so far."""
+        if not self._keeps_genealogy:
+            return None
+        with self._lock:
+            found = np.empty((self.t, self._n, self._mover.source.state), self._dtype)
+            for row, (_, planes) in zip(found, self._kept, strict=True):
+                row[:] = self._states(planes)
+        return found
 
     def reset(self) -> None:
         """Go back to time 0. The generator does not go back, so the next run is independent."""
@@ -189,19 +211,11 @@ class ParticleFilter(Series):
             )
 
     def _undo(self, before: dict[str, Any]) -> None:
-        overwritten = self._in_place and self._now is not before.get("_now")
+        overwritten = self._in_place and self._now is not before["_now"]
         super()._undo(before)
         del self._kept[self.t :]
         if overwritten:
             self.reset()
 
     def _result(self, steps: list[FilterStep]) -> FilterResult:
-        result = super()._result(steps)
-        if not self._keeps_genealogy:
-            return result
-        genealogy: NDArray[Any] = np.empty((len(steps), self._n), INT32)
-        history = np.empty((len(steps), *result.particles.shape), result.particles.dtype)
-        for t, (parents, planes) in enumerate(self._kept):
-            genealogy[t] = np.arange(self._n) if parents is None else self._download(parents)
-            history[t] = self._states(planes)
-        return replace(result, genealogy=genealogy, history=history)
+        return replace(super()._result(steps), genealogy=self.genealogy, history=self.history)

@@ -56,7 +56,6 @@ class Series:
     """A subclass has `_advance`, which enqueues a step, and `_summaries`, which waits for some."""
 
     _complete = True  # whether resampling leaves equal weights, and so drops the old ones
-    _now: Any = None  # the latest Generation
 
     def __init__(
         self,
@@ -89,6 +88,7 @@ class Series:
             call.runtime.require_room(nbytes, "the particles")
             self._mover.program(call, n)
         self._account, self._key = _Account(), 0
+        self._now: Any = None  # the latest Generation
 
     @property
     def model(self) -> Model:

@@ -12,7 +12,7 @@ FN void clear_part(Row r, global uint *counts, uint particles)
 
 % if layout == "cpu":
 ${upper_bound("run_end", "global", "bits")}
-${lane_scan("lane_latest", "uint", "MAX({0}, {1})")}
+${lane_scan("lane_latest", "Latest", "uint", "MAX({0}, {1})")}
 
 // As find_part_top, and notes whether any ancestor of the part is below the one before it.
 APART void inspect_part(Row r, global uint *disorder)
@@ -42,15 +42,13 @@ APART void count_part(Row r, global const uint *disorder, global uint *counts)
         if (begin > 0) begin = run_end(a, begin, end, a[begin - 1]);
         if (begin == end) return;
         const bits last = a[end - 1];
-        vuint start = begin;
+        Latest start = lane_latest_from(begin);
         counts[a[begin]] = 1;
         uint j = begin + 1;
         for (; j + LANES <= end; j += LANES) {
             const vuint place = j + LANE_IDS;
             const vint fresh = TO(int, LOAD(global, bits, a + j) != LOAD(global, bits, a + j - 1));
-            const vuint starts = lane_latest(fresh ? place : (vuint)0);
-            const vuint lengths = place + 1 - MAX(starts, start);
-            start = MAX((vuint)LAST(starts), start);
+            const vuint lengths = place + 1 - lane_latest(&start, fresh ? place : (vuint)0);
 % for k in range(lanes):
             counts[a[j + ${k}]] = lengths${".s%x" % k if lanes > 1 else ""};
 % endfor

@@ -101,7 +101,7 @@ FN ${t} ${name}(Team team, global const ${t} *p)
 // Each replaces the values that the team has just stored in a[0, n) by base plus their running sums.
 % for name, t in ("scan_sums", "ulong"), ("scan_counts", "uint"):
 % if layout == "cpu":
-${lane_scan(f"lane_{name}", t, "{} + {}")}
+${lane_scan(f"lane_{name}", name[5:].title() + "Scan", t, "{} + {}")}
 % endif
 FN void ${name}(Team team, local ${t} *a, uint n, ${t} base)
 {
@@ -116,12 +116,8 @@ FN void ${name}(Team team, local ${t} *a, uint n, ${t} base)
     for (uint i = begin; i < end; i++) a[i] = sum += a[i];
     SYNC();
 % else:
-    v${t} carry = base;
-    FOR_LANES(i, 0, n) {
-        const v${t} sums = lane_${name}(LOAD(local, ${t}, a + i));
-        STORE(local, ${t}, a + i, sums + carry);
-        carry += LAST(sums);
-    }
+    ${name[5:].title()}Scan scan = lane_${name}_from(base);
+    FOR_LANES(i, 0, n) STORE(local, ${t}, a + i, lane_${name}(&scan, LOAD(local, ${t}, a + i)));
 % endif
 }
 

@@ -21,7 +21,7 @@ APART void sum_part_tiles(Row r)
 }
 
 % if layout == "cpu":
-${lane_scan("lane_running", "bits", "{} + {}")}
+${lane_scan("lane_running", "Running", "bits", "{} + {}")}
 % endif
 
 APART void emit_part(Row r, uint exclusive, local ulong *running, global bits *out)
@@ -29,10 +29,9 @@ APART void emit_part(Row r, uint exclusive, local ulong *running, global bits *o
     FOR_TILES(first, r) {
         const uint length = tile_length(r.n, first);
 % if layout == "cpu":
-        vbits before = (bits)r.sums[first / TILE].x;
+        Running scan = lane_running_from((bits)r.sums[first / TILE].x);
         FOR_LANES(i, first, first + length) {
-            const vbits x = load_values(r, i), sums = before + lane_running(x);
-            before = LAST(sums);
+            const vbits x = load_values(r, i), sums = lane_running(&scan, x);
             store_bits(out + i, r.n - i, exclusive ? sums - x : sums);
         }
 % else:

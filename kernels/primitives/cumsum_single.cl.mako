@@ -9,7 +9,7 @@
 <%namespace name="stages" file="stages.mako"/>
 <%include file="rows.cl.mako"/>
 ${lane_fold("lane_total", "double", "{} + {}")}
-${lane_scan("lane_running", "double", "{} + {}")}
+${lane_scan("lane_running", "Running", "double", "{} + {}")}
 
 // Each tile's record is (sum, rounder). Adding the rounder and taking it off rounds to the grid.
 FN global double *record(Row r, uint t) { return (global double *)(r.sums + t); }
@@ -55,10 +55,9 @@ APART void emit_part(Row r, uint exclusive, global bits *out)
 {
     FOR_TILES(first, r) {
         const double base = record(r, first / TILE)[0], rounder = record(r, first / TILE)[1];
-        vdouble before = 0;
+        Running scan = lane_running_from(0);
         FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vdouble x = on_grid(r, i, rounder), sums = before + lane_running(x);
-            before = LAST(sums);
+            const vdouble x = on_grid(r, i, rounder), sums = lane_running(&scan, x);
             store_bits(out + i, r.n - i, as_vbits(TO(float, base + (exclusive ? sums - x : sums))));
         }
     }

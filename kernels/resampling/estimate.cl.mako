@@ -11,7 +11,7 @@ typedef struct {
     uint whole, point, error;
     uint span;   // every x is below span * 2^point
     real rate;   // from a weight to its share of x
-    vuint next;  // the estimate so far
+    CountsScan scan;
 } Estimate;
 
 // `origin` is where the tile starts, in the fixed point of `scale`, with `point` fractional bits.
@@ -31,15 +31,12 @@ FN Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, u
     const uint rounding = (e.span << e.point >> 23) + 4;
     e.error = 2 * rounding + TILE + TILE / 4;
     const uint fraction = origin << (64 - point) >> (64 - e.point);
-    e.next = (1u << e.point) + fraction - rounding - TILE / 4;
+    e.scan = lane_scan_counts_from((1u << e.point) + fraction - rounding - TILE / 4);
     return e;
 }
 
 // The estimates at the ends of the next LANES particles.
 FN vuint next_estimates(Estimate *e, Quantiser q, vbits x)
 {
-    const vuint sums = lane_scan_counts(as_vuint(TO(int, moderate_weight(q, x) * e->rate)));
-    const vuint estimates = e->next + sums;
-    e->next += LAST(sums);
-    return estimates;
+    return lane_scan_counts(&e->scan, as_vuint(TO(int, moderate_weight(q, x) * e->rate)));
 }

@@ -12,10 +12,11 @@ ${upper_bound("count_ends", "local", "uint")}
 % if layout == "cpu":
 #define WINDOW (2 * TILE)
 #define HEADS (WINDOW + LANES)
-${lane_scan("lane_scan_max", "uint", "MAX({0}, {1})")}
+${lane_scan("spread_marks", "MarksScan", "uint", "MAX({0}, {1})")}
 
 // Each particle marks the output where the next one begins, later marks overwrite earlier ones,
-// and a running maximum spreads them. No branch depends on a count. `heads` is left all zero.
+// and a running maximum spreads them. No branch depends on a count. Marks only grow, so those
+// that earlier windows left in `heads` do no harm.
 FN void expand_tile(local const uint *ends, uint length, uint first, uint begin, uint end,
                     local uint *heads, global uint *out)
 {
@@ -24,17 +25,15 @@ FN void expand_tile(local const uint *ends, uint length, uint first, uint begin,
         const uint width = MIN(end - j, (uint)WINDOW);
         const uint stop =
             ends[length - 1] <= j + width ? length : count_ends(ends, i, length, j + width);
-        vuint carry = first + i;
-        _Pragma("unroll 8") for (size_t k = i; k < stop; k++)
-            heads[(size_t)ends[k] - j] = first + (uint)k + 1;
+        MarksScan scan = spread_marks_from(first + i);
+        local uint *marks = heads - j;
+        local const uint *begins = ends - first - 1;
+        _Pragma("unroll 8") for (size_t k = (size_t)first + i + 1; k <= (size_t)first + stop; k++) marks[begins[k]] = k;
         i = stop;
-        heads[width] = 0;
-        FOR_LANES(k, 0, width) {
-            const vuint marks = lane_scan_max(LOAD(local, uint, heads + k));
-            STORE(local, uint, heads + k, (vuint)0);
-            store_uint(out + j + k, width - k, MAX(marks, carry));
-            carry = MAX((vuint)LAST(marks), carry);
-        }
+        const uint whole = width / LANES * LANES;
+        for (size_t k = 0; k < whole; k += LANES)
+            STORE(global, uint, out + j + k, spread_marks(&scan, LOAD(local, uint, heads + k)));
+        if (whole < width) store_uint(out + j + whole, width - whole, spread_marks(&scan, LOAD(local, uint, heads + whole)));
     }
 }
 % else:

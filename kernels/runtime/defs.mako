@@ -90,16 +90,32 @@ FN uint LANE_BITS(v${type} x) { return ANY(x) ? join_lane_bits(TO(uint, x) & (vu
 % endif
 </%def>
 
-## NAME(x) is the inclusive scan of the lanes of a vector, for an operation whose identity is 0.
-<%def name="lane_scan(name, type, combine)">
-FN v${type} ${name}(v${type} x)
+## An inclusive scan of a sequence of vectors, for an operation that commutes and whose identity is 0.
+## NAME_from(base) starts one, of type STATE, and NAME(&scan, x) gives the next LANES results.
+##
+## Each lane combines a sliding window of the last LANES values, and then its own last result. That
+## needs no broadcast across the lanes, which is slow, and chains only one operation a vector.
+<%def name="lane_scan(name, state, type, combine)">
+<% steps = [n for n in (1, 2, 4, 8) if n < lanes] %>\
+typedef struct {
+    v${type} ${"".join(f"window{n}, " for n in steps)}results;
+} ${state};
+
+FN ${state} ${name}_from(${type} base)
+{
+    const ${state} scan = {${f"(v{type})0, " * len(steps)}(v${type})base};
+    return scan;
+}
+
+FN v${type} ${name}(${state} *scan, v${type} x)
 {
     v${type} moved;
-% for n in [n for n in (1, 2, 4, 8) if n < lanes]:
-    moved = (v${type})(${", ".join(["0"] * n + ["x.s%x" % k for k in range(lanes - n)])});
+% for n in steps:
+    moved = (v${type})(${", ".join([f"scan->window{n}.s{k:x}" for k in range(lanes - n, lanes)] + [f"x.s{k:x}" for k in range(lanes - n)])});
+    scan->window${n} = x;
     x = ${combine.format("x", "moved")};
 % endfor
-    return x;
+    return scan->results = ${combine.format("scan->results", "x")};
 }
 </%def>
 

@@ -5,7 +5,7 @@
 ##
 ## Parameters: model (a Source of clresample/smc/_snippets.py).
 <%!
-    SEEN = "global const real *clr_inputs, const uint t, const bool missing"
+    SEEN = "global const real *clr_inputs, const int t, const bool missing"
     SIGNATURES = {
         "initial": ("void", "Rng *clr_rng, real *x"),
         "initial_proposal": ("real", "Rng *clr_rng, real *x"),
