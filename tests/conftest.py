@@ -37,7 +37,8 @@ def queue():
 @pytest.fixture(scope="session")
 def other_queue():
     """A queue in another context."""
-    return cl.CommandQueue(cl.Context([clr.default_queue().device]))
+    context = cl.Context([clr.default_queue().device])
+    yield cl.CommandQueue(context)
 
 
 @pytest.fixture(scope="session")
@@ -45,7 +46,8 @@ def modest_queue():
     """A queue whose device the library takes to lack fp64 and to have memory of its own."""
     from clresample._runtime.queues import runtime_for
 
-    queue = cl.CommandQueue(cl.Context([clr.default_queue().device]))
+    context = cl.Context([clr.default_queue().device])
+    queue = cl.CommandQueue(context)
     runtime = runtime_for(queue)
     runtime.builder.fp64 = runtime.shares_memory = False
     return queue

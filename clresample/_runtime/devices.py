@@ -22,6 +22,7 @@ class DeviceError(RuntimeError):
 
 _lock = threading.Lock()
 _default: cl.CommandQueue | None = None
+_contexts: list[cl.Context] = []  # on Intel's runtime, a queue does not keep its context alive
 _first_user: int | None = None  # the process that started the driver
 
 
@@ -123,7 +124,8 @@ def _first_usable_queue() -> cl.CommandQueue:
         reason = obstacle(device)
         if reason is None:
             try:
-                queue = cl.CommandQueue(cl.Context([device]))
+                _contexts.append(cl.Context([device]))
+                queue = cl.CommandQueue(_contexts[-1])
                 # A trial build costs time, and pays only while there is a device to fall back on.
                 if device != candidates[-1]:
                     try_compiler(queue.context)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from .templates import render, signatures
 
 # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
 _BUILD_OPTIONS = ["-cl-std=CL1.2", "-w"]
+_filters_lock = threading.Lock()
 
 
 def _optimises(device: cl.Device, layout: str, source: str) -> bool:
@@ -33,7 +35,15 @@ def _optimises(device: cl.Device, layout: str, source: str) -> bool:
 def try_compiler(context: cl.Context) -> None:
     """Raise pyopencl's error unless the context's device can build a kernel."""
     source = render("runtime/probe", Parameters("cpu", 1, 1, 1, 1, 1))
-    cl.Program(context, source).build(_BUILD_OPTIONS)
+    _compiled(context, context.devices[0], source, _BUILD_OPTIONS)
+
+
+def _compiled(context: cl.Context, device: cl.Device, source: str, options: list[str]) -> Any:
+    # Some compilers report every success, and pyopencl warns of any report. The lock keeps two
+    # threads from restoring each other's filters.
+    with _filters_lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore", cl.CompilerWarning)
+        return cl.Program(context, source).build(options, devices=[device])
 
 
 class Program:
@@ -47,7 +57,7 @@ class Program:
         options = _BUILD_OPTIONS + ["-cl-opt-disable"] * (
             not _optimises(device, launch.layout, source)
         )
-        built = cl.Program(context, source).build(options, devices=[device])
+        built = _compiled(context, device, source, options)
         self._signatures = signatures(source)
         self._kernels = {name: cl.Kernel(built, name) for name in self._signatures}
         *stages, last = self._signatures

@@ -79,7 +79,8 @@ def _as_families(families: str | Iterable[str] | None) -> list[str]:
 
 class _Tuner:
     def __init__(self, device: cl.Device, quick: bool, progress: bool) -> None:
-        self.queue = cl.CommandQueue(cl.Context([device]))
+        self.context = cl.Context([device])
+        self.queue = cl.CommandQueue(self.context)
         self.quick = quick
         self.progress = progress
         self.path = tuning_file.location()
