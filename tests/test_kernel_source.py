@@ -32,6 +32,7 @@ kernel void draw(global uint *states, global uint *raw, global real *out)
 LAWS = [stats.uniform, stats.norm, stats.expon, stats.gamma(0.5), stats.gamma(3), stats.beta(2, 3)]
 
 
+@pytest.mark.filterwarnings("ignore::pyopencl.CompilerWarning")  # some log every build
 @pytest.mark.parametrize("kind", [clr.random.Philox, clr.random.XORWOW])
 @pytest.mark.parametrize(("dtype", "real"), [(np.float32, "float"), (np.float64, "double")])
 def test_users_kernels_draw_from_the_streams(queue, kind, dtype, real):

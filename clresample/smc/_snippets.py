@@ -8,6 +8,7 @@ from typing import NamedTuple
 _RETURNING = ("log_likelihood", "proposal", "initial_proposal")
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.S)
 _DOUBLE = re.compile(r"(?<![\w.])(?:(?:\d+\.\d*|\.\d+)(?:[eE][-+]?\d+)?|\d+[eE][-+]?\d+)(?![\w.])")
+_NOISE = re.compile(r"<Spelling=.*?>: | ?__private ?(?=')|__private |\b_cl_")  # in messages
 _TAKEN = re.compile(
     r"x|y|s|t|previous|missing|real|Rng|clr_.*|__.*|global|local|constant|private|kernel|const"
     r"|if|else|for|do|while|switch|case|default|break|continue|return|goto|struct|union|enum|void"
@@ -39,7 +40,9 @@ class Source(NamedTuple):
         found = re.search(rf"{place} *(?:error: *)?(.*)", log)
         if not found:
             return None
-        name, complaint = found[1], found[3].strip()
+        name, complaint = found[1], _NOISE.sub("", found[3]).strip()
+        if "Rng" in complaint:
+            complaint += ". Only the snippets that set x may draw."
         if name == "parameters":
             return ValueError(
                 f"The model does not compile: {complaint}. Check that its braces match, and that "

@@ -7,12 +7,12 @@
 <%!
     SEEN = "global const real *clr_inputs, const int t, const bool missing"
     SIGNATURES = {
-        "initial": ("void", "Rng *clr_rng, real *x"),
-        "initial_proposal": ("real", "Rng *clr_rng, real *x"),
-        "transition": ("void", "Rng *clr_rng, real *x, const real *previous"),
-        "proposal": ("real", "Rng *clr_rng, real *x, const real *previous"),
-        "log_likelihood": ("real", "const real *x, const real *previous"),
-        "statistics": ("void", "real *s, const real *x, const real *previous"),
+        "initial": ("void", "Rng *clr_rng, real *const x"),
+        "initial_proposal": ("real", "Rng *clr_rng, real *const x"),
+        "transition": ("void", "Rng *clr_rng, real *const x, const real *const previous"),
+        "proposal": ("real", "Rng *clr_rng, real *const x, const real *const previous"),
+        "log_likelihood": ("real", "const real *const x, const real *const previous"),
+        "statistics": ("void", "real *const s, const real *const x, const real *const previous"),
     }
 %>
 <%def name="declare()">
@@ -83,12 +83,16 @@ ${text}
 #line 1 "parameters"
 static ${SIGNATURES[name][0]} clr_${name}(${SIGNATURES[name][1]}, ${SEEN})
 {
-    global const real *y = clr_inputs;
+    global const real *const y = clr_inputs;
+% if "clr_rng" not in SIGNATURES[name][1]:
+    const float clr_rng = 0;  // so a draw is a type error. Clang crashes on the undeclared name.
+% endif
 % for parameter, offset, scalar in model.parameters:
-    ${f"const real {parameter} = clr_inputs[{offset}]" if scalar else f"global const real *{parameter} = clr_inputs + {offset}"};
+    ${f"const real {parameter} = clr_inputs[{offset}]" if scalar else f"global const real *const {parameter} = clr_inputs + {offset}"};
 % endfor
+    {
 #line 1 "${name}"
-    { ${text}
+${text}
     }${" return NAN;" * (SIGNATURES[name][0] == "real")} }
 % endif
 % endfor
