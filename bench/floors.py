@@ -20,8 +20,8 @@ from clresample._resampling.scheme import Scheme
 resample = partial(clr.resample, rng=clr.random.default_rng(1))
 FIRST_USE = """
 import time
-start = time.perf_counter()
 import numpy, clresample
+start = time.perf_counter()
 clresample.resample(numpy.ones(2**20, "f4"))
 print(time.perf_counter() - start)
 """
@@ -70,7 +70,7 @@ def overheads():
     with tempfile.TemporaryDirectory() as folder:
         cold = {**os.environ, "XDG_CACHE_HOME": folder, "POCL_CACHE_DIR": folder}
         seconds = subprocess.check_output([sys.executable, "-c", FIRST_USE], env=cold)
-    yield "Import and first use, on a cold cache", f"{float(seconds):.1f} s", "3 s"
+    yield "The first call, on a cold cache", f"{float(seconds):.1f} s", "3 s"
     for n in 2**20, 2**24:
         bell, one = on_device(weights(n)), on_device(weights(n, "degenerate"))
         for name in "systematic", "stratified", "multinomial":

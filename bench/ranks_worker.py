@@ -17,15 +17,14 @@ class Metered(MPI.Intracomm):
 
     def Alltoallv(self, sent, received):
         self.sent += sent[0].nbytes
-        # The first message after the summaries of a step has a row for each migrant.
+        # The first message after the moments of a step has a row for each migrant.
         self.migrants += sum(sent[1][0]) * self.announcing
         self.announcing = False
         super().Alltoallv(sent, received)
 
-    def allgather(self, value):
-        self.sent += len(MPI.pickle.dumps(value)) * (self.size - 1)
-        self.announcing |= type(value).__name__ == "Summary"
-        return super().allgather(value)
+    def Allreduce(self, sent, received):
+        self.announcing = True
+        super().Allreduce(sent, received)
 
 
 def model_of(width):

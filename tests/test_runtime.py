@@ -1,6 +1,7 @@
 """Devices, builds, events, memory and threads."""
 
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +11,7 @@ from support import bell, run_python, to_device
 
 import clresample as clr
 from clresample._runtime import devices, programs
+from clresample._runtime.devices import is_pocl
 from clresample._runtime.queues import runtime_for
 
 
@@ -128,3 +130,21 @@ def test_threads_share_a_generator_without_overlap():
     with ThreadPoolExecutor(4) as pool:
         drawn = np.concatenate(list(pool.map(lambda _: bits.random_raw(50).get(), range(40))))
     assert sorted(drawn) == sorted(clr.random.XORWOW(1, streams=33).random_raw(2000).get())
+
+
+@pytest.mark.parametrize("setting", [{}, {"POCL_MAX_PTHREAD_COUNT": "1"}, {"POCL_AFFINITY": "0"}])
+def test_pocl_threads_are_pinned_for_large_calls_only(queue, setting):
+    cores = queue.device.max_compute_units
+    if (
+        not is_pocl(queue.device)
+        or sys.platform != "linux"
+        or not 1 < cores == len(os.sched_getaffinity(0))
+    ):
+        pytest.skip("needs PoCL on Linux, with all of several cores")
+    code = """import os, numpy, clresample
+for n in 2**20, 5:
+    for _ in range(20):
+        clresample.resample(numpy.ones(n, "f4"))
+    print(min(len(os.sched_getaffinity(int(k))) for k in os.listdir("/proc/self/task")))"""
+    done = run_python("-c", code, **setting)
+    assert list(map(int, done.stdout.split())) == [cores if setting else 1, cores], done.stderr

@@ -29,6 +29,9 @@ class _Rank(Group):
             self._turn.acquire()
         return values
 
+    def add(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray(np.sum(self._gather(values), axis=0))
+
     def _transfer(
         self, rows: NDArray[Any], counts: Any, received: NDArray[Any], coming: Any
     ) -> None:

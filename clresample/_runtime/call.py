@@ -14,7 +14,7 @@ import pyopencl as cl
 from numpy.typing import NDArray
 from pyopencl.array import Array
 
-from . import strided
+from . import pinning, strided
 from .arguments import AnyArray, check_out
 from .devices import claim_driver, default_queue, require_queue
 from .programs import Program
@@ -135,6 +135,7 @@ class Call:
         self, program: Program, stages: tuple[str, ...], rows: int, parts: int, *arguments: Any
     ) -> None:
         """Run the stages of a pipeline in order, with `parts` teams for each row."""
+        pinning.expect(rows * parts)
         if parts == 1 and stages == program.fused_stages:
             stages = ("whole_rows",)
         for name in stages:

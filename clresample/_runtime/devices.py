@@ -8,6 +8,8 @@ import threading
 
 import pyopencl as cl
 
+from . import pinning
+
 INSTALL_HINT = (
     "Install your GPU vendor's OpenCL driver, or PoCL for the CPU: `apt install pocl-opencl-icd`, "
     "`conda install -c conda-forge pocl` or `pip install pocl-binary-distribution`."
@@ -118,7 +120,8 @@ def _candidates() -> list[cl.Device]:
 def _first_usable_queue() -> cl.CommandQueue:
     from .programs import try_compiler
 
-    candidates = _candidates()
+    with pinning.noting_threads() as started:
+        candidates = _candidates()
     failures = []
     for device in candidates:
         reason = obstacle(device)
@@ -129,6 +132,8 @@ def _first_usable_queue() -> cl.CommandQueue:
                 # A trial build costs time, and pays only while there is a device to fall back on.
                 if device != candidates[-1]:
                     try_compiler(queue.context)
+                if is_pocl(device) and is_cpu(device):
+                    pinning.adopt(started, device.max_compute_units)
                 return queue
             except cl.Error as error:
                 reason = str(error).strip()

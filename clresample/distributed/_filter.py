@@ -23,7 +23,7 @@ from ..smc._model import Model
 from ..smc._population import Inputs, Weighing, data
 from ..smc._series import FAULTS, Generation, Series
 from ..smc._summary import Summary, summarise
-from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, as_group
+from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group, as_group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._replay import Lineage
 from ._routes import Routes
@@ -100,8 +100,7 @@ class ParticleFilter(Series):
             assert log_weights is not None
             record, linear = summarise(call, planes, log_weights, 0, partial(self._settle, inputs))
             own = call.fetch_now(data(record), int(record.size), record.dtype)
-            summaries = group.share(Summary.read(own, self._dtype))
-            summary = _merged(summaries)
+            summary, totals = _merged(group, Summary.read(own, self._dtype))
             now = _Routed(
                 planes, log_weights, record, planes, None, lineage and lineage.after(inputs)
             )
@@ -109,7 +108,7 @@ class ParticleFilter(Series):
                 draws = take_draws(self._bits, self._name, self._n)
                 if summary.ess < self._least_ess:
                     summary = summary._replace(stages=1)
-                    now = self._resample(call, now, linear, [s.total for s in summaries], draws)
+                    now = self._resample(call, now, linear, totals, draws)
         self._now = now
         return summary
 
@@ -179,10 +178,11 @@ def _fingerprint(content: bytes) -> str:
     return "#" + hashlib.blake2b(content, digest_size=6).hexdigest()
 
 
-def _merged(summaries: list[Summary]) -> Summary:
-    total, squares = sum(s.total for s in summaries), sum(s.squares for s in summaries)
-    shares = np.array([s.total / total for s in summaries])
-    means = np.array([s.mean for s in summaries])
-    mean = shares @ means
-    var = shares @ (np.array([s.var for s in summaries]) + (means - mean) ** 2)
-    return summaries[0]._replace(total=total, squares=squares, mean=mean, var=var)
+def _merged(group: Group, own: Summary) -> tuple[Summary, list[int]]:
+    """The summary of the whole population, and each rank's total."""
+    totals, squares = zip(*group.share((own.total, own.squares)), strict=True)
+    share = own.total / sum(totals)
+    with np.errstate(all="ignore"):  # a warning could be an error on one rank alone
+        mean = group.add(share * own.mean)
+        var = group.add(share * (own.var + (own.mean - mean) ** 2))
+    return own._replace(total=sum(totals), squares=sum(squares), mean=mean, var=var), list(totals)

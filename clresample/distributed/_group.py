@@ -1,4 +1,4 @@
-"""The ranks of a communicator, and the two ways in which they talk.
+"""The ranks of a communicator, and the ways in which they talk.
 
 Every exchange begins with `share`, and every operation ends with one. A rank that fails shares its
 error in the place of its next value. So all ranks raise it, and none is left waiting.
@@ -101,6 +101,12 @@ class Group:
 
     def _gather(self, value: Any) -> list[Any]:
         return list(self._comm.allgather(value))
+
+    def add(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The sum over the ranks. Call it straight after `share`, with nothing that may fail."""
+        total = np.empty_like(values)
+        self._comm.Allreduce(values, total)
+        return total
 
     def _transfer(
         self, rows: NDArray[Any], counts: Any, received: NDArray[Any], coming: Any

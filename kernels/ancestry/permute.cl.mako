@@ -40,16 +40,17 @@ APART void fill_part(Row r, local uint *ranks, global const uint *surplus, globa
     FOR_TILES(first, r) {
         const uint length = tile_length(r.n, first), before = first - r.sums[first / TILE].y;
 % if layout == "cpu":
-        // Every slot reads the next surplus copy, so that no branch depends on who survived.
-        global const uint *next = surplus + before;
-        global const uint *counts = r.values + first;
-        _Pragma("unroll 8") for (size_t i = 0; i < length; i++) {
-            ranks[i] = *next;
-            next += counts[i] == 0;
+        // Every slot reads a surplus copy, so that no branch depends on who survived.
+        CountsScan scan = lane_scan_counts_from(before);
+        FOR_LANES(i, 0, length) {
+            const vuint dead = as_vuint(load_bits(r.values + first + i, length - i, 1) == 0) & 1;
+            STORE(local, uint, ranks + i, lane_scan_counts(&scan, dead) - dead);
         }
-        FOR_LANES(i, 0, length)
-            store_uint(out + first + i, length - i,
-                       load_values(r, first + i) == 0 ? LOAD(local, uint, ranks + i) : first + i + LANE_IDS);
+        FOR_LANES(i, 0, length) {
+            local const uint *rank = ranks + i;
+            const vuint copy = (vuint)(${", ".join(f"surplus[rank[{k}]]" for k in range(lanes))});
+            store_uint(out + first + i, length - i, load_values(r, first + i) == 0 ? copy : first + i + LANE_IDS);
+        }
 % else:
         FOR_ITEMS(i, 0, length) ranks[i] = r.values[first + i] == 0;
         scan_counts(r.team, ranks, length, before);
