@@ -18,10 +18,11 @@ def comparisons():
 
     def peers(method, *arguments, dtype=np.float32):
         narrowed = [np.asarray(each, dtype) for each in arguments]
-        return {
-            "NumPy": partial(getattr(numpy, method), *narrowed, N, dtype),
-            "mkl_random": partial(getattr(mkl, method), *arguments, N),
-        }
+        found = {"NumPy": partial(getattr(numpy, method), *narrowed, N, dtype)}
+        # With an array of shapes, mkl_random 1.5 is slower than NumPy and can crash the process.
+        if not any(map(np.ndim, arguments)):
+            found["mkl_random"] = partial(getattr(mkl, method), *arguments, N)
+        return found
 
     for kind in XORWOW, Philox:
         rng, on = Generator(kind(1)), f", {kind.__name__}"
