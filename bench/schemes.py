@@ -43,6 +43,7 @@ if __name__ == "__main__":
         axis.loglog(1e3 * times[name], relative, "o")
         axis.annotate(name, (1e3 * times[name], relative), (5, 3), textcoords="offset points")
         rows.append([name, ms(times[name]), f"{relative:.2f}"])
+    axis.margins(x=0.15)
     axis.set(xlabel="ms at 2^18 particles", ylabel="squared error, over that of independent draws")
     report.table("schemes", ["Scheme", "ms", "Squared error"], rows)
     report.plot("schemes", figure)

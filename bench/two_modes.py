@@ -64,6 +64,7 @@ if __name__ == "__main__":
     errors.set(xlabel="seconds a run", ylabel="squared error of the mean")
     sizes.set(xlabel="step", ylabel="ESS over N, before resampling")
     stages.set(xlabel="step", ylabel="stages")
-    errors.legend(fontsize=8)
+    errors.tick_params(which="minor", labelbottom=False)
+    figure.legend(loc="upper center", ncols=4, bbox_to_anchor=(0.5, 1.03))
     report.table("two_modes", ["Filter", "ms a run", "Squared error", "ESS over N", "Stages"], rows)
     report.plot("two_modes", figure)

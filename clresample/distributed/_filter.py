@@ -90,7 +90,8 @@ class ParticleFilter(Series):
         mover, n, group = self._mover, len(self._own), self._group
         with Call(last and last.record, queue=self._queue, on_device=True) as call:
             planes, origin, sources, weighing = mover.new_planes(call, n), None, None, None
-            lineage = last.lineage if last else Lineage.begin(self._own) if self._replays else None
+            replays = self._replays and self._threshold > 0
+            lineage = last.lineage if last else Lineage.begin(self._own) if replays else None
             if last:
                 origin, sources = last.origin, data(last.sources)
                 weighing = None if sources else Weighing(last.record, False, last.log_weights)

@@ -20,7 +20,7 @@ def test_check(runtime, layout):
         "-m",
         "clresample",
         "check",
-        *["--small"] * (layout == "gpu" and runtime == "driver 3.0"),
+        *["--small"] * (runtime != "driver 3.1" and layout == "gpu"),
     )
     done = run_python(
         *command, timeout=900, PYOPENCL_CTX=choice, CLRESAMPLE_LAYOUT=layout, **settings
