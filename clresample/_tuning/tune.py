@@ -54,18 +54,18 @@ def tune(
     claim_driver()
     require_queue(queue)
     device = (queue or default_queue()).device
-    session = _Tuner(device, quick, progress)
-    kept = tuning_file.prepare(session.path, device, overwrite)
-    session.say(f"Tuning {describe(device)}" + (f"\nThe old file is now {kept}" if kept else ""))
+    tuner = _Tuner(device, quick, progress)
+    kept = tuning_file.prepare(tuner.path, device, overwrite)
+    tuner.say(f"Tuning {describe(device)}" + (f"\nThe old file is now {kept}" if kept else ""))
     try:
-        session.run(chosen)
+        tuner.run(chosen)
     finally:
         if csv_path:
-            export.write_csv(session.rows, csv_path)
+            export.write_csv(tuner.rows, csv_path)
         if plot_path:
-            export.write_plot(session.rows, plot_path)
-    session.say(f"The winners are in {session.path}")
-    return session.rows
+            export.write_plot(tuner.rows, plot_path)
+    tuner.say(f"The winners are in {tuner.path}")
+    return tuner.rows
 
 
 def _as_families(families: str | Iterable[str] | None) -> list[str]:
