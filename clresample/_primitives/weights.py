@@ -31,6 +31,11 @@ def as_weights(weights: Any) -> AnyArray:
     return array
 
 
+def is_single(array: AnyArray) -> bool:
+    """Whether such weights run in float32. All others run in float64."""
+    return array.dtype.kind == "f" and array.dtype.itemsize <= 4
+
+
 class Weights(Rows):
     """Weights on the device, in float32 or float64.
 
@@ -46,7 +51,7 @@ class Weights(Rows):
         self.log = as_flag(log, "log")
         self.batch: tuple[int, ...] = tuple(array.shape[:-1])
         self.shift: NDArray[Any] | None = None
-        single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+        single = is_single(array)
         self.precision = dtype = FLOAT32 if single else FLOAT64
         narrow = not single and not call.fp64 and (log or arithmetic)
         if isinstance(array, np.ndarray) and (narrow or array.dtype.itemsize > 8):

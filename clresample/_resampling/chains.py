@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._primitives.keys import to_key
 from .._primitives.weights import Weights
 from .._runtime.arguments import as_count, as_float, at
 from .classical import TABULATE_AND_EMIT, new_table
@@ -111,15 +112,9 @@ class Rejection(Scheme):
             if over.any():
                 raise self._exceeded(rows, int(over.argmax()))
             return 0
-        limits, sign = np.finfo(rows.dtype), 1 << 8 * rows.dtype.itemsize - 1
+        limits = np.finfo(rows.dtype)
         least = limits.min if rows.log else limits.smallest_subnormal
-        value = rows.dtype.type(min(max(float(self.max_weight), float(least)), float(limits.max)))
-        bits = int((value + 0).view(f"u{rows.dtype.itemsize}"))
-        if not rows.log:
-            return bits
-        return (2 * sign - 1 - bits if bits & sign else bits | sign) - (
-            (1 << int(limits.nmant)) - 1
-        )
+        return to_key(min(max(float(self.max_weight), float(least)), float(limits.max)), rows)
 
     def _exceeded(self, rows: Weights, row: int) -> ValueError:
         values = rows.to_host(row)

@@ -13,6 +13,7 @@ import pyopencl as cl
 from numpy.typing import DTypeLike
 from pyopencl.array import Array
 
+from .._primitives.keys import is_invalid, to_key
 from .._primitives.rows import EXACT_SCAN, Rows
 from .._resampling.scheme import Scheme
 from .._runtime.arguments import as_count, as_flag
@@ -27,7 +28,7 @@ from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group, as_group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._replay import Lineage
 from ._routes import Routes
-from ._shard import Shard, is_invalid
+from ._shard import Shard
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ class ParticleFilter(Series):
         n, mover, dtype = len(self._own), self._mover, self._dtype
         rows = Rows(call, View(data(linear), 0), 1, n, dtype, "linear")
         shard = Shard(rows, self._name, draws._indexed_source)
-        rows.impose_top(int(dtype.type(1).view(f"u{dtype.itemsize}")))
+        rows.impose_top(to_key(1.0, rows))
         shard.run(*EXACT_SCAN[1:])
         ends = cumulative_offspring(self._group, shard, totals, self._bounds, draws)
         routes = Routes(call, self._group, self._bounds, n).from_offspring(*ends)

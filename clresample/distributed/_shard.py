@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._primitives.keys import from_log_key, is_invalid
 from .._primitives.rows import EXACT_SCAN, FLOAT32, FLOAT64, Rows
-from .._primitives.weights import Weights, as_weights
+from .._primitives.weights import Weights, as_weights, is_single
 from .._runtime.arguments import AnyArray, as_count, as_flag, as_numbers
 from .._runtime.call import Call
+from ..random._bits import WORD
 from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group, starts
 
-_WORD = 2**64 - 1
 NO_DRAWS = (0, 0, 0, None, 0)
 
 
@@ -23,12 +24,6 @@ def as_shard(local_weights: Any) -> AnyArray:
         raise ValueError(f"local_weights must have one axis, not shape {array.shape}. Ravel it.")
     as_count(array.size, "The number of local weights", MOST_IN_A_SHARD)
     return as_weights(array) if array.size else array
-
-
-def is_invalid(top: int, rows: Rows) -> bool:
-    """Whether no weight may have this key: see kernels/primitives/keys.cl.mako."""
-    sign, hidden = 1 << 8 * rows.dtype.itemsize - 1, 1 << int(np.finfo(rows.dtype).nmant)
-    return top >= (2 * (sign - hidden) + 1 if rows.kind == "log" else sign - hidden)
 
 
 class Shard:
@@ -59,7 +54,7 @@ class Shard:
     def ends(self, before: int, total: int, size: int, lead: int, draws: tuple[Any, ...]) -> Any:
         """A buffer of the n + 1 ends, once the tiles have been summed."""
         ends = self.call.scratch(8 * (self.rows.n + 1))
-        sums = before & _WORD, before >> 64, total & _WORD, total >> 64
+        sums = before & WORD, before >> 64, total & WORD, total >> 64
         self.rows.run(self._program, ("emit",), self._moments, *sums, *draws, size, lead, ends)
         return ends
 
@@ -73,18 +68,15 @@ class Joined:
 
     def __init__(self, call: Call, group: Group, array: AnyArray, log: bool, *options: str) -> None:
         log = as_flag(log, "log")
-        wide = bool(array.size) and not (array.dtype.kind == "f" and array.dtype.itemsize <= 4)
+        wide = bool(array.size) and not is_single(array)
         found = group.share((int(array.size), wide, call.fp64, {"value of log": log}))
         group.require_same([each[3] for each in found])
         self.bounds = starts(each[0] for each in found)
         if not 0 < self.bounds[-1] <= MOST_IN_ALL:
             count = self.bounds[-1]
             group.refuse(ValueError(f"The ranks have {count} weights in all. Pass 1 to 2^40."))
-        dtype, self._shift, given = (
-            FLOAT64 if any(each[1] for each in found) else FLOAT32,
-            0.0,
-            array,
-        )
+        dtype = FLOAT64 if any(each[1] for each in found) else FLOAT32
+        self._shift, given = 0.0, array
         if dtype == FLOAT64 and log and not all(each[2] for each in found):
             host = call.to_host(array).astype(FLOAT64)
             tops = group.share(float(host[np.isfinite(host)].max(initial=-np.inf)))
@@ -108,9 +100,5 @@ class Joined:
 
     def log_sum(self, total: int) -> float:
         """For log-weights, given the sum of all the integer weights."""
-        dtype = self.shard.rows.dtype
-        sign, hidden = 1 << 8 * dtype.itemsize - 1, 1 << int(np.finfo(dtype).nmant)
-        ordered = self._top + hidden - 1
-        bits = ordered - sign if ordered >= sign else 2 * sign - 1 - ordered
-        top = float(np.array(bits, f"u{dtype.itemsize}").view(dtype))
+        top = from_log_key(self._top, self.shard.rows)
         return self._shift + top + math.log1p((total - 2**52) / 2**52)

@@ -66,7 +66,6 @@ typedef v${bits} vbits;
 #define LOAD(space, type, p) (*(p))
 #define STORE(space, type, p, x) (*(p) = (x))
 #define FIRST(x) (x)
-#define LAST(x) (x)
 % else:
 % if clang_vectors:
 // PoCL's library can be built for wider registers than the kernel is, and then a wide vector
@@ -86,7 +85,6 @@ typedef unaligned_${bits} unaligned_bits;
 #define STORE(space, type, p, x) vstore${width}(x, 0, p)
 % endif
 #define FIRST(x) ((x).s0)
-#define LAST(x) ((x).s${"%x" % (lanes - 1)})
 % endif
 % if real in scalars:
 typedef ${real} real;
