@@ -1,6 +1,7 @@
 """`clresample check`: its digests, its table and its exit status."""
 
 import known_results
+import numpy as np
 import pytest
 
 import clresample as clr
@@ -21,6 +22,30 @@ def test_digests_notice_one_ancestor_and_a_small_bias():
     assert not digests.agree(digests.digest(a), digests.digest(other))
     assert not digests.agree(digests.digest(w), digests.digest(w * 1.0001))
     assert not digests.agree(digests.digest(w), digests.digest(w * float("nan")))
+
+
+@pytest.mark.parametrize("apart", [1, 7, 700])
+def test_digests_notice_two_floats_that_change_places(apart):
+    sums = np.cumsum(cases.weights(cases.SMALL))
+    for k in range(0, len(sums) - apart, 13):
+        swapped = sums.copy()
+        swapped[[k, k + apart]] = sums[[k + apart, k]]
+        if abs(sums[k + apart] - sums[k]) > 1e-3 * sums[-1]:
+            assert not digests.agree(digests.digest(swapped), digests.digest(sums))
+
+
+def test_a_cumsum_in_the_wrong_order_fails(monkeypatch, capsys):
+    """Every seventh entry moves on by seven places, which leaves every mean as it was."""
+    case = next(case for case in cases.all_cases() if case.name == "cumsum, float32")
+
+    def shuffled(queue):
+        sums = case.run(queue)
+        sums[::7] = np.roll(sums[::7], 1)
+        return sums
+
+    monkeypatch.setattr(report, "all_cases", lambda: [case, case._replace(run=shuffled)])
+    assert main(["check"]) == 1
+    assert "1 passed, 1 failed" in capsys.readouterr().out
 
 
 @pytest.fixture

@@ -46,13 +46,26 @@ def test_pocl_without_a_linker(queue, tmp_path):
     assert "binutils" in done.stderr
 
 
-def test_a_device_that_cannot_build_is_passed_over(monkeypatch, queue):
+def test_a_device_that_is_switched_off_is_passed_over(monkeypatch, queue):
     class Broken:
         name, available = "broken", False
 
     monkeypatch.setattr(devices, "_default", None)
     monkeypatch.setattr(devices, "_candidates", lambda: [Broken(), queue.device])
     assert clr.default_queue().device == queue.device
+
+
+def test_a_device_that_cannot_build_is_passed_over(monkeypatch, queue):
+    """The first candidate's compiler gets a program with a syntax error."""
+    first, last = devices.all_devices()[0][1], devices.all_devices()[-1][1]
+    if first == last:
+        pytest.skip("needs two devices")
+    monkeypatch.setattr(devices, "_default", None)
+    monkeypatch.setattr(devices, "_candidates", lambda: [first, last])
+    assert clr.default_queue().device == first
+    monkeypatch.setattr(devices, "_default", None)
+    monkeypatch.setattr(programs, "render", lambda *_: "kernel void probe() { syntax error }")
+    assert clr.default_queue().device == last
 
 
 def test_a_forked_child_is_refused(monkeypatch, queue):

@@ -5,28 +5,40 @@ from __future__ import annotations
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyopencl.array import Array
 
 FILE = Path(__file__).with_name("digests.json")
+Digest: TypeAlias = str | list[float]
+
+_PROJECTIONS = 6
+_TOLERANCE = 1e-5  # of the root mean square
 
 
-def digest(result: Any) -> str | list[float]:
-    """A hash of integers, which have to be exact. Of floats, the means of interleaved parts."""
+def digest(result: Array | ArrayLike) -> Digest:
+    """Summarise a result in a way that depends on the position of every entry.
+
+    Integers have to be exact, so they are hashed. The last bits of floats differ between devices.
+    They give their root mean square, their mean, and projections on fixed random directions.
+    """
     values = np.ravel(result.get() if isinstance(result, Array) else result)
     if values.dtype.kind != "f":
         return hashlib.sha256(values.astype("<i8").tobytes()).hexdigest()[:16]
-    return [float(f"{values[k::7].mean(dtype=np.float64):.8g}") for k in range(min(len(values), 7))]
+    x = values.astype(np.float64)
+    noise = np.frombuffer(hashlib.shake_128(b"digest").digest(_PROJECTIONS * len(x)), np.int8)
+    directions = (noise.reshape(_PROJECTIONS, -1) + 0.5) / (128 * np.sqrt(len(x)))
+    return [float(f"{each:.8g}") for each in (np.sqrt(np.mean(x**2)), x.mean(), *directions @ x)]
 
 
-def agree(found: str | list[float], expected: str | list[float]) -> bool:
+def agree(found: Digest, expected: Digest) -> bool:
     if isinstance(found, str) or isinstance(expected, str):
         return found == expected
-    return len(found) == len(expected) and bool(np.allclose(found, expected, rtol=1e-5, atol=0))
+    return bool(np.all(abs(np.subtract(found, expected)) <= _TOLERANCE * expected[0]))
 
 
-def known() -> dict[str, Any]:
-    digests: dict[str, Any] = json.loads(FILE.read_text())
+def known() -> dict[str, Digest]:
+    digests: dict[str, Digest] = json.loads(FILE.read_text())
     return digests

@@ -1,6 +1,6 @@
 """Runs the small cases of `clresample check` at one work-group size; 1 is the cpu layout.
 
-Usage: run_cases.py GROUP_SIZE [CASE [TEXT]]. TEXT is taken out of the kernels before they build.
+Usage: run_cases.py GROUP_SIZE [CASE [TEXT]]. The first TEXT in each program is taken out.
 """
 
 import sys
@@ -21,7 +21,7 @@ if group_size == "64":  # one size runs the kernels that large rows get
     butterfly._WORTH_SPECIALISING = 0
 if removed:
     render = programs.render
-    programs.render = lambda *given, **options: render(*given, **options).replace(removed, "")
+    programs.render = lambda *given, **options: render(*given, **options).replace(removed, "", 1)
 
 print(queue.device.platform.name)
 for case in all_cases():

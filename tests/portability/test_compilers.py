@@ -41,7 +41,7 @@ def test_the_cases_launch_every_kernel(launched, programs):
     cpu_only = {
         name.removesuffix(".cl.mako")
         for name, text in texts.items()
-        if 'with layout = "cpu"' in text
+        if name == "primitives/cumsum_single.cl.mako"
     }
     assert with_kernels - cpu_only == {template for template, _ in programs}
     written = {

@@ -31,5 +31,4 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
 
 
 def test_a_missing_barrier_is_reported(tmp_path):
-    barrier = "SYNC();  // every slot is filled"
-    assert "data race" in simulate(tmp_path, 64, "systematic", barrier)[1]
+    assert "data race" in simulate(tmp_path, 64, "systematic", "SYNC();")[1]
