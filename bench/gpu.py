@@ -21,7 +21,8 @@ def most_registers(vendor, launched):
     programs = {(template, *options.items()) for template, options, _ in launched}
     names = {name for _, _, name in launched}
     found = [
-        resources(vendor, source_for(vendor, template, dict(rest))) for template, *rest in programs
+        resources(vendor, source_for(vendor, template, dict(rest)).text)
+        for template, *rest in programs
     ]
     return max(each[name][0] for each in found for name in each if name in names)
 

@@ -8,8 +8,11 @@ from collections.abc import Sequence
 
 from . import __version__
 from ._checks.report import check
-from ._runtime.devices import DeviceError, all_devices, default_queue, describe, obstacle
+from ._runtime.devices import all_devices, default_queue
+from ._runtime.errors import DeviceError
+from ._runtime.hardware import describe
 from ._runtime.parameters import FAMILIES
+from ._runtime.quirks import reason_unsupported
 from ._tuning.tune import tune
 
 
@@ -21,7 +24,7 @@ def _devices(_: argparse.Namespace) -> int:
         failure = error
     for choice, device in all_devices():
         print(f"{'*' if device == default else ' '} {choice}  {describe(device)}")
-        reason = obstacle(device)
+        reason = reason_unsupported(device)
         if reason:
             print(f"       unusable: {reason}")
     if failure:

@@ -49,5 +49,6 @@ def modest_queue():
     context = cl.Context([clr.default_queue().device])
     queue = cl.CommandQueue(context)
     runtime = runtime_for(queue)
-    runtime.builder.fp64 = runtime.shares_memory = False
+    runtime.builder.target = runtime.builder.target._replace(fp64=False)
+    runtime.shares_memory = False
     return queue

@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import clresample as clr
-from clresample.random._bits import BitGenerator
+from clresample.random._engine import Engine, StoredDraws
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -105,17 +105,15 @@ def follows(samples, cdf):
     return min(stats.kstest(u, "uniform").pvalue, *chances) > FALSE_ALARM / 7
 
 
-class FixedBits(BitGenerator):
+class FixedBits(clr.random.BitGenerator):
     """Gives a scheme the same word every time."""
 
-    _indexed_source = "stored"
-
     def __init__(self, word):
-        super().__init__(0, None)
-        self.word = word
-
-    def _draws(self, call, blocks):
-        return 0, 0, 0, call.upload(np.full(4, self.word, np.uint32)), 1
+        self._engine = Engine()
+        self._engine.indexed = "stored"
+        self._engine.draws = lambda call, rows, blocks: StoredDraws(
+            call.upload(np.full(4, word, np.uint32)), 1, blocks
+        )
 
 
 def run_python(*arguments, prefix=(), timeout=300, **environment):

@@ -20,7 +20,7 @@ from support import (
 )
 
 import clresample as clr
-from clresample._resampling.scheme import Scheme
+from clresample._resampling.scheme import SCHEMES as BY_NAME
 
 ROWS = 20_000
 WEIGHTS = np.array([0, 5, 1, 0, 0, 9, 2.5, 0.25, 7, 3, 0], np.float32)
@@ -51,7 +51,7 @@ def assert_promises(scheme, weights, ancestors, size):
 
 def test_every_scheme_is_here():
     tested = {type(scheme) for scheme in SCHEMES.values()} | {clr.Blocks, clr.Augmented}
-    assert tested == set(Scheme._by_name.values())
+    assert tested == set(BY_NAME.values())
 
 
 def test_schemes_are_frozen_and_picklable(scheme):

@@ -3,6 +3,7 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pyopencl as cl
@@ -10,8 +11,8 @@ import pytest
 from support import bell, run_python, to_device
 
 import clresample as clr
-from clresample._runtime import devices, programs
-from clresample._runtime.devices import is_pocl
+from clresample._runtime import devices, forks, programs, quirks
+from clresample._runtime.hardware import is_pocl_cpu
 from clresample._runtime.queues import runtime_for
 
 
@@ -39,7 +40,7 @@ def test_no_device(monkeypatch):
 
 
 def test_pocl_without_a_linker(queue, tmp_path):
-    if not devices.is_pocl(queue.device):
+    if not is_pocl_cpu(queue.device):
         pytest.skip("only PoCL runs the linker")
     done = run_python("-c", "import clresample; clresample.resample([1])", PATH=str(tmp_path))
     assert "DeviceError" in done.stderr
@@ -64,12 +65,14 @@ def test_a_device_that_cannot_build_is_passed_over(monkeypatch, queue):
     monkeypatch.setattr(devices, "_candidates", lambda: [first, last])
     assert clr.default_queue().device == first
     monkeypatch.setattr(devices, "_default", None)
-    monkeypatch.setattr(programs, "render", lambda *_: "kernel void probe() { syntax error }")
+    monkeypatch.setattr(
+        programs, "render", lambda *_: SimpleNamespace(text="kernel void f() { no }")
+    )
     assert clr.default_queue().device == last
 
 
 def test_a_forked_child_is_refused(monkeypatch, queue):
-    monkeypatch.setattr(devices, "_first_user", os.getpid() + 1)
+    monkeypatch.setattr(forks, "inherited_driver", True)
     with pytest.raises(clr.DeviceError, match="spawn"):
         clr.resample([1.0])
 
@@ -95,7 +98,7 @@ def test_a_warm_call_builds_nothing_and_waits_once(layout, monkeypatch):
     waits, wait = [], cl.Event.wait
     monkeypatch.setattr(cl.Event, "wait", lambda event: waits.append(wait(event)))
     monkeypatch.setattr(programs, "render", None)
-    monkeypatch.setattr(cl, "Program", None)
+    monkeypatch.setattr(quirks, "build", None)
     clr.resample(weights[:-1], check=False)
     assert not waits
     clr.resample(weights[:-2])
@@ -108,7 +111,7 @@ def test_systematic_scratch_is_under_a_byte_a_particle(layout, queue):
     for _ in range(3):
         clr.resample(weights, queue=own)
     copies = 0 if runtime_for(own).shares_memory else 9 * len(weights)
-    assert 0 < runtime_for(own).pool.managed_bytes < len(weights) + copies
+    assert 0 < runtime_for(own).pool.nbytes < len(weights) + copies
 
 
 @pytest.mark.core
@@ -149,7 +152,7 @@ def test_threads_share_a_generator_without_overlap():
 def test_pocl_threads_are_pinned_for_large_calls_only(queue, setting):
     cores = queue.device.max_compute_units
     if (
-        not is_pocl(queue.device)
+        not is_pocl_cpu(queue.device)
         or sys.platform != "linux"
         or not 1 < cores == len(os.sched_getaffinity(0))
     ):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import to_device
 
 import clresample as clr
+from clresample._runtime.arrays import UINT32, View
 from clresample._runtime.queues import runtime_for
 from clresample.random import XORWOW, Generator
 
@@ -34,7 +35,7 @@ def extreme_generator():
     runs = itertools.product(range(4), itertools.product([0, WORD], repeat=5))
     states = np.array([state_giving(words, after) for after, words in runs], np.uint32).T
     bits = XORWOW(0, streams=128)
-    bits._cache = clr.default_queue().context, to_device(states).data, []
+    bits._engine.cache = clr.default_queue().context, View(to_device(states).data, 0, UINT32), []
     return Generator(bits)
 
 

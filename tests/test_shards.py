@@ -11,11 +11,12 @@ from support import holed
 
 import clresample as clr
 from clresample._checks.ranks import on_ranks
-from clresample._primitives.weights import Weights
+from clresample._primitives.weights import read_weights
 from clresample._runtime.call import Call
 from clresample.distributed._offspring import _Points, cumulative_offspring
 from clresample.distributed._routes import Routes
 from clresample.distributed._shard import Shard
+from clresample.random._philox import PhiloxEngine
 
 N = 1500
 
@@ -49,11 +50,10 @@ def test_a_shard_far_into_a_huge_population(scheme, first, layout):
             word = reference.philox(7, 4, 1 + stratum // 4)[stratum % 4]
             expected.append(stratum + ((int(word) << 32 | int(lead[1])) < fraction))
     with Call(w) as call:
-        shard = Shard(Weights(call, w, False), scheme)
-        shard.run("find_tops")
+        shard = Shard(call, read_weights(call, w, False).rows, scheme)
         assert shard.total() == sum(whole)
-        ends, zero = cumulative_offspring(group, shard, totals, bounds, clr.random.Philox(7))
-        assert call.fetch_now(ends, N + 1, np.int64).tolist() == expected
+        ends, zero = cumulative_offspring(group, shard, totals, bounds, PhiloxEngine(7))
+        assert call.fetch(ends, N + 1).tolist() == expected
         # Its offspring begin before its own slots, and end among them.
         group.unfilled = first + N - expected[-1]
         assert 0 < group.unfilled < N
@@ -71,16 +71,16 @@ def test_sorted_points_far_into_a_huge_population(far, drop, layout):
     words = reference.philox(7, N + 3, 1 + first // 4)[3:]
     gaps = [(gap - 1 >> drop) + 1 for gap in reference.exponential_gaps(words)]
     sums = [sum(gaps) if length == N else length << 26 - drop for length in lengths]
-    group = SimpleNamespace(rank=far + 1, share=lambda own: sums if own == sum(gaps) else None)
+    group = SimpleNamespace(rank=far + 1, allgather=lambda own: sums if own == sum(gaps) else None)
     with Call() as call:
-        points = _Points(call, group, [0, *accumulate(lengths)], clr.random.Philox(7))
+        points = _Points(call, group, [0, *accumulate(lengths)], PhiloxEngine(7))
         at = (sum(sums[: far + 1]) + np.cumsum(gaps)) * (points.span // sum(sums))
         positions = np.concatenate([at, at[:-1] + 1])  # on each point, and just past it
         lap = points.span
         ends = points.count_below(
             call.upload(positions), 2 * N - 1, lap, lap + int(at[0]), lap + int(at[-1])
         )
-        found = call.fetch_now(ends, 2 * N - 1, np.int64)
+        found = call.fetch(ends, 2 * N - 1)
     assert_array_equal(found, sum(lengths) + first + np.searchsorted(at, positions))
 
 

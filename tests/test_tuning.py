@@ -43,9 +43,7 @@ def few_candidates(monkeypatch):
 
 
 def in_use(queue, n, real="float"):
-    return Builder(queue.context, queue.device)._look_up(
-        "resampling/systematic", real, parameters.size_class(n), None
-    )
+    return Builder(queue.context, queue.device).parameters("resampling/systematic", real, n)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -64,7 +62,7 @@ def test_the_library_loads_it_and_the_ancestors_stay(path, stored, queue, monkey
     monkeypatch.setenv("CLRESAMPLE_TUNING", str(path.with_name("other.json")))
     monkeypatch.setattr(tuning_file, "revision", -1)
     np.testing.assert_array_equal(clr.resample(w, rng=1), expected)
-    built = runtime_for(queue).builder._by_parameters
+    built = runtime_for(queue).builder.programs
     assert any(key[1] == Parameters("gpu", 32, 3, 1, 2, 640) for key in built)
 
 
@@ -149,7 +147,7 @@ def test_a_fast_wrong_candidate_and_an_impossible_one_lose(path, other_queue, mo
     outcomes, builder = {}, runtime_for(other_queue).builder
 
     def run():
-        teams = builder._imposed("resampling/systematic").teams_per_unit
+        teams = builder.override("resampling/systematic").teams_per_unit
         if teams == 5:
             raise clr.DeviceError("too large")
         return workloads.bell_shaped(other_queue, (1 if teams == 3 else 2**16,), "float32")
@@ -163,7 +161,7 @@ def test_a_fast_wrong_candidate_and_an_impossible_one_lose(path, other_queue, mo
     try:
         assert found.find(True, np.inf) == found.default
     finally:
-        builder.impose(None)
+        builder.override = None
     assert outcomes[3].startswith("rejected")
     assert outcomes[5].startswith("skipped")
 
@@ -210,4 +208,4 @@ def test_the_extreme_choices_change_no_result(other_queue, launch):
                 found = digests.digest(case.run(other_queue))
                 assert digests.agree(found, digests.known()[case.name]), case.name
     finally:
-        builder.impose(None)
+        builder.override = None

@@ -3,33 +3,75 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TypeVar, overload
 
 import numpy as np
 import pyopencl as cl
+from numpy.typing import ArrayLike
 from pyopencl.array import Array
 
 from .._primitives.rows import Rows
-from .._runtime.arguments import AnyArray, as_array, as_count, at, first_true
-from .._runtime.call import Call, View
+from .._runtime.arguments import (
+    AnyArray,
+    ArrayInput,
+    DeviceOut,
+    HostOut,
+    Output,
+    as_array,
+    as_count,
+    at,
+    first_true,
+)
+from .._runtime.arrays import View
+from .._runtime.call import Call
+from .._runtime.commands import Commands
 from .indices import as_indices, out_of_range, read_indices
 
 _UNITS = {1: "uchar", 2: "ushort", 4: "uint", 8: "ulong"}
+_Particles = TypeVar("_Particles", bound=Output)
 
 
+# fmt: off
+@overload
 def gather(
-    particles: Any,
-    ancestors: Any,
+    particles: Array, ancestors: ArrayInput, *, out: DeviceOut | None = None,
+    check: bool = True, queue: cl.CommandQueue | None = None
+) -> DeviceOut: ...
+@overload
+def gather(
+    particles: ArrayInput, ancestors: Array, *, out: DeviceOut | None = None,
+    check: bool = True, queue: cl.CommandQueue | None = None
+) -> DeviceOut: ...
+@overload
+def gather(
+    particles: ArrayLike, ancestors: ArrayLike, *, out: HostOut | None = None,
+    check: bool = True, queue: cl.CommandQueue | None = None
+) -> HostOut: ...
+# fmt: on
+def gather(
+    particles: ArrayInput,
+    ancestors: ArrayInput,
     *,
-    out: Any = None,
+    out: Output | None = None,
     check: bool = True,
     queue: cl.CommandQueue | None = None,
-) -> Any:
-    """``particles[ancestors]``, for particles of any dtype and trailing shape.
+) -> object:
+    """Compute ``particles[ancestors]``.
 
-    A batch of ancestors ``(batch, M)`` picks row by row from particles ``(batch, N, ...)``, or from
-    one shared row ``(N,)``. An ancestor outside ``[0, N)`` is a ValueError; with ``check=False``
-    and device arrays, the result of its row is undefined instead.
+    Args:
+        particles: An array of any dtype and trailing shape.
+        ancestors: ``(M,)``, or ``(batch, M)`` to pick row by row from particles ``(batch, N, ...)``
+            or from one shared row ``(N,)``.
+        out: An array to fill and return.
+        check: False lets a call on device arrays return without waiting. The result of a row with
+            an ancestor out of range is then undefined.
+        queue: The queue to use if the arrays have none.
+
+    Returns:
+        The chosen particles. They are on the device if either input is.
+
+    Raises:
+        ValueError: An ancestor is outside ``[0, N)``.
 
     >>> clr.gather([[0, 1], [2, 3], [4, 5]], [2, 2, 0])
     array([[4, 5],
@@ -44,22 +86,36 @@ def gather(
         if indices.size == 0:
             return result
         rows = read_indices(call, indices, "the ancestors", out)
-        if axis == 0:
-            rows.n, rows.count = as_count(rows.n * rows.count, "The number of ancestors"), 1
+        if axis == 0 and rows.n_rows > 1:
+            rows = rows._replace(n_rows=1, n=as_count(indices.size, "The number of ancestors"))
         origin = call.read(source, source.dtype, "the particles", out)
-        alignment = math.gcd(address(source), address(result))
-        move(rows, origin, target, (n, *trailing), source.dtype.itemsize, alignment)
-        if check or isinstance(result, np.ndarray):
-            rows.judge(lambda _: out_of_range(call, indices, n))
+        nbytes = source.dtype.itemsize * math.prod(trailing)
+        status = move(call, rows, origin, n, nbytes, target)
+        if check or not isinstance(result, Array):
+            call.check(status, rows.n_rows, lambda _: out_of_range(call, indices, n))
     return result
 
 
 def gather_inplace(
-    particles: Any, ancestors: Any, *, check: bool = True, queue: cl.CommandQueue | None = None
-) -> Any:
-    """``particles[:] = particles[ancestors]``, for ancestors from `permute`. Returns the particles.
+    particles: _Particles,
+    ancestors: ArrayInput,
+    *,
+    check: bool = True,
+    queue: cl.CommandQueue | None = None,
+) -> _Particles:
+    """Do ``particles[:] = particles[ancestors]`` without a second array.
 
-    Only the dead are written. Other ancestors are a ValueError, and then nothing moves.
+    Args:
+        particles: An array of any dtype and trailing shape. Only the dead are written.
+        ancestors: One for each particle, with every survivor at its own index, as from `permute`.
+        check: False lets a call on device arrays return without waiting.
+        queue: The queue to use if the arrays have none.
+
+    Returns:
+        `particles`.
+
+    Raises:
+        ValueError: An ancestor is out of range, or is not at its own index. Then nothing moves.
 
     >>> clr.gather_inplace(np.array([10, 11, 12]), clr.permute([1, 1, 2]))
     array([11, 11, 12])
@@ -81,34 +137,43 @@ def gather_inplace(
     with Call(array, indices, queue=queue) as call:
         if indices.size:
             rows = read_indices(call, indices, "the ancestors", array)
-            view, refused, shape = call.update(array), call.flag(), array.shape[axes - 1 :]
-            move(rows, view, view, shape, array.dtype.itemsize, address(array), refused)
+            view, refused = call.update(array), call.zeros(1)
+            unit, width = _units(array.dtype.itemsize * math.prod(array.shape[axes:]), view)
+            kernels = rows.pipeline("ancestry/gather", unit=unit, single=width == 1, in_place=True)
+            grid = rows.grid(rows.n * width)
+            # Every row is checked before any moves, so these cannot share a launch.
+            scratch = call.launch(
+                kernels.only("find_maximum", "check"), grid, ancestors=rows, refused=refused
+            )
+            call.launch(
+                kernels.only("move"),
+                grid,
+                scratch,
+                ancestors=rows,
+                width=width,
+                particles=view,
+                refused=refused,
+            )
             if check or isinstance(array, np.ndarray):
-                call.judge(refused, 1, lambda _: _not_permuted(call, indices))
+                call.check(refused, 1, lambda _: _not_permuted(call, indices))
     return particles
 
 
-def move(
-    ancestors: Rows,
-    origin: View,
-    target: View,
-    shape: tuple[int, ...],
-    itemsize: int,
-    alignment: int = 0,
-    refused: Any = None,
-) -> None:
-    """Gather rows of particles of a shape. With a flag for `refused`, do so in place."""
-    nbytes = itemsize * math.prod(shape[1:])
-    offsets = [view.offset * itemsize for view in (origin, target)]
-    unit = math.gcd(8, nbytes, *offsets, alignment)
-    width, in_place = nbytes // unit, refused is not None
-    options = {"unit": _UNITS[unit], "single": width == 1, "in_place": in_place}
-    program = ancestors.program("ancestry/gather", False, **options)
-    ancestors.plan(program, ancestors.n * width)
-    places = origin.buffer, offsets[0] // unit, shape[0], width, target.buffer, offsets[1] // unit
-    # In place, every row is checked before any moves.
-    for stages in [("find_tops", "check"), ("emit",)] if in_place else [("find_tops", "emit")]:
-        ancestors.run(program, stages, *places, refused)
+def move(call: Commands, ancestors: Rows, particles: View, n: int, nbytes: int, out: View) -> View:
+    """Gather from rows of n particles, of `nbytes` each. Returns the status of each row."""
+    unit, width = _units(nbytes, particles, out)
+    kernels = ancestors.pipeline("ancestry/gather", unit=unit, single=width == 1, in_place=False)
+    grid = ancestors.grid(ancestors.n * width)
+    scratch = call.launch(
+        kernels, grid, ancestors=ancestors, count=n, width=width, particles=particles, out=out
+    )
+    return scratch.field("status")
+
+
+def _units(nbytes: int, *views: View) -> tuple[str, int]:
+    """Return the widest aligned C type for moving a particle, and how many of it a particle has."""
+    size = math.gcd(8, nbytes, *(view.offset | view.address for view in views))
+    return _UNITS[size], nbytes // size
 
 
 def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
@@ -122,7 +187,7 @@ def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
     )
 
 
-def as_particles(particles: Any) -> AnyArray:
+def as_particles(particles: object) -> AnyArray:
     array = as_array(particles, "particles")
     if array.dtype.hasobject or array.dtype.itemsize == 0:
         raise TypeError(
@@ -143,8 +208,3 @@ def _particle_axis(particles: AnyArray, ancestors: AnyArray) -> int:
             "To pick from one population, pass ancestors.ravel()."
         )
     return 1
-
-
-def address(array: AnyArray) -> int:
-    """Where a host array starts, since kernels may work in its memory."""
-    return array.ctypes.data if isinstance(array, np.ndarray) else 0

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from .._primitives.rows import INT32, INT64, Rows
+from .._primitives.rows import Rows
 from .._runtime.arguments import AnyArray, as_array, as_count, at, first_true
+from .._runtime.arrays import INT32
 from .._runtime.call import Call
 
 
-def as_indices(x: Any, name: str) -> AnyArray:
+def as_indices(x: object, name: str) -> AnyArray:
     array = as_array(x, name)
     if array.size == 0 and isinstance(x, list | tuple | range):
         array = array.astype(INT32)  # NumPy makes floats of an empty list
@@ -26,12 +25,10 @@ def as_indices(x: Any, name: str) -> AnyArray:
 
 
 def read_indices(call: Call, array: AnyArray, name: str, out: object = None) -> Rows:
-    """Rows of 32 or 64 bits. Kernels read them as unsigned, so a negative index is too large."""
+    """Take indices to the device. Kernels read them as unsigned, so a negative one is too large."""
     dtype = array.dtype.newbyteorder("=") if array.dtype.itemsize >= 4 else INT32
     count = int(array.shape[0]) if len(array.shape) == 2 else 1
-    view = call.read(array, dtype, name, out)
-    wide = dtype.itemsize == 8
-    return Rows(call, view, count, int(array.shape[-1]), INT64 if wide else INT32, "integer")
+    return Rows(call.read(array, dtype, name, out), count, int(array.shape[-1]), "integer")
 
 
 def out_of_range(call: Call, ancestors: AnyArray, n: int) -> ValueError:

@@ -2,26 +2,62 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyopencl as cl
+from numpy.typing import ArrayLike, NDArray
+from pyopencl.array import Array
 
-from .._primitives.rows import INT32, Rows
+from .._primitives.rows import Rows
 from .._primitives.scans import difference
-from .._runtime.arguments import MOST_PARTICLES, AnyArray, as_count, as_flag, at, first_true
-from .._runtime.call import Call, View
+from .._runtime.arguments import (
+    MOST_PARTICLES,
+    ArrayInput,
+    Indices,
+    as_count,
+    as_flag,
+    at,
+    first_true,
+)
+from .._runtime.arrays import INT32, DeviceArray, View
+from .._runtime.call import Call
+from .._runtime.commands import Commands
 from .indices import as_indices, out_of_range, read_indices
 
 
+# fmt: off
+@overload
 def to_offspring(
-    ancestors: Any,
+    ancestors: Array, n: int | None = None, *, check: bool = True,
+    queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def to_offspring(
+    ancestors: ArrayLike, n: int | None = None, *, check: bool = True,
+    queue: cl.CommandQueue | None = None
+) -> Indices: ...
+# fmt: on
+def to_offspring(
+    ancestors: ArrayInput,
     n: int | None = None,
     *,
     check: bool = True,
     queue: cl.CommandQueue | None = None,
-) -> Any:
-    """How many ancestors name each of n particles, in int32. n defaults to their own number.
+) -> object:
+    """Count how many ancestors name each particle.
+
+    Args:
+        ancestors: ``(M,)`` or ``(batch, M)``, in any order.
+        n: The number of particles; M by default.
+        check: False lets a call on a device array return without waiting.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        n counts for each row, in int32.
+
+    Raises:
+        ValueError: An ancestor is outside ``[0, n)``.
 
     >>> clr.to_offspring([2, 0, 2])
     array([1, 0, 2], dtype=int32)
@@ -31,25 +67,45 @@ def to_offspring(
     with Call(indices, queue=queue) as call:
         result, view = call.result((*indices.shape[:-1], count), INT32)
         if indices.size:
-            _count(call, indices, count, view, check)
-        elif result.size:
-            call.clear(view.buffer, result.nbytes)
+            rows = read_indices(call, indices, "the ancestors")
+            status = _count(call, rows, count, view)
+            if check or not call.on_device:
+                call.check(status, rows.n_rows, lambda _: out_of_range(call, indices, count))
+        else:
+            call.fill(view, result.size, 0)
     return result
 
 
-def _count(call: Call, indices: AnyArray, n: int, counts: View, check: bool) -> Rows:
-    rows = read_indices(call, indices, "the ancestors")
-    program = rows.program("ancestry/histogram")
-    rows.plan(program, n)
-    disorder = call.scratch(4 * rows.count * rows.parts)
-    rows.run(program, ("find_tops", "emit"), disorder, *counts, n)
-    if check or not call.on_device:
-        rows.judge(lambda _: out_of_range(call, indices, n))
-    return rows
+def _count(call: Commands, ancestors: Rows, n: int, counts: View) -> View:
+    kernels, grid = ancestors.pipeline("ancestry/histogram"), ancestors.grid(n)
+    return call.launch(kernels, grid, ancestors=ancestors, n=n, counts=counts).field("status")
 
 
-def permute(ancestors: Any, *, check: bool = True, queue: cl.CommandQueue | None = None) -> Any:
-    """The same ancestors, ordered so that every survivor i is at index i, for `gather_inplace`.
+# fmt: off
+@overload
+def permute(
+    ancestors: Array, *, check: bool = True, queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def permute(
+    ancestors: ArrayLike, *, check: bool = True, queue: cl.CommandQueue | None = None
+) -> Indices: ...
+# fmt: on
+def permute(
+    ancestors: ArrayInput, *, check: bool = True, queue: cl.CommandQueue | None = None
+) -> object:
+    """Reorder ancestors so that every survivor i is at index i, as `gather_inplace` needs.
+
+    Args:
+        ancestors: ``(N,)`` or ``(batch, N)``, in any order.
+        check: False lets a call on a device array return without waiting.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        The same ancestors in the new order, in int32.
+
+    Raises:
+        ValueError: An ancestor is outside ``[0, N)``.
 
     >>> clr.permute([1, 1, 1, 2])
     array([1, 1, 2, 1], dtype=int32)
@@ -58,37 +114,53 @@ def permute(ancestors: Any, *, check: bool = True, queue: cl.CommandQueue | None
     with Call(indices, queue=queue) as call:
         result, view = call.result(tuple(indices.shape), INT32)
         if indices.size:
-            permute_into(call, indices, view, check)
+            rows = read_indices(call, indices, "the ancestors")
+            status = write_permuted(call, rows, view)
+            if check or not call.on_device:
+                call.check(status, rows.n_rows, lambda _: out_of_range(call, indices, rows.n))
     return result
 
 
-def permute_into(call: Call, indices: AnyArray, out: View, check: bool) -> None:
-    """`out` may be the ancestors themselves."""
-    n, counts = int(indices.shape[-1]), View(call.scratch(4 * int(indices.size)), 0)
-    offspring = Rows(
-        call, counts, _count(call, indices, n, counts, check).count, n, INT32, "integer"
-    )
-    program = offspring.program("ancestry/permute")
-    offspring.plan(program, offspring.n)
-    surplus = offspring.call.scratch(4 * offspring.count * offspring.n)
-    offspring.run(program, ("sum_tiles", "carry_row", "list_surplus", "emit"), surplus, *out)
+def write_permuted(call: Commands, ancestors: Rows, out: View) -> View:
+    """Do what `permute` does, and return each row's status. `out` may be the ancestors."""
+    offspring = ancestors._replace(values=call.empty(ancestors.n_rows * ancestors.n, INT32))
+    status = _count(call, ancestors, ancestors.n, offspring.values)
+    kernels = offspring.pipeline("ancestry/permute")
+    call.launch(kernels, offspring.grid(offspring.n), offspring=offspring, ancestors=out)
+    return status
 
 
-def expand(offspring: Rows, size: int, out: View) -> Any:
-    """Write the ancestors of the rows whose counts sum to `size`. Returns a buffer of the sums."""
-    program = offspring.program("ancestry/ancestors")
-    offspring.plan(program, size)
-    totals = offspring.call.scratch(8 * offspring.count)
-    offspring.run(program, ("sum_tiles", "carry_row", "emit"), totals, *out, size)
-    return totals
+def write_ancestors(call: Commands, offspring: Rows, size: int, out: View) -> View:
+    """Write the ancestors of the rows whose counts sum to `size`, and return each row's sum."""
+    kernels, grid = offspring.pipeline("ancestry/ancestors"), offspring.grid(size)
+    return call.launch(kernels, grid, offspring=offspring, size=size, ancestors=out).field("totals")
 
 
+# fmt: off
+@overload
 def to_ancestors(
-    offspring: Any, *, cumulative: bool = False, queue: cl.CommandQueue | None = None
-) -> Any:
-    """Sorted int32 ancestors from counts of offspring, or from their running sums.
+    offspring: Array, *, cumulative: bool = False, queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def to_ancestors(
+    offspring: ArrayLike, *, cumulative: bool = False, queue: cl.CommandQueue | None = None
+) -> Indices: ...
+# fmt: on
+def to_ancestors(
+    offspring: ArrayInput, *, cumulative: bool = False, queue: cl.CommandQueue | None = None
+) -> object:
+    """List each particle as often as it has offspring. This undoes `to_offspring`.
 
-    The rows of a batch must have one total.
+    Args:
+        offspring: ``(N,)`` or ``(batch, N)`` counts. The rows of a batch must have one total.
+        cumulative: Whether these are the running sums of the counts.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        Sorted int32 ancestors. The call waits twice for the device if their number is not N.
+
+    Raises:
+        ValueError: A count is negative, or the rows' totals differ or exceed 2^31 - 1.
 
     >>> clr.to_ancestors([1, 0, 3]), clr.to_ancestors([1, 1, 4], cumulative=True)
     (array([0, 2, 2, 2], dtype=int32), array([0, 2, 2, 2], dtype=int32))
@@ -103,10 +175,10 @@ def to_ancestors(
                 return result
             rows = read_indices(call, counts, "the offspring")
             if cumulative:
-                steps = View(call.scratch(rows.count * rows.n * rows.dtype.itemsize), 0)
-                difference(rows, steps)
-                rows.view = steps
-            totals = call.fetch(expand(rows, size, view), rows.count, np.uint64)
+                steps = call.empty(rows.n_rows * rows.n, rows.values.dtype)
+                difference(call, rows, steps)
+                rows = rows._replace(values=steps)
+            totals = call.fetch_later(write_ancestors(call, rows, size, view), rows.n_rows)
         if totals.max() > MOST_PARTICLES or totals.min() != totals.max():
             raise _bad_offspring(call.to_host(counts), cumulative, totals)
         if totals[0] == size:
@@ -114,7 +186,9 @@ def to_ancestors(
         size = int(totals[0])
 
 
-def _bad_offspring(values: Any, cumulative: bool, totals: Any) -> ValueError:
+def _bad_offspring(
+    values: NDArray[Any], cumulative: bool, totals: NDArray[np.uint64]
+) -> ValueError:
     bad = values < 0
     if cumulative:
         bad[..., 1:] |= values[..., 1:] < values[..., :-1]

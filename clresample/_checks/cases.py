@@ -16,11 +16,11 @@ from pyopencl.array import to_device
 
 import clresample as clr
 
-from .._resampling.scheme import Scheme
+from .._resampling.scheme import SCHEMES, Scheme, class_traits
 from .ranks import on_ranks
 
 SEED = 2024
-SMALL, LARGE = 1543, 2**18 + 3  # primes: several tiles, and then many teams
+SMALL, LARGE = 1543, 2**18 + 3  # primes: several tiles, and then many work-groups
 
 
 class Case(NamedTuple):
@@ -31,7 +31,7 @@ class Case(NamedTuple):
 
 
 def weights(n: int, dtype: str = "float32") -> NDArray[Any]:
-    """Whole numbers over powers of two, a seventh of them 0. Nothing here rounds."""
+    """Return whole numbers over powers of two, a seventh of them 0. Nothing here rounds."""
     mixed = np.arange(1, n + 1, dtype=np.uint64) ** 2 * 2654435761 % 2**32
     values = np.ldexp((mixed >> 12) + 1.0, -(mixed >> 3 & 3).astype(np.int32) - 20)
     return np.where(mixed % 7 == 0, 0, values).astype(dtype)
@@ -47,15 +47,13 @@ def ancestors(n: int) -> Any:
 
 
 def ring(n: int) -> NDArray[np.float64]:
-    """A doubly stochastic matrix."""
+    """Return a doubly stochastic matrix."""
     return (np.eye(n) + np.roll(np.eye(n), 1, axis=1)) / 2
 
 
 def schemes() -> dict[str, Scheme]:
-    """Every scheme that `resample` takes, and the options that lead to other kernels."""
-    usable = {
-        name: kind for name, kind in Scheme._by_name.items() if kind._draw is not Scheme._draw
-    }
+    """List every scheme that `resample` takes, and the options that lead to other kernels."""
+    usable = {name: kind for name, kind in SCHEMES.items() if class_traits(kind).equalises}
     return {
         **{name: kind() for name, kind in usable.items()},
         "shuffled systematic": clr.Systematic(shuffle=True),

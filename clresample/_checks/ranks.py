@@ -14,11 +14,13 @@ from ..distributed._group import Group, starts
 
 
 class _Rank(Group):
-    def __init__(self, rank: int, posts: list[Any], meeting: threading.Barrier, turn: Any) -> None:
+    def __init__(
+        self, rank: int, posts: list[Any], meeting: threading.Barrier, turn: threading.Lock
+    ) -> None:
         self.rank, self.size = rank, len(posts)
         self._posts, self._meeting, self._turn = posts, meeting, turn
 
-    def _gather(self, value: Any) -> list[Any]:
+    def exchange_values(self, value: Any) -> list[Any]:
         self._posts[self.rank] = value
         self._turn.release()
         try:
@@ -29,18 +31,18 @@ class _Rank(Group):
             self._turn.acquire()
         return values
 
-    def add(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.asarray(np.sum(self._gather(values), axis=0))
+    def allreduce(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray(np.sum(self.exchange_values(values), axis=0))
 
-    def _transfer(
-        self, rows: NDArray[Any], counts: Any, received: NDArray[Any], coming: Any
+    def exchange_rows(
+        self, rows: NDArray[Any], counts: NDArray[Any], received: NDArray[Any], coming: NDArray[Any]
     ) -> None:
-        everyone = self._gather(np.split(rows, starts(counts)[1:-1]))
+        everyone = self.exchange_values(np.split(rows, starts(counts)[1:-1]))
         received[:] = np.concatenate([pieces[self.rank] for pieces in everyone])
 
 
 def on_ranks(size: int, work: Callable[[Any], Any]) -> list[Any]:
-    """What a function of a communicator returns on each rank."""
+    """Return what a function of a communicator returns on each rank."""
     posts, meeting, turn = [None] * size, threading.Barrier(size), threading.Lock()
 
     def run(rank: int) -> Any:

@@ -10,7 +10,7 @@ import pyopencl as cl
 
 from .. import __version__
 from .._runtime import tuning_file
-from .._runtime.devices import describe, has_fp64
+from .._runtime.hardware import describe, has_fp64
 from .._runtime.parameters import forced_layout
 from .cases import Case, all_cases
 from .digests import agree, digest, known

@@ -2,23 +2,67 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyopencl as cl
+from numpy.typing import ArrayLike, NDArray
+from pyopencl.array import Array
 
-from .._runtime.arguments import AnyArray, as_count, as_flag, as_numbers, at, first_true
-from .._runtime.call import Call, View
-from .rows import EXACT_SCAN, FLOAT32, FLOAT64, INT64, Rows
+from .._runtime.arguments import (
+    AnyArray,
+    ArrayInput,
+    DeviceOut,
+    HostOut,
+    Output,
+    as_count,
+    as_flag,
+    as_numbers,
+    at,
+    first_true,
+)
+from .._runtime.arrays import FLOAT32, FLOAT64, INT64, DeviceArray, View
+from .._runtime.call import Call
+from .._runtime.commands import Commands
+from .._runtime.plans import Scratch
+from .rows import Rows
 
 
+# fmt: off
+@overload
 def cumsum(
-    x: Any, *, exclusive: bool = False, out: Any = None, queue: cl.CommandQueue | None = None
-) -> Any:
-    """Running sums along the last axis. With ``exclusive``, each leaves out its own element.
+    x: Array, *, exclusive: bool = False, out: DeviceOut | None = None,
+    queue: cl.CommandQueue | None = None
+) -> DeviceOut: ...
+@overload
+def cumsum(
+    x: ArrayLike, *, exclusive: bool = False, out: HostOut | None = None,
+    queue: cl.CommandQueue | None = None
+) -> HostOut: ...
+# fmt: on
+def cumsum(
+    x: ArrayInput,
+    *,
+    exclusive: bool = False,
+    out: Output | None = None,
+    queue: cl.CommandQueue | None = None,
+) -> object:
+    """Compute running sums along the last axis.
 
-    Sums of non-negative floats never decrease, and are within 2 ulp of the total from the exact
-    sums. Floats must be finite. Integers wrap; those narrower than 32 bits are summed in int64.
+    Sums of non-negative floats never decrease, and differ from the exact sums by at most 2 ulp of
+    the total. Integers wrap, and those narrower than 32 bits are summed in int64.
+
+    Args:
+        x: Real numbers, with any number of axes.
+        exclusive: Whether each sum leaves out its own element.
+        out: An array to fill and return.
+        queue: The queue to use if the arrays have none.
+
+    Returns:
+        The sums, in the shape of `x`.
+
+    Raises:
+        ValueError: A float is NaN or infinite.
 
     >>> clr.cumsum([1, 2, 3]), clr.cumsum([0.5, 2.0, 3.0], exclusive=True)
     (array([1, 3, 6]), array([0. , 0.5, 2.5]))
@@ -28,24 +72,38 @@ def cumsum(
         result, view = call.result(tuple(array.shape), _sum_dtype(array), out)
         if array.size:
             rows = _read(call, array, out)
-            running_sums(rows, view, exclusive)
+            scratch = running_sums(call, rows, view, exclusive)
             if rows.kind == "signed":
-                rows.judge(lambda _: _not_finite(call, array))
+                call.check(scratch.field("status"), rows.n_rows, lambda _: _not_finite(call, array))
     return result
 
 
-def running_sums(rows: Rows, out: View, exclusive: bool = False) -> None:
-    floats, in_doubles = rows.kind == "signed", rows.dtype == FLOAT32 and rows.call.fp64
-    if in_doubles and rows.call.layout("primitives/cumsum_single", rows.n) == "cpu":
-        program, scan = rows.program("primitives/cumsum_single", uses_fp64=True), 1
-    else:
-        program, scan = rows.program("primitives/cumsum", arithmetic=floats), not floats
-    rows.plan(program, rows.n)
-    rows.run(program, (*EXACT_SCAN[scan:], "emit"), *out, int(exclusive))
+def running_sums(call: Commands, rows: Rows, out: View, exclusive: bool = False) -> Scratch:
+    single = "primitives/cumsum_single"
+    in_doubles = rows.values.dtype == FLOAT32 and call.fp64 and call.layout(single, rows.n) == "cpu"
+    kernels = rows.pipeline(single if in_doubles else "primitives/cumsum")
+    return call.launch(kernels, rows.grid(rows.n), x=rows, exclusive=exclusive, out=out)
 
 
-def adjacent_difference(x: Any, *, queue: cl.CommandQueue | None = None) -> Any:
-    """The inverse of `cumsum`: along the last axis, each element less the one before it.
+# fmt: off
+@overload
+def adjacent_difference(
+    x: Array, *, queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def adjacent_difference(
+    x: ArrayLike, *, queue: cl.CommandQueue | None = None
+) -> NDArray[Any]: ...
+# fmt: on
+def adjacent_difference(x: ArrayInput, *, queue: cl.CommandQueue | None = None) -> object:
+    """Subtract from each element the one before it, along the last axis. This undoes `cumsum`.
+
+    Args:
+        x: Real numbers, with any number of axes.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        The differences, in the shape of `x`. The first element of a row stays as it is.
 
     >>> clr.adjacent_difference([1, 3, 6])
     array([1, 2, 3])
@@ -54,17 +112,16 @@ def adjacent_difference(x: Any, *, queue: cl.CommandQueue | None = None) -> Any:
     with Call(array, queue=queue) as call:
         result, view = call.result(tuple(array.shape), _sum_dtype(array))
         if array.size:
-            difference(_read(call, array), view)
+            difference(call, _read(call, array), view)
     return result
 
 
-def difference(rows: Rows, out: View) -> None:
-    program = rows.program("primitives/difference", arithmetic=rows.kind == "signed")
-    parts = program.parts(rows.count, 2 * rows.n)
-    rows.call.run(program, ("difference",), rows.count, parts, *rows.view, rows.n, *out)
+def difference(call: Commands, rows: Rows, out: View) -> None:
+    kernels = rows.pipeline("primitives/difference")
+    call.launch(kernels, rows.grid(rows.n), n=rows.n, x=rows.values, out=out)
 
 
-def _as_rows(x: Any) -> AnyArray:
+def _as_rows(x: object) -> AnyArray:
     array = as_numbers(x, "x")
     if not array.shape:
         raise ValueError("x must have at least one axis, but is a scalar. Pass [x].")
@@ -82,7 +139,7 @@ def _sum_dtype(array: AnyArray) -> np.dtype[Any]:
 def _read(call: Call, array: AnyArray, out: object = None) -> Rows:
     dtype, n = _sum_dtype(array), int(array.shape[-1])
     kind = "signed" if dtype.kind == "f" else "integer"
-    return Rows(call, call.read(array, dtype, "x", out), int(array.size) // n, n, dtype, kind)
+    return Rows(call.read(array, dtype, "x", out), int(array.size) // n, n, kind)
 
 
 def _not_finite(call: Call, array: AnyArray) -> ValueError:

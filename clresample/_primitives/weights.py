@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pyopencl.array import Array
 
-from .._runtime.arguments import AnyArray, as_count, as_flag, as_numbers, at
+from .._runtime.arguments import MOST_PARTICLES, AnyArray, as_count, as_flag, as_numbers, at
+from .._runtime.arrays import FLOAT32, FLOAT64, NULL, View, new
 from .._runtime.call import Call
-from .rows import FLOAT32, FLOAT64, Rows
+from .rows import Rows
 
 
-def as_weights(weights: Any) -> AnyArray:
+def as_weights(weights: object) -> AnyArray:
     """Check all that the shape and the dtype can show."""
-    array = as_numbers(weights, "weights")
+    plain = (
+        type(weights) is np.ndarray or isinstance(weights, Array)
+    ) and weights.dtype.kind == "f"
+    array: AnyArray = weights if plain else as_numbers(weights, "weights")  # type: ignore[assignment]
     shape = array.shape
+    if len(shape) == 1 and 0 < shape[0] <= MOST_PARTICLES:
+        return array
     if not 1 <= len(shape) <= 2:
         raise ValueError(
             f"weights must have one axis (N,) or two (batch, N), not shape {shape}. Reshape them."
@@ -31,47 +39,61 @@ def as_weights(weights: Any) -> AnyArray:
     return array
 
 
-def is_single(array: AnyArray) -> bool:
-    """Whether such weights run in float32. All others run in float64."""
-    return array.dtype.kind == "f" and array.dtype.itemsize <= 4
+def precision_of(array: AnyArray) -> np.dtype[Any]:
+    """Return the precision in which such weights run."""
+    return FLOAT32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else FLOAT64
 
 
-class Weights(Rows):
-    """Weights on the device, in float32 or float64.
+def read_weights(
+    call: Call, array: AnyArray, log: bool, arithmetic: bool = False, out: object = None
+) -> Weights:
+    """Take weights to the device, in float32 or float64.
 
-    `arithmetic` says that kernels will compute with linear weights. Those, and log-weights, are
-    narrowed on the host for a device without fp64, after taking `shift` out of each row: a term of
-    log-weights, and the exponent of a factor of linear ones.
+    `arithmetic` says that kernels will compute with linear weights, and not just with their bits.
+    Such weights, and log-weights, are narrowed on the host for a device without fp64.
     """
+    log, dtype = log if type(log) is bool else as_flag(log, "log"), precision_of(array)
+    values, shift = array, None
+    narrow = dtype is FLOAT64 and (log or arithmetic) and not call.fp64
+    if (narrow or array.dtype.itemsize > 8) and isinstance(array, np.ndarray):
+        dtype = FLOAT32 if narrow else FLOAT64
+        call.runtime.require_room(array.size * dtype.itemsize, "the weights")
+        values, shift = _centred(array, log, dtype)
+    view, n = call.read(values, dtype, "the weights", out), int(array.shape[-1])
+    rows = new(Rows, (view, int(array.size) // n, n, "log" if log else "linear", NULL))
+    return new(Weights, (rows, array, shift))
 
-    def __init__(
-        self, call: Call, array: AnyArray, log: bool, arithmetic: bool = False, out: object = None
-    ) -> None:
-        self.array = array
-        self.log = as_flag(log, "log")
-        self.batch: tuple[int, ...] = tuple(array.shape[:-1])
-        self.shift: NDArray[Any] | None = None
-        single = is_single(array)
-        self.precision = dtype = FLOAT32 if single else FLOAT64
-        narrow = not single and not call.fp64 and (log or arithmetic)
-        if isinstance(array, np.ndarray) and (narrow or array.dtype.itemsize > 8):
-            dtype = FLOAT32 if narrow else FLOAT64
-            call.runtime.require_room(array.size * dtype.itemsize, "the weights")
-            array, self.shift = _centred(array, self.log, dtype)
-        view = call.read(array, dtype, "the weights", out)
-        n = int(array.shape[-1])
-        super().__init__(call, view, int(array.size) // n, n, dtype, "log" if log else "linear")
 
-    def check(self) -> None:
-        self.judge(self.explain)
+class Weights(NamedTuple):
+    """A user's weights on the device, and what it takes to word an error about them."""
 
-    def to_host(self, row: int) -> NDArray[Any]:
-        """A row as it was given, to word an error from."""
-        return self.call.to_host(self.array[row] if self.batch else self.array)
+    rows: Rows
+    given: AnyArray | None = None  # without it, errors are worded from the rows
+    # What narrowing took out of each row: a term of log-weights, or the exponent of a factor.
+    shift: NDArray[Any] | None = None
 
-    def explain(self, row: int) -> ValueError:
-        where = (row,) if self.batch else ()
-        values = self.to_host(row)
+    @property
+    def log(self) -> bool:
+        return self.rows.kind == "log"
+
+    def with_rows(self, **changes: Any) -> Weights:
+        return self._replace(rows=self.rows._replace(**changes))
+
+    def check(self, call: Call, status: View) -> None:
+        """When the call ends, raise the error for the first row that kernels have refused."""
+        call.check(status, self.rows.n_rows, partial(self.explain, call))
+
+    def place(self, row: int) -> tuple[int, ...]:
+        """Return the index of a row among the given weights, which is empty without a batch."""
+        return (row,) if self.given is not None and len(self.given.shape) == 2 else ()
+
+    def to_host(self, call: Call, row: int) -> NDArray[Any]:
+        if self.given is None:
+            return call.fetch(self.rows.values.skip(row * self.rows.n), self.rows.n)
+        return call.to_host(self.given[row] if self.place(row) else self.given)
+
+    def explain(self, call: Call, row: int) -> ValueError:
+        where, values = self.place(row), self.to_host(call, row)
         name = "log-weight" if self.log else "weight"
         with np.errstate(invalid="ignore"):
             bad = ~(values < np.inf) if self.log else ~((values >= 0) & (values < np.inf))
@@ -95,13 +117,13 @@ class Weights(Rows):
 def _centred(
     array: NDArray[Any], log: bool, dtype: np.dtype[Any]
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The rows in a narrower dtype, moved so that they fit. What was invalid stays invalid."""
+    """Return the rows in a narrower dtype, moved to fit it. What was invalid stays invalid."""
     array = array.astype(np.promote_types(array.dtype, np.float64), copy=False)
-    top = array.max(axis=-1, keepdims=True)
-    top = np.where(np.isfinite(top), top, 0)
+    maximum = array.max(axis=-1, keepdims=True)
+    maximum = np.where(np.isfinite(maximum), maximum, 0)
     with np.errstate(all="ignore"):
         if log:
-            return (array - top).astype(dtype), top[..., 0]
-        exponent = np.frexp(top)[1]
+            return (array - maximum).astype(dtype), maximum[..., 0]
+        exponent = np.frexp(maximum)[1]
         scaled = np.where(array < 0, -1, np.ldexp(array, -exponent))
         return scaled.astype(dtype), exponent[..., 0]

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.arguments import as_count
-from .._runtime.devices import is_emulated
-from .._runtime.programs import Program
+from .._runtime.arrays import INT32, UINT64
+from .._runtime.plans import Grid, pipeline
 from . import radices as radix_rules
+from .ess_test import EssTest
 from .levels import Levels, capacity_for
-from .scheme import Job, Scheme, check_local
-from .survey import Survey
+from .scheme import Adapted, Job, Outcome, Request, Scheme, Traits, check_local
 
 _RESERVED = 12 * 1024  # of local memory: what levels.cl.mako needs beside a group's running sums
 _WORTH_SPECIALISING = 2**15  # particles, below which any radix runs in one generic kernel
@@ -22,16 +22,20 @@ _WORTH_SPECIALISING = 2**15  # particles, below which any radix runs in one gene
 
 @dataclass(frozen=True)
 class Butterfly(Scheme):
-    """Stage k resamples within groups of ``radices[k]`` particles, by the `local` scheme.
+    """Resampling in stages, each within small groups of particles that then share a weight.
 
-    `radices` is a sequence whose product reaches N, or one radix for all stages. By default there
-    are the fewest stages with radices up to 1024. `resample_adaptive` stops between stages.
+    `resample_adaptive` stops between stages.
+
+    Args:
+        radices: The size of the groups in each stage: a sequence whose product reaches N, or one
+            number for all. By default there are the fewest stages with radices up to 1,024.
+        local: The scheme within a group: "multinomial", "stratified" or "systematic".
     """
 
     radices: int | Sequence[int] | None = None
     local: str = "multinomial"
 
-    _keeps_size = True
+    _traits = Traits(keeps_size=True, staged=True, single_stages=True)
 
     def __post_init__(self) -> None:
         check_local(self.local)
@@ -49,8 +53,11 @@ class Butterfly(Scheme):
         given = tuple(self.radices) if isinstance(self.radices, Sequence) else self.radices
         return radix_rules.fit(given, n)
 
+    def _stage_count(self, n: int) -> int:
+        return len(self._radices_for(n))
+
     def _fitted(self, job: Job) -> tuple[int, ...]:
-        fitted, device = self._radices_for(job.weights.n), job.call.queue.device
+        fitted, device = self._radices_for(job.weights.rows.n), job.call.queue.device
         room = max(device.local_mem_size - _RESERVED, 8) // 8
         most = min(radix_rules.LARGEST, 1 << room.bit_length() - 1)
         if max(fitted) > most:
@@ -60,62 +67,60 @@ class Butterfly(Scheme):
             )
         return fitted
 
-    def _draw(self, job: Job) -> None:
-        self._run_stages(job, Levels(job.weights, self._fitted(job)), None)
+    def _draw(self, job: Job) -> Outcome:
+        return self._run_stages(job, Levels.allocate(job.call, job.weights.rows, self._fitted(job)))
 
-    def _adapt(self, job: Job, survey: Survey) -> None:
-        survey.begin(Levels(job.weights, self._fitted(job)))
-        self._run_stages(job, survey.levels, survey)
+    def _adapt(self, job: Job, request: Request) -> Adapted:
+        radices = self._fitted(job)
+        if request.turn is not None:
+            radices = (radices[request.turn % len(radices)],)
+        test = request.test(job, radices)
+        self._run_stages(job.masked(test.depths), test.levels, test)
+        return Adapted(test)
 
-    def _adapt_once(self, job: Job, survey: Survey, turn: int) -> int:
-        """At most one stage, on groups of neighbours. The radices take turns; returns this one."""
-        fitted = self._fitted(job)
-        radix = fitted[turn % len(fitted)]
-        survey.begin(Levels(job.weights, (radix,)))
-        self._run_stages(job, survey.levels, survey)
-        return radix
-
-    def _run_stages(self, job: Job, levels: Levels, survey: Survey | None) -> None:
-        rows, radices = job.weights, levels.radices
+    def _run_stages(self, job: Job, levels: Levels, test: EssTest | None = None) -> Outcome:
+        call, rows, radices = job.call, job.weights.rows, levels.radices
         strides = [math.prod(radices[:k]) for k in range(len(radices) + 1)]
-        padded = strides[-1] != rows.n
-        # Between stages the padding needs ancestors too.
+        # If N is not the product of the radices, the padding needs ancestors too between stages.
         pitch = max(
             count * stride for count, stride in zip(levels.counts, strides[:-1], strict=False)
         )
-        work = (job.scratch(4 * pitch), 0) if pitch > rows.n else job.out
-        running = job.scratch(8 * (rows.n + max(radices)))
+        between = call.empty(rows.n_rows * pitch, INT32) if pitch > rows.n else job.ancestors
+        running = call.empty(rows.n_rows * (rows.n + max(radices)), UINT64)
+        specialised = rows.n_rows * rows.n >= _WORTH_SPECIALISING
         for stage, radix in enumerate(radices):
-            levels.build(stage, running)
-            if survey:
+            scratch = levels.build(call, rows, stage, running)
+            if stage == 0:
+                outcome = Outcome(scratch.field("status"))
+            if test:
                 last = stage + 1 == len(radices)
-                survey.measure(stage, last, strides[stage + 1], levels.offsets[stage])
-            program = self._program(job, radix)
-            own = {"multinomial": 0, "stratified": 1}.get(self.local)
-            blocks = 1 if own is None else own + -(-radix // 4)
-            drawing = job.drawing(1 + blocks * levels.counts[stage + 1] * strides[stage])
-            depth = survey and survey.depths, len(radices)
-            shape = stage, radix, strides[stage], int(padded)
-            parts = program.parts(rows.count, 8 * rows.n)
-            arguments = *drawing, running, *work, pitch, *depth, *shape
-            job.call.run(program, ("pick",), rows.count, parts, *arguments)
+                test.after_stage(stage, last, strides[stage + 1], levels.offsets[stage])
+            groups = levels.counts[stage + 1] * strides[stage]
+            call.launch(
+                pipeline(
+                    "resampling/butterfly",
+                    generator=job.engine.indexed,
+                    within=self.local,
+                    radix=radix * specialised,
+                    capacity=capacity_for(radix),
+                ),
+                Grid(rows.n_rows, rows.n, work=8 * rows.n),
+                draws=job.draws(1 + groups * self._blocks_for_group(radix)),
+                running=running,
+                between=between,
+                pitch=pitch,
+                depths=rows.mask,
+                depth=len(radices),
+                stage=stage,
+                radix=radix,
+                stride=strides[stage],
+                rotate=strides[-1] != rows.n,
+                size=job.size,
+                ancestors=job.ancestors,
+            )
+        return outcome
 
-    def _program(self, job: Job, radix: int) -> Program:
-        rows, capacity = job.weights, capacity_for(radix)
-        specialised = rows.count * rows.n >= _WORTH_SPECIALISING
-        # Sixteen columns are a cache line. On a GPU, more than 48 KiB would leave units idle.
-        on_cpu = job.call.layout("resampling/butterfly", rows.n) == "cpu"
-        device = job.call.queue.device
-        memory = device.local_mem_size // (1 + is_emulated(device))  # rusticl counts arrays twice
-        budget = min(memory, 2**18 if on_cpu else 48 * 1024) - 256
-        wanted = max(16 * (radix if specialised else capacity), 4096)
-        room = max((budget - 8 * capacity) // 4, capacity)
-        return job.call.program(
-            "resampling/butterfly",
-            rows.n,
-            source=job.bits._indexed_source,
-            within=self.local,
-            radix=radix * specialised,
-            capacity=capacity,
-            slots=min(wanted, 1 << room.bit_length() - 1),
-        )
+    def _blocks_for_group(self, radix: int) -> int:
+        """Count a group's random blocks: a word for each point, and a block for its rotation."""
+        for_points = 0 if self.local == "systematic" else -(-radix // 4)
+        return for_points + (self.local != "multinomial")

@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, overload
 
 import pyopencl as cl
+from numpy.typing import ArrayLike
+from pyopencl.array import Array
+from typing_extensions import TypeVar
 
-from .._primitives.rows import EXACT_SCAN, INT32
-from .._primitives.weights import Weights, as_weights
-from .._runtime.arguments import as_count, as_shape
+from .._primitives.weights import as_weights, read_weights
+from .._runtime.arguments import ArrayInput, DeviceOut, Indices, Output, Size, as_count, as_shape
+from .._runtime.arrays import INT32, DeviceArray
 from .._runtime.call import Call
-from ..random._generator import Seed, bits_for
-from .classical import new_table
+from .._runtime.plans import Grid, pipeline
+from ..random._generator import Seed, engine_for
+from .table import Table, blocks_for_draws
+
+_Result = TypeVar("_Result", default=Any)
 
 
-class Categorical:
+class Categorical(Generic[_Result]):
     """Independent draws of indices in proportion to weights, at a constant expected cost each.
 
     It keeps a table of up to 12 bytes a weight on the device, and not the weights themselves.
+
+    Args:
+        weights: ``(N,)``, or ``(batch, N)`` for independent rows, in any scale.
+        log: Whether these are log-weights.
+        queue: The queue to use if the array has none.
+
+    Raises:
+        ValueError: A weight is negative, NaN or infinite, or all those of a row are zero.
 
     >>> clr.Categorical([0.0, 2.0, 0.0]).sample(3)
     array([1, 1, 1], dtype=int32)
@@ -27,30 +40,54 @@ class Categorical:
 
     __module__ = "clresample"
 
+    # fmt: off
+    @overload
+    def __init__(self: Categorical[DeviceArray], weights: Array, *, log: bool = False,
+                 queue: cl.CommandQueue | None = None) -> None: ...
+    @overload
+    def __init__(self: Categorical[Indices], weights: ArrayLike, *, log: bool = False,
+                 queue: cl.CommandQueue | None = None) -> None: ...
+    # fmt: on
     def __init__(
-        self, weights: Any, *, log: bool = False, queue: cl.CommandQueue | None = None
+        self, weights: ArrayInput, *, log: bool = False, queue: cl.CommandQueue | None = None
     ) -> None:
         array = as_weights(weights)
         with Call(array, queue=queue) as call:
-            rows = Weights(call, array, log)
-            self._table = (rows.n, *new_table(rows, lasting=True))
-            program = rows.program("resampling/independent", source="philox")
-            rows.plan(program, rows.n)
-            no_draws = 0, 0, 0, None, 0, 0, None, 0, 0
-            rows.run(program, (*EXACT_SCAN, "tabulate"), *no_draws, *self._table[1:])
-            rows.check()
-        self._queue, self._on_device, self._batch = call.queue, call.on_device, rows.batch
+            given = read_weights(call, array, log)
+            rows, self._table = given.rows, Table.allocate(call, given.rows, lasting=True)
+            kernels = rows.pipeline("resampling/tabulate", generator="philox")
+            scratch = call.launch(kernels, rows.grid(rows.n), weights=rows, table=self._table)
+            given.check(call, scratch.field("status"))
+        self._queue, self._on_device = call.queue, call.on_device
+        self._batch = tuple(array.shape[:-1])
 
-    def sample(self, size: int | Sequence[int], rng: Seed = None, *, out: Any = None) -> Any:
-        """int32 indices of shape `size` for each row. They live where the weights did."""
-        shape, bits = as_shape(size), bits_for(rng)
+    @overload
+    def sample(self, size: Size, rng: Seed = None, *, out: None = None) -> _Result: ...
+    @overload
+    def sample(self, size: Size, rng: Seed = None, *, out: DeviceOut) -> DeviceOut: ...
+    def sample(self, size: Size, rng: Seed = None, *, out: Output | None = None) -> object:
+        """Draw indices.
+
+        Args:
+            size: The number of draws for each row, or their shape.
+            rng: As in `resample`.
+            out: An int32 array to fill and return.
+
+        Returns:
+            int32 indices, which are on the device if the weights were.
+        """
+        shape, engine = as_shape(size), engine_for(rng)
         count, rows = as_count(math.prod(shape), "size"), math.prod(self._batch)
-        queues = {"queue": self._queue, "generator_queue": bits._queue}
-        with Call(out, on_device=self._on_device, **queues) as call:
+        with Call(
+            out, queue=self._queue, generator_queue=engine.queue, on_device=self._on_device
+        ) as call:
             result, view = call.result((*self._batch, *shape), INT32, out)
-            program = call.program("resampling/categorical", count, source=bits._indexed_source)
-            blocks = -(-count // 2)
-            drawing = *bits._draws(call, blocks * rows), blocks, *view, count
-            parts = program.parts(rows, 4 * count)
-            call.run(program, ("emit",), rows, parts, *drawing, *self._table)
+            call.launch(
+                pipeline("resampling/categorical", generator=engine.indexed),
+                Grid(rows, count, work=4 * count),
+                table=self._table,
+                draws=engine.draws(call, rows, blocks_for_draws(count)),
+                size=count,
+                ancestors=view,
+            )
         return result

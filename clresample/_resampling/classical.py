@@ -1,129 +1,155 @@
-"""The schemes that stand on the running sum of the weights."""
+"""The schemes that place points on the running sum of the weights.
+
+Each has a template of its name in kernels/resampling/. Random numbers are counted in blocks of
+four 32-bit words.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-from .._ancestry.offspring import expand
-from .._primitives.rows import EXACT_SCAN, INT32, Rows
+from .._ancestry.offspring import write_ancestors
+from .._primitives.rows import Rows
 from .._runtime.arguments import as_flag
-from .._runtime.call import View
-from .._runtime.programs import Program
-from .scheme import Job, Scheme
+from .._runtime.plans import pipeline
+from .scheme import Job, Outcome, Scheme, Traits
+from .table import Table, blocks_for_draws
 
-_SCAN_AND_EMIT = (*EXACT_SCAN, "emit")
-TABULATE_AND_EMIT = (*EXACT_SCAN, "tabulate", "emit")
+SSP_BLOCK = 512  # the particles that a work-group settles in local memory
+_SSP_SHARED = 3  # random blocks, with a word for each level of the tree of pivotal steps
+_SSP_SPARE = 3  # for the steps of the last block that have no partner
+_SHUFFLE_KEY = 2  # random blocks
+
+
+def blocks_for_points(template: str, size: int) -> int:
+    """Count the random blocks for sorted points: one for the row, and perhaps a word for each."""
+    return 1 if template == "systematic" else 1 + -(-size // 4)
+
+
+def _draw_points(job: Job, template: str) -> Outcome:
+    scratch = job.launch(f"resampling/{template}", blocks_for_points(template, job.size))
+    return Outcome(scratch.field("status"))
+
+
+def _draw_from_table(job: Job, template: str, blocks: int) -> Outcome:
+    table = Table.allocate(job.call, job.weights.rows)
+    return Outcome(job.launch(f"resampling/{template}", blocks, table=table).field("status"))
 
 
 @dataclass(frozen=True)
 class Systematic(Scheme):
-    """Evenly spaced points with one offset. Offspring are the floor or ceiling of their mean.
+    """Evenly spaced points with one random offset.
 
-    With `shuffle` it visits the particles in a random order, so that no period in the weights can
-    resonate with the spacing. The ancestors are then not sorted.
+    Each particle's offspring are the floor or the ceiling of their expected number.
+
+    Args:
+        shuffle: Visit the particles in a random order, so that no period in the weights can
+            resonate with the spacing. The ancestors are then not sorted.
     """
 
     shuffle: bool = False
 
+    _traits = Traits(sorted_points="systematic")
+
     def __post_init__(self) -> None:
         as_flag(self.shuffle, "shuffle")
 
-    def _draw(self, job: Job) -> None:
-        if not self.shuffle:
-            job.run(job.program("resampling/systematic"), _SCAN_AND_EMIT, 1)
-            return
-        rows, given = job.weights, job.weights.view
-        source = job.bits._indexed_source
-        program = job.call.program("resampling/shuffle", rows.n, real=rows.real, source=source)
-        rows.view = View(job.scratch(rows.n * rows.dtype.itemsize), 0)
-        arguments = *job.drawing(2), *given, rows.n, rows.view.buffer
-        parts = program.parts(rows.count, rows.n + job.size)
-        job.call.run(program, ("reorder",), rows.count, parts, *arguments)
-        Systematic()._draw(job)
-        job.call.run(program, ("restore",), rows.count, parts, *arguments)
-        rows.view = given
+    def _own_traits(self) -> Traits:
+        return Traits() if self.shuffle else self._traits
+
+    def _draw(self, job: Job) -> Outcome:
+        return self._draw_shuffled(job) if self.shuffle else _draw_points(job, "systematic")
+
+    def _draw_shuffled(self, job: Job) -> Outcome:
+        """Resample a shuffled copy of the weights, and map its ancestors back to the particles."""
+        call, rows = job.call, job.weights.rows
+        shuffle = pipeline("resampling/shuffle", real=rows.real, generator=job.engine.indexed)
+        grid, key = rows.grid(job.size), job.draws(_SHUFFLE_KEY)
+        copy = call.empty(rows.n_rows * rows.n, rows.values.dtype)
+        call.launch(
+            shuffle.only("reorder"), grid, draws=key, n=rows.n, weights=rows.values, shuffled=copy
+        )
+        shuffled = job._replace(weights=job.weights.with_rows(values=copy))
+        outcome = _draw_points(shuffled, "systematic")
+        call.launch(
+            shuffle.only("restore"),
+            grid,
+            draws=key,
+            n=rows.n,
+            size=job.size,
+            ancestors=job.ancestors,
+        )
+        return outcome
 
 
 @dataclass(frozen=True)
 class Stratified(Scheme):
     """One uniform point in each of `size` equal strata."""
 
-    def _draw(self, job: Job) -> None:
-        job.run(job.program("resampling/stratified"), _SCAN_AND_EMIT, blocks_for_points(job.size))
+    _traits = Traits(sorted_points="stratified")
+
+    def _draw(self, job: Job) -> Outcome:
+        return _draw_points(job, "stratified")
 
 
 @dataclass(frozen=True)
 class Multinomial(Scheme):
-    """Independent draws: sorted in linear time, or with ``sorted=False`` in the order drawn."""
+    """Independent draws.
+
+    Args:
+        sorted: Give the ancestors in ascending order, which takes linear time and is faster.
+            Otherwise they are in the order of the draws.
+    """
 
     sorted: bool = True
 
     def __post_init__(self) -> None:
         as_flag(self.sorted, "sorted")
 
-    def _draw(self, job: Job) -> None:
+    def _own_traits(self) -> Traits:
+        return Traits(sorted_points="multinomial" if self.sorted else None)
+
+    def _draw(self, job: Job) -> Outcome:
         if self.sorted:
-            program = job.program("resampling/multinomial")
-            job.run(program, _SCAN_AND_EMIT, blocks_for_points(job.size), *_new_gaps(job, program))
-        else:
-            program = job.program("resampling/independent")
-            job.run(program, TABULATE_AND_EMIT, -(-job.size // 2), *new_table(job.weights))
+            return _draw_points(job, "multinomial")
+        return _draw_from_table(job, "independent", blocks_for_draws(job.size))
 
 
 @dataclass(frozen=True)
 class Residual(Scheme):
-    """The floor of each particle's mean offspring, then a multinomial sample from what is left."""
+    """The floor of each particle's expected offspring, then a multinomial sample of the rest."""
 
-    def _draw(self, job: Job) -> None:
-        program = job.program("resampling/residual")
-        stages = *EXACT_SCAN, "split", "carry_splits_row", "copy", "carry_gaps_row", "emit"
-        splits = job.scratch(32 * (program.tiles(job.weights.n) + 1))
-        job.run(program, stages, blocks_for_points(job.size), *_new_gaps(job, program), splits)
+    def _draw(self, job: Job) -> Outcome:
+        return _draw_points(job, "residual")
 
 
 @dataclass(frozen=True)
 class SSP(Scheme):
-    """Srinivasan's process: the floor or ceiling of each mean, negatively associated."""
+    """Srinivasan's sampling process.
 
-    def _draw(self, job: Job) -> None:
-        rows, stages = job.weights, (*EXACT_SCAN, "play", "finals_row")
-        bouts = -(-rows.n // 512)
-        counts, blocks = job.scratch(4 * rows.n), 6 + bouts + rows.n // 4
-        job.run(job.program("resampling/ssp"), stages, blocks, counts, job.scratch(16 * bouts))
-        offspring = Rows(job.call, View(counts, 0), rows.count, rows.n, INT32, "integer")
-        expand(offspring, job.size, job.out)
+    Each particle's offspring are the floor or the ceiling of their expected number, and the
+    counts are negatively associated.
+    """
+
+    def _draw(self, job: Job) -> Outcome:
+        call, rows = job.call, job.weights.rows
+        # There is a word for each step within a block, and a random block for each step above them.
+        blocks = _SSP_SHARED + rows.n // 4 + _SSP_SPARE + -(-rows.n // SSP_BLOCK)
+        kernels = rows.pipeline("resampling/ssp", generator=job.engine.indexed)
+        scratch = call.launch(
+            kernels, rows.grid(job.size), weights=rows, draws=job.draws(blocks), size=job.size
+        )
+        offspring = Rows(scratch.field("counts"), rows.n_rows, rows.n, "integer")
+        write_ancestors(call, offspring, job.size, job.ancestors)
+        return Outcome(scratch.field("status"))
 
 
 @dataclass(frozen=True)
 class Killing(Scheme):
     """Particle i stays at index i with probability ``w[i] / max(w)``, or gives way to a draw."""
 
-    _keeps_size = True
+    _traits = Traits(keeps_size=True)
 
-    def _draw(self, job: Job) -> None:
-        program = job.program("resampling/killing")
-        job.run(program, TABULATE_AND_EMIT, job.size + job.size % 2, *new_table(job.weights))
-
-
-def blocks_for_points(size: int) -> int:
-    """One block for the row, and a word for each point."""
-    return 1 + -(-size // 4)
-
-
-def _new_gaps(job: Job, program: Program) -> tuple[Any, Any]:
-    """The memory of kernels/resampling/spacings.cl.mako."""
-    stored = 64 * -(-job.size // 16) if program.parameters.layout == "cpu" else 0
-    return job.scratch(16 * (program.tiles(job.size) + 1)), job.scratch(stored)
-
-
-def new_table(rows: Rows, lasting: bool = False) -> tuple[Any, Any, int]:
-    """The memory of kernels/resampling/table.cl.mako, as its three arguments."""
-    bits = rows.n.bit_length() - 1
-    positions, guide = (
-        rows.call.runtime.allocate(nbytes, "the table", False)
-        if lasting
-        else rows.call.scratch(nbytes)
-        for nbytes in (rows.count * 8 * rows.n, rows.count * 4 * (2**bits + 1))
-    )
-    return positions, guide, bits
+    def _draw(self, job: Job) -> Outcome:
+        # Each particle has one uniform for its survival, and one for its replacement.
+        return _draw_from_table(job, "killing", 2 * blocks_for_draws(job.size))

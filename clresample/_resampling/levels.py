@@ -2,40 +2,62 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+from typing import NamedTuple
 
-from .._primitives.weights import Weights
+from .._primitives.rows import Rows
+from .._runtime.arrays import FLOAT64, NULL, View
+from .._runtime.commands import Commands
+from .._runtime.plans import Grid, Scratch, pipeline
 
 
 def capacity_for(radix: int) -> int:
+    """Return how many weights a kernel holds in local memory, for groups of this radix."""
     return max(1024, 1 << (radix - 1).bit_length())
 
 
-class Levels:
+class Levels(NamedTuple):
     """Each row's total and then, for each radix, the totals of groups of the level before."""
 
-    def __init__(self, weights: Weights, radices: tuple[int, ...] = (), spare: int = 0) -> None:
-        self.weights = weights
-        self.radices = radices
-        self.counts, self.offsets = [weights.n], [1]
-        for radix in radices:
-            self.counts.append(-(-self.counts[-1] // radix))
-            self.offsets.append(self.offsets[-1] + self.counts[-1])
-        self.pitch = self.offsets[-1] + spare
-        self.buffer = weights.call.scratch(8 * weights.count * self.pitch)
+    totals: View  # soft doubles
+    pitch: int  # the length of a row of those
+    radices: tuple[int, ...]
+    counts: tuple[int, ...]  # of the weights, and then of each level
+    offsets: tuple[int, ...]  # of each level, and then of the spare room
 
-    def build(self, stage: int, running: Any = None) -> None:
-        """Fill the level at ``offsets[stage]``, and the running sums within its groups if asked."""
-        rows, radix, count = self.weights, self.radices[stage], self.counts[stage]
-        options: dict[str, Any] = {"first": stage == 0, "capacity": capacity_for(radix)}
+    @classmethod
+    def allocate(
+        cls, call: Commands, rows: Rows, radices: tuple[int, ...], spare: int = 0
+    ) -> Levels:
+        counts, offsets = [rows.n], [1]
+        for radix in radices:
+            counts.append(-(-counts[-1] // radix))
+            offsets.append(offsets[-1] + counts[-1])
+        pitch = offsets[-1] + spare
+        totals = call.empty(rows.n_rows * pitch, FLOAT64)
+        return cls(totals, pitch, radices, tuple(counts), tuple(offsets))
+
+    def build(self, call: Commands, rows: Rows, stage: int, running: View = NULL) -> Scratch:
+        """Fill a stage's level, and the running sums within its groups if those are wanted.
+
+        The mask of the rows, if they have one, is their number of stages.
+        """
+        radix, count = self.radices[stage], self.counts[stage]
+        members: dict[str, object]
         if stage == 0:
-            program = rows.program("adaptive/levels", **options)
-            rows.plan(program, count)
+            kernels = rows.pipeline("adaptive/levels", first=True, capacity=capacity_for(radix))
+            members = {"weights": rows}
         else:
-            program = rows.call.program("adaptive/levels", count, kind="linear", **options)
-            rows = copy.copy(rows)
-            rows.parts = program.parts(rows.count, 2 * count)
-        stages = ("sum_groups",) if stage else ("find_tops", "sum_groups")
-        places = self.buffer, self.pitch, self.offsets[max(stage - 1, 0)], self.offsets[stage]
-        rows.run(program, stages, *places, running, stage, radix, count)
+            kernels = pipeline("adaptive/levels", first=False, capacity=capacity_for(radix))
+            members = {"members": self.totals.skip(self.offsets[stage - 1])}
+        return call.launch(
+            kernels,
+            Grid(rows.n_rows, count, work=2 * count),
+            **members,
+            totals=self.totals.skip(self.offsets[stage]),
+            pitch=self.pitch,
+            running=running,
+            depths=rows.mask,
+            stage=stage,
+            radix=radix,
+            count=count,
+        )

@@ -3,18 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import pyopencl as cl
+from numpy.typing import NDArray
 from pyopencl.array import Array
 
-from .._runtime.arguments import as_count, as_numbers
-from .._runtime.call import Call
+from .._runtime.arguments import ArrayInput, as_count, as_numbers
+from .._runtime.arrays import View
+from .._runtime.commands import Commands
 
 _TOLERANCE = 1e-6  # on sums: entries that were rounded to float32 pass
 
 
+class SparseMatrix(Protocol):
+    def tocsr(self, copy: bool = ...) -> object: ...
+
+
+MatrixInput: TypeAlias = ArrayInput | SparseMatrix
+
+
+class CompressedRows(NamedTuple):
+    """The `Matrix` of kernels/adaptive/augmented.cl.mako."""
+
+    starts: View
+    columns: View
+    entries: View
+
+
 class Matrix:
+    """A checked matrix. Pickles of `Augmented` hold this class's path and attributes."""
+
     def __init__(self, given: Any, name: str) -> None:
         sparse = hasattr(given, "tocsr")
         if not sparse:
@@ -36,9 +56,11 @@ class Matrix:
         kept = values >= np.finfo(np.float64).tiny
         self.starts = np.searchsorted(rows[kept], np.arange(self.n + 1)).astype(np.uint32)
         self.columns, self.entries = columns[kept].astype(np.uint32), values[kept]
-        self._uploaded: tuple[Any, tuple[Any, ...]] | None = None
+        self._uploaded: tuple[cl.Context, CompressedRows] | None = None
 
-    def _check(self, rows: Any, columns: Any, entries: Any, name: str) -> None:
+    def _check(
+        self, rows: NDArray[Any], columns: NDArray[Any], entries: NDArray[Any], name: str
+    ) -> None:
         bad = ~((entries >= 0) & (entries < np.inf))
         if bad.any():
             k = bad.argmax()
@@ -55,12 +77,12 @@ class Matrix:
                     "every row and column sum to 1."
                 )
 
-    def on_device(self, call: Call) -> tuple[Any, ...]:
-        """The three buffers. Those of the latest context are kept."""
+    def on_device(self, call: Commands) -> CompressedRows:
+        """Upload the matrix, unless it is still in this context from the last time."""
         uploaded = self._uploaded
         if uploaded is None or uploaded[0] != call.runtime.context:
-            call.runtime.require_room(self.entries.nbytes, "a matrix")
-            buffers = tuple(map(call.upload, (self.starts, self.columns, self.entries)))
+            arrays = self.starts, self.columns, self.entries
+            buffers = CompressedRows(*(call.upload(each, "a matrix") for each in arrays))
             uploaded = self._uploaded = call.runtime.context, buffers
         return uploaded[1]
 
@@ -68,8 +90,8 @@ class Matrix:
         return {**self.__dict__, "_uploaded": None}
 
 
-def as_matrices(matrices: Any) -> tuple[tuple[Any, ...], tuple[Matrix, ...]]:
-    """The matrices as they were given, and checked."""
+def as_matrices(matrices: object) -> tuple[tuple[MatrixInput, ...], tuple[Matrix, ...]]:
+    """Return the matrices as they were given, and in their checked form."""
     if hasattr(matrices, "tocsr") or not isinstance(matrices, Iterable):
         raise TypeError("matrices must be a sequence of matrices. For one stage, pass [matrix].")
     given = tuple(matrices)

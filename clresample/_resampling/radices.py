@@ -10,7 +10,7 @@ LARGEST = 8192  # past it, a group's integer weights would have too few bits
 
 
 def _factorise(n: int, stages: int, limit: int) -> tuple[int, ...] | None:
-    """Factors up to the limit that do not increase, and are the least from the first on."""
+    """Factorise n as evenly as possible, into factors up to the limit that do not increase."""
     if stages == 1:
         return (n,) if n <= limit else None
     for first in range(_root(n, stages), limit + 1):
@@ -21,7 +21,7 @@ def _factorise(n: int, stages: int, limit: int) -> tuple[int, ...] | None:
 
 
 def _root(n: int, degree: int) -> int:
-    """The least whole number whose power reaches n."""
+    """Return the least whole number whose power reaches n."""
     root = int(n ** (1 / degree))
     while root**degree < n:
         root += 1
@@ -30,7 +30,7 @@ def _root(n: int, degree: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def default_radices(n: int) -> tuple[int, ...]:
-    """The fewest stages, as equal as can be. Their product is n, or failing that just above."""
+    """Choose the fewest stages, as equal as can be. Their product is n, or else just above it."""
     stages = 1
     while DEFAULT_LIMIT**stages < n:
         stages += 1
@@ -43,7 +43,7 @@ def _covering(n: int, stages: int) -> tuple[int, ...]:
 
 
 def fit(radices: int | tuple[int, ...] | None, n: int) -> tuple[int, ...]:
-    """The radices that run: those that n needs, with the last no larger than it needs."""
+    """Return the radices that run: those that n needs, with the last no larger than it needs."""
     if radices is None:
         return default_radices(n)
     given = (radices,) * n.bit_length() if isinstance(radices, int) else radices

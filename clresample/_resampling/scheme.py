@@ -2,89 +2,183 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import lru_cache, partial
+from typing import ClassVar, NamedTuple
 
 from .._primitives.weights import Weights
-from .._runtime.call import View
-from .._runtime.programs import Program
-from ..random._bits import BitGenerator
-
-if TYPE_CHECKING:
-    from .survey import Survey
+from .._runtime.arrays import View
+from .._runtime.call import Call
+from .._runtime.plans import Scratch
+from ..random._engine import Draws, Engine
+from .ess_test import EssTest, Sums
 
 LOCAL_SCHEMES = ("multinomial", "stratified", "systematic")
 
 
-class Job:
-    """The drawing of `size` ancestors for each row of weights, into `out`."""
+class Traits(NamedTuple):
+    """What callers may need to know of a scheme."""
 
-    def __init__(self, weights: Weights, size: int, bits: BitGenerator, out: View) -> None:
-        self.call = weights.call
-        self.weights = weights
-        self.size = size
-        self.bits = bits
-        self.out = out
-        # A buffer that is not 0 for the rows that the scheme refuses, and the error for such a row.
-        self.refusals: tuple[Any, Callable[[int], Exception]] | None = None
+    keeps_size: bool = False  # it draws one ancestor for each particle, and no other number
+    equalises: bool = True  # it can end with equal weights, which `resample` requires
+    staged: bool = False  # adaptively, it stops as soon as the ESS is high enough
+    single_stages: bool = False  # a filter may run one of its stages in each step
+    permutable: bool = True  # the new weight of a slot suits the survivor that `permute` puts there
+    scale_free: bool = True  # its options hold if the weights are rescaled
+    sorted_points: str | None = None  # the template that places sorted points on the running sum
 
-    def program(self, template: str, **options: Any) -> Program:
-        """A pipeline over the weights, and the working memory of its scan."""
-        program = self.weights.program(template, source=self.bits._indexed_source, **options)
-        self.weights.plan(program, self.size)
-        return program
 
-    def scratch(self, bytes_per_row: int) -> Any:
-        return self.call.scratch(self.weights.count * bytes_per_row)
+class Refusal(NamedTuple):
+    """Valid weights that a scheme cannot serve: a status for each row, and the error for a row."""
 
-    def drawing(self, blocks: int) -> tuple[Any, ...]:
-        """Take this many random blocks a row, as the first arguments of a `drawing_pipeline`."""
-        draws = self.bits._draws(self.call, blocks * self.weights.count)
-        return *draws, blocks, *self.out, self.size
+    status: View
+    explain: Callable[[int], Exception]
 
-    def run(self, program: Program, stages: tuple[str, ...], blocks: int, *arguments: Any) -> None:
-        """Run a `scheme_pipeline` that takes this many random blocks for each row."""
-        self.weights.run(program, stages, *self.drawing(blocks), *arguments)
 
-    def check_scheme(self) -> None:
-        """Raise what the scheme has refused, when the call ends, unless the weights are bad."""
-        if self.refusals:
-            self.call.judge(self.refusals[0], self.weights.count, self.refusals[1])
+class Outcome(NamedTuple):
+    """Where the kernels of a scheme say that they have refused a row."""
+
+    status: View  # for the weights themselves
+    refusal: Refusal | None = None
+
+
+class Job(NamedTuple):
+    """The drawing of `size` ancestors for each row of weights."""
+
+    call: Call
+    weights: Weights
+    size: int
+    engine: Engine
+    ancestors: View
+
+    def draws(self, blocks: int) -> Draws:
+        """Take this many blocks of four random words for each row."""
+        return self.engine.draws(self.call, self.weights.rows.n_rows, blocks)
+
+    def launch(self, template: str, blocks: int, **arguments: object) -> Scratch:
+        """Launch kernels that take the weights, the draws, the size and the ancestors."""
+        call, (rows, _, _), size, engine, ancestors = self
+        return call.launch(
+            rows.pipeline(template, generator=engine.indexed),
+            rows.grid(size),
+            weights=rows,
+            draws=engine.draws(call, rows.n_rows, blocks),
+            size=size,
+            ancestors=ancestors,
+            **arguments,
+        )
+
+    def masked(self, mask: View) -> Job:
+        """Return the job for only those rows whose number in the mask is not 0."""
+        return self._replace(weights=self.weights.with_rows(mask=mask))
+
+    def check(self, outcome: Outcome) -> None:
+        """When the call ends, raise the error for the first row that was refused."""
+        call, weights = self.call, self.weights
+        call.check(outcome.status, weights.rows.n_rows, partial(weights.explain, call))
+        if outcome.refusal:
+            call.check(outcome.refusal.status, weights.rows.n_rows, outcome.refusal.explain)
 
 
 class Scheme:
-    """The base of the frozen dataclasses that name a scheme and hold its options."""
+    """The base of the frozen dataclasses that name a resampling scheme and hold its options.
 
-    _by_name: ClassVar[dict[str, type[Scheme]]] = {}
-    _keeps_size: ClassVar[bool] = False
+    It is there for annotations and `isinstance`. Other packages cannot add schemes.
+    """
+
+    __module__ = "clresample"
+    _traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("clresample.") and not cls.__name__.startswith("_"):
             cls.__module__ = "clresample"  # for pickles
-            Scheme._by_name[cls.__name__.lower()] = cls
+            SCHEMES[cls.__name__.lower()] = cls
 
-    def _draw(self, job: Job) -> None:
+    def _own_traits(self) -> Traits:
+        """Return the traits of the class, as this scheme's options change them."""
+        return self._traits
+
+    def _stage_count(self, n: int) -> int:
+        """Return how many stages a complete resampling of n particles counts as."""
+        return 1
+
+    def _draw(self, job: Job) -> Outcome:
+        """Enqueue the kernels that write the job's ancestors."""
         raise ValueError(
             f"{type(self).__name__} leaves unequal weights, so it is for resample_adaptive only"
         )
 
-    def _adapt(self, job: Job, survey: Survey) -> None:
-        """Draw for as long as the survey finds a need. By default that is all or nothing."""
-        survey.begin(complete=True)
-        self._draw(job)
+    def _adapt(self, job: Job, request: Request) -> Adapted:
+        """Resample until the ESS reaches the threshold. By default that is all or nothing."""
+        test = request.test(job, complete=True)
+        return Adapted(test, self._draw(job.masked(test.depths)).refusal)
+
+
+class Request(NamedTuple):
+    """What adaptive resampling is asked for."""
+
+    threshold: float
+    ess: View  # gets each row's effective sample size, as a float64
+    sums: Sums | None = None  # of the weights, if the caller has them already
+    turn: int | None = None  # with `single_stages`, run only the stage whose turn this is
+
+    def test(
+        self, job: Job, radices: tuple[int, ...] = (), spare: int = 0, complete: bool = False
+    ) -> EssTest:
+        return EssTest.begin(
+            job.call,
+            job.weights.rows,
+            self.threshold,
+            self.ess,
+            self.sums,
+            radices,
+            spare,
+            complete,
+        )
+
+
+class Adapted(NamedTuple):
+    test: EssTest
+    refusal: Refusal | None = None
+    most_stages: int = 2**31  # that a row's depth counts as
+
+
+SCHEMES: dict[str, type[Scheme]] = {}  # by their lower-case names
+
+
+def traits(scheme: Scheme) -> Traits:
+    return scheme._own_traits()
+
+
+def class_traits(kind: type[Scheme]) -> Traits:
+    return kind._traits
+
+
+def stage_count(scheme: Scheme, n: int) -> int:
+    return scheme._stage_count(n)
+
+
+def draw(scheme: Scheme, job: Job) -> Outcome:
+    return scheme._draw(job)
+
+
+def adapt(scheme: Scheme, job: Job, request: Request, new_weights: View, stages: View) -> Adapted:
+    """Resample adaptively, and write the new weights and each row's number of stages."""
+    adapted = scheme._adapt(job, request)
+    adapted.test.finish(new_weights, job.ancestors, stages, adapted.most_stages)
+    return adapted
 
 
 def as_scheme(scheme: object) -> Scheme:
-    if isinstance(scheme, Scheme):
-        return scheme
-    return _named(scheme) if isinstance(scheme, str) else _named.__wrapped__(scheme)
+    if isinstance(scheme, str):
+        return _named(scheme)
+    return scheme if isinstance(scheme, Scheme) else _named.__wrapped__(scheme)
 
 
-@functools.lru_cache(maxsize=64)
+@lru_cache(maxsize=64)
 def _named(scheme: object) -> Scheme:
-    kind = Scheme._by_name.get(scheme.strip().lower()) if isinstance(scheme, str) else scheme
+    kind = SCHEMES.get(scheme.strip().lower()) if isinstance(scheme, str) else scheme
     if isinstance(kind, type) and issubclass(kind, Scheme):
         try:
             return kind()
@@ -95,7 +189,7 @@ def _named(scheme: object) -> Scheme:
             ) from None
     hint = " To set the number of draws, pass size=." if isinstance(scheme, int) else ""
     raise ValueError(
-        f"Unknown scheme {scheme!r}. The known ones are {', '.join(sorted(Scheme._by_name))}.{hint}"
+        f"Unknown scheme {scheme!r}. The known ones are {', '.join(sorted(SCHEMES))}.{hint}"
     )
 
 

@@ -4,18 +4,37 @@ from __future__ import annotations
 
 import numbers
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pyopencl.array import Array
+from typing_extensions import TypeVar
+
+from .arrays import DeviceArray
+from .errors import OutputTypeError
 
 AnyArray: TypeAlias = "NDArray[Any] | Array"
+Floats: TypeAlias = "NDArray[np.floating[Any]]"
+Indices: TypeAlias = NDArray[np.int32]
+ArrayInput: TypeAlias = ArrayLike | Array
+"""A device array, or anything that NumPy can read."""
+Output: TypeAlias = np.ndarray[Any, Any] | Array
+"""What `out` may be."""
+Size: TypeAlias = int | np.integer[Any] | Sequence[int] | None
+"""A length or a shape."""
+
+# The type of `out`, which is returned. The default is the type of the result without one.
+DeviceOut = TypeVar("DeviceOut", bound=Output, default=DeviceArray)
+HostOut = TypeVar("HostOut", bound=Output, default=NDArray[Any])
+IndexOut = TypeVar("IndexOut", bound=Output, default=Indices)
+
 MOST_PARTICLES = 2**31 - 1
 
 
-def as_array(x: Any, name: str) -> AnyArray:
-    """A device array as it is, and anything else through NumPy."""
+def as_array(x: object, name: str) -> AnyArray:
+    """Return a device array as it is, and anything else as a NumPy array."""
     if type(x) is np.ndarray or isinstance(x, Array):
         return x
     if isinstance(x, np.ma.MaskedArray):
@@ -29,7 +48,7 @@ def as_array(x: Any, name: str) -> AnyArray:
         raise ValueError(f"{name} must be an array with rows of one length: {error}") from error
 
 
-def as_numbers(x: Any, name: str) -> AnyArray:
+def as_numbers(x: object, name: str) -> AnyArray:
     """As `as_array`, for real numbers only."""
     array = as_array(x, name)
     kind = array.dtype.kind
@@ -52,7 +71,7 @@ def as_numbers(x: Any, name: str) -> AnyArray:
 
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
-    """A whole number from 0 to `most`."""
+    """Return a whole number from 0 to `most`."""
     if type(value) is int and 0 <= value <= (most or 0):
         return value
     if isinstance(value, (bool, np.bool_)) or not hasattr(value, "__index__"):
@@ -71,13 +90,15 @@ def as_float(value: Any, name: str) -> float:
     return float(value)
 
 
-def as_shape(size: Any) -> tuple[int, ...]:
-    lengths = size if isinstance(size, tuple | list) or np.ndim(size) else [size]
+def as_shape(size: object) -> tuple[int, ...]:
+    if type(size) is int and size >= 0:
+        return (size,)
+    lengths: Any = size if isinstance(size, tuple | list) or np.ndim(size) else [size]  # type: ignore[arg-type]
     return tuple(as_count(length, "size", None) for length in lengths)
 
 
-def as_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, (int, np.bool_, np.integer)):
+def as_flag(value: object, name: str) -> bool:
+    if type(value) is not bool and not isinstance(value, (int, np.bool_, np.integer)):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
@@ -87,7 +108,7 @@ def _spell(limit: int) -> str:
 
 
 def at(index: tuple[int, ...]) -> str:
-    """Where in an array something is, for a message."""
+    """Say where in an array something is, for a message."""
     if not index:
         return ""
     row = index[:-1] if len(index) > 2 else index[0]
@@ -98,16 +119,18 @@ def first_true(mask: NDArray[np.bool_] | np.bool_) -> tuple[int, ...]:
     return tuple(int(k) for k in np.unravel_index(mask.argmax(), mask.shape))
 
 
-def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+def as_output(
+    out: object, shape: tuple[int, ...] | None = None, dtype: np.dtype[Any] | None = None
+) -> AnyArray:
+    """Return `out` as an array that shares its memory, once it is known to suit the result."""
     if not isinstance(out, np.ndarray | Array) or isinstance(out, np.ma.MaskedArray):
         raise TypeError(f"out must be a plain NumPy or pyopencl array, not {type(out).__name__}")
-    if out.dtype != dtype:
-        raise _WrongOut(f"out has dtype {out.dtype}, but the result has {dtype}; pass that dtype")
-    if tuple(out.shape) != shape:
+    if dtype is not None and out.dtype != dtype:
+        raise OutputTypeError(
+            f"out has dtype {out.dtype}, but the result has {dtype}; pass that dtype"
+        )
+    if shape is not None and tuple(out.shape) != shape:
         raise ValueError(f"out has shape {out.shape}, but the result has {shape}; pass that shape")
     if isinstance(out, np.ndarray) and not out.flags.writeable:
         raise ValueError("out is read-only; pass a writeable array")
-
-
-class _WrongOut(TypeError, ValueError):
-    """NumPy raises either for an `out` of the wrong dtype, so callers catch either."""
+    return out

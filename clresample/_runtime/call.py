@@ -1,44 +1,48 @@
-"""One public call: its queue, its arrays on the way in and out, its launches and its one wait."""
+"""One public call: its queue, its arrays on the way in and out, and the checks that end it."""
 
 from __future__ import annotations
 
-import functools
-import inspect
 import math
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyopencl as cl
 from numpy.typing import NDArray
 from pyopencl.array import Array
 
-from . import pinning, strided
-from .arguments import AnyArray, check_out
-from .devices import claim_driver, default_queue, require_queue
-from .programs import Program
-from .queues import Runtime, finished, runtime_for
+from . import forks, strided, tuning_file
+from .arguments import AnyArray, as_output
+from .arrays import UINT32, DeviceArray, View, download, finished, new, view_of, wrap
+from .commands import Commands, as_bytes
+from .devices import default_queue, require_queue
+from .parameters import layout_variable
+from .queues import runtime_for, runtimes
 
-_MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
-_HAS_FAST_CONSTRUCTOR = {"_fast", "_size", "_context", "_queue"} <= set(
-    inspect.signature(Array).parameters
-)
+_READ = cl.mem_flags.READ_ONLY | cl.mem_flags.USE_HOST_PTR
+_WRITE = cl.mem_flags.READ_WRITE | cl.mem_flags.USE_HOST_PTR
 _events_lock = threading.Lock()
 
-
-class View(NamedTuple):
-    """Contiguous elements on the device, as the two kernel arguments that locate them."""
-
-    buffer: Any
-    offset: int  # in elements
+# The host memory that kernels work in, by call. An interrupt can end a call between any two lines,
+# so memory is entered here before its first use, and leaves only after a wait.
+_borrowed: dict[weakref.ref[Call], tuple[cl.CommandQueue, list[cl.Buffer]]] = {}
 
 
-class Call:
-    """A context manager whose commands run one after another, on any kind of queue.
+class Call(Commands):
+    """A context manager. Leaving it waits for the device once, and only if the host needs to.
 
-    Leaving it waits for the device once if the host needs anything, and else not at all.
+    The queue is that of the first device array, else the generator's, else the given one.
     """
+
+    _awaited: tuple[cl.Event, ...] = ()
+    _loan: weakref.ref[Call] | None = None
+    _waits = False
+    _checks: tuple[tuple[Callable[[int], Exception], Sequence[int] | NDArray[Any], View], ...] = ()
+    _unpacks: tuple[tuple[View, Array], ...] = ()
+    _downloads: tuple[tuple[NDArray[Any], View], ...] = ()
+    _late_downloads: tuple[tuple[NDArray[Any], View], ...] = ()  # only if the checks pass
 
     def __init__(
         self,
@@ -47,283 +51,228 @@ class Call:
         generator_queue: cl.CommandQueue | None = None,
         on_device: bool = False,
     ) -> None:
-        claim_driver()
-        require_queue(queue)
+        if forks.inherited_driver:
+            raise forks.refusal()
+        if queue is not None:
+            require_queue(queue)
         self._arrays: list[Array] = []
-        self._awaited: list[cl.Event] = []
-        contexts, chosen = [], None
+        chosen, mixed = None, generator_queue is not None or queue is not None
         for array in arrays:
             if isinstance(array, Array):
                 self._arrays.append(array)
-                self._awaited += array.events
-                contexts.append(array.context)
                 chosen = chosen or array.queue
-        self.on_device = on_device or bool(contexts)
-        self.queue = chosen or generator_queue or queue or default_queue()
-        self.runtime = runtime = runtime_for(self.queue)
-        self.program = runtime.builder.program
-        self.layout = runtime.builder.layout
-        self.fp64 = runtime.builder.fp64
-        for other in generator_queue, queue:
-            if other is not None and other is not self.queue:
-                contexts.append(other.context)
-        if contexts.count(runtime.context) < len(contexts):
-            raise ValueError(
-                "The arrays, the generator and the queue are in different OpenCL contexts. "
-                "Create them all on one queue, and give each device array its queue."
-            )
-        self._after = self._awaited
-        self._held: list[Any] = []
-        self._uses_host_memory = False
-        self._deliveries: list[Callable[[], object]] = []
-        self._conclusions: list[Callable[[], object]] = []
+                mixed = mixed or array.queue is not chosen or chosen is None
+                if array.events:
+                    self._awaited += tuple(array.events)
+        self.queue = chosen = chosen or generator_queue or queue or default_queue()
+        self.runtime = runtime = runtimes.get(chosen) or runtime_for(chosen)
+        self._settings = layout_variable(), tuning_file.revision, runtime.builder.override
+        self.on_device = on_device or bool(self._arrays)  # whether results stay there
+        if mixed:
+            self._require_one_context(*self._arrays, generator_queue, queue)
+        if self._awaited:
+            self.follow(self._awaited)
+
+    def _require_one_context(self, *others: Array | cl.CommandQueue | None) -> None:
+        for other in others:
+            if (
+                other is not None
+                and other is not self.queue
+                and other.context != self.runtime.context
+            ):
+                raise ValueError(
+                    "The arrays, the generator and the queue are in different OpenCL contexts. "
+                    "Create them all on one queue, and give each device array its queue."
+                )
 
     def __enter__(self) -> Call:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        try:
-            if failure is None:
-                for deliver in self._deliveries:
-                    deliver()
-        finally:
-            self._deliveries = []
-            self._settle()
-        conclusions, self._conclusions = self._conclusions, []
-        if failure is None:
-            for conclude in conclusions:
-                conclude()
-
-    def _settle(self) -> None:
-        if self._after is self._awaited:
+        checks, self._checks = self._checks, ()  # an explanation may refer to this call
+        if failure is not None:
+            self._abandon()
             return
-        last = self._after[0]
-        if self._uses_host_memory:
-            last.wait()
-        elif not self.runtime.in_order or any(a.queue != self.queue for a in self._arrays):
-            self.runtime.keep_until(last, (self._held, self._arrays))
-        # The last event stands for all that it waited for. Dropping the event of an unfinished
-        # transfer would block, so that one stays.
+        try:
+            for view, array in self._unpacks:
+                strided.unpack(self, view, array)
+            for host, view in self._downloads:
+                self.download(host, view)
+            self._finish(self._waits)
+        except BaseException:
+            self._abandon()
+            raise
+        for explain, status, _ in checks:
+            if status[0] if len(status) == 1 else np.count_nonzero(status):
+                raise explain(int(np.flatnonzero(status)[0]))
+        for host, view in self._late_downloads:
+            self._deliver(host, view)
+
+    def _finish(self, waits: bool) -> None:
+        if waits:
+            self.wait()
+            if self._loan:
+                _borrowed.pop(self._loan, None)
+        elif self.last is not None:
+            self.queue.flush()
+        if self.last is not None and (self._awaited or not waits):
+            self._update_events([] if waits else [self.last])
+
+    def _abandon(self) -> None:
+        """End a call that has failed, perhaps before it could note its last command."""
+        if self._loan:
+            self.queue.finish()
+        elif self._arrays:
+            self.last = cl.enqueue_marker(self.queue, wait_for=self._wait_for)
+        self._finish(waits=bool(self._loan))
+
+    def _update_events(self, new: list[cl.Event]) -> None:
+        """The last event stands for all that it waited for, so those can go."""
         with _events_lock:
             for array in self._arrays:
-                events = array.events
-                if events:
-                    events[:] = [
-                        event
-                        for event in events
-                        if (event not in self._awaited and event is not last)
-                        or (isinstance(event, cl.NannyEvent) and not finished(event))
-                    ]
-                events.append(last)
+                array.events[:] = new + [
+                    event
+                    for event in array.events
+                    if (event not in self._awaited and event is not self.last)
+                    # Dropping the event of an unfinished transfer would block.
+                    or (isinstance(event, cl.NannyEvent) and not finished(event))
+                ]
 
-    def enqueue(self, command: Callable[..., cl.Event], *arguments: Any, **keywords: Any) -> None:
-        event = command(self.queue, *arguments, wait_for=self._after, **keywords)
-        self._held.append(self._after)  # the event of a transfer blocks when it is dropped
-        self._after = [event]
-
-    def launch(self, program: Program, name: str, teams: int, parts: int, *arguments: Any) -> None:
-        """Run a kernel that `pipeline` in runtime/defs.mako wrote."""
-        group = program.parameters.group_size
-        most = _MOST_WORK_ITEMS // group
-        with program.lock:
-            kernel = program.kernel(name)
-            for first in range(0, teams, most):
-                items = min(teams - first, most) * group
-                self.enqueue(kernel, (items,), (group,), first, parts, *arguments)
-
-    def run(
-        self, program: Program, stages: tuple[str, ...], rows: int, parts: int, *arguments: Any
-    ) -> None:
-        """Run the stages of a pipeline in order, with `parts` teams for each row."""
-        pinning.expect(rows * parts)
-        if parts == 1 and stages == program.fused_stages:
-            stages = ("whole_rows",)
-        for name in stages:
-            teams = rows if name.endswith("_row") else rows * parts
-            self.launch(program, name, teams, parts, *arguments)
-
-    def scratch(self, nbytes: int) -> Any:
-        buffer = self.runtime.allocate(nbytes, "the working memory")
-        self._held.append(buffer)
-        return buffer
-
-    def hold(self, thing: object) -> None:
-        """Keep memory that the commands use for as long as they may."""
-        self._held.append(thing)
-
-    def flag(self, count: int = 1) -> Any:
-        """Verdicts that are 0 until a kernel sets them."""
-        buffer = self.scratch(4 * count)
-        self.clear(buffer, 4 * count)
-        return buffer
-
-    def clear(self, buffer: Any, nbytes: int) -> None:
-        self.enqueue(cl.enqueue_fill_buffer, buffer, np.uint32(0), 0, nbytes)
-
-    def upload(self, array: NDArray[Any]) -> Any:
-        """A copy of a host array, which the call need not wait to be done with."""
-        if not array.size:
-            return self.scratch(0)
-        flags = cl.mem_flags.READ_ONLY | cl.mem_flags.COPY_HOST_PTR
-        return cl.Buffer(self.runtime.context, flags, hostbuf=array)
-
-    def follow(self, events: list[cl.Event]) -> None:
-        """Make the commands still to come wait for these too."""
-        if self._after is self._awaited:
-            self._awaited += events
+    def _deliver(self, host: NDArray[Any], view: View) -> None:
+        if host.flags.c_contiguous:
+            self.download(host, view)
+            self.wait()
         else:
-            self._after = self._after + events
+            host[...] = self.fetch(view, host.size).reshape(host.shape)
 
-    @property
-    def progress(self) -> list[cl.Event]:
-        """Events that stand for all the commands so far."""
-        return self._after
+    def check(self, status: View, length: int, explain: Callable[[int], Exception]) -> None:
+        """When the call ends, raise the explanation of the first status that is not 0."""
+        visible, first = getattr(status.buffer, "host", None), status.offset // UINT32.itemsize
+        words = visible[first : first + length] if visible else self.fetch_later(status, length)
+        self._checks += ((explain, words, status),)  # the view keeps the words from being reused
+        self._waits = True
+
+    def fetch_later(self, view: View, count: int) -> NDArray[Any]:
+        """Return a host array that holds the first elements of a view once the call has ended."""
+        array = np.empty(count, view.dtype)
+        self._downloads += ((array, view),)
+        self._waits = True
+        return array
 
     def read(self, array: AnyArray, dtype: np.dtype[Any], name: str, out: object = None) -> View:
-        """The array as contiguous elements of a dtype, which writing to `out` will not disturb."""
-        nbytes = int(array.size) * dtype.itemsize
-        self.runtime.require_room(nbytes, name)
+        """Return the array as contiguous elements of a dtype, which `out` does not overlap."""
         if isinstance(array, Array):
-            if array.dtype == dtype and _is_plain(array) and not _same_buffer(array, out):
-                return View(array.base_data, int(array.offset) // dtype.itemsize)
-            copy = self.scratch(nbytes)
-            strided.pack(self, array, copy, dtype)
-            return View(copy, 0)
+            if array.dtype == dtype and _is_plain(array):
+                view = view_of(array, self.runtime.pool)
+                if out is None or not self._overlaps(view, out):
+                    return view
+            copy = self.empty(int(array.size), dtype, name)
+            strided.pack(self, array, copy)
+            return copy
+        if array.size * dtype.itemsize > self.runtime.largest_buffer:
+            self.runtime.require_room(array.size * dtype.itemsize, name)
         flags = array.flags
         clean = array.dtype == dtype and flags.c_contiguous and flags.aligned
-        if not clean or (isinstance(out, np.ndarray) and np.may_share_memory(array, out)):
+        if not clean or (out is not None and _shares_host_memory(array, out)):
             array = np.array(array, dtype, order="C")
-        if nbytes and self.runtime.shares_memory:
-            return View(self._borrow(array, cl.mem_flags.READ_ONLY), 0)
-        copy = self.scratch(nbytes)
-        if nbytes:
-            self._uses_host_memory = True
-            self.enqueue(cl.enqueue_copy, copy, _bytes(array), is_blocking=False)
-        return View(copy, 0)
+        if array.size and self.runtime.shares_memory:
+            return self._borrow(array, _READ)
+        return self.upload(array, name)
 
     def result(
-        self, shape: tuple[int, ...], dtype: np.dtype[Any], out: Any = None
+        self, shape: tuple[int, ...], dtype: np.dtype[Any], out: object = None
     ) -> tuple[Any, View]:
-        """The array to return, and where kernels write it. It is whole when the call ends."""
-        size = math.prod(shape)
-        nbytes = size * dtype.itemsize
+        """Return the result, and where kernels write it. It is whole when the call ends."""
         if out is not None:
-            check_out(out, shape, dtype)
-        self.runtime.require_room(nbytes, "the result")
-        if out is None:
-            out = self.new_array(shape, dtype) if self.on_device else np.empty(shape, dtype)
-        if nbytes == 0:
-            return out, View(self.scratch(0), 0)
-        if isinstance(out, np.ndarray):
-            return out, View(self._bound_for(out), 0)
-        if _is_plain(out):
-            return out, View(out.base_data, int(out.offset) // dtype.itemsize)
-        packed = self.scratch(nbytes)
-        strided.pack(self, out, packed, dtype)  # a refused call then leaves `out` as it was
-        self._deliveries.append(lambda: strided.unpack(self, packed, out))
-        return out, View(packed, 0)
+            return out, self._bind_output(as_output(out, shape, dtype))
+        return (self.device_result if self.on_device else self.host_result)(shape, dtype)
+
+    def device_result(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> tuple[DeviceArray, View]:
+        """As `result`, for a new device array."""
+        view = self.empty(math.prod(shape), dtype, "the result")
+        array = wrap(self.queue, self.runtime.context, view, shape)
+        self._arrays.append(array)
+        return array, view
+
+    def host_result(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> tuple[NDArray[Any], View]:
+        """As `result`, for a new NumPy array."""
+        size = math.prod(shape)
+        if (
+            size
+            and self.runtime.shares_memory
+            and size * dtype.itemsize <= self.runtime.largest_buffer
+        ):
+            host = np.empty(shape, dtype)
+            return host, self._borrow(host, _WRITE)
+        view = self.empty(size, dtype, "the result")
+        return self.fetch_later(view, size).reshape(shape), view
 
     def update(self, array: AnyArray) -> View:
-        """The array as contiguous elements that kernels read and change."""
-        view = self.result(tuple(array.shape), array.dtype, array)[1]
-        if isinstance(array, np.ndarray) and not self._is_borrowable(array):
-            contents = _bytes(np.ascontiguousarray(array))
-            self.enqueue(cl.enqueue_copy, view.buffer, contents, is_blocking=False)
+        """Return the array as contiguous elements that kernels read and change."""
+        if isinstance(array, Array) or self._can_borrow(array):
+            return self._bind_output(array)
+        view = self.upload(array, "the array")
+        self._late_downloads += ((array, view),)
+        self._waits = True
         return view
 
-    def _is_borrowable(self, array: NDArray[Any]) -> bool:
-        return array.flags.c_contiguous and array.flags.aligned and self.runtime.shares_memory
-
-    def new_array(self, shape: tuple[int, ...], dtype: np.dtype[Any], spare: int = 0) -> Array:
-        """Its buffer has room for `spare` more elements."""
-        size = math.prod(shape)
-        runtime = self.runtime
-        # Only the order of a queue keeps a dropped result from being reused too soon.
-        data = runtime.allocate((size + spare) * dtype.itemsize, "the result", runtime.in_order)
-        strides = _c_strides(shape, dtype.itemsize)
-        array = _wrap(self.runtime, shape, dtype, data, strides, size)
-        self._arrays.append(array)
-        return array
-
-    def _bound_for(self, out: NDArray[Any]) -> Any:
-        """A buffer whose contents reach the host array when the call ends."""
-        direct = self._is_borrowable(out)
-        landing = out if direct else np.empty(out.shape, out.dtype)
-        if self.runtime.shares_memory:
-            buffer = self._borrow(landing, cl.mem_flags.READ_WRITE)
-        else:
-            buffer = self.scratch(out.nbytes)
-        # Reading a borrowed buffer into its own memory copies nothing, and makes it current.
-        self._deliveries.append(lambda: self._download(landing, buffer))
-        if not direct:
-            self._conclusions.append(lambda: np.copyto(out, landing))
-        return buffer
-
-    def _borrow(self, array: NDArray[Any], access: int) -> cl.Buffer:
-        flags = access | cl.mem_flags.USE_HOST_PTR
-        buffer = cl.Buffer(self.runtime.context, flags, hostbuf=_bytes(array))
-        self._held.append(buffer)
-        self._uses_host_memory = True
-        return buffer
-
-    def _download(self, array: NDArray[Any], buffer: Any, start: int = 0) -> None:
-        self._uses_host_memory = True
-        self.enqueue(cl.enqueue_copy, _bytes(array), buffer, src_offset=start, is_blocking=False)
-
-    def fetch(self, buffer: Any, count: int, dtype: Any) -> NDArray[Any]:
-        """A host array that holds the start of the buffer once the call has ended."""
-        array = np.empty(count, dtype)
-        self._deliveries.append(lambda: self._download(array, buffer))
-        return array
-
-    def fetch_now(self, buffer: Any, count: int, dtype: Any, start: int = 0) -> NDArray[Any]:
-        """Elements from byte `start` on, for a call that cannot go on without them. It waits."""
-        array = np.empty(count, dtype)
-        if array.size:
-            self._download(array, buffer, start)
-            self._after[0].wait()
-        return array
-
-    def judge(self, verdicts: Any, count: int, explain: Callable[[int], Exception]) -> None:
-        """When the call ends, raise the explanation of the first verdict that is not 0."""
-        found = self.fetch(verdicts, count, np.uint32)
-
-        def conclude() -> None:
-            if np.count_nonzero(found):
-                raise explain(int(found.nonzero()[0][0]))
-
-        self._conclusions.insert(0, conclude)
-
     def to_host(self, array: AnyArray) -> NDArray[Any]:
-        """A copy to word an error from. It waits, so it is for a call that has failed."""
-        if not isinstance(array, Array):
-            return array
-        with Call(array, queue=self.queue) as call:
-            packed = call.scratch(int(array.nbytes))
-            dtype = array.dtype.newbyteorder("=")
-            strided.pack(call, array, packed, dtype)
-            copy = call.fetch(packed, int(array.size), dtype)
-        return copy.reshape(array.shape)
+        """Return the values of an input, to word an error from. It waits."""
+        return download(array.with_queue(self.queue)) if isinstance(array, Array) else array
+
+    def _bind_output(self, out: AnyArray) -> View:
+        """A call that is refused leaves as much of `out` as it was as the kernels do."""
+        self.runtime.require_room(int(out.nbytes), "the result")
+        if isinstance(out, Array) and _is_plain(out):
+            return view_of(out, self.runtime.pool)
+        if isinstance(out, np.ndarray) and self._can_borrow(out):
+            return self._borrow(out, _WRITE)
+        view = self.empty(int(out.size), out.dtype, "the result")
+        if isinstance(out, Array):
+            strided.pack(self, out, view)
+            self._unpacks += ((view, out),)
+        else:
+            self._late_downloads += ((out, view),)
+            self._waits = True
+        return view
+
+    def _can_borrow(self, array: NDArray[Any]) -> bool:
+        flags = array.flags
+        return (
+            self.runtime.shares_memory and flags.c_contiguous and flags.aligned and array.size > 0
+        )
+
+    def _borrow(self, array: NDArray[Any], flags: int) -> View:
+        if self._loan is None:
+            if _borrowed:
+                _release_abandoned()
+            loan = weakref.ref(self)
+            _borrowed[loan] = self.queue, []
+            self._loan, self._waits = loan, True
+        buffer = cl.Buffer(self.runtime.context, flags, 0, as_bytes(array))
+        _borrowed[self._loan][1].append(buffer)
+        view = new(View, (buffer, 0, array.dtype))
+        if flags == _WRITE and not self.runtime.coherent:
+            # Reading a borrowed buffer into its own memory copies nothing, and makes it current.
+            self._downloads += ((array, view),)
+        return view
+
+    def _overlaps(self, view: View, out: object) -> bool:
+        if not isinstance(out, Array) or not out.size or view.buffer is None:
+            return False
+        other = view_of(out, self.runtime.pool).buffer
+        return other is not None and _whole(view.buffer) == _whole(other)
 
 
-@functools.lru_cache(maxsize=256)
-def _c_strides(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
-    return tuple(itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
-
-
-def _wrap(
-    runtime: Runtime, shape: Any, dtype: np.dtype[Any], data: Any, strides: Any, size: int
-) -> Array:
-    """An Array over the data. The checks of its public constructor cost more than a launch."""
-    if _HAS_FAST_CONSTRUCTOR:
-        known: Any = {"_size": size, "_context": runtime.context, "_queue": runtime.queue}
-        return Array(None, shape, dtype, data=data, strides=strides, _fast=True, **known)
-    return Array(runtime.queue, shape, dtype, data=data, strides=strides)
-
-
-def _bytes(array: NDArray[Any]) -> NDArray[Any]:
-    """The array in a form that has the buffer protocol, which dates and records can lack."""
-    return array if array.dtype.kind in "fiu" else array.reshape(-1).view(np.uint8)
+def _release_abandoned() -> None:
+    for loan, (queue, _) in list(_borrowed.items()):
+        if loan() is None:
+            queue.finish()
+            _borrowed.pop(loan, None)
 
 
 def _is_plain(array: Array) -> bool:
@@ -332,5 +281,11 @@ def _is_plain(array: Array) -> bool:
     return array.offset % size == 0 and bool(array.strides == (size,) or array.flags.c_contiguous)
 
 
-def _same_buffer(array: Array, other: object) -> bool:
-    return isinstance(other, Array) and array.base_data == other.base_data
+def _whole(buffer: cl.MemoryObjectHolder) -> int:
+    """Return the handle of the buffer, or of the one that it is a sub-buffer of."""
+    parent = buffer.get_info(cl.mem_info.ASSOCIATED_MEMOBJECT)
+    return (parent if isinstance(parent, cl.MemoryObjectHolder) else buffer).int_ptr
+
+
+def _shares_host_memory(array: NDArray[Any], out: Any) -> bool:
+    return not isinstance(out, Array) and np.may_share_memory(array, as_output(out))

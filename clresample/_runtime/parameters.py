@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import pyopencl as cl
 
-from .devices import is_cpu, is_emulated
+from .hardware import is_cpu, is_emulated
 
 LAYOUTS = ("cpu", "gpu")
 SIZE_CLASSES = ("small", "medium", "large")
@@ -19,13 +21,18 @@ FAMILIES = {
     "systematic": ("resampling/systematic",),
     "stratified": ("resampling/stratified",),
     "multinomial": ("resampling/multinomial",),
-    "independent": ("resampling/independent", "resampling/killing", "resampling/categorical"),
+    "independent": (
+        "resampling/independent",
+        "resampling/killing",
+        "resampling/tabulate",
+        "resampling/categorical",
+    ),
     "residual": ("resampling/residual",),
     "ssp": ("resampling/ssp",),
     "chains": ("resampling/chains", "resampling/chain_plan"),
     "butterfly": ("resampling/butterfly",),
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
-    "reductions": ("primitives/summaries", "adaptive/survey", "smc/summary"),
+    "reductions": ("primitives/summaries", "adaptive/ess_test", "smc/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
     "samplers": ("random/sample",),
 }
@@ -33,21 +40,21 @@ FAMILY_OF = {template: family for family, templates in FAMILIES.items() for temp
 
 
 class Parameters(NamedTuple):
-    """How a kernel is specialised and launched. A team is a work-group."""
+    """How a kernel is specialised and launched. Tuning files hold these names."""
 
     layout: str
-    group_size: int  # work-items in a team
+    group_size: int  # work-items in a work-group
     items: int  # elements of a tile for each work-item
     lanes: int  # SIMD width
-    teams_per_unit: int  # the most teams for each compute unit
-    grain: int  # the fewest elements, read and written, that are worth a team
+    teams_per_unit: int  # the most work-groups for each compute unit
+    grain: int  # the fewest elements, read and written, that are worth a work-group
 
     @property
     def tile(self) -> int:
         return self.group_size * self.items
 
     def fault(self) -> str | None:
-        """Why the templates cannot take these values, if they cannot."""
+        """Say why the templates cannot take these values, if they cannot."""
         if self.layout not in LAYOUTS:
             return f"layout is {self.layout!r}, and must be cpu or gpu"
         allowed = {
@@ -91,8 +98,17 @@ _SHORT_GPU_TILES = {"multinomial", "residual"}
 
 
 def size_class(n: int) -> str:
-    """The class of a row of n elements."""
+    """Return the class of a row of n elements."""
     return SIZE_CLASSES[(n > 2**10) + (n > 2**18)]
+
+
+# Every call looks at the variable, and `os.environ.get` would take a twentieth of a small one.
+_environment = getattr(os.environ, "_data", None)
+layout_variable: Callable[[], object] = (
+    partial(os.environ.get, "CLRESAMPLE_LAYOUT")
+    if _environment is None
+    else partial(_environment.get, os.environ.encodekey("CLRESAMPLE_LAYOUT"))
+)
 
 
 def forced_layout() -> str | None:
@@ -108,7 +124,7 @@ def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
 
 
 def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:
-    """The parameters without tuning. A layout of None leaves it to the kind of device."""
+    """Return the untuned parameters. A layout of None leaves it to the kind of device."""
     if not is_cpu(device) or is_emulated(device):
         if layout == "cpu":
             return _CPU._replace(items=256, lanes=4, teams_per_unit=32, grain=1024)

@@ -1,7 +1,7 @@
 """Gives each of PoCL's threads a core of its own, while launches need them all.
 
 Left alone, Linux often wakes two on one core, and a call of a few milliseconds ends before either
-is moved. For launches of one team the pins cost more than the kernel, so they come off again.
+is moved. For launches of one work-group the pins cost more than the kernel, so they come off again.
 """
 
 from __future__ import annotations
@@ -11,10 +11,10 @@ import os
 from collections.abc import Iterator
 
 _TASKS = "/proc/self/task"
-_PATIENCE = 16  # runs of one team before the pins come off
+_PATIENCE = 16  # runs of one work-group before the pins come off
 
 _cores: dict[int, int] = {}  # by thread
-_credit = 0  # pinned while positive. Racing threads can only delay a change.
+pinned = 0  # a count of runs to go. Racing threads can only delay a change.
 
 
 def _threads() -> set[int]:
@@ -38,11 +38,11 @@ def adopt(threads: list[int], units: int) -> None:
             _cores.update((thread, cores[k % units]) for k, thread in enumerate(threads))
 
 
-def expect(teams: int) -> None:
-    """Say how many teams are about to run."""
-    global _credit
-    was_pinned, _credit = _credit > 0, _PATIENCE if teams > 1 else max(_credit - 1, 0)
-    if was_pinned != (_credit > 0):
+def expect(work_groups: int) -> None:
+    """Say how many work-groups are about to run."""
+    global pinned
+    was_pinned, pinned = pinned > 0, _PATIENCE if work_groups > 1 else max(pinned - 1, 0)
+    if was_pinned != (pinned > 0):
         with contextlib.suppress(OSError):  # a sandbox may forbid it
             for thread, core in _cores.items():
-                os.sched_setaffinity(thread, {core} if _credit else set(_cores.values()))
+                os.sched_setaffinity(thread, {core} if pinned else set(_cores.values()))

@@ -1,35 +1,44 @@
-"""What the library keeps for each queue: its programs and its pool of memory."""
+"""What the library keeps for each queue: its launch plans and its pool of memory."""
 
 from __future__ import annotations
 
-import functools
+import atexit
+import contextlib
 import threading
-from collections import deque
-from typing import Any
+import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import pyopencl as cl
-import pyopencl.tools
 
-from .devices import is_cpu
+from . import forks, quirks
+from .arrays import finished
+from .hardware import is_cpu
+from .plans import Plan
+from .pool import Pool
 from .programs import builder_for
 
-_SMALL = 2**16  # bytes, which are within every limit and not worth trimming the pool for
+_Result = TypeVar("_Result")
+_MOST_QUEUES = 16
+_EXIT_SECONDS = 30
+_OUT_OF_MEMORY = cl.status_code.OUT_OF_RESOURCES, cl.status_code.OUT_OF_HOST_MEMORY
 
 
 class Runtime:
     def __init__(self, queue: cl.CommandQueue) -> None:
         device = queue.device
+        forks.claim_driver(device)
         self.queue = queue
         self.context = queue.context
         self.builder = builder_for(self.context, device)
+        self.plans: dict[object, Plan] = {}
+        self.pool = Pool(queue)
         self.shares_memory = is_cpu(device)
+        self.coherent = quirks.is_coherent(device)
+        self.polls = quirks.wakes_slowly(device)
         unordered = cl.command_queue_properties.OUT_OF_ORDER_EXEC_MODE_ENABLE
         self.in_order = not queue.properties & unordered
         self.largest_buffer = device.max_mem_alloc_size
-        self.pool = pyopencl.tools.MemoryPool(pyopencl.tools.ImmediateAllocator(queue))
-        self._most_idle = min(device.global_mem_size // 8, 2**30)
-        self._lock = threading.Lock()
-        self._in_use: deque[tuple[cl.Event, object]] = deque()
 
     def require_room(self, nbytes: int, what: str) -> None:
         if nbytes > self.largest_buffer:
@@ -38,40 +47,68 @@ class Runtime:
                 f"most {self.largest_buffer:,} at once. Split the job into smaller calls."
             )
 
-    def allocate(self, nbytes: int, what: str, pooled: bool = True) -> Any:
+    def new_buffer(self, nbytes: int, what: str, contents: object = None) -> cl.Buffer:
+        """Create a buffer outside the pool, which any queue may use. It may copy a host array."""
+        self.require_room(nbytes, what)
+        flags = cl.mem_flags.READ_WRITE | (0 if contents is None else cl.mem_flags.COPY_HOST_PTR)
         try:
-            if pooled and nbytes <= _SMALL:
-                with self._lock:
-                    return self.pool.allocate(max(nbytes, 16))
-            self.require_room(nbytes, what)
-            nbytes = max(nbytes, 16)
-            # The pool rounds sizes up, which could take a large one past the limit.
-            if not pooled or nbytes > self.largest_buffer // 2:
-                return cl.Buffer(self.context, cl.mem_flags.READ_WRITE, nbytes)
-            with self._lock:
-                buffer = self.pool.allocate(nbytes)
-                if self.pool.managed_bytes - self.pool.active_bytes > self._most_idle:
-                    self.pool.free_held()
-            return buffer
-        except cl.MemoryError as error:
+            return cl.Buffer(self.context, flags, nbytes or 16, contents)  # type: ignore[arg-type]
+        except cl.Error as error:
+            return self.retry(error, cl.Buffer, self.context, flags, nbytes or 16, contents)
+
+    def retry(self, error: cl.Error, action: Callable[..., _Result], *arguments: object) -> _Result:
+        """If an action failed for lack of memory, free all that can be freed and repeat it.
+
+        A GPU's driver allocates at a buffer's first use, so any command can fail in this way.
+        """
+        if not _is_out_of_memory(error):
+            raise error
+        self.queue.finish()
+        for runtime in self, *list(runtimes.values()):
+            runtime.pool.clear()
+        try:
+            return action(*arguments)
+        except cl.Error as again:
+            if not _is_out_of_memory(again):
+                raise
             device = self.queue.device
             raise MemoryError(
-                f"{device.name} has no room for {what} ({nbytes:,} bytes) in its "
-                f"{device.global_mem_size:,} bytes. Free some arrays, or split the job."
-            ) from error
-
-    def keep_until(self, event: cl.Event, things: object) -> None:
-        """Keep memory from going back to a pool while commands may still use it."""
-        with self._lock:
-            while self._in_use and finished(self._in_use[0][0]):
-                self._in_use.popleft()
-            self._in_use.append((event, things))
+                f"{device.name} has no room for this call in its {device.global_mem_size:,} bytes. "
+                "Free some arrays, or split the job."
+            ) from again
 
 
-def finished(event: cl.Event) -> bool:
-    return event.command_execution_status <= cl.command_execution_status.COMPLETE
+def _is_out_of_memory(error: cl.Error) -> bool:
+    return isinstance(error, cl.MemoryError) or getattr(error, "code", None) in _OUT_OF_MEMORY
 
 
-@functools.lru_cache(maxsize=16)
+runtimes: dict[cl.CommandQueue, Runtime] = {}  # the newest last
+_lock = threading.Lock()
+
+
 def runtime_for(queue: cl.CommandQueue) -> Runtime:
-    return Runtime(queue)
+    runtime = runtimes.get(queue)
+    if runtime is None:
+        with _lock:
+            runtime = runtimes[queue] = runtimes.get(queue) or Runtime(queue)
+            if len(runtimes) > _MOST_QUEUES:
+                _finish(runtimes.pop(next(iter(runtimes))).queue, seconds=0.1)
+    return runtime
+
+
+def _finish(queue: cl.CommandQueue, seconds: float) -> None:
+    """Wait for the queue, but not for ever: it may depend on an event that nobody will set."""
+    deadline = time.monotonic() + seconds
+    with contextlib.suppress(cl.Error):
+        marker = cl.enqueue_marker(queue)
+        queue.flush()
+        while not finished(marker) and time.monotonic() < deadline:
+            time.sleep(0.001)
+
+
+@atexit.register
+def _finish_all() -> None:
+    """PoCL compiles a kernel in its own threads, and crashes if the process exits meanwhile."""
+    if not forks.inherited_driver:
+        for queue in list(runtimes):
+            _finish(queue, _EXIT_SECONDS)

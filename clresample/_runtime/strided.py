@@ -1,58 +1,80 @@
-"""Copies between strided device arrays of any dtype and contiguous buffers."""
+"""Copies between strided device arrays of any dtype and contiguous ones."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 from pyopencl.array import Array
 
-from .templates import C_NAMES
+from .arrays import View, view_of
+from .commands import Commands
+from .declarations import C_NAMES
+from .plans import Grid, pipeline
 
-if TYPE_CHECKING:
-    from .call import Call
+Axes = Sequence[tuple[int, int]]  # the length of each axis, and its stride in bytes
+_READABLE = {**C_NAMES, np.dtype(np.bool_): "uchar", np.dtype(np.float16): "half"}
 
 
-def pack(call: Call, array: Array, packed: Any, dtype: np.dtype[Any]) -> None:
-    """Write the elements of the array in C order, converted to the dtype."""
-    if array.dtype == dtype:
-        _move(call, array, packed, "pack")
+def pack(commands: Commands, array: Array, packed: View) -> None:
+    """Write the elements of the array in C order, converted to the dtype of `packed`."""
+    view, axes = view_of(array, commands.runtime.pool), _axes(array)
+    if array.dtype == packed.dtype:
+        move(commands, "pack", view, axes, packed)
         return
     native = array.dtype.newbyteorder("=")
-    names = {**C_NAMES, np.dtype(np.bool_): "uchar", np.dtype(np.float16): "half"}
-    if native not in names:
-        raise TypeError(f"No kernel reads {array.dtype} on the device. Convert it to {dtype}.")
-    size = native.itemsize
-    aligned = all(step % size == 0 for step in (array.offset, *array.strides))
+    if native not in _READABLE:
+        raise TypeError(
+            f"No kernel reads {array.dtype} on the device. Convert it to {packed.dtype}."
+        )
+    aligned = all(step % native.itemsize == 0 for step in (array.offset, *array.strides))
     order = "swapped" if native != array.dtype else "aligned" if aligned else "unaligned"
-    axes = list(zip(array.shape, array.strides, strict=True))
-    types = {"source": names[native], "target": names[dtype]}
-    fp64 = native.kind == "f" and native != dtype and "double" in types.values()
-    _launch(call, array, packed, axes, "pack", order=order, uses_fp64=fp64, **types)
+    types = _READABLE[native], _READABLE[packed.dtype]
+    _launch(commands, "pack", view, axes, packed, types, order)
 
 
-def unpack(call: Call, packed: Any, array: Array) -> None:
-    _move(call, array, packed, "unpack")
+def unpack(commands: Commands, packed: View, array: Array) -> None:
+    move(commands, "unpack", view_of(array, commands.runtime.pool), _axes(array), packed)
 
 
-def _move(call: Call, array: Array, packed: Any, direction: str) -> None:
-    size = array.dtype.itemsize
-    unit = math.gcd(8, size, int(array.offset), *map(int, array.strides))
+def move(commands: Commands, kernel: str, strided: View, axes: Axes, packed: View) -> None:
+    """Pack or unpack without conversion, in the widest integers that stay aligned."""
+    size = strided.dtype.itemsize
+    unit = math.gcd(8, size, strided.offset, *(stride for _, stride in axes))
     name = C_NAMES[np.dtype(f"u{unit}")]
-    axes = [*zip(array.shape, array.strides, strict=True), (size // unit, unit)]
-    _launch(call, array, packed, axes, direction, source=name, target=name, order="aligned")
+    _launch(
+        commands, kernel, strided, [*axes, (size // unit, unit)], packed, (name, name), "aligned"
+    )
+
+
+def _axes(array: Array) -> Axes:
+    return [(int(n), int(stride)) for n, stride in zip(array.shape, array.strides, strict=True)]
 
 
 def _launch(
-    call: Call, array: Array, packed: Any, axes: list[Any], direction: str, **options: Any
+    commands: Commands,
+    kernel: str,
+    strided: View,
+    axes: Axes,
+    packed: View,
+    types: tuple[str, str],
+    order: str,
 ) -> None:
-    axes = [(int(length), int(stride)) for length, stride in axes if length != 1] or [(1, 0)]
-    count = math.prod(length for length, _ in axes)
-    if count:
-        program = call.program("runtime/strided", count, axes=len(axes), **options)
-        parts = program.parts(1, 2 * count)
-        geometry = [number for axis in axes for number in axis]
-        call.run(
-            program, (direction,), 1, parts, array.base_data, array.offset, packed, count, *geometry
+    axes = [axis for axis in axes if axis[0] != 1] or [(1, 0)]
+    n = math.prod(length for length, _ in axes)
+    if n:
+        commands.launch(
+            pipeline("runtime/strided", kernel, axes=len(axes), types=types, order=order),
+            Grid(1, n, work=2 * n),
+            strided=strided,
+            packed=packed,
+            n=n,
+            **geometry(axes),
         )
+
+
+def geometry(axes: Axes) -> dict[str, int]:
+    """Name the numbers that kernels/runtime/defs.mako declares for some axes."""
+    lengths = {f"length{k}": length for k, (length, _) in enumerate(axes)}
+    return {**lengths, **{f"stride{k}": stride for k, (_, stride) in enumerate(axes)}}

@@ -4,67 +4,84 @@ from __future__ import annotations
 
 import functools
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .declarations import Declarations, EntryPoint
+from .errors import INSTALL_HINT, DeviceError
 from .parameters import Parameters
+from .quirks import Target
+
+if TYPE_CHECKING:
+    from mako.lookup import TemplateLookup
 
 # The wheel holds the kernels inside the package; a checkout holds them beside it.
 _PACKAGE = Path(__file__).resolve().parent.parent
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+SCALAR = Parameters("cpu", 1, 1, 1, 1, 1)  # for code that handles one element at a time
 
-C_TYPES = {
-    "char": np.int8,
-    "uchar": np.uint8,
-    "short": np.int16,
-    "ushort": np.uint16,
-    "int": np.int32,
-    "uint": np.uint32,
-    "long": np.int64,
-    "ulong": np.uint64,
-    "float": np.float32,
-    "double": np.float64,
-}
-_DEFAULT_OPTIONS = {
-    "real": "float",
-    "uses_fp64": False,
-    "fused": False,
-    "clang_vectors": False,
-    "optimised": True,
-}
-C_NAMES = {np.dtype(dtype): name for name, dtype in C_TYPES.items()}
+
+class Source(NamedTuple):
+    """A rendered template, and what it has declared."""
+
+    text: str
+    declarations: Declarations
+    entry_points: Mapping[str, EntryPoint]
 
 
 @functools.cache
-def _lookup() -> Any:
+def _lookup() -> TemplateLookup:
     from mako.lookup import TemplateLookup
 
     return TemplateLookup([str(KERNELS)], strict_undefined=True, filesystem_checks=False)
 
 
 def _literal(value: float, real: str) -> str:
-    """A C constant that every compiler reads as the same number."""
+    """Write a C constant that every compiler reads as the same number."""
     return f"{float(np.float32(value)):#.9g}f" if real == "float" else repr(float(value))
 
 
-def render(template: str, parameters: Parameters, **options: object) -> str:
-    context = {**_DEFAULT_OPTIONS, **parameters._asdict(), **options}
-    # Floats that stand in for wide integers, where that is exact, pay on SIMD units only.
-    has_real = context["real"] == "float" or context["uses_fp64"]
-    context["shortcuts"] = parameters.layout == "cpu" and has_real
-    text = (
-        _lookup()
-        .get_template(f"/{template}.cl.mako")
-        .render(literal=_literal, tile=parameters.tile, **context)
-    )
-    return re.sub(r"\n\s*\n", "\n\n", text).strip() + "\n"
+def render(template: str, parameters: Parameters, target: Target, **options: object) -> Source:
+    """Specialise a template. docs/design.md lists the names that a template sees."""
+    real = str(options.get("real", "float"))
+    has_real = real == "float" or target.fp64
+    declarations, included = Declarations(real), set()
 
+    def include(name: str, **arguments: object) -> str:
+        if (name, *arguments.items()) in included:
+            return ""
+        included.add((name, *arguments.items()))
+        return str(_lookup().get_template(f"/{name}.cl.mako").render(**{**context, **arguments}))
 
-def signatures(source: str) -> dict[str, list[Any]]:
-    """Each kernel's arguments: a NumPy type for a scalar, None for a pointer."""
-    return {
-        name: [None if "*" in each else C_TYPES[each.split()[-2]] for each in arguments.split(",")]
-        for name, arguments in re.findall(r"^kernel .*\nvoid (\w+)\(([^)]*)\)", source, re.M)
+    def require(type: str) -> str:
+        if type == "double" and not target.fp64:
+            raise DeviceError(
+                "The device has no float64 arithmetic (cl_khr_fp64). Use float32, or a device "
+                f"that has it. {INSTALL_HINT}"
+            )
+        return ""
+
+    context = {
+        **parameters._asdict(),
+        "tile": parameters.tile,
+        "target": target,
+        "real": real,
+        "has_real": has_real,
+        "fused": False,
+        # Floats that stand in for wide integers, where that is exact, pay on SIMD units only.
+        "shortcuts": parameters.layout == "cpu" and has_real,
+        "declarations": declarations,
+        "include": include,
+        "require": require,
+        "literal": _literal,
+        **options,
     }
+    text = include(template)
+    entry_points = declarations.entry_points(fuse=parameters.layout == "cpu")
+    for each in entry_points.values():
+        text += include("runtime/entry_point", entry=each)
+    text = re.sub(r"\n\s*\n", "\n\n", text).strip()
+    return Source(f"{text}\n{declarations.epilogue}", declarations, entry_points)

@@ -19,10 +19,10 @@ from .parameters import FAMILIES, PRECISIONS, SIZE_CLASSES, Parameters
 
 VERSION = 1
 _LARGEST = 2**24  # bytes
-Key: TypeAlias = tuple[str, str, str]  # family, precision, size class
+Entry: TypeAlias = tuple[str, str, str]  # family, precision, size class
 
 _lock = threading.RLock()
-_loaded: dict[tuple[Path, str], dict[Key, Parameters]] = {}
+_loaded: dict[tuple[Path, str], dict[Entry, Parameters]] = {}
 _warned: set[Path] = set()
 revision = 0  # counts this process's writes, so that what was derived from the file can be dropped
 
@@ -44,8 +44,8 @@ def device_key(device: cl.Device) -> str:
     return " | ".join(s.strip() for s in (device.platform.name, device.name, device.driver_version))
 
 
-def read(path: Path, device: cl.Device) -> tuple[dict[str, Any], dict[Key, Parameters]]:
-    """The whole document, and the device's checked entries. A missing file is an empty one."""
+def read(path: Path, device: cl.Device) -> tuple[dict[str, Any], dict[Entry, Parameters]]:
+    """Return the document, and the device's checked entries. A missing file is an empty one."""
     try:
         if not path.exists():
             return {"version": VERSION, "devices": {}}, {}
@@ -70,7 +70,7 @@ def _table(value: Any, name: str) -> dict[str, Any]:
     return value
 
 
-def _entries(families: Any) -> Iterator[tuple[Key, Parameters]]:
+def _entries(families: Any) -> Iterator[tuple[Entry, Parameters]]:
     for family, precisions in _table(families, "the device's entry").items():
         if family not in FAMILIES:
             continue  # a later release may have more
@@ -85,21 +85,21 @@ def _entries(families: Any) -> Iterator[tuple[Key, Parameters]]:
                 yield (family, precision, size), found
 
 
-def tuned(device: cl.Device) -> dict[Key, Parameters]:
-    """The device's entries. An unusable file has none, and is warned of once."""
+def tuned(device: cl.Device) -> dict[Entry, Parameters]:
+    """Return the device's entries. An unusable file has none, and is warned of once."""
     path = location()
-    key = path, device_key(device)
+    place = path, device_key(device)
     with _lock:
-        if key not in _loaded:
-            _loaded[key] = {}
+        if place not in _loaded:
+            _loaded[place] = {}
             try:
-                _loaded[key] = read(path, device)[1]
+                _loaded[place] = read(path, device)[1]
             except UnusableFile as error:
                 if path not in _warned:
                     _warned.add(path)
                     advice = "Using the defaults. Mend it, or run `clresample tune --overwrite`."
                     warnings.warn(f"{error} {advice}", stacklevel=2)
-        return _loaded[key]
+        return _loaded[place]
 
 
 def prepare(path: Path, device: cl.Device, overwrite: bool) -> Path | None:
@@ -119,16 +119,16 @@ def prepare(path: Path, device: cl.Device, overwrite: bool) -> Path | None:
     return kept
 
 
-def store(path: Path, device: cl.Device, key: Key, parameters: Parameters) -> None:
+def store(path: Path, device: cl.Device, entry: Entry, parameters: Parameters) -> None:
     """Change one entry. Readers see the old file or the new one, never a part."""
     global revision
     path = path.resolve()
     with _lock, _exclusive(path.parent):
         document = read(path, device)[0]
         table = document["devices"]
-        for name in device_key(device), *key[:2]:
+        for name in device_key(device), *entry[:2]:
             table = table.setdefault(name, {})
-        table[key[2]] = parameters._asdict()
+        table[entry[2]] = parameters._asdict()
         draft = path.with_name(f".{path.name}.{os.getpid()}")
         try:
             with draft.open("w", encoding="utf-8") as file:

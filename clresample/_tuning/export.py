@@ -18,7 +18,7 @@ COLUMNS = (
 def label(row: dict[str, Any]) -> str:
     if row["radices"]:
         return f"radices {row['radices']}"
-    shape = "{layout}, group {group_size}, items {items}, lanes {lanes}, teams {teams_per_unit}"
+    shape = "{layout}, group {group_size}, items {items}, lanes {lanes}, groups {teams_per_unit}"
     return shape.format(**row)
 
 

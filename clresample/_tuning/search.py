@@ -11,10 +11,10 @@ import numpy as np
 import pyopencl as cl
 
 from .._runtime import parameters as table
-from .._runtime.devices import DeviceError
+from .._runtime.errors import DeviceError
 from .._runtime.parameters import Parameters
 from .._runtime.queues import runtime_for
-from .._runtime.tuning_file import Key
+from .._runtime.tuning_file import Entry
 from .workloads import Workload
 
 _MARGIN = 0.95  # a challenger has to take less than this share of the time,
@@ -23,7 +23,7 @@ _HOPELESS = 3.0
 
 
 def seconds(queue: cl.CommandQueue, run: Workload) -> float:
-    """The mean time of as many runs as fill 5 ms."""
+    """Measure the mean time of as many runs as fill 5 ms."""
     start, count = time.perf_counter(), 0
     while not count or time.perf_counter() - start < 0.005:
         run()
@@ -43,12 +43,14 @@ class Search:
     """The queue is in a context of the tuner's own, so no other call meets a candidate."""
 
     def __init__(
-        self, queue: cl.CommandQueue, key: Key, run: Workload, report: Callable[..., None]
+        self, queue: cl.CommandQueue, entry: Entry, run: Workload, report: Callable[..., None]
     ) -> None:
         self.queue = queue
-        self.family, _, self.size = key
+        self.family, _, self.size = entry
         self.run = run
         self.report = report
+        # Plans are cached by the override, so each candidate keeps one.
+        self._overrides: dict[Parameters, Callable[[str], Parameters | None]] = {}
         self.forced = table.forced_layout()
         self.best = self.default = self._default(self.forced)
 
@@ -56,15 +58,18 @@ class Search:
         return table.default(self.queue.device, self.family, self.size, layout)
 
     def _use(self, candidate: Parameters) -> None:
-        runtime_for(self.queue).builder.impose(
-            lambda template: candidate if table.FAMILY_OF.get(template) == self.family else None
+        runtime_for(self.queue).builder.override = self._overrides.setdefault(
+            candidate,
+            lambda template: candidate if table.FAMILY_OF.get(template) == self.family else None,
         )
 
     def _output(self, candidate: Parameters) -> Any:
         self._use(candidate)
         return self.run().get()
 
-    def _duel(self, challenger: Parameters, holder: Parameters) -> tuple[list[float], list[float]]:
+    def _take_turns(
+        self, challenger: Parameters, holder: Parameters
+    ) -> tuple[list[float], list[float]]:
         times: tuple[list[float], list[float]] = [], []
         for _ in range(_ROUNDS):
             for candidate, found in zip((challenger, holder), times, strict=True):
@@ -75,7 +80,7 @@ class Search:
         return times
 
     def _candidates(self, quick: bool) -> Iterator[Parameters]:
-        """Each varies the best so far. A quick search takes only the neighbouring values."""
+        """Yield variations of the best so far. A quick search takes neighbouring values only."""
         yield self.default
         if not self.forced:
             yield self._default("gpu" if self.default.layout == "cpu" else "cpu")
@@ -89,7 +94,7 @@ class Search:
                     yield self.best._replace(**change)
 
     def find(self, quick: bool, deadline: float) -> Parameters | None:
-        """The fastest parameters that give the default's output, or None if none runs."""
+        """Return the fastest parameters that give the default's output, or None if none runs."""
         expected, tried = None, set()
         for candidate in self._candidates(quick):
             if candidate in tried or candidate.fault():
@@ -113,11 +118,13 @@ class Search:
                 self._challenge(candidate)
         if expected is None:
             return None
-        # After many duels one win may be luck, so the winner has to beat the baseline afresh.
-        return self.best if self.best == first or beats(*self._duel(self.best, first)) else first
+        # After many comparisons one win may be luck, so the winner has to beat the baseline afresh.
+        return (
+            self.best if self.best == first or beats(*self._take_turns(self.best, first)) else first
+        )
 
     def _challenge(self, candidate: Parameters) -> None:
-        ours, theirs = self._duel(candidate, self.best)
+        ours, theirs = self._take_turns(candidate, self.best)
         won, median = beats(ours, theirs), statistics.median(ours)
         self.report(
             candidate, "faster" if won else "no gain", median, median / statistics.median(theirs)

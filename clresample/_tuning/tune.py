@@ -14,7 +14,9 @@ from typing import Any
 import pyopencl as cl
 
 from .._runtime import tuning_file
-from .._runtime.devices import claim_driver, default_queue, describe, has_fp64, require_queue
+from .._runtime.devices import default_queue, require_queue
+from .._runtime.forks import claim_driver
+from .._runtime.hardware import describe, has_fp64
 from .._runtime.parameters import FAMILIES, SIZE_CLASSES, Parameters
 from .._runtime.queues import runtime_for
 from . import export, radix_advice
@@ -42,11 +44,16 @@ def tune(
         families: The families of kernels to tune, such as "systematic"; all by default.
         quick: Try fewer candidates, for float32 and large rows only.
         overwrite: Set an unusable tuning file aside, where it would else be a ValueError.
-        csv, plot: Files for all the measurements. A plot needs matplotlib.
+        csv: A file for all the measurements.
+        plot: A .png, .svg or .pdf file for a plot of them, which needs matplotlib.
         progress: Whether to report on standard error.
+        queue: A queue on the device to tune; the default one by default.
 
     Returns:
         The measurements, as dicts with the columns of the CSV file.
+
+    Raises:
+        ValueError: A family is unknown, or a file cannot be used.
     """
     chosen = _as_families(families)
     csv_path, plot_path = (Path(each) if each else None for each in (csv, plot))
@@ -98,21 +105,23 @@ class _Tuner:
             for size in (("large",) if self.quick else SIZE_CLASSES)
         ]
         start = time.monotonic()
-        for k, key in enumerate(keys, 1):
-            self.say(f"[{k}/{len(keys)}] {', '.join(key)}")
-            self._search(key, start + _QUICK_SECONDS * k / len(keys) if self.quick else math.inf)
+        for k, entry in enumerate(keys, 1):
+            self.say(f"[{k}/{len(keys)}] {', '.join(entry)}")
+            self._search(entry, start + _QUICK_SECONDS * k / len(keys) if self.quick else math.inf)
         if "butterfly" in families:
             self.say("Butterfly radices at 2^20. To use some, pass Butterfly(radices).")
-            runtime_for(self.queue).builder.impose(None)
+            runtime_for(self.queue).builder.override = None
             for row in radix_advice.sweep(self.queue, self.quick):
                 self._record(("butterfly", "float32", "large"), row)
 
-    def _search(self, key: tuning_file.Key, deadline: float) -> None:
+    def _search(self, entry: tuning_file.Entry, deadline: float) -> None:
         first = len(self.rows)
-        search = Search(self.queue, key, workload(self.queue, *key), partial(self._report, key))
+        search = Search(
+            self.queue, entry, workload(self.queue, *entry), partial(self._report, entry)
+        )
         winner = search.find(self.quick, deadline)
         if winner:
-            tuning_file.store(self.path, self.queue.device, key, winner)
+            tuning_file.store(self.path, self.queue.device, entry, winner)
             for row in self.rows[first:]:
                 row["chosen"] = winner._asdict().items() <= row.items()
                 if row["chosen"]:
@@ -120,17 +129,17 @@ class _Tuner:
 
     def _report(
         self,
-        key: tuning_file.Key,
+        entry: tuning_file.Entry,
         candidate: Parameters,
         outcome: str,
         seconds: float | None = None,
         relative: float | None = None,
     ) -> None:
         found = {"outcome": outcome, "seconds": seconds, "relative": relative}
-        self._record(key, {**candidate._asdict(), **found})
+        self._record(entry, {**candidate._asdict(), **found})
 
-    def _record(self, key: tuning_file.Key, found: dict[str, Any]) -> None:
+    def _record(self, entry: tuning_file.Entry, found: dict[str, Any]) -> None:
         row = {**dict.fromkeys(export.COLUMNS), "chosen": False, **found}
-        row["family"], row["precision"], row["size"] = key
+        row["family"], row["precision"], row["size"] = entry
         self.rows.append(row)
         self.say(export.describe(row))

@@ -1,27 +1,34 @@
 """The ranks of a communicator, and the ways in which they talk.
 
-Every exchange begins with `share`, and every operation ends with one. A rank that fails shares its
-error in the place of its next value. So all ranks raise it, and none is left waiting.
+Every exchange begins with `allgather`, and every operation ends with one. A rank that fails sends
+its error in the place of its next value. So all ranks raise it, and none is left waiting.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._runtime.devices import DeviceError
-from ..random._bits import BitGenerator, as_seed
-from ..random._generator import Seed, bits_for
+from .._runtime.errors import DeviceError
+from ..random._engine import Engine, as_seed
+from ..random._generator import Seed, engine_for
 
 _Value = TypeVar("_Value")
 _KINDS = (DeviceError, MemoryError, TypeError, ValueError, RuntimeError)
 MOST_IN_A_SHARD = 2**30 - 1  # with what it receives, a rank then has under 2^31 particles
 MOST_IN_ALL = 2**40
+
+
+class Communicator(Protocol):
+    """An mpi4py intracommunicator, such as ``MPI.COMM_WORLD``."""
+
+    def Get_rank(self) -> int: ...
+    def Get_size(self) -> int: ...
 
 
 class _Failure(NamedTuple):
@@ -30,6 +37,8 @@ class _Failure(NamedTuple):
 
 
 class Group:
+    """`exchange_values`, `allreduce` and `exchange_rows` are all that talks to MPI."""
+
     _common: Exception | None = None  # the error that every rank is raising
 
     def __init__(self, comm: Any) -> None:
@@ -44,27 +53,27 @@ class Group:
         except Exception as error:
             if error is not self._common:
                 kind = next((kind for kind in _KINDS if isinstance(error, kind)), RuntimeError)
-                self.share(_Failure(kind, str(error) or repr(error)))
+                self.allgather(_Failure(kind, str(error) or repr(error)))
             raise
         finally:
             self._common = None
-        self.share(None)
+        self.allgather(None)
 
     def refuse(self, error: Exception) -> NoReturn:
         """Raise an error that all ranks have found in what they shared."""
         self._common = error
         raise error
 
-    def share(self, value: _Value) -> list[_Value]:
-        """Each rank's value, which is a few numbers."""
-        values: list[_Value] = self._gather(value)
+    def allgather(self, value: _Value) -> list[_Value]:
+        """Return each rank's value, which is a few numbers."""
+        values: list[_Value] = self.exchange_values(value)
         for rank, each in enumerate(values):
             if isinstance(each, _Failure):
                 self.refuse(each.kind(f"On rank {rank}: {each.message}"))
         return values
 
     def require_same(self, settings: Sequence[dict[str, Any]]) -> None:
-        """Given each rank's settings by name."""
+        """Refuse unless the settings, given by name for each rank, are all equal."""
         for rank, each in enumerate(settings):
             for name, first in settings[0].items():
                 if each.get(name) != first:
@@ -75,41 +84,41 @@ class Group:
                         )
                     )
 
-    def generator(self, rng: Seed, **settings: Any) -> BitGenerator:
-        """The bit generator, once it and the settings are known to be the same on all ranks."""
-        bits = None if rng is None else bits_for(rng)
-        seed = None if bits is None else repr(bits)
-        found = self.share(({"seed (rng)": seed, **settings}, as_seed(None)))
+    def generator(self, rng: Seed, **settings: Any) -> Engine:
+        """Return the engine, once it and the settings are known to be the same on all ranks."""
+        engine = None if rng is None else engine_for(rng)
+        seed = None if engine is None else describe(engine)
+        found = self.allgather(({"seed (rng)": seed, **settings}, as_seed(None)))
         self.require_same([each for each, _ in found])
-        return bits or bits_for(found[0][1])
+        return engine or engine_for(found[0][1])
 
     def exchange(
         self, rows: NDArray[Any], counts: NDArray[Any]
     ) -> tuple[NDArray[Any], NDArray[Any]]:
         """Send the rows in order, counts[r] of them to rank r. Returns the same of what came."""
         rows = np.ascontiguousarray(rows)
-        plans = self.share({int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)})
+        plans = self.allgather({int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)})
         coming = np.array([plan.get(self.rank, 0) for plan in plans], np.int64)
         received = np.empty((int(coming.sum()), *rows.shape[1:]), rows.dtype)
         width = _width(rows)
         if any(plans) and width:
             if max(len(rows), len(received), width) >= 2**31:
                 raise ValueError("A message has 2^31 rows, or a row 2^31 bytes. Use more ranks.")
-            self.share(None)  # every rank has found room
-            self._transfer(rows, counts, received, coming)
+            self.allgather(None)  # every rank has found room
+            self.exchange_rows(rows, counts, received, coming)
         return received, coming
 
-    def _gather(self, value: Any) -> list[Any]:
+    def exchange_values(self, value: Any) -> list[Any]:
         return list(self._comm.allgather(value))
 
-    def add(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The sum over the ranks. Call it straight after `share`, with nothing that may fail."""
+    def allreduce(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Sum over the ranks. Call it straight after `allgather`, with nothing that may fail."""
         total = np.empty_like(values)
         self._comm.Allreduce(values, total)
         return total
 
-    def _transfer(
-        self, rows: NDArray[Any], counts: Any, received: NDArray[Any], coming: Any
+    def exchange_rows(
+        self, rows: NDArray[Any], counts: NDArray[Any], received: NDArray[Any], coming: NDArray[Any]
     ) -> None:
         from mpi4py import MPI
 
@@ -135,10 +144,15 @@ def as_group(comm: Any) -> Group:
     return Group(comm)
 
 
+def describe(engine: Engine) -> str:
+    shown = [f"{name}={value}" for name, value in engine.state.items() if name != "spawned"]
+    return f"<{engine.kind} {', '.join(shown)}>"
+
+
 def _width(rows: NDArray[Any]) -> int:
     return int(rows.dtype.itemsize * np.prod(rows.shape[1:]))
 
 
-def starts(lengths: Any) -> list[int]:
-    """Where each of consecutive pieces begins, and where the last one ends."""
+def starts(lengths: Iterable[int]) -> list[int]:
+    """Return where each of consecutive pieces begins, and where the last one ends."""
     return list(itertools.accumulate(map(int, lengths), initial=0))

@@ -3,27 +3,62 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, overload
 
-import numpy as np
 import pyopencl as cl
+from numpy.typing import ArrayLike, NDArray
+from pyopencl.array import Array
 
-from .._ancestry.gather import address, as_particles, move
+from .._ancestry.gather import as_particles, move
 from .._ancestry.indices import as_indices, out_of_range
-from .._primitives.rows import INT32, INT64, Rows
-from .._runtime.arguments import as_count
-from .._runtime.call import Call, View
-from ._group import MOST_IN_A_SHARD, as_group, starts
+from .._primitives.rows import Rows
+from .._runtime.arguments import ArrayInput, as_count
+from .._runtime.arrays import BYTE, INT64, NULL, DeviceArray, View
+from .._runtime.call import Call
+from ._group import MOST_IN_A_SHARD, Communicator, as_group, starts
 from ._routes import Routes
 
 
+# fmt: off
+@overload
 def redistribute(
-    local_particles: Any, ancestors: Any, comm: Any, *, queue: cl.CommandQueue | None = None
-) -> Any:
-    """``particles[ancestors]`` for this rank's global ancestors, where each rank has a shard.
+    local_particles: Array, ancestors: ArrayInput, comm: Communicator, *,
+    queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def redistribute(
+    local_particles: ArrayInput, ancestors: Array, comm: Communicator, *,
+    queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def redistribute(
+    local_particles: ArrayLike, ancestors: ArrayLike, comm: Communicator, *,
+    queue: cl.CommandQueue | None = None
+) -> NDArray[Any]: ...
+# fmt: on
+def redistribute(
+    local_particles: ArrayInput,
+    ancestors: ArrayInput,
+    comm: Communicator,
+    *,
+    queue: cl.CommandQueue | None = None,
+) -> object:
+    """Compute ``particles[ancestors]``, where each rank holds a shard of the particles.
 
     A particle travels at most once to each rank that needs it, and is copied there on the device.
-    Particles have any dtype and trailing shape, the same on all ranks that hold some.
+
+    Args:
+        local_particles: This rank's shard. The dtype and the trailing shape are the same on all
+            ranks that hold some.
+        ancestors: The global numbers of the particles that this rank wants.
+        comm: An mpi4py intracommunicator.
+        queue: The queue to use if the arrays have none.
+
+    Returns:
+        A particle for each of this rank's ancestors.
+
+    Raises:
+        ValueError: On any rank, an ancestor is out of range or the particles have another form.
     """
     group = as_group(comm)
     with group.together():
@@ -32,7 +67,7 @@ def redistribute(
             raise ValueError(f"ancestors must have one axis, not shape {indices.shape}. Ravel it.")
         owned = as_count(particles.shape[0], "The number of local particles", MOST_IN_A_SHARD)
         slots = as_count(indices.size, "The number of local ancestors", MOST_IN_A_SHARD)
-        found = group.share((owned, (particles.dtype, tuple(particles.shape[1:]))))
+        found = group.allgather((owned, (particles.dtype, tuple(particles.shape[1:]))))
         dtype, trailing = form = max(found, key=lambda each: each[0] > 0)[1]
         if owned and found[group.rank][1] != form:
             raise ValueError(
@@ -45,36 +80,28 @@ def redistribute(
             routes = Routes(call, group, bounds, slots)
             if not routes.from_ancestors(call.read(indices, INT64, "the ancestors")):
                 raise out_of_range(call, indices, bounds[-1])
-            own = call.read(particles, dtype, "the particles") if owned else View(None, 0)
-            width = dtype.itemsize * math.prod(trailing)
-            origin = View(own.buffer, own.offset * dtype.itemsize)
-            _deliver(routes, origin, target, width, math.gcd(address(particles), address(result)))
+            own = call.read(particles, dtype, "the particles") if owned else NULL
+            _deliver(routes, own._replace(dtype=BYTE), target, dtype.itemsize * math.prod(trailing))
     return result
 
 
-def _deliver(routes: Routes, own: View, target: View, width: int, alignment: int) -> None:
-    """Here particles are rows of bytes."""
+def _deliver(routes: Routes, own: View, target: View, width: int) -> None:
+    """Send and receive particles, as rows of `width` bytes, and copy them to their slots."""
     call, count = routes.call, len(routes.outgoing)
 
-    def gather(indices: Any, slots: int, origin: View, n: int, to: View) -> None:
+    def gather(indices: View, slots: int, origin: View, n: int, out: View) -> None:
         if slots and width:
-            rows = Rows(call, View(indices, 0), 1, slots, INT32, "integer")
-            move(rows, origin, to, (n, width), 1, alignment)
+            move(call, Rows(indices, 1, slots, "integer"), origin, n, width, out)
 
-    packed = call.scratch(count * width)
-    gather(call.upload(routes.outgoing), count, own, routes.owned, View(packed, 0))
-    leaving = call.fetch_now(packed, count * width, np.uint8).reshape(count, width)
+    packed = call.empty(count * width, BYTE)
+    gather(call.upload(routes.outgoing), count, own, routes.owned, packed)
+    leaving = call.fetch(packed, count * width).reshape(count, width)
     received = routes.group.exchange(leaving, routes.counts)[0]
-    n, sources = routes.owned + len(received), own
+    n, candidates = routes.owned + len(received), own
     if received.size:
-        sources, foreign = View(call.scratch(n * width), 0), call.upload(received)
+        candidates, foreign = call.empty(n * width, BYTE), call.upload(received)
         left, middle = routes.left * width, routes.owned * width
-        pieces = (foreign, 0, 0, left), (*own, left, middle)
-        for buffer, start, place, size in (
-            *pieces,
-            (foreign, left, left + middle, received.size - left),
-        ):
-            if size:
-                where = {"src_offset": start, "dst_offset": place, "byte_count": size}
-                call.enqueue(cl.enqueue_copy, sources.buffer, buffer, **where)
-    gather(routes.sources.base_data, routes.slots, sources, n, target)
+        call.copy(candidates, foreign, left)
+        call.copy(candidates.skip(left), own, middle)
+        call.copy(candidates.skip(left + middle), foreign.skip(left), received.size - left)
+    gather(routes.chosen, routes.slots, candidates, n, target)

@@ -12,23 +12,22 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyopencl.array import Array
 
-from .._runtime.call import Call
-from ..smc._population import Inputs, Mover, data
+from .._runtime.commands import Commands
+from ..smc._propagator import NO_PARENTS, Parents, Particles, Propagator, StepInputs
 from ._group import Group, starts
 from ._routes import Routes
 from ._tree import Level, Tree, changes, joined, packed, places, pruned, unpacked
 
-_BASE_SHARE = 8  # a base has at most 1/8 as many particles as a shard
+_BASE_DIVISOR = 8  # a base has at most 1/8 as many particles as a shard
 
 
 @dataclass(frozen=True)
 class Lineage:
-    base: Array | None  # planes. Before time 0 there is one particle, without a state.
+    base: Particles | None  # before time 0 there is one particle, without a state.
     numbers: NDArray[Any]  # of the base's particles
     tree: Tree  # its first level is within the base, and its last is the rank's own particles
-    spans: tuple[tuple[Inputs, ...], ...]  # the steps that each later level has lived through
+    spans: tuple[tuple[StepInputs, ...], ...]  # the steps that each later level has lived through
 
     @classmethod
     def begin(cls, own: range) -> Lineage:
@@ -36,11 +35,11 @@ class Lineage:
         first = Level(np.arange(own.start, own.stop), np.zeros(len(own), np.int32))
         return cls(None, root.numbers, (root, first), ((),))
 
-    def after(self, inputs: Inputs) -> Lineage:
+    def after(self, inputs: StepInputs) -> Lineage:
         return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], inputs)))
 
-    def resampled(self, routes: Routes, mover: Mover) -> tuple[Lineage, Array | None]:
-        """The lineage of the offspring, and the planes of the foreign particles, if any come."""
+    def resampled(self, routes: Routes, propagator: Propagator) -> tuple[Lineage, Particles | None]:
+        """Return the lineage of the offspring, and the foreign particles, if any come."""
         call, group = routes.call, routes.group
         groups = np.split(routes.outgoing, starts(routes.counts)[1:-1])
         came = _trade(
@@ -48,22 +47,22 @@ class Lineage:
             [pruned(self.tree, each) if len(each) else None for each in groups],
             len(self.tree),
         )
-        foreign = self._replay(call, mover, joined(list(came.values()))) if came else None
-        sources = call.fetch_now(data(routes.sources), routes.slots, np.int32)
-        new = changes(sources)
-        survivors = sources[new] - routes.left
+        foreign = self._replay(call, propagator, joined(list(came.values()))) if came else None
+        chosen = call.fetch(routes.chosen, routes.slots)
+        new = changes(chosen)
+        survivors = chosen[new] - routes.left
         survivors = survivors[(survivors >= 0) & (survivors < routes.owned)]
         if len(survivors):
             came[group.rank] = pruned(self.tree, survivors)
         offspring = Level(self.tree[-1].numbers, places(new))
         tree = *joined([came[rank] for rank in sorted(came)]), offspring
         grown = replace(self, tree=tree, spans=(*self.spans, ()))
-        return grown._rebased(call, group, mover, routes.bounds[-1]), foreign
+        return grown._rebased(call, group, propagator, routes.bounds[-1]), foreign
 
-    def _rebased(self, call: Call, group: Group, mover: Mover, n: int) -> Lineage:
+    def _rebased(self, call: Commands, group: Group, propagator: Propagator, n: int) -> Lineage:
         """Move the base to the latest level that is narrow enough."""
-        most = max(n // (_BASE_SHARE * group.size), group.size)
-        sizes = np.sum(group.share([len(level.numbers) for level in self.tree[:-1]]), axis=0)
+        most = max(n // (_BASE_DIVISOR * group.size), group.size)
+        sizes = np.sum(group.allgather([len(level.numbers) for level in self.tree[:-1]]), axis=0)
         depth = int(np.count_nonzero(sizes <= most)) - 1
         if depth < 1:
             return self
@@ -74,24 +73,23 @@ class Lineage:
         root = trunk[-1]._replace(parents=np.zeros_like(trunk[-1].parents))
         tree = root, *self.tree[depth + 1 :]
         return Lineage(
-            self._replay(call, mover, whole), whole[-1].numbers, tree, self.spans[depth:]
+            self._replay(call, propagator, whole), whole[-1].numbers, tree, self.spans[depth:]
         )
 
-    def _replay(self, outer: Call, mover: Mover, tree: Tree) -> Array:
-        """The planes of the tree's last level. Each node is computed once."""
-        planes, roots = self.base, np.searchsorted(self.numbers, tree[0].numbers).astype(np.int32)
+    def _replay(self, call: Commands, propagator: Propagator, tree: Tree) -> Particles:
+        """Rebuild the particles of the tree's last level. Each node is computed once."""
+        particles = self.base or NO_PARENTS.particles
+        roots = np.searchsorted(self.numbers, tree[0].numbers).astype(np.int32)
         for depth, (level, span) in enumerate(zip(tree[1:], self.spans, strict=False)):
-            # A call for each level gives its memory back before the next.
-            with Call(planes, queue=outer.queue) as call:
-                n, numbers = len(level.numbers), call.upload(level.numbers)
-                parents = call.upload(level.parents if depth else roots[level.parents])
-                origin, planes = planes, mover.new_planes(call, n)
-                for inputs in span:
-                    mover.move(call, inputs, n, origin, parents, planes, numbers=numbers)
-                    origin, parents = planes, None
-        assert planes is not None
-        outer.follow(list(planes.events))
-        return planes
+            n, identities = len(level.numbers), call.upload(level.numbers)
+            parents = Parents(
+                particles, call.upload(level.parents if depth else roots[level.parents])
+            )
+            particles = propagator.allocate(call, n)
+            for step in span:
+                propagator.move(call, step, n, parents, particles, identities=identities)
+                parents = Parents(particles)
+        return particles
 
 
 def _trade(group: Group, trees: list[Tree | None], depth: int) -> dict[int, Tree]:

@@ -2,70 +2,132 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
+import numpy as np
 import pyopencl as cl
+from numpy.typing import ArrayLike, NDArray
+from pyopencl.array import Array
 
-from .._primitives.rows import INT64
+from .._primitives.sums import ess_from_sums
 from .._resampling.scheme import Scheme
+from .._runtime.arguments import ArrayInput
+from .._runtime.arrays import INT64, DeviceArray
 from .._runtime.call import Call
 from ..random._generator import Seed
-from ._group import as_group
+from ._group import Communicator, as_group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._routes import Routes
 from ._shard import Joined, as_shard
 
 
+# fmt: off
+@overload
 def resample(
-    local_weights: Any,
-    comm: Any,
+    local_weights: Array, comm: Communicator, scheme: Scheme | str = "systematic", *,
+    log: bool = False, rng: Seed, queue: cl.CommandQueue | None = None
+) -> DeviceArray: ...
+@overload
+def resample(
+    local_weights: ArrayLike, comm: Communicator, scheme: Scheme | str = "systematic", *,
+    log: bool = False, rng: Seed, queue: cl.CommandQueue | None = None
+) -> NDArray[np.int64]: ...
+# fmt: on
+def resample(
+    local_weights: ArrayInput,
+    comm: Communicator,
     scheme: Scheme | str = "systematic",
     *,
     log: bool = False,
     rng: Seed,
     queue: cl.CommandQueue | None = None,
-) -> Any:
-    """An int64 global ancestor for each local particle.
+) -> object:
+    """Draw a global ancestor for each local particle.
 
-    The shards, which may be uneven, empty or weightless, are in the order of the ranks. Joined, the
-    results are those of `clresample.resample` on the joined weights. `scheme` is "systematic",
-    "stratified" or "multinomial". `rng` is the same on all ranks; with None, rank 0 picks a seed.
+    Args:
+        local_weights: This rank's shard. Shards are in the order of the ranks, and may be uneven,
+            empty or weightless.
+        comm: An mpi4py intracommunicator.
+        scheme: "systematic", "stratified" or "multinomial".
+        log: Whether these are log-weights.
+        rng: As in `clresample.resample`, and the same on all ranks. With None, rank 0 picks a seed.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        int64 ancestors. Joined, they are those of `clresample.resample` on the joined weights.
+
+    Raises:
+        ValueError: A weight on any rank is invalid, or all weights are zero.
     """
     group = as_group(comm)
     with group.together():
         array, name = as_shard(local_weights), scheme_name(scheme)
-        bits = group.generator(rng, scheme=name)
-        with Call(array, queue=queue, generator_queue=bits._queue) as call:
+        engine = group.generator(rng, scheme=name)
+        with Call(array, queue=queue, generator_queue=engine.queue) as call:
             ancestors, view = call.result(tuple(array.shape), INT64)
-            joined = Joined(call, group, array, log, name, bits._indexed_source)
-            totals, bounds = group.share(joined.shard.total()), joined.bounds
-            draws = take_draws(bits, name, bounds[-1])
-            ends = cumulative_offspring(group, joined.shard, totals, bounds, draws)
-            Routes(call, group, bounds, int(array.size)).from_offspring(*ends).write_ancestors(view)
+            joined = Joined(call, group, array, log, name, engine.indexed)
+            totals, bounds = group.allgather(joined.shard.total()), joined.bounds
+            draws = take_draws(engine, name, bounds[-1])
+            cumulative = cumulative_offspring(group, joined.shard, totals, bounds, draws)
+            Routes(call, group, bounds, int(array.size)).from_offspring(
+                *cumulative
+            ).write_ancestors(view)
     return ancestors
 
 
 def ess(
-    local_weights: Any, comm: Any, *, log: bool = False, queue: cl.CommandQueue | None = None
+    local_weights: ArrayInput,
+    comm: Communicator,
+    *,
+    log: bool = False,
+    queue: cl.CommandQueue | None = None,
 ) -> float:
-    """The effective sample size of all the ranks' weights."""
+    """Compute the effective sample size of all the ranks' weights.
+
+    Args:
+        local_weights: This rank's shard. Shards are in the order of the ranks, and may be uneven,
+            empty or weightless.
+        comm: An mpi4py intracommunicator.
+        log: Whether these are log-weights.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        The same float on every rank.
+
+    Raises:
+        ValueError: A weight on any rank is invalid, or all weights are zero.
+    """
     joined, total, squares = _sums(local_weights, comm, log, queue)
-    return min(max(total**2 / (squares << 53), 1.0), float(joined.bounds[-1]))
+    return ess_from_sums(total, squares, joined.bounds[-1])
 
 
-def logsumexp(local_log_weights: Any, comm: Any, *, queue: cl.CommandQueue | None = None) -> float:
-    """The log of the sum of all the ranks' weights, from their logs."""
+def logsumexp(
+    local_log_weights: ArrayInput, comm: Communicator, *, queue: cl.CommandQueue | None = None
+) -> float:
+    """Compute the log of the sum of all the ranks' weights, from their logs.
+
+    Args:
+        local_log_weights: This rank's shard, which may be empty.
+        comm: An mpi4py intracommunicator.
+        queue: The queue to use if the array has none.
+
+    Returns:
+        The same float on every rank.
+
+    Raises:
+        ValueError: A weight on any rank is invalid, or all weights are zero.
+    """
     joined, total, _ = _sums(local_log_weights, comm, True, queue)
     return joined.log_sum(total)
 
 
 def _sums(
-    local_weights: Any, comm: Any, log: bool, queue: cl.CommandQueue | None
+    local_weights: ArrayInput, comm: Communicator, log: bool, queue: cl.CommandQueue | None
 ) -> tuple[Joined, int, int]:
     group = as_group(comm)
     with group.together():
         array = as_shard(local_weights)
         with Call(array, queue=queue) as call:
             joined = Joined(call, group, array, log)
-            totals, squares = zip(*group.share(joined.shard.moments()), strict=True)
+            totals, squares = zip(*group.allgather(joined.shard.sums()), strict=True)
     return joined, sum(totals), sum(squares)

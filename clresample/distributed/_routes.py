@@ -1,39 +1,49 @@
-"""Which particles go to which ranks, and which of its sources each slot of a rank then copies."""
+"""Which particles go to which ranks, and which candidate each slot of a rank then copies."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._ancestry.offspring import expand
-from .._primitives.rows import INT32, INT64, Rows
-from .._runtime.call import Call, View
+from .._ancestry.offspring import write_ancestors
+from .._primitives.rows import Rows
+from .._runtime.arrays import INT32, INT64, View
+from .._runtime.commands import Commands
+from .._runtime.plans import Grid, pipeline
 from ._group import Group, starts
 
 
+class Candidates(NamedTuple):
+    foreign: View
+    n_foreign: int
+    left: int
+    owned: int
+    first: int
+
+
 class Routes:
-    """The sources are those of kernels/distributed/sources.cl.mako. `bounds` are of the shards."""
+    """See kernels/distributed/candidates.cl.mako. `bounds` are those of the shards."""
 
     foreign: NDArray[Any]  # the sorted numbers of the particles that come
     outgoing: NDArray[Any]  # the local indices of those that go, by rank,
     counts: NDArray[Any]  # and how many go to each
 
-    def __init__(self, call: Call, group: Group, bounds: list[int], slots: int) -> None:
+    def __init__(self, call: Commands, group: Group, bounds: list[int], slots: int) -> None:
         self.call, self.group, self.bounds, self.slots = call, group, bounds, slots
         self.first, end = bounds[group.rank : group.rank + 2]
         self.owned = end - self.first
-        self.sources = call.new_array((slots,), INT32)
+        self.chosen = call.empty(slots, INT32)  # each slot's candidate
 
     @property
     def left(self) -> int:
         return int(np.searchsorted(self.foreign, self.first))
 
-    def from_offspring(self, ends: Any, zero: int) -> Routes:
+    def from_offspring(self, cumulative: View, zero: int) -> Routes:
         """Senders know their offspring, so each tells a rank of a survivor once, with a count."""
         call, low = self.call, zero + self.first
-        listed = self._crossings(View(ends, 0), self.owned, low, True).reshape(-1, 3)
+        listed = self._crossings(cumulative, self.owned, low, True).reshape(-1, 3)
         index, begin, end = listed[:, 0], listed[:, 1] - zero, listed[:, 2] - zero
         bounds = np.array(self.bounds)
         firsts, stops = (
@@ -51,10 +61,16 @@ class Routes:
         self.foreign = received[:, 0] + np.repeat(bounds[:-1], coming)
         if self.slots:
             n = self.owned + len(received)
-            counts = call.scratch(4 * n)
-            self._run("count_copies", received[:, 1].astype(INT64), n, counts, View(ends, 0), low)
-            offspring = Rows(call, View(counts, 0), 1, n, INT32, "integer")
-            expand(offspring, self.slots, View(self.sources.base_data, 0))
+            counts = call.empty(n, INT32)
+            self._launch(
+                "count_copies",
+                received[:, 1].astype(INT64),
+                n,
+                cumulative=cumulative,
+                low=low,
+                copies=counts,
+            )
+            write_ancestors(call, Rows(counts, 1, n, "integer"), self.slots, self.chosen)
         return self
 
     def from_ancestors(self, ancestors: View) -> Routes | None:
@@ -67,31 +83,32 @@ class Routes:
             return None
         wanted = self.foreign - np.repeat(self.bounds[:-1], asked)
         self.outgoing, self.counts = self.group.exchange(wanted.astype(INT32), asked)
-        self._run("find_sources", self.foreign, self.slots, self.sources.base_data, ancestors)
+        self._launch(
+            "find_candidates", self.foreign, self.slots, ancestors=ancestors, chosen=self.chosen
+        )
         return self
 
     def write_ancestors(self, out: View) -> None:
-        self._run("find_numbers", self.foreign, self.slots, self.sources.base_data, out)
+        self._launch("find_numbers", self.foreign, self.slots, chosen=self.chosen, ancestors=out)
 
-    def _run(
-        self, stage: str, foreign: NDArray[Any], n: int, narrow: Any, broad: View, low: int = 0
-    ) -> None:
-        program = self.call.program("distributed/sources", n)
-        sources = self.call.upload(foreign), len(foreign), self.left, self.owned, self.first
-        self.call.run(
-            program, (stage,), 1, program.parts(1, 3 * n), *sources, n, narrow, *broad, low
+    def _launch(self, kernel: str, foreign: NDArray[Any], n: int, **arguments: object) -> None:
+        candidates = Candidates(
+            self.call.upload(foreign), len(foreign), self.left, self.owned, self.first
         )
+        kernels, grid = pipeline("distributed/candidates", kernel), Grid(1, n, work=3 * n)
+        self.call.launch(kernels, grid, candidates=candidates, n=n, **arguments)
 
     def _crossings(self, values: View, n: int, low: int, intervals: bool) -> NDArray[Any]:
-        call, stages, width = self.call, ("list_crossings",), 3 if intervals else 1
-        program = call.program("distributed/crossings", n, intervals=intervals)
-        parts, arguments = program.parts(1, n), (*values, n, low, low + self.owned)
-        counts = call.scratch(8 * parts)
-        call.run(program, stages, 1, parts, *arguments, counts, None)
-        places = starts(call.fetch_now(counts, parts, INT64))
-        listed = call.scratch(8 * width * places[-1])
+        """List what kernels/distributed/crossings.cl.mako does. It waits twice."""
+        call, width = self.call, 3 if intervals else 1
+        kernels, grid = pipeline("distributed/crossings", intervals=intervals), Grid(1, n, work=n)
+        shard = {"values": values, "n": n, "low": low, "high": low + self.owned}
+        scratch = call.launch(kernels.only("count_crossings"), grid, **shard)
+        places = starts(call.fetch(scratch.field("counts"), scratch.plan.chunks))
+        listed = call.empty(width * places[-1], INT64)
         if places[-1]:
-            call.run(
-                program, stages, 1, parts, *arguments, call.upload(np.array(places, INT64)), listed
+            first_places = call.upload(np.array(places, INT64))
+            call.launch(
+                kernels.only("list_crossings"), grid, **shard, starts=first_places, listed=listed
             )
-        return call.fetch_now(listed, width * places[-1], INT64)
+        return call.fetch(listed, width * places[-1])

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._primitives.keys import from_log_key, is_invalid
-from .._primitives.rows import EXACT_SCAN, FLOAT32, FLOAT64, Rows
-from .._primitives.weights import Weights, as_weights, is_single
+from .._primitives.ordinals import is_invalid, to_log_weight
+from .._primitives.rows import Rows
+from .._primitives.sums import ONE, to_int
+from .._primitives.weights import Weights, as_weights, precision_of
 from .._runtime.arguments import AnyArray, as_count, as_flag, as_numbers
+from .._runtime.arrays import FLOAT32, FLOAT64, INT64, View
 from .._runtime.call import Call
-from ..random._bits import WORD
+from .._runtime.commands import Commands
+from .._runtime.plans import Scratch
+from ..random._engine import WORD
 from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group, starts
 
-NO_DRAWS = (0, 0, 0, None, 0)
 
-
-def as_shard(local_weights: Any) -> AnyArray:
+def as_shard(local_weights: object) -> AnyArray:
     array = as_numbers(local_weights, "local_weights")
     if len(array.shape) != 1:
         raise ValueError(f"local_weights must have one axis, not shape {array.shape}. Ravel it.")
@@ -26,50 +28,72 @@ def as_shard(local_weights: Any) -> AnyArray:
     return as_weights(array) if array.size else array
 
 
+def read_maximum(call: Commands, scratch: Scratch) -> int:
+    """Return the ordinal of a single row's largest value, after `find_maximum`. It waits."""
+    return int(call.fetch(scratch.field("maxima"), scratch.plan.chunks).max())
+
+
+def override_maximum(call: Commands, scratch: Scratch, ordinal: int) -> None:
+    """Make the later kernels take this for what `find_maximum` found."""
+    call.fill(scratch.field("maxima"), scratch.plan.chunks, ordinal)
+
+
+class Halves(NamedTuple):
+    """A 128-bit number, as a kernel takes it."""
+
+    low: int
+    high: int
+
+
 class Shard:
-    """The kernels of kernels/distributed/ends.cl.mako over a row, which may be empty."""
+    """The kernels of kernels/distributed/cumulative.cl.mako over a row, which may be empty."""
 
-    def __init__(self, rows: Rows, scheme: str = "systematic", source: str = "philox") -> None:
-        self.rows, self.call, self.scheme = rows, rows.call, scheme
-        self._program = rows.program("distributed/ends", scheme=scheme, source=source)
-        rows.plan(self._program, rows.n)
-        self._moments = self.call.scratch(32 * rows.parts)
+    def __init__(
+        self, call: Commands, rows: Rows, scheme: str = "systematic", generator: str = "philox"
+    ) -> None:
+        self.call, self.rows, self.scheme = call, rows, scheme
+        self._kernels = rows.pipeline("distributed/cumulative", scheme=scheme, generator=generator)
+        self.scratch = call.launch(
+            self._kernels.only("find_maximum"), rows.grid(rows.n), weights=rows
+        )
 
-    def run(self, *stages: str) -> None:
-        self.rows.run(self._program, stages, self._moments, 0, 0, 0, 0, *NO_DRAWS, 0, 0, 0, None)
+    def _launch(self, *kernels: str, **arguments: object) -> None:
+        rows, chosen = self.rows, self._kernels.only(*kernels)
+        self.call.launch(chosen, rows.grid(rows.n), self.scratch, weights=rows, **arguments)
+
+    def sum_tiles(self) -> None:
+        self._launch("sum_tiles", "carry")
 
     def total(self) -> int:
-        """The sum of the integer weights, after those of its tiles. It waits."""
-        self.run(*EXACT_SCAN[1:])
-        rows = self.rows
-        place = 16 * (2 + rows.parts + self._program.tiles(rows.n))
-        return _wide(self.call.fetch_now(rows.arguments[-1], 2, np.uint64, place))
+        """Sum the tiles, and return the sum of all the integer weights. It waits."""
+        self.sum_tiles()
+        last = self.scratch.plan.fields["sums"].length - 1
+        return to_int(self.call.fetch(self.scratch.field("sums").skip(last), 1)[0])
 
-    def moments(self) -> tuple[int, int]:
-        """The sums of the integer weights, and of their squares over 2^53. It waits."""
-        self.run("sum_moments")
-        parts = self.call.fetch_now(self._moments, 4 * self.rows.parts, np.uint64).reshape(-1, 2, 2)
-        return sum(map(_wide, parts[:, 0])), sum(map(_wide, parts[:, 1]))
+    def sums(self) -> tuple[int, int]:
+        """Return the sums of the integer weights and of their squares. It waits."""
+        self._launch("sum_powers")
+        powers = self.call.fetch(self.scratch.field("powers"), 2 * self.scratch.plan.chunks)
+        return sum(map(to_int, powers[::2])), sum(map(to_int, powers[1::2]))
 
-    def ends(self, before: int, total: int, size: int, lead: int, draws: tuple[Any, ...]) -> Any:
-        """A buffer of the n + 1 ends, once the tiles have been summed."""
-        ends = self.call.scratch(8 * (self.rows.n + 1))
-        sums = before & WORD, before >> 64, total & WORD, total >> 64
-        self.rows.run(self._program, ("emit",), self._moments, *sums, *draws, size, lead, ends)
-        return ends
-
-
-def _wide(words: Any) -> int:
-    return int(words[0]) | int(words[1]) << 64
+    def cumulative(self, before: int, total: int, size: int, **draws: object) -> View:
+        """Return n + 1 cumulative offspring, once the tiles have been summed."""
+        out = self.call.empty(self.rows.n + 1, INT64)
+        sums = {
+            "before": Halves(before & WORD, before >> 64),
+            "total": Halves(total & WORD, total >> 64),
+        }
+        self._launch("emit", **sums, size=size, cumulative=out, **draws)
+        return out
 
 
 class Joined:
-    """The shards of a user's weights, in one precision and under one top."""
+    """The shards of a user's weights, in one precision and under one maximum."""
 
     def __init__(self, call: Call, group: Group, array: AnyArray, log: bool, *options: str) -> None:
         log = as_flag(log, "log")
-        wide = bool(array.size) and not is_single(array)
-        found = group.share((int(array.size), wide, call.fp64, {"value of log": log}))
+        wide = bool(array.size) and precision_of(array) == FLOAT64
+        found = group.allgather((int(array.size), wide, call.fp64, {"value of log": log}))
         group.require_same([each[3] for each in found])
         self.bounds = starts(each[0] for each in found)
         if not 0 < self.bounds[-1] <= MOST_IN_ALL:
@@ -79,26 +103,25 @@ class Joined:
         self._shift, given = 0.0, array
         if dtype == FLOAT64 and log and not all(each[2] for each in found):
             host = call.to_host(array).astype(FLOAT64)
-            tops = group.share(float(host[np.isfinite(host)].max(initial=-np.inf)))
-            self._shift, dtype = max(tops) if max(tops) > -np.inf else 0.0, FLOAT32
+            maxima = group.allgather(float(host[np.isfinite(host)].max(initial=-np.inf)))
+            self._shift, dtype = max(maxima) if max(maxima) > -np.inf else 0.0, FLOAT32
             with np.errstate(over="ignore"):
                 array = (host - self._shift).astype(dtype)
         view = call.read(array, dtype, "the weights")
-        rows = Rows(call, view, 1, int(array.size), dtype, "log" if log else "linear")
-        self.shard = Shard(rows, *options)
-        self.shard.run("find_tops")
-        top = rows.read_top()
-        if is_invalid(top, rows):
-            raise Weights(call, given, log).explain(0)
-        self._top = max(group.share(top))
-        if self._top == 0:
+        rows = Rows(view, 1, int(array.size), "log" if log else "linear")
+        self.shard = Shard(call, rows, *options)
+        maximum = read_maximum(call, self.shard.scratch)
+        if is_invalid(maximum, dtype, log):
+            raise Weights(rows, given).explain(call, 0)
+        self._maximum = max(group.allgather(maximum))
+        if self._maximum == 0:
             nothing = "log-weights are -inf" if log else "weights are zero"
             group.refuse(
                 ValueError(f"On every rank, all {nothing}, so there is nothing to draw from.")
             )
-        rows.impose_top(self._top)
+        override_maximum(call, self.shard.scratch, self._maximum)
 
     def log_sum(self, total: int) -> float:
-        """For log-weights, given the sum of all the integer weights."""
-        top = from_log_key(self._top, self.shard.rows)
-        return self._shift + top + math.log1p((total - 2**52) / 2**52)
+        """Return the logsumexp of log-weights, given the sum of all the integer weights."""
+        maximum = to_log_weight(self._maximum, self.shard.rows.values.dtype)
+        return self._shift + maximum + math.log1p((total - ONE) / ONE)

@@ -23,19 +23,19 @@ Tree: TypeAlias = tuple[Level, ...]  # the oldest level first
 
 
 def changes(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where a sorted array takes a new value."""
+    """Mark where a sorted array takes a new value."""
     new = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=new[1:])
     return new
 
 
 def places(new: NDArray[Any]) -> NDArray[Any]:
-    """Each entry's place among the distinct values, given where they change."""
+    """Return each entry's place among the distinct values, given where they change."""
     return np.cumsum(new, dtype=np.int32) - np.int32(1)
 
 
 def pruned(tree: Tree, leaves: NDArray[Any]) -> Tree:
-    """The lines of some nodes of the last level, given by their ascending places."""
+    """Keep the lines of some nodes of the last level, given by their ascending places."""
     levels: list[Level] = []
     for depth in reversed(range(len(tree))):
         numbers, parents = tree[depth]
@@ -49,7 +49,7 @@ def pruned(tree: Tree, leaves: NDArray[Any]) -> Tree:
 
 
 def joined(trees: Sequence[Tree]) -> Tree:
-    """The union of trees whose leaves are in order. Neighbours may share their outermost nodes."""
+    """Unite trees whose leaves are in order. Neighbours may share their outermost nodes."""
     if len(trees) == 1:
         return trees[0]
     levels, moved = [], [np.zeros(len(tree[0].numbers), np.int32) for tree in trees]
@@ -63,7 +63,7 @@ def joined(trees: Sequence[Tree]) -> Tree:
 
 
 def packed(tree: Tree) -> NDArray[np.int64]:
-    """The levels' sizes, and then each node's number, with a bit for whether its parent is new."""
+    """List the levels' sizes, then each node's number with a bit for whether its parent is new."""
     sizes = np.array([len(level.numbers) for level in tree], np.int64)
     return np.concatenate([sizes, *(2 * numbers + changes(parents) for numbers, parents in tree)])
 

@@ -5,18 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from pyopencl.array import Array
 
-from .._runtime.arguments import as_array, at, first_true
+from .._runtime.arguments import AnyArray, as_array, at, first_true
 from .._runtime.call import Call
-from ._bits import WORD
+from ._engine import WORD
 from ._parameters import Parameter
 
 
 class Bounds:
     """Low and high in 64 bits, which are unsigned if the result is uint64."""
 
-    def __init__(self, low: Any, high: Any, dtype: np.dtype[Any], endpoint: bool) -> None:
+    def __init__(self, low: object, high: object, dtype: np.dtype[Any], endpoint: bool) -> None:
         if dtype.kind not in "iub" or not dtype.isnative:
             raise TypeError(f"integers gives an integer or bool dtype, not {dtype}")
         self.dtype = dtype
@@ -29,24 +28,22 @@ class Bounds:
         # The kernel can check only what survives conversion to its own type.
         self._kernel_checks = any(each.dtype != object for each in self.given) and all(
             self.least <= each.min() and each.max() <= self.most + (k and not endpoint)
-            if each.dtype == object
+            if isinstance(each, np.ndarray) and each.dtype == object
             else np.can_cast(each.dtype, wide)
             for k, each in enumerate(self.given)
         )
-        low, high = self.given
-        if (
-            not isinstance(high, Array)
-            and not endpoint
-            and high.dtype == object
-            and np.all(high > 0)
-        ):
-            high, endpoint = (
-                np.asarray(high - 1, object),
-                True,
-            )  # one past the dtype's end fits no dtype
-        self.parameters = [_wrapped("low", low, wide), _wrapped("high", high, wide)]
+        first, last = self.given
+        exact = isinstance(last, np.ndarray) and last.dtype == object
+        if exact and not endpoint and np.all(np.asarray(last) > 0):
+            last, endpoint = np.asarray(last - 1, object), True  # one past a dtype's end fits none
+        self.parameters = [_wrapped("low", first, wide), _wrapped("high", last, wide)]
         flip = 0 if wide.kind == "u" else 2**63
-        self.arguments = flip, self.least + flip, self.most + flip, int(endpoint)
+        self.limits = {
+            "flip": flip,
+            "least": self.least + flip,
+            "most": self.most + flip,
+            "endpoint": int(endpoint),
+        }
 
     def check_before(self, call: Call) -> None:
         fault = None if self._kernel_checks else self._fault(call)
@@ -75,7 +72,7 @@ class Bounds:
         return None
 
 
-def _as_bound(value: Any, name: str) -> Any:
+def _as_bound(value: Any, name: str) -> AnyArray:
     array = as_array(value, name)
     exact = array.dtype == object and all(isinstance(each, int) for each in np.ravel(value))
     if array.dtype.kind not in "iub" and not exact:
@@ -86,7 +83,7 @@ def _as_bound(value: Any, name: str) -> Any:
 def _wrapped(name: str, bound: Any, wide: np.dtype[Any]) -> Parameter:
     if bound.dtype == object:
         bound = np.array(bound & WORD, np.uint64).view(wide)
-    parameter = Parameter(name, bound, "integer", wide)
-    if parameter.scalar is not None:
-        parameter.scalar = int(parameter.scalar) & WORD
-    return parameter
+    shape = tuple(map(int, bound.shape))
+    if isinstance(bound, np.ndarray) and bound.size == 1:
+        return Parameter(name, "integer", wide, shape, int(bound.item()) & WORD, None)
+    return Parameter(name, "integer", wide, shape, None, bound)

@@ -3,36 +3,48 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyopencl.array import Array
 
-from .._runtime.arguments import as_numbers, as_shape, at, first_true
+from .._runtime.arguments import AnyArray, as_numbers, as_shape, at, first_true
 from .._runtime.call import Call
+from .._runtime.strided import geometry
+
+_ORDINARY = 1e-30, 1e30  # every rule allows a number between these, in either precision
 
 
-class Parameter:
-    """`rule` names a check in kernels/random/distributions.mako."""
+class Parameter(NamedTuple):
+    """A scalar, which the host has checked, or an array, which the kernel checks."""
 
-    def __init__(self, name: str, value: Any, rule: str, dtype: np.dtype[Any]) -> None:
-        self.name = name
-        self.rule = rule
-        self.dtype = dtype
-        self.array = as_numbers(value, name)
-        self.shape = tuple(int(length) for length in self.array.shape)
-        self.scalar: Any = None
-        if not isinstance(self.array, Array) and self.array.size == 1:
-            self.scalar = self._narrowed(self.array).reshape(())[()]
+    name: str
+    rule: str  # names a check in kernels/random/distributions.mako
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    scalar: float | None
+    array: AnyArray | None
 
-    def _narrowed(self, values: NDArray[Any]) -> NDArray[Any]:
-        with np.errstate(over="ignore"):
-            return values.astype(self.dtype, copy=False)
+    @classmethod
+    def read(cls, name: str, value: object, rule: str, dtype: np.dtype[Any]) -> Parameter:
+        if type(value) is float or (type(value) is int and abs(value) < 2**53):
+            least = -_ORDINARY[1] if rule == "finite" else _ORDINARY[0]
+            if least < value < _ORDINARY[1]:
+                return cls(name, rule, dtype, (), value, None)
+        array = as_numbers(value, name)
+        given = cls(name, rule, dtype, tuple(map(int, array.shape)), None, array)
+        if not isinstance(array, np.ndarray) or array.size != 1 or rule == "concentration":
+            return given
+        fault = given.fault(array)
+        if fault:
+            raise fault
+        return given._replace(scalar=array.astype(dtype).item(), array=None)
 
     def fault(self, values: NDArray[Any]) -> ValueError | None:
-        """What is wrong with the first of these values that the kernel would refuse."""
-        x = self._narrowed(values)
+        """Return the error for the first of these values that the kernel would refuse."""
+        with np.errstate(over="ignore"):
+            x = values.astype(self.dtype, copy=False)
         least = self.dtype.type(1e-36 if self.dtype == np.float32 else 1e-300)
         valid, demand = np.isfinite(x), "finite"
         if self.rule == "non-negative":
@@ -50,11 +62,11 @@ class Parameter:
             f"{self.name} is {found}{at(index)}. It must be {demand} in {self.dtype}."
         )
 
-    def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[Any, tuple[Any, ...]]:
-        """The form and the arguments by which kernels/random/sample.cl.mako reads it."""
-        if self.scalar is not None:
-            return "scalar", (self.scalar,)
+    def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[str | int, object]:
+        """Return the form and the argument by which kernels/random/sample.cl.mako reads it."""
         array = self.array
+        if array is None:
+            return "scalar", self.scalar
         if isinstance(array, np.ndarray):
             # An axis that is already broadcast stays so.
             array = array[tuple(slice(None if step else 1) for step in array.strides)]
@@ -62,12 +74,12 @@ class Parameter:
             view = call.read(array, self.dtype, self.name, out)
         axes = _broadcast_axes(tuple(array.shape), shape)
         if len(axes) == 1 and axes[0][1]:
-            return "full", tuple(view)
-        return len(axes), (*view, *(number for axis in axes for number in axis))
+            return "full", SimpleNamespace(values=view)
+        return len(axes), SimpleNamespace(values=view, **geometry(axes))
 
 
 def _broadcast_axes(own: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    """The (length, stride) of each axis of the result, with neighbours merged where they can be."""
+    """Return (length, stride) for each axis of the result, merging neighbours where possible."""
     own = (1,) * (len(shape) - len(own)) + own
     axes: list[tuple[int, int]] = []
     for k, length in enumerate(shape):
@@ -79,8 +91,8 @@ def _broadcast_axes(own: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[
     return axes or [(1, 0)]
 
 
-def result_shape(shapes: list[tuple[int, ...]], size: Any, out: Any) -> tuple[int, ...]:
-    """As NumPy has it: `size`, else that of `out`, else that of the parameters together."""
+def result_shape(shapes: list[tuple[int, ...]], size: object, out: object) -> tuple[int, ...]:
+    """Return `size`, else the shape of `out`, else that of the parameters, as NumPy does."""
     asked = getattr(out, "shape", None) if size is None else as_shape(size)
     if not any(shapes):
         return tuple(asked or ())

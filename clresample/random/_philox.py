@@ -2,62 +2,74 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyopencl as cl
 
-from .._runtime.call import Call, View
-from ._bits import UINT32, WORD, BitGenerator, Launch
+from .._runtime.arrays import UINT32, DeviceArray, View, new
+from .._runtime.call import Call
+from .._runtime.commands import Commands
+from .._runtime.devices import require_queue
+from .._runtime.plans import Grid, pipeline
+from ._bits import BitGenerator, Entropy
+from ._engine import WORD, Engine, PhiloxDraws, PhiloxStreams, as_seed
+
+_STATE_WORDS = 7  # of a stream in a user's kernel
+
+
+class PhiloxEngine(Engine):
+    kind = indexed = "philox"
+    streams = 64
+
+    def _take(self, blocks: int) -> tuple[int, int, int]:
+        """Return the key and the counter of the next whole block, and skip so many."""
+        with self.lock:
+            first = -(-self.offset // 4)
+            self.offset = 4 * (first + blocks)
+            return self.seed, first & WORD, first >> 64 & WORD
+
+    def draws(self, call: Commands, rows: int, blocks: int) -> PhiloxDraws:
+        return new(PhiloxDraws, (*self._take(rows * blocks), blocks))
+
+    def open_units(self, call: Commands, turns: int, blocks: int) -> PhiloxStreams:
+        return PhiloxStreams(
+            *self._take(turns * self.streams * blocks), self.streams, turns, blocks
+        )
+
+    def reserve_units(self, call: Commands, units: int) -> PhiloxStreams:
+        return self.open_units(call, -(-units // self.streams), 2**20)
+
+    def write_words(self, call: Commands, out: View, n: int) -> None:
+        block, skip = divmod(self.offset, 4)
+        draws = PhiloxDraws(self.seed, block & WORD, block >> 64 & WORD, per_row=0)
+        kernels = pipeline("random/philox_raw", generator="philox")
+        call.launch(kernels, Grid(1, n, work=4 * n), draws=draws, skip=skip, n=n, out=out)
+        self.offset += n
+
+    def device_streams(self, call: Call, n: int) -> DeviceArray:
+        states, view = call.device_result((_STATE_WORDS, n), UINT32)
+        # Streams start at multiples of 2^38 blocks, so that none carries into the high word.
+        self.offset = -(-self.offset // 2**40) * 2**40
+        key, low, high = self._take(n << 38)
+        kernels, grid = pipeline("random/philox_streams"), Grid(1, n, work=_STATE_WORDS * n)
+        call.launch(kernels, grid, key=key, low=low, high=high, n=n, states=view)
+        return states
 
 
 class Philox(BitGenerator):
-    """Philox4x32-10, keyed by the seed: statistically strong, and with no state on the device.
+    """Philox4x32-10, keyed by the seed. It is statistically strong, and has no state on the device.
+
+    Args:
+        seed: An integer, a sequence of them, a NumPy generator or `SeedSequence`, or None for
+            fresh entropy.
+        queue: The queue for its calls. Without one, each call finds its own.
 
     >>> bits = clr.random.Philox(7)
-    >>> bits.random_raw(3).get()[2] == clr.random.Philox(7).advance(2).random_raw(1).get()[0]
-    np.True_
+    >>> bool(bits.random_raw(3).get()[2] == clr.random.Philox(7).advance(2).random_raw(1).get()[0])
+    True
     """
 
     __module__ = "clresample.random"
-    _source = _indexed_source = "philox"
-    _streams = 64
+    _name, _new_engine = "Philox", PhiloxEngine
 
-    def __init__(self, seed: Any = None, *, queue: cl.CommandQueue | None = None) -> None:
-        super().__init__(seed, queue)
-
-    def _counter(self, block: int) -> tuple[int, int, int]:
-        return self._seed, block & WORD, block >> 64 & WORD
-
-    def _take(self, blocks: int) -> tuple[int, int, int]:
-        """The key and counter of the next whole block."""
-        with self._lock:
-            first = -(-self._offset // 4)
-            self._offset = 4 * (first + blocks)
-            return self._counter(first)
-
-    def _draws(self, call: Call, blocks: int) -> tuple[Any, ...]:
-        return *self._take(blocks), None, 0
-
-    def _run_units(self, call: Call, turns: int, blocks: int, launch: Launch) -> None:
-        launch((*self._take(turns * self._streams * blocks), None, self._streams, turns, blocks))
-
-    def _open_units(self, call: Call, units: int) -> tuple[Any, ...]:
-        turns = -(-units // self._streams)
-        return *self._take(turns * self._streams << 20), None, self._streams, turns, 2**20
-
-    def _write_raw(self, call: Call, out: View, n: int) -> None:
-        program = call.program("random/philox_raw", n, source="philox")
-        block, skip = divmod(self._offset, 4)
-        draws = (*self._counter(block), None, 0)
-        call.run(program, ("raw",), 1, program.parts(1, 4 * n), *draws, skip, *out, n)
-        self._offset += n
-
-    def _hand_out(self, call: Call, n: int) -> Any:
-        states, view = call.result((7, n), UINT32)
-        # Streams start at multiples of 2^38 blocks, so that none carries into the high word.
-        self._offset = -(-self._offset // 2**40) * 2**40
-        program = call.program("random/philox_streams", n)
-        call.run(
-            program, ("streams",), 1, program.parts(1, 7 * n), *self._take(n << 38), view[0], n
-        )
-        return states
+    def __init__(self, seed: Entropy = None, *, queue: cl.CommandQueue | None = None) -> None:
+        require_queue(queue)
+        self._engine = PhiloxEngine(as_seed(seed), queue)

@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._primitives.rows import EXACT_SCAN, FLOAT32, FLOAT64, Rows
-from .._runtime.arguments import as_count
-from .._runtime.call import Call, View
-from .._runtime.templates import C_NAMES
-from ._bits import BitGenerator
+from .._primitives.rows import Rows
+from .._runtime.arguments import as_count, as_output
+from .._runtime.arrays import FLOAT32, FLOAT64, View
+from .._runtime.call import Call
+from .._runtime.declarations import C_NAMES
+from .._runtime.plans import Grid, pipeline
+from ._engine import Engine
 from ._parameters import Parameter
 
-# For each distribution, the results of one unit and the random numbers, as wide as them, it takes.
+# The results that one unit of the streams gives, and the random numbers, as wide as a result, that
+# it takes. Other distributions turn each number into a result.
 _UNITS = {"gamma": (2, 4), "loggamma": (2, 4), "beta": (1, 4)}
+_REJECTING = ("gamma", "loggamma", "beta", "integers")
 _LONGEST_SHORT_ROW = 256
 
 
-def as_real(dtype: Any, out: Any) -> np.dtype[Any]:
-    """The precision that was asked for, else that of `out`, else float32."""
-    chosen = np.dtype(getattr(out, "dtype", np.float32) if dtype is None else dtype)
+def dtype_of(dtype: DTypeLike | None, out: object, default: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the dtype that was asked for, else that of `out`, else the default."""
+    if dtype is not None:
+        return np.dtype(dtype)
+    return default if out is None else as_output(out).dtype
+
+
+def as_real(dtype: DTypeLike | None, out: object = None) -> np.dtype[Any]:
+    chosen = dtype_of(dtype, out, FLOAT32)
     if chosen not in (FLOAT32, FLOAT64):
         raise TypeError(f"Variates are float32 or float64, not {chosen}. Ask for one of those.")
     return chosen
@@ -30,87 +42,76 @@ def as_real(dtype: Any, out: Any) -> np.dtype[Any]:
 
 def fill(
     call: Call,
-    bits: BitGenerator,
+    engine: Engine,
     distribution: str,
     target: View,
     shape: tuple[int, ...],
-    dtype: np.dtype[Any],
     parameters: Sequence[Parameter] = (),
     out: object = None,
-    extra: tuple[int, ...] = (),
-) -> Any:
-    """Draw into the target. Returns the verdict on the parameters, if any is an array."""
-    n = math.prod(shape)
-    whole = dtype.kind != "f"
+    limits: Mapping[str, int] | None = None,
+) -> View | None:
+    """Draw into the target. If any parameter is an array, return the status of them all."""
+    n, dtype = math.prod(shape), target.dtype
     per_block = 4 if dtype == FLOAT32 else 2
     results, numbers = _UNITS.get(distribution, (per_block, per_block))
-    blocks = numbers // per_block
-    bound = [parameter.bind(call, shape, out) for parameter in parameters]
-    forms = tuple(form for form, _ in bound)
-    program = call.program(
+    inputs, forms, status = SimpleNamespace(n=n, **limits or {}), [], None
+    for name, parameter in zip("ab", parameters, strict=False):
+        form, argument = parameter.bind(call, shape, out)
+        setattr(inputs, name, argument)
+        forms.append((name, form, parameter.rule))
+        if form != "scalar":
+            status = inputs.status = status or call.zeros(1)
+    kernels = pipeline(
         "random/sample",
-        n,
         real="float" if dtype == FLOAT32 else "double",
-        uses_fp64=dtype == FLOAT64,
         fused=True,
-        source=bits._source,
+        generator=engine.kind,
         distribution=distribution,
-        result=C_NAMES[np.dtype(f"u{dtype.itemsize}") if whole else dtype],
-        blocks=blocks,
+        retries=distribution in _REJECTING,
+        result=C_NAMES[dtype if dtype.kind == "f" else np.dtype(f"u{dtype.itemsize}")],
+        blocks=numbers // per_block,
         results=results,
-        forms=forms,
-        rules=tuple(parameter.rule for parameter in parameters),
+        names=tuple(forms),
     )
-    verdict = call.flag() if any(form != "scalar" for form in forms) else None
-    values = [value for _, arguments in bound for value in arguments]
-    with bits._lock:
-        arguments = (*target, n, *bits._retry_keys(), verdict, *values, *extra)
-        turns = -(-n // (results * bits._streams))
-        parts = program.parts(1, 4 * max(n, bits._streams))
-        bits._run_units(
-            call,
-            turns,
-            blocks,
-            lambda streams: call.run(program, ("sample",), 1, parts, *streams, *arguments),
-        )
-    return verdict
+    with engine.lock:
+        retries = {"retries": engine.retries()} if distribution in _REJECTING else {}
+        streams = engine.open_units(call, -(-n // (results * engine.streams)), numbers // per_block)
+        grid = Grid(1, n, work=4 * max(n, engine.streams))
+        call.launch(kernels, grid, streams=streams, inputs=inputs, out=target, **retries)
+        engine.close_units(call, streams)
+    return status
 
 
-def judge(call: Call, verdict: Any, parameters: Sequence[Parameter]) -> None:
+def check_parameters(call: Call, status: View | None, parameters: Sequence[Parameter]) -> None:
     def explain(_: int) -> Exception:
-        faults = (each.fault(call.to_host(each.array)) for each in parameters)
+        faults = (
+            each.fault(call.to_host(each.array)) for each in parameters if each.array is not None
+        )
         return next(filter(None, faults), ValueError("A parameter changed during the call"))
 
-    if verdict is not None:
-        call.judge(verdict, 1, explain)
+    if status is not None:
+        call.check(status, 1, explain)
 
 
-def to_proportions(
-    call: Call, logs: View, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> tuple[Any, int]:
-    """Normalise rows of logarithms in place. Returns their verdicts, and how many there are."""
-    count, length = math.prod(shape[:-1]), as_count(shape[-1], "The length of alpha")
-    rows = Rows(call, logs, count, length, dtype, "log")
-    if length > _LONGEST_SHORT_ROW:
-        program = rows.program("primitives/normalize")
-        rows.plan(program, length)
-        rows.run(program, (*EXACT_SCAN, "emit"), *logs)
-        return rows.arguments[-1], count
-    program, verdict = rows.program("random/simplex"), call.flag()
-    parts = program.parts(1, 4 * count * length)
-    call.run(program, ("proportions",), 1, parts, *logs, count, length, verdict)
-    return verdict, 1
+def to_proportions(call: Call, logs: View, shape: tuple[int, ...]) -> tuple[View, int]:
+    """Normalise rows of logarithms in place. Returns their status, and its length."""
+    rows = Rows(logs, math.prod(shape[:-1]), as_count(shape[-1], "The length of alpha"), "log")
+    if rows.n > _LONGEST_SHORT_ROW:
+        kernels = rows.pipeline("primitives/normalize")
+        scratch = call.launch(kernels, rows.grid(rows.n), weights=rows, out=logs)
+        return scratch.field("status"), rows.n_rows
+    status, grid = call.zeros(1), Grid(1, rows.n, work=4 * rows.n_rows * rows.n)
+    kernels = pipeline("random/simplex", real=rows.real)
+    call.launch(kernels, grid, values=logs, n=rows.n_rows, length=rows.n, status=status)
+    return status, 1
 
 
-def fill_sorted(
-    call: Call, bits: BitGenerator, target: View, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
+def fill_sorted(call: Call, engine: Engine, target: View, shape: tuple[int, ...]) -> None:
     length = as_count(shape[-1] if shape else 1, "The length of a sorted row")
-    rows = Rows(call, target, math.prod(shape) // length, length, dtype, "linear")
-    closing = call.scratch(rows.count * dtype.itemsize)
-    with bits._lock:
-        fill(call, bits, "spacing", target, shape, dtype)
-        fill(call, bits, "spacing", View(closing, 0), (rows.count,), dtype)
-    program = rows.program("random/sorted_uniform", arithmetic=True)
-    rows.plan(program, length)
-    rows.run(program, (*EXACT_SCAN, "emit"), closing)
+    rows = Rows(target, math.prod(shape) // length, length, "linear")
+    closing = call.empty(rows.n_rows, target.dtype)
+    with engine.lock:
+        fill(call, engine, "spacing", target, shape)
+        fill(call, engine, "spacing", closing, (rows.n_rows,))
+    kernels = rows.pipeline("random/sorted_uniform")
+    call.launch(kernels, rows.grid(length), spacings=rows, closing=closing)

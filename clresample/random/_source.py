@@ -3,42 +3,46 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
-from .._primitives.rows import FLOAT64
-from .._runtime.parameters import Parameters
-from .._runtime.templates import render
+from numpy.typing import DTypeLike
+
+from .._runtime.declarations import C_NAMES
+from .._runtime.quirks import Target
+from .._runtime.templates import SCALAR, render
 from ._bits import BitGenerator
 from ._generator import Generator
 from ._sampling import as_real
 
-_DEFINITION = re.compile(r"^(?:#define (\w+)|FN \w+ (\w+)\(|typedef [\w ]+ (\w+);|\} (\w+);)", re.M)
+_DEFINITION = re.compile(
+    r"^(?:#define (\w+)|INLINE \w+ (\w+)\(|typedef [\w ]+ (\w+);|\} (\w+);)", re.M
+)
 
 
-def kernel_source(bit_generator: Any = "philox", dtype: Any = None) -> str:
-    """OpenCL C to put before a kernel that draws from ``bit_generator.device_streams(n)``.
+def kernel_source(
+    bit_generator: str | BitGenerator | type[BitGenerator] | Generator = "philox",
+    dtype: DTypeLike | None = None,
+) -> str:
+    """Write the OpenCL C that lets your own kernel draw from `device_streams`.
 
-    `bit_generator` is "philox" or "xorwow", or a generator of that kind. Every name in the source
-    begins with ``clr_``; docs/random.md lists the functions.
+    Args:
+        bit_generator: "philox" or "xorwow", or a generator of that kind.
+        dtype: float32, the default, or float64.
+
+    Returns:
+        Text to put before your kernel. Every name in it begins with ``clr_``, and docs/random.md
+        lists the functions.
 
     >>> "clr_standard_gamma" in clr.random.kernel_source("xorwow", np.float64)
     True
     """
     given = bit_generator.bit_generator if isinstance(bit_generator, Generator) else bit_generator
     kind = given if isinstance(given, type) else type(given)
-    source = given._source if issubclass(kind, BitGenerator) else str(given).lower()
-    if source not in ("philox", "xorwow"):
+    name = (kind._name if issubclass(kind, BitGenerator) else str(given)).lower()
+    if name not in ("philox", "xorwow"):
         raise ValueError(f"Unknown bit generator {bit_generator!r}. Pass 'philox' or 'xorwow'.")
-    wide = as_real(dtype, None) == FLOAT64
-    text = render(
-        "random/library",
-        Parameters("cpu", 1, 1, 1, 1, 1),
-        source=source,
-        real="double" if wide else "float",
-        uses_fp64=wide,
-        fused=True,
-        optimised=False,
-    )
+    real = C_NAMES[as_real(dtype)]
+    target = Target(fp64=real == "double", optimised=False)
+    text = render("random/library", SCALAR, target, generator=name, real=real, fused=True).text
     defined = {"".join(groups) for groups in _DEFINITION.findall(text)}
     private = "|".join(sorted(name for name in defined if not name.startswith("clr_")))
     return re.sub(rf"//.*|\b({private})\b", lambda m: f"clr_private_{m[1]}" if m[1] else m[0], text)

@@ -11,16 +11,22 @@ import pyopencl as cl
 from numpy.typing import NDArray
 
 from .._runtime.arguments import as_count
-from .._runtime.call import Call, View
-from ._bits import UINT32, BitGenerator, Launch
+from .._runtime.arrays import UINT32, DeviceArray, View
+from .._runtime.call import Call
+from .._runtime.commands import Commands
+from .._runtime.devices import require_queue
+from .._runtime.plans import Grid, pipeline
+from ._bits import BitGenerator, Entropy
+from ._engine import Engine, StoredDraws, Streams, XorwowStreams, as_seed
 
 _MOST_STREAMS = 2**28
+_STATE_WORDS = 6
 _PERIOD = 2**160 - 1  # of the five words; the counter adds a factor of 2^32
 
 
 @functools.cache
 def _powers() -> NDArray[np.uint32]:
-    """The step's matrix over GF(2) to the powers 2^0 ... 2^159, as xorwow_seed.cl.mako reads it."""
+    """Raise the step's matrix over GF(2) to the powers 2^0 to 2^159, for xorwow_seed.cl.mako."""
     v = np.packbits(np.eye(160, dtype=np.uint8), axis=1, bitorder="little").view("<u4")
     t = v[:, 0] ^ v[:, 0] >> 2
     images = np.column_stack([v[:, 1:], v[:, 4] ^ v[:, 4] << 4 ^ t ^ t << 1]).astype("<u4")
@@ -32,7 +38,7 @@ def _powers() -> NDArray[np.uint32]:
 
 
 def _start(seed: int, steps: int) -> NDArray[np.uint32]:
-    """The seeded words, the counter after the steps, and then the number of steps."""
+    """Return the seeded words, the counter after the steps, and then the number of steps."""
     t0 = 1099087573 * (seed ^ 0xAAD26B49)
     t1 = 2591861531 * (seed >> 32 ^ 0xF7DCEFDD)
     words = [123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0]
@@ -45,121 +51,144 @@ def _pitch(streams: int) -> int:
     return -(-streams // 16) * 16
 
 
-def _new_states(call: Call, streams: int) -> Any:
-    # Not from the pool: these outlive the call, and may next be used on another queue.
-    return call.runtime.allocate(24 * _pitch(streams), "the XORWOW states", pooled=False)
+def _new_states(call: Commands, streams: int) -> View:
+    return call.lasting(_STATE_WORDS * _pitch(streams), UINT32, "the XORWOW states")
 
 
-def _seed_states(call: Call, seed: int, streams: int, offset: int) -> Any:
+def _seed_states(call: Commands, seed: int, streams: int, offset: int) -> View:
     states = _new_states(call, streams)
     steps, lead = divmod(offset, streams)
-    program = call.program("random/xorwow_seed", streams)
-    tables = call.upload(_powers()), call.upload(_start(seed, steps)), call.scratch(24)
-    parts = program.parts(1, 256 * streams)
-    call.run(program, ("skip_row", "spread_streams"), 1, parts, *tables, states, streams, lead)
+    call.launch(
+        pipeline("random/xorwow_seed"),
+        Grid(1, streams, work=256 * streams),
+        powers=call.upload(_powers()),
+        start=call.upload(_start(seed, steps)),
+        states=states,
+        streams=streams,
+        lead=lead,
+    )
     return states
 
 
+class XorwowEngine(Engine):
+    kind, indexed = "xorwow", "stored"
+    fields = ("seed", "streams", "offset", "spawned")
+
+    # The states on a device, with the next word's stream in column 0, and the events that wrote
+    # them. They follow from the seed and the offset, so they can be dropped at any time.
+    cache: tuple[cl.Context, View, list[cl.Event]] | None = None
+
+    def moved(self) -> None:
+        self.cache = None
+
+    def _check_out(self, call: Commands) -> View:
+        """Take the states, for a kernel to change. If that fails, no stale ones are left behind."""
+        cache, self.cache = self.cache, None
+        if cache is None or cache[0] != call.runtime.context:
+            return _seed_states(call, self.seed, self.streams, self.offset)
+        call.follow(cache[2])
+        return cache[1]
+
+    def _check_in(self, call: Commands, states: View, words: int) -> None:
+        assert call.last is not None
+        self.offset += words
+        self.cache = call.runtime.context, states, [call.last]
+
+    def open_units(self, call: Commands, turns: int, blocks: int) -> XorwowStreams:
+        return XorwowStreams(self._check_out(call), self.streams, turns, blocks)
+
+    def close_units(self, call: Commands, streams: Streams) -> None:
+        assert isinstance(streams, XorwowStreams)
+        self._check_in(call, streams.states, 4 * streams.blocks * streams.turns * streams.width)
+
+    def write_words(self, call: Commands, out: View, n: int) -> None:
+        width, states = self.streams, self._check_out(call)
+        kernels = pipeline("random/xorwow_raw", generator="xorwow")
+        streams = XorwowStreams(states, width, -(-n // width), blocks=0)
+        call.launch(kernels.only("raw"), Grid(1, width, work=n), streams=streams, n=n, out=out)
+        if n % width:
+            turned, grid = _new_states(call, width), Grid(1, width, work=2 * _STATE_WORDS * width)
+            call.launch(
+                kernels.only("turn_columns"),
+                grid,
+                states=states,
+                turned=turned,
+                width=width,
+                lead=n % width,
+            )
+            states = turned
+        self._check_in(call, states, n)
+
+    def draws(self, call: Commands, rows: int, blocks: int) -> StoredDraws:
+        words = call.empty(4 * rows * blocks, UINT32)
+        if rows * blocks:
+            with self.lock:
+                self.write_words(call, words, 4 * rows * blocks)
+        return StoredDraws(words, max(rows * blocks, 1), blocks)
+
+    def _skip_steps(self, steps: int) -> int:
+        """Skip whole steps of every stream, and return the first of them."""
+        first = -(-self.offset // self.streams)
+        self.advance((first + steps) * self.streams - self.offset)
+        return first
+
+    def reserve_units(self, call: Commands, units: int) -> XorwowStreams:
+        width = _pitch(min(self.streams, units))
+        turns = -(-units // width)
+        states = _seed_states(call, self.seed, width, self._skip_steps(4 * turns * 2**20) * width)
+        return XorwowStreams(states, width, turns, 2**20)
+
+    def device_streams(self, call: Call, n: int) -> DeviceArray:
+        result, view = call.device_result((_STATE_WORDS, n), UINT32)
+        first = self._skip_steps(2**40)
+        if n:
+            states = _seed_states(call, self.seed, n, first * n)
+            for word in range(_STATE_WORDS):
+                call.copy(view.skip(word * n), states.skip(word * _pitch(n)), n)
+        return result
+
+
 class XORWOW(BitGenerator):
-    """cuRAND's default generator: the fastest here, but statistically weaker than `Philox`.
+    """cuRAND's default generator. It is the fastest here, but statistically weaker than `Philox`.
 
     Word n is step ``n // streams`` of stream ``n % streams``, and streams start 2^67 steps apart.
-    `offset` is the first word. The default of 4096 streams is cuRAND's own order.
+
+    Args:
+        seed: As in `Philox`.
+        streams: How many streams take turns. The default gives cuRAND's own order.
+        offset: The number of the first word.
+        queue: The queue for its calls. Without one, each call finds its own.
 
     >>> clr.random.XORWOW(1234).random_raw(2).get()
     array([ 624778773, 3522650202], dtype=uint32)
     """
 
     __module__ = "clresample.random"
-    _source, _indexed_source = "xorwow", "stored"
-    _fields = ("seed", "streams", "offset", "spawned")
-
-    # The states on a device, with the next word's stream in column 0, and the events that wrote
-    # them. They follow from the seed and the offset, so they can be dropped at any time.
-    _cache: tuple[cl.Context, Any, list[cl.Event]] | None = None
+    _name, _new_engine = "XORWOW", XorwowEngine
 
     def __init__(
         self,
-        seed: Any = None,
+        seed: Entropy = None,
         *,
         streams: int = 4096,
         offset: int = 0,
         queue: cl.CommandQueue | None = None,
     ) -> None:
-        super().__init__(seed, queue)
-        self._streams = _as_streams(streams)
-        self._offset = as_count(offset, "offset", None)
+        require_queue(queue)
+        self._engine = XorwowEngine(as_seed(seed), queue)
+        self._engine.restore(
+            {"streams": _as_streams(streams), "offset": as_count(offset, "offset", None)}
+        )
 
     @property
     def streams(self) -> int:
         """How many streams take turns."""
-        return self._streams
+        return self._engine.streams
 
     def _read_state(self, state: Mapping[str, Any]) -> dict[str, int]:
         numbers = super()._read_state(state)
         _as_streams(numbers["streams"])
         return numbers
-
-    def _moved(self) -> None:
-        self._cache = None
-
-    def _check_out(self, call: Call) -> Any:
-        """The states, for a kernel to change. If that fails, no stale ones are left behind."""
-        cache, self._cache = self._cache, None
-        if cache is None or cache[0] != call.runtime.context:
-            return _seed_states(call, self._seed, self._streams, self._offset)
-        call.follow(cache[2])
-        return cache[1]
-
-    def _check_in(self, call: Call, states: Any, words: int) -> None:
-        self._offset += words
-        self._cache = call.runtime.context, states, list(call.progress)
-
-    def _run_units(self, call: Call, turns: int, blocks: int, launch: Launch) -> None:
-        with self._lock:
-            states = self._check_out(call)
-            launch((0, 0, 0, states, self._streams, turns, blocks))
-            self._check_in(call, states, 4 * blocks * turns * self._streams)
-
-    def _write_raw(self, call: Call, out: View, n: int) -> None:
-        streams = self._streams
-        program = call.program("random/xorwow_raw", streams, source="xorwow")
-        states = self._check_out(call)
-        grid = 0, 0, 0, states, streams, -(-n // streams), 0
-        call.run(program, ("raw",), 1, program.parts(1, n), *grid, *out, n)
-        if n % streams:
-            turned, parts = _new_states(call, streams), program.parts(1, 12 * streams)
-            call.run(program, ("turn_columns",), 1, parts, states, turned, streams, n % streams)
-            states = turned
-        self._check_in(call, states, n)
-
-    def _draws(self, call: Call, blocks: int) -> tuple[Any, ...]:
-        words = call.scratch(16 * blocks)
-        if blocks:
-            with self._lock:
-                self._write_raw(call, View(words, 0), 4 * blocks)
-        return 0, 0, 0, words, max(blocks, 1)
-
-    def _reserve(self, call: Call, streams: int, steps: int) -> Any:
-        """Separate states for the first streams, and a skip over the steps they may take."""
-        first = -(-self._offset // self._streams)
-        self._offset = (first + steps) * self._streams
-        self._moved()
-        return _seed_states(call, self._seed, streams, first * streams) if streams else None
-
-    def _open_units(self, call: Call, units: int) -> tuple[Any, ...]:
-        width = _pitch(min(self._streams, units))
-        turns = -(-units // width)
-        return 0, 0, 0, self._reserve(call, width, turns << 22), width, turns, 2**20
-
-    def _hand_out(self, call: Call, n: int) -> Any:
-        result, view = call.result((6, n), UINT32)
-        states = self._reserve(call, n, 2**40)
-        if n:
-            for plane in range(6):
-                places = {"src_offset": 4 * plane * _pitch(n), "dst_offset": 4 * plane * n}
-                call.enqueue(cl.enqueue_copy, view.buffer, states, byte_count=4 * n, **places)
-        return result
 
 
 def _as_streams(streams: int) -> int:

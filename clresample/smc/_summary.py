@@ -2,70 +2,87 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyopencl.array import Array
 
+from .._primitives.ordinals import to_log_weight
 from .._primitives.rows import Rows
-from .._resampling.survey import as_soft
-from .._runtime.call import Call, View
-from ._population import data
+from .._primitives.sums import ONE, SUMS, to_int
+from .._resampling.ess_test import as_soft_double
+from .._runtime.arrays import View
+from .._runtime.commands import Commands
+from .._runtime.plans import Grid, Scratch
+from ._propagator import Particles
 
-_HEADER = 48  # the bytes of kernels/smc/record.cl.mako
-BYTE = np.dtype(np.uint8)
+
+@functools.cache
+def record_dtype(columns: int, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type of a record: the sums, and then the mean and the variance of each column."""
+    fields = np.dtype([*SUMS.descr, ("moments", dtype, (columns, 2))])
+    return np.dtype([*fields.descr, ("padding", np.uint8, -fields.itemsize % 16 + 16)])
 
 
 class Summary(NamedTuple):
     stages: int
-    fault: int
-    top: float
-    total: int  # the largest weight counts as 2^52 here,
-    squares: int  # and as 2^51 here
+    status: int
+    maximum: float  # the largest log-weight
+    total: int  # of the integer weights,
+    squares: int  # and of their squares
     mean: NDArray[np.float64]
     var: NDArray[np.float64]
 
     @classmethod
-    def read(cls, record: NDArray[np.uint8], dtype: np.dtype[Any]) -> Summary:
-        stages, fault = record[:8].view(np.uint32).tolist()
-        top = float(record[8:16].view(dtype)[0])
-        total, squares = (int.from_bytes(record[k : k + 16].tobytes(), "little") for k in (16, 32))
-        mean, var = record[_HEADER:].view(dtype).astype(np.float64).reshape(-1, 2).T
-        return cls(stages, fault, top, total, squares, mean, var)
-
-    @property
-    def ess(self) -> float:
-        return self.total**2 / (self.squares << 53)
+    def read(cls, record: np.void) -> Summary:
+        moments = record["moments"]
+        return cls(
+            int(record["stages"]),
+            int(record["status"]),
+            to_log_weight(int(record["maximum"]), moments.dtype) if not record["status"] else 0.0,
+            to_int(record["total"]),
+            to_int(record["squares"]),
+            *moments.astype(np.float64).T,
+        )
 
     def log_mean(self, n: int) -> float:
-        """Of the weights over the largest."""
-        return math.log(self.total / (n << 52))
+        """Return the log of the mean weight over the largest."""
+        return math.log(self.total / (n * ONE))
 
 
 def summarise(
-    call: Call,
-    planes: Array,
-    log_weights: Array,
+    call: Commands,
+    particles: Particles,
+    log_weights: Rows,
     least_ess: float,
-    agree: Callable[[Rows], None] | None = None,
-) -> tuple[Array, Array]:
-    """The record, and the linear weights. `agree` may raise the top once it has been found."""
-    (columns, pitch), n, dtype = planes.shape, log_weights.shape[0], planes.dtype
-    rows = Rows(call, View(data(log_weights), 0), 1, n, dtype, "log")
-    program = rows.program("smc/summary")
-    rows.plan(program, columns * n)
-    record = call.new_array((_HEADER + 2 * columns * dtype.itemsize,), BYTE)
-    linear = call.new_array((n,), dtype, spare=pitch - n)
-    sums = call.scratch(32 * rows.parts), call.scratch(3 * dtype.itemsize * columns * rows.parts)
-    need = as_soft(min(least_ess, 2.0 * n))
-    arguments = data(linear), data(planes), pitch, columns, *sums, need, data(record)
+    record: View,
+    agree: Callable[[Scratch], None] | None = None,
+) -> View:
+    """Write the record, and return the linear weights.
+
+    `agree` may raise the largest log-weight, once the kernels have found their own.
+    """
+    n, columns = log_weights.n, particles.columns
+    linear = call.empty(particles.pitch, particles.values.dtype)
+    kernels, scratch = log_weights.pipeline("smc/summary"), None
+    grid = Grid(1, n, work=(1 + columns) * n, size=columns)
     if agree:
-        rows.run(program, ("find_tops",), *arguments)
-        agree(rows)
-        rows.run(program, ("weigh", "record_row"), *arguments)
-    else:
-        rows.run(program, ("find_tops", "weigh", "record_row"), *arguments)
-    return record, linear
+        scratch = call.launch(kernels.only("find_maximum"), grid, log_weights=log_weights)
+        agree(scratch)
+        kernels = kernels.only("weigh", "write_record")
+    call.launch(
+        kernels,
+        grid,
+        scratch,
+        log_weights=log_weights,
+        linear=linear,
+        particles=particles.values,
+        pitch=particles.pitch,
+        columns=columns,
+        least_ess=as_soft_double(min(least_ess, 2.0 * n)),
+        record=record,
+    )
+    return linear

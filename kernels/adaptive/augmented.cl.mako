@@ -1,56 +1,60 @@
 ## One stage of augmented resampling, by a sparse matrix A in compressed rows.
 ## Output i takes the weight (A w)_i, and the ancestor of j with probability A_ij w_j / (A w)_i.
 ##
-## Parameters: those of team.cl.mako, source.
-<%namespace name="stages" file="/resampling/stages.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/primitives/wide.cl.mako"/>
-<%include file="/random/draws.cl.mako"/>
-<%include file="soft.cl.mako"/>
+## Options: generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/soft_double")}
+${include("random/draws")}
 
+${declare.struct("Matrix", "const uint starts[], const uint columns[], const soft_double entries[]")}
 typedef struct {
-    global const uint *starts, *columns;
-    global const soft *entries, *weights;
+    Matrix a;
+    global const soft_double *weights;
 } Product;
 
-FN soft term(Product p, uint k) { return soft_times(p.entries[k], p.weights[p.columns[k]]); }
+INLINE soft_double term(Product p, uint k) { return soft_times(p.a.entries[k], p.weights[p.a.columns[k]]); }
 
-FN soft weight_of(Product p, uint i)
+INLINE soft_double weight_of(Product p, uint i)
 {
-    soft top = 0;
-    wide sum = 0;
-    for (uint k = p.starts[i]; k < p.starts[i + 1]; k++) top = MAX(top, term(p, k));
-    for (uint k = p.starts[i]; k < p.starts[i + 1]; k++)
-        sum = wide_add(sum, widen(soft_to_fixed(term(p, k), soft_exponent(top))));
-    return wide_to_soft(sum, soft_exponent(top) - 61);
+    soft_double maximum = 0;
+    uint128 sum = 0;
+    for (uint k = p.a.starts[i]; k < p.a.starts[i + 1]; k++) maximum = MAX(maximum, term(p, k));
+    for (uint k = p.a.starts[i]; k < p.a.starts[i + 1]; k++)
+        sum = add128(sum, to_uint128(soft_to_fixed(term(p, k), soft_exponent(maximum))));
+    return uint128_to_soft(sum, soft_exponent(maximum) - 61);
 }
 
 // The last column with any weight takes what rounding leaves. With none, the output stays.
-FN uint choice_of(Product p, uint i, soft total, ulong u)
+INLINE uint choice_of(Product p, uint i, soft_double total, ulong u)
 {
     const int exponent = soft_exponent(total);
     long left = high_product(u, soft_to_fixed(total, exponent));
     uint chosen = i;
-    for (uint k = p.starts[i]; k < p.starts[i + 1] && left >= 0; k++) {
+    for (uint k = p.a.starts[i]; k < p.a.starts[i + 1] && left >= 0; k++) {
         const ulong w = soft_to_fixed(term(p, k), exponent);
-        chosen = w ? p.columns[k] : chosen;
+        chosen = w ? p.a.columns[k] : chosen;
         left -= w;
     }
     return chosen;
 }
 
-## Stages take turns with the two halves of each row of `work`.
-<%stages:drawing_pipeline parameters="${[
-    'global const uint *starts, global const uint *columns, global const soft *entries',
-    'global soft *levels, ulong pitch, ulong from, ulong to, global const uint *depths, uint stage, global uint *work']}"
-    stages="${[
-    ('weigh', 'if (stage < depths[row]) FOR_SHARE(i, size, part, parts) next[i] = weight_of(p, i)'),
-    ('pick', '''if (stage < depths[row]) FOR_SHARE(i, size, part, parts) {
-        const uint j = choice_of(p, i, next[i], one_draw(draws, i));
-        after[i] = stage ? before[j] : j;
-    }''')]}">
-    const Product p = {starts, columns, entries, levels + row * pitch + from};
-    global soft *next = levels + row * pitch + to;
-    global const uint *before = work + (2 * row + 1 - stage % 2) * size;
-    global uint *after = stage + 1 == depths[row] ? out : work + (2 * row + stage % 2) * size;
-</%stages:drawing_pipeline>
+## `before` and `after` are the weights. A row stops after `depths` stages.
+<%declare:kernel name="weigh"
+    takes="Matrix matrix, ulong pitch, const soft_double before[pitch], soft_double after[pitch], const uint depths[1],
+           uint stage, uint size">
+    const Product p = {matrix, before};
+    if (stage < *depths) FOR_CHUNK(i, size, chunk, chunks) after[i] = weight_of(p, i);
+</%declare:kernel>
+
+## Until a row's last stage, the stages take turns to write their ancestors to the halves of `between`.
+<%declare:kernel name="pick"
+    takes="Matrix matrix, ulong pitch, const soft_double before[pitch], soft_double after[pitch], const uint depths[1],
+           uint stage, uint size, Draws draws, uint between[2 * size], uint ancestors[size]">
+    const Product p = {matrix, before};
+    global const uint *from = between + (1 - stage % 2) * size;
+    global uint *to = stage + 1 == *depths ? ancestors : between + stage % 2 * size;
+    if (stage < *depths) FOR_CHUNK(i, size, chunk, chunks) {
+        const uint j = choice_of(p, i, after[i], one_draw(draws, i));
+        to[i] = stage ? from[j] : j;
+    }
+</%declare:kernel>

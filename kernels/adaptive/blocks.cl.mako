@@ -3,31 +3,32 @@
 ## A weight becomes an integer on the scale of its block's total, so a block sums to less than 2^63.
 ## The row's running sum wraps, but differences within a block are exact.
 ##
-## Parameters: those of team.cl.mako, kind, source, within (a local scheme).
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="stages" file="/resampling/stages.mako"/>
-<%include file="/resampling/common.cl.mako"/>
-<%include file="relative.cl.mako"/>
+## Options: kind, generator, within (a local scheme).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("resampling/common")}
+${include("adaptive/relative")}
+${include("adaptive/progress")}
 
 // The running sums within each tile, and each tile's sum.
-APART void scan_part(Row r, Progress p, global const soft *totals, local ulong *tile, global ulong *running)
+NOINLINE void scan_chunk(Row r, Progress p, global const soft_double *totals, local ulong *tile, global ulong *running)
 {
-    const Quantiser q = quantiser(p.top);
+    const Quantiser q = quantiser(p.maximum);
     const uint block_bits = 63 - clz(p.block);
     FOR_TILES(first, r) {
         const uint length = tile_length(r.n, first);
-        SYNC();  // the last tile has been read
+        BARRIER();  // the last tile has been read
         FOR_LANES(i, 0, length) STORE(local, ulong, tile + i, relative(q, load_values(r, first + i)));
         FOR_ITEMS(i, 0, length) tile[i] = soft_to_fixed(tile[i], soft_exponent(totals[(ulong)(first + i) >> block_bits]));
-        scan_tile(r.team, tile, length);
+        scan_tile(r.group, tile, length);
         FOR_ITEMS(i, 0, length) running[first + i] = tile[i];
-        if (ITEM == 0) r.sums[first / TILE] = widen(tile[length - 1]);
+        if (LOCAL_ID == 0) r.sums[first / TILE] = to_uint128(tile[length - 1]);
     }
 }
 
-FN ulong sum_through(Row r, global const ulong *running, uint i) { return r.sums[i / TILE].x + running[i]; }
+INLINE ulong sum_through(Row r, global const ulong *running, uint i) { return r.sums[i / TILE].x + running[i]; }
 
-FN uint pick(Row r, global const ulong *running, ulong block, uint j, ulong u)
+INLINE uint pick(Row r, global const ulong *running, ulong block, uint j, ulong u)
 {
     uint at = j & -block, left = MIN(block, (ulong)(r.n - at));
     const ulong base = at ? sum_through(r, running, at - 1) : 0;
@@ -43,7 +44,7 @@ FN uint pick(Row r, global const ulong *running, ulong block, uint j, ulong u)
     return at;
 }
 
-APART void pick_part(Row r, Draws draws, ulong block, global const ulong *running, global uint *out)
+NOINLINE void pick_chunk(Row r, Draws draws, ulong block, global const ulong *running, global uint *out)
 {
     FOR_TILES(first, r)
         FOR_LANES(j, first, first + tile_length(r.n, first)) {
@@ -53,11 +54,18 @@ APART void pick_part(Row r, Draws draws, ulong block, global const ulong *runnin
         }
 }
 
-<%stages:scheme_pipeline scan="0" parameters="${[
-    'global const Progress *progress, global const soft *levels, ulong pitch, global ulong *all_running']}" stages="${[
-    ('sum_tiles', 'if (r.wanted) scan_part(r, progress[row], levels + row * pitch + progress[row].offset, tile, running)'),
-    ('carry_row', 'if (r.wanted) carry_tiles(r.team, r.sums, tiles_in(n))'),
-    ('emit', 'if (r.wanted) pick_part(r, draws, progress[row].block, running, out)')]}">
-    local ulong tile[TILE];
-    global ulong *running = all_running + row * n;
-</%stages:scheme_pipeline>
+${declare.scratch("ulong running[n]")}
+<%declare:kernel name="sum_tiles"
+    takes="Row weights, const Progress progress[1], ulong pitch, const soft_double levels[pitch]"
+    scratch="running"
+    local="ulong tile[TILE]">
+    if (weights.wanted) scan_chunk(weights, *progress, levels + progress->offset, tile, running);
+</%declare:kernel>
+
+${scan.carry("weights")}
+
+<%declare:kernel name="emit"
+    takes="Row weights, const Progress progress[1], Draws draws, uint size, uint ancestors[size]"
+    scratch="running">
+    if (weights.wanted) pick_chunk(weights, draws, progress->block, running, ancestors);
+</%declare:kernel>

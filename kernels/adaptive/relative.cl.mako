@@ -1,13 +1,13 @@
 ## Weights as soft doubles, on the scale where the largest is 1 to 2.
 ## Unlike an integer weight, one that is positive stays so: the least is about 2^-900.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="soft.cl.mako"/>
-${lane_any("int" if real == "float" else "long")}
+${include("primitives/quantiser")}
+${include("primitives/soft_double")}
+${include("runtime/lanes")}
 
 % if kind == "log":
-FN vulong relative(Quantiser q, vbits x)
+INLINE vulong relative(Quantiser q, vbits x)
 {
-    const vreal gap = as_vreal(x) - as_${real}(q.top);
+    const vreal gap = as_vreal(x) - as_${real}(q.maximum);
     vbits power;
     const vreal mantissa = exp_parts(gap > (real)-620 ? gap : (vreal)-620, &power);
     const vulong w = (TO(ulong, as_vbits(mantissa)) << (52 - MANTISSA)) + (TO(ulong, power + (1023 - BIAS)) << 52);
@@ -15,13 +15,13 @@ FN vulong relative(Quantiser q, vbits x)
 }
 % else:
 // The biased exponent of the largest weight, which is 0 or less if that is subnormal.
-FN int true_exponent(Quantiser q) { return (int)q.exponent - ((int)q.lift - (52 - MANTISSA)); }
+INLINE int true_exponent(Quantiser q) { return (int)q.exponent - ((int)q.lift - (52 - MANTISSA)); }
 
-FN vulong relative(Quantiser q, vbits x)
+INLINE vulong relative(Quantiser q, vbits x)
 {
     const vbits magnitude = x & ~SIGN;
     vulong fields = TO(ulong, magnitude) << (52 - MANTISSA);
-    if (ANY(magnitude - 1 < HIDDEN - 1)) {
+    if (any_real(magnitude - 1 < HIDDEN - 1)) {
         // A subnormal gets its leading bit back, and an exponent that may be negative.
         ulong staged[LANES];
         STORE(private, ulong, staged, fields);

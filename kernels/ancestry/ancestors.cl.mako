@@ -1,36 +1,28 @@
 ## Sorted ancestors from offspring, which have to sum to `size`.
 ##
-## Parameters: those of team.cl.mako, with `real` as wide as a count; kind = "integer".
-<%namespace name="stages" file="/primitives/stages.mako"/>
-<%include file="/primitives/rows.cl.mako"/>
+## Options: real (as wide as a count), kind = "integer".
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("ancestry/counts", surplus=False)}
 
-// A negative or huge count becomes 2^31, which no valid total reaches.
-FN vuint copies(vbits x) { return TO(uint, MIN(x, (vbits)1 << 31)); }
-
-<%include file="counts.cl.mako"/>
-
-APART void sum_part_tiles(Row r)
-{
-    FOR_TILES(first, r) {
+<%declare:kernel name="sum_tiles" takes="Row offspring">
+    FOR_TILES(first, offspring) {
         vulong sum = 0;
-        FOR_LANES(i, first, first + tile_length(r.n, first)) sum += TO(ulong, copies(load_values(r, i)));
-        const ulong total = team_sum(r.team, lane_sum(sum));
-        if (ITEM == 0) r.sums[first / TILE] = widen(total);
+        FOR_LANES(i, first, first + tile_length(offspring.n, first)) sum += TO(ulong, copies(load_values(offspring, i)));
+        const ulong total = group_sum(offspring.group, lane_sum(sum));
+        if (LOCAL_ID == 0) offspring.sums[first / TILE] = to_uint128(total);
     }
-}
+</%declare:kernel>
 
-APART void emit_part(Row r, uint size, local uint *ends, local uint *heads, global ulong *total,
-                     global uint *out)
-{
-    const ulong found = r.sums[tiles_in(r.n)].x;
-    if (leads(r)) *total = found;
-    const Counts c = {r};
-    if (found == size) expand_part(c, size, ends, heads, out);
-    else fill_in_range(r, size, out);
-}
+${scan.carry("offspring")}
 
-<%stages:row_pipeline skip="1"
-    parameters="${['global ulong *totals, global uint *ancestors, ulong ancestors_offset, uint size']}"
-    stages="${[('emit', 'emit_part(r, size, ends, heads, totals + row, ancestors + ancestors_offset + row * size)')]}">
-    local uint ends[TILE], heads[HEADS];
-</%stages:row_pipeline>
+${declare.scratch("ulong totals[1]")}
+<%declare:kernel name="emit" takes="Row offspring, uint size, uint ancestors[size]"
+    scratch="totals"
+    local="uint cumulative[TILE], uint marks[MARKS]">
+    const ulong total = offspring.sums[tiles_in(offspring.n)].x;
+    if (leads(offspring)) *totals = total;
+    const Counts counts = {offspring};
+    if (total == size) load_balance_chunk(counts, size, cumulative, marks, ancestors);
+    else fill_in_range(offspring, size, ancestors);
+</%declare:kernel>

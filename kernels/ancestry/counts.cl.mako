@@ -1,19 +1,28 @@
-## A row of counts, as the Counts of expand.cl.mako. The includer defines `vuint copies(vbits)`.
-<%namespace import="*" file="/runtime/defs.mako"/>
-${edge_access("uint")}
+## The load-balancing search over a row of offspring counts.
+##
+## Options: kind = "integer", surplus (whether each particle's first copy is left out).
+<%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
+${include("primitives/rows")}
+
+% if surplus:
+INLINE vuint copies(vbits x) { return MAX(x, (vuint)1) - 1; }
+% else:
+// A negative or huge count becomes 2^31, which no valid total reaches.
+INLINE vuint copies(vbits x) { return TO(uint, MIN(x, (vbits)1 << 31)); }
+% endif
 
 typedef struct {
     Row row;
 } Counts;
 
-FN uint offspring_at(Counts c, wide sum) { return sum.x; }
+INLINE uint offspring_at(Counts c, uint128 sum) { return sum.x; }
 
-FN uint fill_ends(Counts c, Tile tile, local uint *ends)
+INLINE uint fill_cumulative(Counts c, Tile tile, local uint *cumulative)
 {
     const uint first = tile.number * TILE, length = tile_length(c.row.n, first);
-    FOR_LANES(i, 0, length) STORE(local, uint, ends + i, copies(load_values(c.row, first + i)));
-    scan_counts(c.row.team, ends, length, tile.before.x);
+    FOR_LANES(i, 0, length) STORE(local, uint, cumulative + i, copies(load_values(c.row, first + i)));
+    scan_counts(c.row.group, cumulative, length, tile.before.x);
     return length;
 }
 
-<%include file="/resampling/expand.cl.mako"/>
+${load_balancing_search("Counts")}

@@ -3,13 +3,11 @@
 ## With `intervals`, entry i is the offspring [values[i], values[i + 1]), listed as (i, begin, end).
 ## Otherwise it is an ancestor, and a run of equal ones is listed once.
 ##
-## Parameters: those of team.cl.mako, intervals.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/primitives/wide.cl.mako"/>
-<%include file="/primitives/collectives.cl.mako"/>
+## Options: intervals.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/collectives")}
 
-FN bool crosses(global const long *v, uint i, long low, long high)
+INLINE bool crosses(global const long *v, uint i, long low, long high)
 {
 % if intervals:
     return v[i] < v[i + 1] && (v[i] < low || v[i + 1] > high);
@@ -18,21 +16,21 @@ FN bool crosses(global const long *v, uint i, long low, long high)
 % endif
 }
 
-// Returns `found` plus the part's number of entries. With a list, writes them there from `found` on.
-APART ulong list_part(Team team, global const long *v, uint n, long low, long high, uint part, uint parts,
+// Returns `found` plus the chunk's number of entries. With a list, writes them there from `found` on.
+NOINLINE ulong list_chunk(WorkGroup group, global const long *v, uint n, long low, long high, uint chunk, uint chunks,
                       ulong found, global long *list)
 {
-    const uint end = part_begin(n, part + 1, parts);
-    for (uint first = part_begin(n, part, parts); first < end; first += TILE) {
+    const uint end = chunk_begin(n, chunk + 1, chunks);
+    for (uint first = chunk_begin(n, chunk, chunks); first < end; first += TILE) {
         const uint stop = MIN(first + TILE, n);
 % if intervals:
-        if (v[first] >= low && v[stop] <= high) continue;  // the same for the whole team
+        if (v[first] >= low && v[stop] <= high) continue;  // the same for the whole work-group
 % endif
-        for (uint base = first; base < stop; base += GROUP) {
-            const uint i = base + ITEM;
+        for (uint base = first; base < stop; base += GROUP_SIZE) {
+            const uint i = base + LOCAL_ID;
             const bool listed = i < stop && crosses(v, i, low, high);
             ulong total;
-            const ulong k = found + team_scan(team, listed, &total);
+            const ulong k = found + group_scan(group, listed, &total);
             if (listed && list) ${"list[3 * k] = i, list[3 * k + 1] = v[i], list[3 * k + 2] = v[i + 1]" if intervals else "list[k] = v[i]"};
             found += total;
         }
@@ -40,10 +38,16 @@ APART ulong list_part(Team team, global const long *v, uint n, long low, long hi
     return found;
 }
 
-## Without a list, `counts` gets the number of entries of each part. With one, it says where they begin.
-<%call expr="pipeline([
-    'global const long *values, ulong offset, uint n, long low, long high, global ulong *counts, global long *list'], [
-    ('list_crossings', '''const ulong found = list_part(members, values + offset, n, low, high, part, parts, list ? counts[part] : 0, list);
-    if (!list && ITEM == 0) counts[part] = found''')])">
-    DECLARE_TEAM(members);
-</%call>
+${declare.scratch("ulong counts[chunks]")}
+<%declare:kernel name="count_crossings"
+    takes="WorkGroup group, const long values[], uint n, long low, long high"
+    scratch="counts">
+    const ulong found = list_chunk(group, values, n, low, high, chunk, chunks, 0, 0);
+    if (LOCAL_ID == 0) counts[chunk] = found;
+</%declare:kernel>
+
+## `starts` says where each chunk's entries begin in the list.
+<%declare:kernel name="list_crossings"
+    takes="WorkGroup group, const long values[], uint n, long low, long high, const ulong starts[], long listed[]">
+    list_chunk(group, values, n, low, high, chunk, chunks, starts[chunk], listed);
+</%declare:kernel>

@@ -4,68 +4,60 @@
 ## exact. Tiles are chained by one addition each, which the tile's last sum repeats. So sums of
 ## non-negative values never decrease.
 ##
-## Parameters: those of team.cl.mako, with layout = "cpu" and uses_fp64; kind = "signed".
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="stages" file="stages.mako"/>
-<%include file="rows.cl.mako"/>
+## Options: kind = "signed". It needs the cpu layout and fp64.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="lane_fold, lane_scan" file="/runtime/defs.mako"/>
+${include("primitives/rows")}
+
 ${lane_fold("lane_total", "double", "{} + {}")}
 ${lane_scan("lane_running", "Running", "double", "{} + {}")}
 
 // Each tile's record is (sum, rounder). Adding the rounder and taking it off rounds to the grid.
-FN global double *record(Row r, uint t) { return (global double *)(r.sums + t); }
+INLINE global double *record(Row r, uint t) { return (global double *)(r.sums + t); }
 
-FN vdouble on_grid(Row r, uint i, double rounder)
+INLINE vdouble on_grid(Row r, uint i, double rounder)
 {
     return TO(double, as_vfloat(load_values(r, i))) + rounder - rounder;
 }
 
-APART void sum_part_tiles(Row r)
-{
-    bits part_top = 0;
-    FOR_TILES(first, r) {
-        const uint end = first + tile_length(r.n, first);
-        vbits tops = 0;
+<%declare:kernel name="sum_tiles" takes="Row x">
+    bits chunk_maximum = 0;
+    FOR_TILES(first, x) {
+        const uint end = first + tile_length(x.n, first);
+        vbits largest = 0;
         FOR_LANES(i, first, end) {
-            const vbits key = order_key(load_values(r, i));
-            tops = MAX(tops, key);
+            const vbits ordinals = ordinal(load_values(x, i));
+            largest = MAX(largest, ordinals);
         }
-        const bits top = lane_max(tops);
-        const double rounder = as_double((ulong)((top >> MANTISSA) + 1023 - BIAS + 12) << 52) * 1.5;
+        const bits maximum = lane_max(largest);
+        const double rounder = as_double((ulong)((maximum >> MANTISSA) + 1023 - BIAS + 12) << 52) * 1.5;
         vdouble sum = 0;
-        FOR_LANES(i, first, end) sum += on_grid(r, i, rounder);
-        record(r, first / TILE)[0] = lane_total(sum);
-        record(r, first / TILE)[1] = rounder;
-        part_top = MAX(part_top, top);
+        FOR_LANES(i, first, end) sum += on_grid(x, i, rounder);
+        record(x, first / TILE)[0] = lane_total(sum);
+        record(x, first / TILE)[1] = rounder;
+        chunk_maximum = MAX(chunk_maximum, maximum);
     }
-    r.tops[r.part] = part_top;
-}
+    x.maxima[x.chunk] = chunk_maximum;
+</%declare:kernel>
 
-FN void carry(Row r)
-{
-    settle_top(r);
+<%declare:kernel name="carry" per="row" takes="Row x">
+    settle_maximum(x);
     double sum = 0;
-    for (uint t = 0; t < tiles_in(r.n); t++) {
-        const double next = record(r, t)[0];
-        record(r, t)[0] = sum;
+    for (uint t = 0; t < tiles_in(x.n); t++) {
+        const double next = record(x, t)[0];
+        record(x, t)[0] = sum;
         sum += next;
     }
-}
+</%declare:kernel>
 
-APART void emit_part(Row r, uint exclusive, global bits *out)
-{
-    FOR_TILES(first, r) {
-        const double base = record(r, first / TILE)[0], rounder = record(r, first / TILE)[1];
+<%declare:kernel name="emit" takes="Row x, uint exclusive, bits out[x.n]">
+    if (!usable(row_maximum(x))) return;
+    FOR_TILES(first, x) {
+        const double base = record(x, first / TILE)[0], rounder = record(x, first / TILE)[1];
         Running scan = lane_running_from(0);
-        FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vdouble x = on_grid(r, i, rounder), sums = lane_running(&scan, x);
-            store_bits(out + i, r.n - i, as_vbits(TO(float, base + (exclusive ? sums - x : sums))));
+        FOR_LANES(i, first, first + tile_length(x.n, first)) {
+            const vdouble terms = on_grid(x, i, rounder), sums = lane_running(&scan, terms);
+            store_bits(out + i, x.n - i, as_vbits(TO(float, base + (exclusive ? sums - terms : sums))));
         }
     }
-}
-
-<%stages:row_pipeline parameters="${['global bits *result, ulong result_offset, uint exclusive']}"
-    scan="0" stages="${[
-    ('sum_tiles', 'sum_part_tiles(r)'),
-    ('carry_row', 'carry(r)'),
-    ('emit', 'if (usable(row_top(r))) emit_part(r, exclusive, result + result_offset + row * n)'),
-]}"/>
+</%declare:kernel>

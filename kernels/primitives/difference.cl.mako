@@ -1,16 +1,13 @@
 ## Each element of a row less the one before it.
 ##
-## Parameters: those of team.cl.mako, kind ("signed" floats or "integer").
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-${edge_access("bits")}
+## Options: kind ("signed" floats or "integer").
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("runtime/edges", type="bits")}
+${require(real) if kind == "signed" else ""}
 
-<%call expr="pipeline(['global const bits *values, ulong values_offset, uint n',
-                       'global bits *result, ulong result_offset'], [('difference', '')])">
-    global const bits *x = values + values_offset + row * n;
-    global bits *out = result + result_offset + row * n;
-    const uint begin = part_begin(n, part, parts), end = part_begin(n, part + 1, parts);
-    if (part == 0 && ITEM == 0) out[0] = x[0];
+<%declare:kernel name="difference" takes="uint n, const bits x[n], bits out[n]">
+    const uint begin = chunk_begin(n, chunk, chunks), end = chunk_begin(n, chunk + 1, chunks);
+    if (chunk == 0 && LOCAL_ID == 0) out[0] = x[0];
     FOR_LANES(i, MAX(begin, 1u), end) {
         const vbits here = load_bits(x + i, end - i, 0), before = load_bits(x + i - 1, end - i, 0);
 % if kind == "integer":
@@ -19,4 +16,4 @@ ${edge_access("bits")}
         store_bits(out + i, end - i, as_vbits(as_vreal(here) - as_vreal(before)));
 % endif
     }
-</%call>
+</%declare:kernel>

@@ -1,10 +1,12 @@
 ## The exponential, in multiplications and additions alone, which every device rounds alike.
-<%namespace import="*" file="/runtime/defs.mako"/>
+<%namespace import="horner" file="/runtime/defs.mako"/>
+${include("runtime/types")}
+${require(real)}
 <%
     import math
     single = real == "float"
     taylor = [1 / math.factorial(k) for k in range(8 if single else 14)]
-    # The high part of log 2 is short, so that its product with the exponent is exact.
+    # The high chunk of log 2 is short, so that its product with the exponent is exact.
     high, low = (355 / 512, -2.1219444005469058e-4) if single else (
         2977044471 / 2**32, 1.9082149292705877e-10)
 %>
@@ -13,7 +15,7 @@
 
 // exp(x) = result * 2^*power with the result near 1, for moderate x. The power is in two's
 // complement. Adding `rounder` pushes the fraction of a number out of its mantissa.
-FN vreal exp_parts(vreal x, vbits *power)
+INLINE vreal exp_parts(vreal x, vbits *power)
 {
     const vreal rounder = (real)(3 * (HIDDEN / 2));
     const vreal shifted = x * ${literal(1 / math.log(2), real)} + rounder, k = shifted - rounder;
@@ -23,7 +25,7 @@ FN vreal exp_parts(vreal x, vbits *power)
 }
 
 // exp(x) for any x but NaN. The power is applied in halves, each of which is a normal number.
-FN vreal exponential(vreal x)
+INLINE vreal exponential(vreal x)
 {
     const vreal limit = ${110 if single else 760};
     vbits power;

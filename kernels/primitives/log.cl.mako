@@ -1,5 +1,6 @@
 ## The logarithm, in operations that every device rounds alike.
-<%namespace import="*" file="/runtime/defs.mako"/>
+<%namespace import="horner" file="/runtime/defs.mako"/>
+${include("runtime/types")}
 <%
     import math
     # (log(1 + t) - t + t^2 / 2) / t^3, interpolated at the Chebyshev points of the range of t.
@@ -7,7 +8,7 @@
               0.14214496, -0.12998183, 0.12622319, -0.07902744]
 %>
 // log(x * 2^power), for a positive normal x, with a relative error near 2^-23.
-FN vfloat log_scaled(vfloat x, int power)
+INLINE vfloat log_scaled(vfloat x, int power)
 {
     // Splits x into 2^e (1 + t), with 1 + t between the square roots of 1/2 and 2.
     const vint whole = (as_vint(x) - 0x3f3504f3) >> 23;
@@ -18,11 +19,11 @@ FN vfloat log_scaled(vfloat x, int power)
 }
 % if real == "float":
 
-FN vfloat logarithm(vfloat x, int power) { return log_scaled(x, power); }
-% elif uses_fp64:
+INLINE vfloat logarithm(vfloat x, int power) { return log_scaled(x, power); }
+% elif target.fp64:
 
 // The same for a double, from the series of atanh. Devices must round a double's division alike.
-FN vdouble logarithm(vdouble x, int power)
+INLINE vdouble logarithm(vdouble x, int power)
 {
     const vulong field = (as_vulong(x) + (0x3ff0000000000000UL - 0x3fe6a09e667f3bcdUL)) >> 52;
     const vdouble t = as_vdouble(as_vulong(x) - ((field - 1023) << 52)) - 1;

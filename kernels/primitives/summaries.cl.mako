@@ -1,31 +1,35 @@
 ## One number for each row of weights: its effective sample size, or the logarithm of its sum.
 ##
-## Parameters: those of team.cl.mako, kind, summary ("ess" or "logsumexp"), answer (a C type).
-<%namespace name="stages" file="stages.mako"/>
-<%include file="weights.cl.mako"/>
-<%include file="moments.cl.mako" args="with_squares=summary == 'ess'"/>
+## Options: kind, summary ("ess" or "logsumexp"), answer (a C type).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("primitives/weight_sums", with_squares=summary == "ess")}
 
 typedef ${answer} answer;
 
-FN answer from_wide(wide x) { return (answer)x.y * 0x1p64f + (answer)x.x; }
+INLINE answer from_uint128(uint128 x) { return (answer)x.y * 0x1p64f + (answer)x.x; }
 
-FN answer summarise(Row r, global const wide *moments)
+INLINE answer summarise(Row r, global const uint128 *powers)
 {
-    wide squares;
-    const wide sum = join_moments(moments, r.parts, &squares);
+    uint128 squares;
+    const uint128 sum = join_powers(powers, r.chunks, &squares);
 % if summary == "ess":
-    const answer total = from_wide(sum) * 0x1p-52f;
-    const answer ess = total * total / (from_wide(squares) * 0x1p-51f);
+    const answer total = from_uint128(sum) * 0x1p-52f;
+    const answer ess = total * total / (from_uint128(squares) * 0x1p-51f);
     return CLAMP(ess, (answer)1, (answer)r.n);
 % else:
     // The largest weight is exactly 2^52, so log1p keeps what the others add to it.
-    const answer others = from_wide(wide_sub(sum, widen(1UL << 52))) * 0x1p-52f;
-    return as_${real}(from_key(row_top(r))) + log1p(others);
+    const answer others = from_uint128(sub128(sum, to_uint128(1UL << 52))) * 0x1p-52f;
+    return as_${real}(from_ordinal(row_maximum(r))) + log1p(others);
 % endif
 }
 
-<%stages:row_pipeline parameters="${['global wide *all_moments, global answer *out']}" scan="1"
-    stages="${[('sum_moments', 'sum_part_moments(r, moments)'),
-               ('summarise_row', 'if (ITEM == 0) out[row] = summarise(r, moments)')]}">
-    global wide *moments = all_moments + row * parts * 2;
-</%stages:row_pipeline>
+${scan.find_maximum("weights")}
+
+<%declare:kernel name="sum_powers" takes="Row weights" scratch="powers">
+    sum_chunk_powers(weights, powers);
+</%declare:kernel>
+
+<%declare:kernel name="write_summary" per="row" takes="Row weights, ${answer} summaries[1]" scratch="powers">
+    if (LOCAL_ID == 0) *summaries = summarise(weights, powers);
+</%declare:kernel>

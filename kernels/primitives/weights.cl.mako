@@ -3,12 +3,12 @@
 ## A weight becomes an integer below 2^53. A tile has fewer than 2^11 of them, so its sum fits 64
 ## bits; sums of tiles take 128. Integer addition is associative, so no tiling shows in the result.
 ##
-## Parameters: kind ("linear" or "log").
-<%include file="rows.cl.mako"/>
-<%include file="quantiser.cl.mako"/>
+## Options: kind ("linear" or "log").
+${include("primitives/rows")}
+${include("primitives/quantiser")}
 
 // This work-item's share of the sum of the integer weights of a tile.
-FN ulong sum_tile(Row r, Quantiser q, uint first)
+INLINE ulong sum_tile(Row r, Quantiser q, uint first)
 {
     const uint end = first + tile_length(r.n, first);
     vulong sum = 0;
@@ -33,25 +33,25 @@ FN ulong sum_tile(Row r, Quantiser q, uint first)
     return lane_sum(sum);
 }
 
-APART void sum_part_tiles(Row r)
+NOINLINE void sum_chunk_tiles(Row r)
 {
-    const bits top = settle_top(r);
-    if (!usable(top)) return;
-    const Quantiser q = quantiser(top);
+    const bits maximum = settle_maximum(r);
+    if (!usable(maximum)) return;
+    const Quantiser q = quantiser(maximum);
     FOR_TILES(first, r) {
-        const ulong total = team_sum(r.team, sum_tile(r, q, first));
-        if (ITEM == 0) r.sums[first / TILE] = widen(total);
+        const ulong total = group_sum(r.group, sum_tile(r, q, first));
+        if (LOCAL_ID == 0) r.sums[first / TILE] = to_uint128(total);
     }
 }
 
-FN wide row_total(Row r) { return r.sums[tiles_in(r.n)]; }
+INLINE uint128 row_total(Row r) { return r.sums[tiles_in(r.n)]; }
 
 // Fills `running` with the running sums within tile t, and returns the tile's length.
-FN uint scan_weights(Row r, Quantiser q, uint t, local ulong *running)
+INLINE uint scan_weights(Row r, Quantiser q, uint t, local ulong *running)
 {
     const uint first = t * TILE, length = tile_length(r.n, first);
-    SYNC();  // the last tile has been read
+    BARRIER();  // the last tile has been read
     FOR_LANES(i, 0, length) STORE(local, ulong, running + i, quantise(q, load_values(r, first + i)));
-    scan_tile(r.team, running, length);
+    scan_tile(r.group, running, length);
     return length;
 }

@@ -1,29 +1,36 @@
 ## Random blocks by index, whatever the bit generator.
 ##
-## Parameters: source. "philox" computes a block from its index. "stored" reads it from words that
+## Options: generator. "philox" computes a block from its index. "stored" reads it from words that
 ## a sequential generator has written.
-<%include file="philox.cl.mako"/>
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("random/philox")}
 
 typedef struct {
-    ulong key, low, high;       // Philox's key, and the counter of block 0
+% if generator == "philox":
+    ulong key, low, high;  // the key, and the counter of block 0
+% else:
     global const ulong *words;  // the stored blocks,
-    ulong count;                // and how many there are
-    ulong first;                // the block that this row calls 0
+    ulong stored;               // and how many there are
+% endif
+    ulong first;  // the block that this row calls 0
 } Draws;
 
-#define DECLARE_DRAWS(name, first) \
-    const Draws name = {draws_key, draws_low, draws_high, draws_words, draws_count, first}
+<% own = "ulong key, ulong low, ulong high" if generator == "philox" else "const ulong words[], ulong stored" %>
+<%declare:constructor type="Draws" takes="${own}, ulong per_row">
+    const Draws d = {${"key, low, high" if generator == "philox" else "words, stored"}, row * per_row};
+    return d;
+</%declare:constructor>
 
-FN Block blocks_at(Draws d, vulong index)
+INLINE Block blocks_at(Draws d, vulong index)
 {
-% if source == "philox":
+% if generator == "philox":
     const vulong low = index + (d.low + d.first), high = d.high;
     return philox(d.key, low, low < d.low ? high + 1 : high);
 % else:
     ulong at[LANES], first[LANES], second[LANES];
     STORE(private, ulong, at, index + d.first);
     for (uint k = 0; k < LANES; k++) {
-        const ulong block = MIN(at[k], d.count - 1);  // spare lanes run past the end
+        const ulong block = MIN(at[k], d.stored - 1);  // spare lanes run past the end
         first[k] = d.words[2 * block];
         second[k] = d.words[2 * block + 1];
     }
@@ -32,10 +39,10 @@ FN Block blocks_at(Draws d, vulong index)
 % endif
 }
 
-APART ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
+NOINLINE ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
 
 // Fills pairs[0, n) with 64 bits each, from the given block on. It rounds n up to 2 * LANES.
-FN void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
+INLINE void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
 {
     FOR_LANES(k, 0, (n + 1) / 2) {
         const Block b = blocks_at(d, block + k + TO(ulong, LANE_IDS));
@@ -46,7 +53,7 @@ FN void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
 }
 
 // Words i to i + LANES of what fill_pairs wrote.
-FN vuint load_words(local const ulong *pairs, uint i)
+INLINE vuint load_words(local const ulong *pairs, uint i)
 {
 % if lanes == 1:
     return pairs[i / 2] >> (i % 2 * 32);

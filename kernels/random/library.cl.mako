@@ -1,23 +1,20 @@
 ## The generators and samplers as plain functions, for other people's kernels.
 ## The host puts every name that does not begin with clr_ out of their way.
 ##
-## Parameters: those of team.cl.mako with one lane, source.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-${lane_any("int")}
-<%include file="${source}.cl.mako"/>
-<%include file="variates.cl.mako"/>
-<%include file="bounded.cl.mako"/>
+## Options: generator. It needs one lane.
+${include(f"random/{generator}")}
+${include("random/variates")}
+${include("random/bounded")}
 
-// `states` is the array from device_streams(n): planes of n words, and i < n picks the stream.
-% if source == "xorwow":
+// `states` is the array from device_streams(n): rows of n words, and i < n picks the stream.
+% if generator == "xorwow":
 typedef Xorwow clr_stream;
 
-FN clr_stream clr_load(global const uint *states, size_t n, size_t i) { return load_xorwow(states + i, n); }
+INLINE clr_stream clr_load(global const uint *states, size_t n, size_t i) { return load_xorwow(states + i, n); }
 
-FN void clr_store(global uint *states, size_t n, size_t i, clr_stream s) { store_xorwow(states + i, n, s); }
+INLINE void clr_store(global uint *states, size_t n, size_t i, clr_stream s) { store_xorwow(states + i, n, s); }
 
-FN uint clr_random_raw(clr_stream *s) { return xorwow(s); }
+INLINE uint clr_random_raw(clr_stream *s) { return xorwow(s); }
 % else:
 typedef struct {
     ulong key, low, high;  // the counter of the next block
@@ -25,7 +22,7 @@ typedef struct {
     Block block;
 } clr_stream;
 
-FN clr_stream clr_load(global const uint *states, size_t n, size_t i)
+INLINE clr_stream clr_load(global const uint *states, size_t n, size_t i)
 {
     global const uint *p = states + i;
     clr_stream s = {upsample(p[n], p[0]), upsample(p[3 * n], p[2 * n]), upsample(p[5 * n], p[4 * n]), p[6 * n], {0, 0}};
@@ -33,14 +30,14 @@ FN clr_stream clr_load(global const uint *states, size_t n, size_t i)
     return s;
 }
 
-FN void clr_store(global uint *states, size_t n, size_t i, clr_stream s)
+INLINE void clr_store(global uint *states, size_t n, size_t i, clr_stream s)
 {
     states[2 * n + i] = s.low;
     states[3 * n + i] = s.low >> 32;
     states[6 * n + i] = s.unread;
 }
 
-FN uint clr_random_raw(clr_stream *s)
+INLINE uint clr_random_raw(clr_stream *s)
 {
     if (s->unread == 0) {
         s->block = philox(s->key, s->low++, s->high);
@@ -51,19 +48,19 @@ FN uint clr_random_raw(clr_stream *s)
 }
 % endif
 
-FN ulong next_pair(clr_stream *s)
+INLINE ulong next_pair(clr_stream *s)
 {
     const ulong low = clr_random_raw(s);
     return low | (ulong)clr_random_raw(s) << 32;
 }
 
-FN bits next_bits(clr_stream *s) { return ${"clr_random_raw" if real == "float" else "next_pair"}(s); }
+INLINE bits next_bits(clr_stream *s) { return ${"clr_random_raw" if real == "float" else "next_pair"}(s); }
 
-FN real clr_random(clr_stream *s) { return uniform(next_bits(s)); }
+INLINE real clr_random(clr_stream *s) { return uniform(next_bits(s)); }
 
-FN real clr_standard_exponential(clr_stream *s) { return exponential_variate(next_bits(s)); }
+INLINE real clr_standard_exponential(clr_stream *s) { return exponential_variate(next_bits(s)); }
 
-FN real clr_standard_normal(clr_stream *s)
+INLINE real clr_standard_normal(clr_stream *s)
 {
     const bits for_radius = next_bits(s);
     real x, unused;
@@ -72,7 +69,7 @@ FN real clr_standard_normal(clr_stream *s)
 }
 
 // In [low, high), or low if that is empty.
-FN long clr_integers(clr_stream *s, long low, long high)
+INLINE long clr_integers(clr_stream *s, long low, long high)
 {
     if (high <= low) return low;
     long accepted;
@@ -82,9 +79,9 @@ FN long clr_integers(clr_stream *s, long low, long high)
     return low + x;
 }
 
-FN bool is_shape(real x) { return x >= 0 && x < INFINITY; }
+INLINE bool is_shape(real x) { return x >= 0 && x < INFINITY; }
 
-FN Gamma next_gamma(clr_stream *s, real shape)
+INLINE Gamma next_gamma(clr_stream *s, real shape)
 {
     Gamma g;
     do {
@@ -95,11 +92,11 @@ FN Gamma next_gamma(clr_stream *s, real shape)
 }
 
 // These give NaN for a parameter that is negative, NaN or infinite.
-FN real clr_standard_gamma(clr_stream *s, real shape) { return is_shape(shape) ? gamma_value(next_gamma(s, shape)) : NAN; }
+INLINE real clr_standard_gamma(clr_stream *s, real shape) { return is_shape(shape) ? gamma_value(next_gamma(s, shape)) : NAN; }
 
-FN real clr_loggamma(clr_stream *s, real shape) { return is_shape(shape) ? gamma_log(next_gamma(s, shape)) : NAN; }
+INLINE real clr_loggamma(clr_stream *s, real shape) { return is_shape(shape) ? gamma_log(next_gamma(s, shape)) : NAN; }
 
-FN real clr_beta(clr_stream *s, real a, real b)
+INLINE real clr_beta(clr_stream *s, real a, real b)
 {
     if (!is_shape(a) || !is_shape(b) || a == 0 || b == 0) return NAN;
     const Gamma first = next_gamma(s, a);

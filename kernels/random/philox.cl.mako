@@ -1,4 +1,5 @@
 ## Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011), one counter per lane.
+${include("runtime/types")}
 
 // Four random words, in the order of the stream. Each pair shares a 64-bit lane, low half first.
 typedef struct {
@@ -7,7 +8,7 @@ typedef struct {
 
 // The words sit in the low halves of 64-bit lanes, where SIMD units multiply them. The high
 // halves hold leftovers, which the masks drop; a scalar compiler never computes them.
-FN Block philox(ulong key, vulong counter_low, vulong counter_high)
+INLINE Block philox(ulong key, vulong counter_low, vulong counter_high)
 {
     const ulong word = 0xffffffffUL;
     vulong c0 = counter_low, c1 = counter_low >> 32, c2 = counter_high, c3 = counter_high >> 32;

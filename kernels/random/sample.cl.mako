@@ -4,76 +4,63 @@
 ## width apart. A rejected output tries again with Philox blocks indexed by its own position, so no
 ## output depends on the luck of another, or on how the work is split.
 ##
-## Parameters: those of team.cl.mako, source, distribution (a def of distributions.mako), result (a
-## C type), blocks and results (per unit), forms (for each of the parameters a and b: "scalar",
-## "full", or a number of broadcast axes), rules (what each must satisfy).
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="streams" file="streams.mako"/>
+## Options: generator, distribution (a def of distributions.mako), result (a
+## C type), blocks and results (per unit), retries (whether it may reject), names (for each of the
+## parameters a and b: its name; "scalar", "full" or a number of broadcast axes; and its rule).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="geometry" file="/runtime/defs.mako"/>
+<%namespace name="units" file="streams.mako"/>
 <%namespace name="distributions" file="distributions.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="streams.cl.mako"/>
+${include("random/streams")}
+${include("runtime/lanes")}
 <%
     whole = distribution == "integers"
     value = "ulong" if whole else real
-    names = list(zip("ab", forms, rules))
-    retries = whole or distribution in ("gamma", "loggamma", "beta")
-    declared = []
-    for name, form, _ in names:
-        declared.append(f"{value} {name}" if form == "scalar" else f"global const {value} *{name}, ulong {name}_offset")
-        if isinstance(form, int):
-            declared += [f"ulong {name}_length{k}, ulong {name}_stride{k}" for k in range(form)]
-    passed = [each.split()[-1].lstrip("*") for line in declared for each in line.split(",")]
+    bounds = "ulong flip, ulong least, ulong most, uint endpoint" * whole
+    has_arrays = any(form != "scalar" for _, form, _ in names)
 %>
-${edge_access(value)}
-${lane_any("int" if value == "float" else "long")}
-% if whole:
-<%include file="bounded.cl.mako"/>
-typedef vlong vmask;
-% else:
-<%include file="variates.cl.mako"/>
-% endif
+${include("runtime/edges", type=value)}
+${include("random/bounded" if whole else "random/variates")}
 
-typedef struct {
-% for line in declared:
-    ${line.replace(",", ";")};
+% for name, form, _ in names:
+% if form != "scalar":
+${declare.struct(f"Array_{name}", f"const {value} values[], " + geometry(0 if form == "full" else form))}
+% endif
 % endfor
-    global uint *verdict;
-% if whole:
-    ulong flip, least, most;  // flipping the top bit orders signed bounds as unsigned
-    uint endpoint;
-% endif
-} Inputs;
-
+## For integers, `flip` is the top bit if the bounds are signed, which then order as unsigned ones.
+${declare.struct("Inputs", ", ".join([
+    "ulong n", *(f"{value if form == 'scalar' else 'Array_' + name} {name}" for name, form, _ in names),
+    "uint status[]" * has_arrays, bounds]))}
 typedef struct {
     v${value} a, b;
 } Parameters;
 
 % for name, form, _ in names:
 % if form != "scalar":
-FN ulong place_${name}(Inputs in, ulong i)
+INLINE ulong place_${name}(Inputs in, ulong i)
 {
-    ulong place = in.${name}_offset;
+    ulong place = 0;
 % for k in range(form - 1, 0, -1) if form != "full" else []:
-    place += i % in.${name}_length${k} * in.${name}_stride${k};
-    i /= in.${name}_length${k};
+    place += i % in.${name}.length${k} * in.${name}.stride${k};
+    i /= in.${name}.length${k};
 % endfor
-    return place + i${"" if form == "full" else f" * in.{name}_stride0"};
+    return place + i${"" if form == "full" else f" * in.{name}.stride0"};
 }
 
 % endif
 % endfor
 // An invalid parameter is reported, and replaced so that no loop depends on it.
-FN Parameters checked(Inputs in, Parameters p)
+INLINE Parameters checked(Inputs in, Parameters p)
 {
-% if any(form != "scalar" for form in forms):
+% if has_arrays:
 % if whole:
     const vulong low = p.a ^ in.flip, last = (p.b ^ in.flip) - (1 - in.endpoint);
     const vmask valid = (low >= in.least) & (low <= last) & (last <= in.most) & (last <= (p.b ^ in.flip));
 % else:
     const vmask valid = ${" & ".join(f"({distributions.rule(rule, 'p.' + name)})" for name, _, rule in names)};
 % endif
-    if (ANY(!valid)) {
-        atomic_or(in.verdict, 1);
+    if (any_real(!valid)) {
+        atomic_or(in.status, 1);
         p.a = valid ? p.a : (v${value})1;
         p.b = valid ? p.b : (v${value})2;
     }
@@ -81,7 +68,7 @@ FN Parameters checked(Inputs in, Parameters p)
     return p;
 }
 
-FN Parameters parameters_at(Inputs in, const ulong *at)
+INLINE Parameters parameters_at(Inputs in, const ulong *at)
 {
     Parameters p = {0, 0};
 % for name, form, _ in names:
@@ -89,7 +76,7 @@ FN Parameters parameters_at(Inputs in, const ulong *at)
     p.${name} = in.${name};
 % else:
     ${value} staged_${name}[LANES];
-    for (uint k = 0; k < LANES; k++) staged_${name}[k] = in.${name}[place_${name}(in, at[k])];
+    for (uint k = 0; k < LANES; k++) staged_${name}[k] = in.${name}.values[place_${name}(in, at[k])];
     p.${name} = LOAD(private, ${value}, staged_${name});
 % endif
 % endfor
@@ -97,14 +84,14 @@ FN Parameters parameters_at(Inputs in, const ulong *at)
 }
 
 // The parameters of `left` outputs from i on. Spare lanes repeat the last.
-FN Parameters parameters_from(Inputs in, ulong i, uint left)
+INLINE Parameters parameters_from(Inputs in, ulong i, uint left)
 {
 <%
     straight = ["left >= LANES"] + [
-        f"i % in.{name}_length{form - 1} + LANES <= in.{name}_length{form - 1}"
+        f"i % in.{name}.length{form - 1} + LANES <= in.{name}.length{form - 1}"
         for name, form, _ in names if isinstance(form, int)]
 %>\
-% if lanes > 1 and any(form != "scalar" for form in forms):
+% if lanes > 1 and has_arrays:
     if (!(${" && ".join(straight)})) {
         ulong at[LANES];
         for (uint k = 0; k < LANES; k++) at[k] = i + MIN(k, left - 1);
@@ -116,8 +103,8 @@ FN Parameters parameters_from(Inputs in, ulong i, uint left)
 % if form == "scalar":
     p.${name} = in.${name};
 % else:
-    global const ${value} *${name} = in.${name} + place_${name}(in, i);
-    p.${name} = ${"" if form == "full" else f"in.{name}_stride{form - 1} == 0 ? (v{value})*{name} : "}LOAD(global, ${value}, ${name});
+    global const ${value} *${name} = in.${name}.values + place_${name}(in, i);
+    p.${name} = ${"" if form == "full" else f"in.{name}.stride{form - 1} == 0 ? (v{value})*{name} : "}LOAD(global, ${value}, ${name});
 % endif
 % endfor
     return checked(in, p);
@@ -128,7 +115,7 @@ typedef struct {
     v${value} x[4];
 } Raw;
 
-FN Raw raw_variates(const Words *words)
+INLINE Raw raw_variates(const Words *words)
 {
 % if value == "float":
     const vuint *w = words->w;
@@ -145,7 +132,7 @@ FN Raw raw_variates(const Words *words)
 }
 
 // Result k of the unit.
-FN v${value} propose(Inputs in, const Raw *raw, uint k, Parameters p, vmask *accepted)
+INLINE v${value} propose(Inputs in, const Raw *raw, uint k, Parameters p, vmask *accepted)
 {
     const v${value} *x = raw->x;
     ${capture(getattr(distributions, distribution)).strip()}
@@ -153,7 +140,7 @@ FN v${value} propose(Inputs in, const Raw *raw, uint k, Parameters p, vmask *acc
 
 % if retries:
 // Settles the outputs at[0, LANES), which need not differ.
-APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${result} *out)
+NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${result} *out)
 {
     const Parameters p = parameters_at(in, at);
     const vulong index = LOAD(private, ulong, at);
@@ -167,25 +154,25 @@ APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${re
         const v${value} proposal = propose(in, &raw, 0, p, &accepted);
         found = settled ? found : proposal;
         settled |= accepted;
-    } while (ANY(!settled));
+    } while (any_real(!settled));
     ${value} staged[LANES];
     STORE(private, ${value}, staged, found);
     for (uint k = 0; k < LANES; k++) out[at[k]] = staged[k];
 }
 % endif
 
-<%streams:pipeline name="sample" parameters="${[
-    f'global {result} *result, ulong result_offset, ulong n',
-    'ulong retry_key, ulong retry_nonce, global uint *verdict',
-    *declared, *['ulong flip, ulong least, ulong most, uint endpoint'] * whole]}">
-    const Inputs in = {${", ".join([*passed, "verdict", *["flip, least, most, endpoint"] * whole])}};
-    global ${result} *out = result + result_offset;
+% if retries:
+${declare.struct("Retries", "ulong key, ulong nonce")}
+% endif
+<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
+    const Inputs in = inputs;
+    const ulong n = in.n;
 % if retries:
     // Rejects wait, so that the lanes of a vector, or of a GPU, retry together.
     ulong pending[${2 * lanes if lanes > 1 else 4}];
     uint waiting = 0;
 % endif
-    <%streams:each_unit>
+    <%units:each>
         Words words[${blocks}];
         _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) words[k] = next_words(streams, &stream);
         const Raw raw = raw_variates(words);
@@ -203,28 +190,28 @@ APART void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${re
             for (uint lane = 0; lane < MIN(left, (uint)LANES); lane++) out[i + lane] = staged[lane];
 % endif
 % if retries and lanes > 1:
-            for (uint lanes = LANE_BITS(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1); lanes; lanes &= lanes - 1)
+            for (uint lanes = lane_bits(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1); lanes; lanes &= lanes - 1)
                 pending[waiting++] = i + 31 - clz(lanes & -lanes);
-            if (waiting >= LANES) retry(in, pending + (waiting -= LANES), retry_key, retry_nonce, out);
+            if (waiting >= LANES) retry(in, pending + (waiting -= LANES), retries.key, retries.nonce, out);
 % elif retries:
             if (!accepted) {
-                if (waiting == 4) retry(in, pending + 3, retry_key, retry_nonce, out), waiting--;
+                if (waiting == 4) retry(in, pending + 3, retries.key, retries.nonce, out), waiting--;
                 // Only constant indices keep an array in registers.
                 pending[3] = pending[2], pending[2] = pending[1], pending[1] = pending[0], pending[0] = i;
                 waiting++;
             }
 % endif
         }
-    </%streams:each_unit>
+    </%units:each>
 % if retries and lanes > 1:
     if (waiting) {
         for (uint k = waiting; k < LANES; k++) pending[k] = pending[0];
-        retry(in, pending, retry_key, retry_nonce, out);
+        retry(in, pending, retries.key, retries.nonce, out);
     }
 % elif retries:
     for (; waiting; waiting--) {
-        retry(in, pending, retry_key, retry_nonce, out);
+        retry(in, pending, retries.key, retries.nonce, out);
         pending[0] = pending[1], pending[1] = pending[2], pending[2] = pending[3];
     }
 % endif
-</%streams:pipeline>
+</%declare:kernel>

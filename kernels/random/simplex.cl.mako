@@ -1,41 +1,37 @@
 ## Turns short rows of logarithms, in place, into proportions. A lane takes a row.
-##
-## Parameters: those of team.cl.mako.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/primitives/exp.cl.mako"/>
-<%include file="/primitives/roots.cl.mako"/>
-${lane_any("int" if real == "float" else "long")}
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/exp")}
+${include("primitives/roots")}
+${include("runtime/lanes")}
 
 // Element k of each of `count` rows. Spare lanes repeat the last.
-FN vreal load_column(global const real *rows, uint length, uint count, uint k)
+INLINE vreal load_column(global const real *rows, uint length, uint count, uint k)
 {
     real staged[LANES];
     for (uint lane = 0; lane < LANES; lane++) staged[lane] = rows[MIN(lane, count - 1) * length + k];
     return LOAD(private, real, staged);
 }
 
-FN void store_column(global real *rows, uint length, uint count, uint k, vreal x)
+INLINE void store_column(global real *rows, uint length, uint count, uint k, vreal x)
 {
     real staged[LANES];
     STORE(private, real, staged, x);
     for (uint lane = 0; lane < count; lane++) rows[lane * length + k] = staged[lane];
 }
 
-<%call expr="pipeline([f'global {real} *values, ulong values_offset, ulong n, uint length, global uint *verdict'],
-                      [('proportions', '')])">
-    const ulong end = share(n, part + 1, parts);
-    for (ulong i = share(n, part, parts) + ITEM * LANES; i < end; i += GROUP * LANES) {
-        global real *rows = values + values_offset + i * length;
+<%declare:kernel name="proportions" takes="real values[], ulong n, uint length, uint status[]">
+    const ulong end = split(n, chunk + 1, chunks);
+    for (ulong i = split(n, chunk, chunks) + LOCAL_ID * LANES; i < end; i += GROUP_SIZE * LANES) {
+        global real *rows = values + i * length;
         const uint count = MIN(end - i, (ulong)LANES);
-        vreal top = -INFINITY, sum = 0;
+        vreal maximum = -INFINITY, sum = 0;
         for (uint k = 0; k < length; k++) {
             const vreal x = load_column(rows, length, count, k);
-            top = MAX(top, x);
+            maximum = MAX(maximum, x);
         }
-        if (ANY(top == (real)-INFINITY)) atomic_or(verdict, 1);
+        if (any_real(maximum == (real)-INFINITY)) atomic_or(status, 1);
         for (uint k = 0; k < length; k++) {
-            const vreal x = exponential(load_column(rows, length, count, k) - top);
+            const vreal x = exponential(load_column(rows, length, count, k) - maximum);
             store_column(rows, length, count, k, x);
             sum += x;
         }
@@ -45,4 +41,4 @@ FN void store_column(global real *rows, uint length, uint count, uint k, vreal x
             store_column(rows, length, count, k, MIN(x, (vreal)1));
         }
     }
-</%call>
+</%declare:kernel>

@@ -3,21 +3,21 @@
 ## Work is a grid of units, `width` columns by some number of turns, and each unit takes the same
 ## number of blocks. XORWOW has a column for each of its streams. Philox counts through the units.
 ##
-## Parameters: source ("philox" or "xorwow").
-<%include file="philox.cl.mako"/>
+## Options: generator ("philox" or "xorwow").
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("random/philox")}
 
 typedef struct {
     vuint w[4];
 } Words;
 
-typedef struct {
-    ulong key, low, high;  // Philox's key, and the counter of its first block
-    global uint *states;   // XORWOW's
-    uint width;
-    ulong turns, blocks;
-} Streams;
-
-FN Words words_of(Block b)
+% if generator == "philox":
+// `low` and `high` are the counter of the first block.
+${declare.struct("Streams", "ulong key, ulong low, ulong high, uint width, ulong turns, ulong blocks")}
+% else:
+${declare.struct("Streams", "uint states[], uint width, ulong turns")}
+% endif
+INLINE Words words_of(Block b)
 {
     const Words words = {{
         TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
@@ -25,12 +25,12 @@ FN Words words_of(Block b)
     return words;
 }
 
-FN vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }
+INLINE vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }
 
-% if source == "philox":
+% if generator == "philox":
 typedef vulong Stream;  // the next block
 
-FN Words next_words(Streams all, Stream *stream)
+INLINE Words next_words(Streams all, Stream *stream)
 {
     const vulong low = all.low + *stream, high = all.high;
     *stream += 1;
@@ -38,13 +38,13 @@ FN Words next_words(Streams all, Stream *stream)
 }
 
 // Takes back what the idle lanes have drawn. Here each unit starts afresh, so there is no need.
-FN void take_back(Stream *stream, Stream before, vint idle) {}
+INLINE void take_back(Stream *stream, Stream before, vint idle) {}
 % else:
-<%include file="xorwow.cl.mako"/>
+${include("random/xorwow")}
 
 typedef Xorwow Stream;
 
-FN Words next_words(Streams all, Stream *stream)
+INLINE Words next_words(Streams all, Stream *stream)
 {
     Words words;
     _Pragma("unroll") for (uint k = 0; k < 4; k++) words.w[k] = xorwow(stream);
@@ -52,7 +52,7 @@ FN Words next_words(Streams all, Stream *stream)
 }
 
 // Takes back what the idle lanes have drawn, so that no stream depends on the luck of another.
-FN void take_back(Stream *stream, Stream before, vint idle)
+INLINE void take_back(Stream *stream, Stream before, vint idle)
 {
     for (uint k = 0; k < 5; k++) stream->v[k] = idle ? before.v[k] : stream->v[k];
     stream->d = idle ? before.d : stream->d;

@@ -1,10 +1,11 @@
 ## Variates as functions of random bits, one per lane.
 ##
 ## Each is built from operations that every device rounds alike. `vbits` is as wide as a real.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/primitives/exp.cl.mako"/>
-<%include file="/primitives/log.cl.mako"/>
-<%include file="/primitives/roots.cl.mako"/>
+<%namespace import="horner" file="/runtime/defs.mako"/>
+${include("primitives/exp")}
+${include("primitives/log")}
+${include("primitives/roots")}
+${include("runtime/lanes")}
 <%
     import math
     single = real == "float"
@@ -14,10 +15,8 @@
     # (log(1 + t) - t + t^2 / 2 - t^3 / 3) / (3 t^4)
     remainder = [-((-1) ** k) / (3 * k + 12) for k in range(4 if single else 9)]
 %>
-typedef v${"int" if single else "long"} vmask;  // what comparing reals gives
-
 // In [0, 1), and exact, so that nothing rounds up to 1.
-FN vreal uniform(vbits random)
+INLINE vreal uniform(vbits random)
 {
 % if single:
     return TO(float, as_vint(random >> 8)) * 0x1p-24f;
@@ -27,7 +26,7 @@ FN vreal uniform(vbits random)
 }
 
 // The uniform under the logarithm is odd, so never 0. Subtracting from 0 avoids -0.
-FN vreal exponential_variate(vbits random)
+INLINE vreal exponential_variate(vbits random)
 {
 % if single:
     return 0 - log_scaled(TO(float, as_vint(random >> 1 | 1)), -31);
@@ -37,7 +36,7 @@ FN vreal exponential_variate(vbits random)
 }
 
 // Two independent standard normals, after Box and Muller. Two bits choose a quarter of the circle.
-FN void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
+INLINE void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
 {
     const vreal radius = square_root(2 * exponential_variate(for_radius));
 % if single:
@@ -62,7 +61,7 @@ typedef struct {
 } Gamma;
 
 // One proposal of Marsaglia and Tsang (2000), from a normal x and an exponential e.
-FN Gamma propose_gamma(vreal shape, vreal x, vreal e)
+INLINE Gamma propose_gamma(vreal shape, vreal x, vreal e)
 {
     const vmask small = shape < 1;
     const vreal d = shape + (small ? (vreal)${literal(2 / 3, real)} : (vreal)${literal(-1 / 3, real)});
@@ -78,7 +77,7 @@ FN Gamma propose_gamma(vreal shape, vreal x, vreal e)
     // Exponentials have no memory, so once accepted the excess is a fresh one: it serves as the
     // -log u of Gamma(shape) = Gamma(shape + 1) u^(1 / shape).
     g.penalty = 0;
-    g.boosted = ANY(small);
+    g.boosted = any_real(small);
     if (g.boosted) {
         const vreal least = as_${real}(HIDDEN), penalty = excess * reciprocal(MAX(shape, least));
         g.penalty = small ? (shape > 0 ? penalty : (vreal)INFINITY) : (vreal)0;
@@ -86,12 +85,12 @@ FN Gamma propose_gamma(vreal shape, vreal x, vreal e)
     return g;
 }
 
-FN vreal gamma_value(Gamma g) { return g.boosted ? g.value * exponential(-MAX(g.penalty, (vreal)0)) : g.value; }
+INLINE vreal gamma_value(Gamma g) { return g.boosted ? g.value * exponential(-MAX(g.penalty, (vreal)0)) : g.value; }
 
-FN vreal gamma_log(Gamma g) { return logarithm(g.value, 0) - g.penalty; }
+INLINE vreal gamma_log(Gamma g) { return logarithm(g.value, 0) - g.penalty; }
 
 // a / (a + b). Taking out the lesser penalty keeps one term from underflow, and halving from overflow.
-FN vreal gamma_share(Gamma a, Gamma b)
+INLINE vreal gamma_share(Gamma a, Gamma b)
 {
     const vreal common = MIN(a.penalty, b.penalty);
     a.penalty -= common;

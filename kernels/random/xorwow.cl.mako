@@ -1,10 +1,11 @@
 ## XORWOW (Marsaglia 2003) as cuRAND has it, one stream per lane.
+${include("runtime/types")}
 
 typedef struct {
     vuint v[5], d;
 } Xorwow;
 
-FN vuint xorwow(Xorwow *s)
+INLINE vuint xorwow(Xorwow *s)
 {
     const vuint t = s->v[0] ^ s->v[0] >> 2;
 % for k in range(4):
@@ -15,8 +16,8 @@ FN vuint xorwow(Xorwow *s)
     return s->v[4] + s->d;
 }
 
-// States are six planes of `pitch` words, so that neighbouring streams are neighbours in memory.
-FN Xorwow load_xorwow(global const uint *state, size_t pitch)
+// States are six columns of `pitch` words, so that neighbouring streams are neighbours in memory.
+INLINE Xorwow load_xorwow(global const uint *state, size_t pitch)
 {
     Xorwow s;
 % for k in range(5):
@@ -26,7 +27,7 @@ FN Xorwow load_xorwow(global const uint *state, size_t pitch)
     return s;
 }
 
-FN void store_xorwow(global uint *state, size_t pitch, Xorwow s)
+INLINE void store_xorwow(global uint *state, size_t pitch, Xorwow s)
 {
 % for k in range(5):
     STORE(global, uint, state + ${k} * pitch, s.v[${k}]);
@@ -34,5 +35,5 @@ FN void store_xorwow(global uint *state, size_t pitch, Xorwow s)
     STORE(global, uint, state + 5 * pitch, s.d);
 }
 
-// Planes have room for whole vectors of any width.
-FN uint pitch_of(uint streams) { return (streams + 15) / 16 * 16; }
+// Columns have room for whole vectors of any width.
+INLINE uint pitch_of(uint streams) { return (streams + 15) / 16 * 16; }

@@ -1,13 +1,10 @@
 ## Seeds XORWOW streams by skipping ahead. The five words move by a linear map over GF(2);
 ## `powers` holds that map to the powers 2^0 ... 2^159, each as the images of the 160 unit vectors.
-##
-## Parameters: those of team.cl.mako.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="xorwow.cl.mako"/>
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("random/xorwow")}
 
 // Moves the lanes whose `chosen` is all ones by 2^exponent steps.
-FN void skip(Xorwow *s, global const uint *powers, uint exponent, vuint chosen)
+INLINE void skip(Xorwow *s, global const uint *powers, uint exponent, vuint chosen)
 {
     global const uint *image = powers + exponent * 800;
     vuint moved[5] = {0, 0, 0, 0, 0};
@@ -20,22 +17,22 @@ FN void skip(Xorwow *s, global const uint *powers, uint exponent, vuint chosen)
     _Pragma("unroll") for (uint k = 0; k < 5; k++) s->v[k] ^= (s->v[k] ^ moved[k]) & chosen;
 }
 
+${declare.scratch("uint origin[6]")}
 // `start` is a state of six words, and then five of a number of steps. It takes those steps.
-FN void take_steps(global const uint *powers, global const uint *start, global uint *origin)
-{
+<%declare:kernel name="take_steps" per="row" takes="const uint powers[], const uint start[]" scratch="origin">
+    if (LOCAL_ID > 0) return;
     Xorwow s = {{start[0], start[1], start[2], start[3], start[4]}, 0};
     for (uint bit = 0; bit < 160; bit++)
         if (start[6 + bit / 32] >> bit % 32 & 1) skip(&s, powers, bit, UINT_MAX);
     for (uint k = 0; k < 5; k++) origin[k] = FIRST(s.v[k]);
     origin[5] = start[5];
-}
+</%declare:kernel>
 
 // Column c holds stream (lead + c) mod streams. Those that wrap around are a step further on.
-FN void spread(global const uint *powers, global const uint *origin, global uint *states,
-               uint streams, uint lead, uint part, uint parts)
-{
+<%declare:kernel name="separate_streams" takes="const uint powers[], uint states[], uint streams, uint lead"
+    scratch="origin">
     const uint pitch = pitch_of(streams), bits = 32 - clz(streams - 1);
-    FOR_LANES(c, share(pitch / 16, part, parts) * 16, (uint)share(pitch / 16, part + 1, parts) * 16) {
+    FOR_LANES(c, split(pitch / 16, chunk, chunks) * 16, (uint)split(pitch / 16, chunk + 1, chunks) * 16) {
         const vuint column = lead + c + LANE_IDS, wrapped = column >= streams ? (vuint)UINT_MAX : (vuint)0;
         const vuint stream = column - (wrapped & streams);
         Xorwow s = {{origin[0], origin[1], origin[2], origin[3], origin[4]}, origin[5] + (wrapped & 362437)};
@@ -43,10 +40,4 @@ FN void spread(global const uint *powers, global const uint *origin, global uint
         for (uint bit = 0; bit < bits; bit++) skip(&s, powers, 67 + bit, -(stream >> bit & 1));
         store_xorwow(states + c, pitch, s);
     }
-}
-
-<%call expr="pipeline(
-    ['global const uint *powers, global const uint *start, global uint *origin',
-     'global uint *states, uint streams, uint lead'],
-    [('skip_row', 'if (ITEM == 0) take_steps(powers, start, origin)'),
-     ('spread_streams', 'spread(powers, origin, states, streams, lead, part, parts)')])"/>
+</%declare:kernel>

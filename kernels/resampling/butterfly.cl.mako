@@ -1,21 +1,26 @@
 ## One stage of butterfly resampling (Heine, Whiteley, Cemgil and Guldas).
 ##
 ## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is
-## the same in all columns, so they share the block's running sums from levels.cl.mako. A team holds
+## the same in all columns, so they share the block's running sums from levels.cl.mako. A work-group holds
 ## those in local memory, with the ancestors of some neighbouring columns: it transposes them there,
 ## so that reads and writes coalesce, and the stage can work in place.
 ##
 ## A work-item makes four picks from one random block. Each uniform is a word of its own and one
 ## that the stage shares, so each alone has 64 bits.
 ##
-## Parameters: those of team.cl.mako, source, within (a local scheme), radix (0 for any up to the
-## capacity), capacity (running sums in local memory), slots (ancestors in local memory).
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="stages" file="stages.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/primitives/wide.cl.mako"/>
-<%include file="/random/draws.cl.mako"/>
-
+## Options: generator, within (a local scheme), radix (0 for any up to the capacity), capacity (the
+## running sums in local memory).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="by_lane" file="/runtime/defs.mako"/>
+${include("primitives/uint128")}
+${include("random/draws")}
+<%
+    # The ancestors in local memory. Sixteen columns are a cache line. On a GPU, more than 48 KiB
+    # would leave compute units idle. The compiler may need 256 bytes for itself.
+    budget = min(target.local_memory, 2**18 if layout == "cpu" else 48 * 1024) - 256
+    room = max((budget - 8 * capacity) // 4, capacity)
+    slots = min(max(16 * (radix or capacity), 4096), 1 << room.bit_length() - 1)
+%>
 #define RADIX ${f"{radix}u" if radix else "s.radix"}
 #define QUARTER ((RADIX + 3) / 4)
 // A group's random blocks: for its picks, and then for its offset and rotation.
@@ -36,7 +41,7 @@ typedef struct {
 } Stage;
 
 // The members that own the points x[]. The searches take turns, since each alone would wait on its loads.
-FN void search(Stage s, const uint *first, const ulong *x, uint *found)
+INLINE void search(Stage s, const uint *first, const ulong *x, uint *found)
 {
     local const ulong *at[LANES];
     _Pragma("unroll") for (uint k = 0; k < LANES; k++) at[k] = s.sums + first[k];
@@ -54,7 +59,7 @@ FN void search(Stage s, const uint *first, const ulong *x, uint *found)
     _Pragma("unroll") for (uint k = 0; k < LANES; k++) found[k] = at[k] - s.sums;
 }
 
-FN void pick_tile(Stage s, uint block, uint blocks, uint first_column)
+INLINE void pick_tile(Stage s, uint block, uint blocks, uint first_column)
 {
     const uint items = blocks * QUARTER << s.column_bits, mask = (1u << s.column_bits) - 1;
     const ulong stratum = ULONG_MAX / RADIX;
@@ -101,16 +106,16 @@ FN void pick_tile(Stage s, uint block, uint blocks, uint first_column)
     }
 }
 
-APART void run_part(Stage s, uint all_blocks, uint part, uint parts, global const ulong *sums)
+NOINLINE void pick_chunk(Stage s, uint all_blocks, uint chunk, uint chunks, global const ulong *sums)
 {
     const uint columns = 1u << s.column_bits, across = (s.stride + columns - 1) / columns;
     const uint down = across > 1 ? 1 : MIN(${capacity} / RADIX, ${slots} / RADIX >> s.column_bits);
-    const uint tiles = (all_blocks + down - 1) / down * across, end = share(tiles, part + 1, parts);
-    for (uint tile = share(tiles, part, parts); tile < end; tile++) {
+    const uint tiles = (all_blocks + down - 1) / down * across, end = split(tiles, chunk + 1, chunks);
+    for (uint tile = split(tiles, chunk, chunks); tile < end; tile++) {
         const uint block = tile / across * down, blocks = MIN(down, all_blocks - block);
         const uint first_column = tile % across * columns, members = blocks * RADIX;
         const uint width = MIN(columns, s.stride - first_column), origin = block * RADIX * s.stride + first_column;
-        SYNC();  // the last tile has been read
+        BARRIER();  // the last tile has been read
         FOR_ITEMS(k, 0, members) s.sums[k] = sums[block * RADIX + k];
 % if layout == "cpu":
         for (uint k = 0, i = origin; s.from && k < members && i < s.held; k++, i += s.stride)
@@ -121,25 +126,25 @@ APART void run_part(Stage s, uint all_blocks, uint part, uint parts, global cons
             if (c < width && i < s.held) s.before[e] = s.from[i];
         }
 % endif
-        SYNC_GLOBAL();  // the ancestors have been read before any is replaced
+        GLOBAL_BARRIER();  // the ancestors have been read before any is replaced
         pick_tile(s, block, blocks, first_column);
     }
 }
 
-## A row stops after `depths[row]` stages, or after `depth` if that is null.
-<%stages:drawing_pipeline parameters="${[
-    'global const ulong *running, global uint *work, ulong work_offset, ulong work_pitch',
-    'global const uint *depths, uint depth, uint stage, uint radix, uint stride, uint rotate',
-]}" stages="${[('pick', 'if (stage < last) run_part(s, blocks, part, parts, running + row * blocks * radix)')]}">
-    local ulong sums[${capacity}];
-    local uint before[${slots}];
+## A row stops after `depths[row]` stages, or after `depth` if that is null. Until then its ancestors
+## are in `between`, whose rows are `pitch` long.
+<%declare:kernel name="pick"
+    takes="Draws draws, const ulong running[], ulong pitch, uint between[pitch], const uint depths[], uint depth,
+           uint stage, uint radix, uint stride, uint rotate, uint size, uint ancestors[size]"
+    local="ulong sums[${str(capacity)}], uint before[${str(slots)}]">
     const uint last = depths ? depths[row] : depth, members = (size - 1) / stride + 1;
+    if (stage >= last) return;
     const uint blocks = (members + radix - 1) / radix;
     const uint widest = 31 - clz(${slots} / radix), needed = 32 - clz(stride - 1);
-    global uint *between = work + work_offset + row * work_pitch;
     const Stage s = {
         radix, stride, rotate, MIN(widest, needed), members * stride,
         stage + 1 == last ? size : blocks * radix * stride, draws, one_draw(draws, 0) >> 32,
-        sums, before, stage ? between : 0, stage + 1 == last ? out : between,
+        sums, before, stage ? between : 0, stage + 1 == last ? ancestors : between,
     };
-</%stages:drawing_pipeline>
+    pick_chunk(s, blocks, chunk, chunks, running + row * blocks * radix);
+</%declare:kernel>

@@ -3,48 +3,47 @@
 ## A unit of the streams is an output. Rows are padded to 16 units, so no vector straddles two.
 ## An output that finds no particle is left UNSETTLED, and its row is marked for redraw.cl.mako.
 ##
-## Parameters: those of team.cl.mako, kind, source, rule ("metropolis", "megopolis", "rejection").
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="streams" file="/random/streams.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/random/streams.cl.mako"/>
-${edge_access("uint")}
-${lane_any("int")}
+## Options: kind, generator, rule ("metropolis", "megopolis", "rejection").
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="by_lane" file="/runtime/defs.mako"/>
+<%namespace name="units" file="/random/streams.mako"/>
+${include("random/streams")}
+${include("runtime/lanes")}
+${include("runtime/edges", type="uint")}
 
 #define UNSETTLED UINT_MAX
 
 typedef struct {
-    ulong row, top;  // the top is 0 if the row is unusable
+    ulong row, maximum;  // the maximum is 0 if the row is unusable
     uint n, size, first, steps;
 } Walk;
 
 // 64 random bits times n. The high word is a particle, and the next 32 bits are uniform again.
-FN vulong propose(vuint low, vuint high, uint n)
+INLINE vulong propose(vuint low, vuint high, uint n)
 {
     return TO(ulong, high) * n + (TO(ulong, low) * n >> 32);
 }
 
 % if rule == "rejection":
-<%include file="/primitives/wide.cl.mako"/>
-<%include file="/primitives/keys.cl.mako"/>
-<%include file="/primitives/quantiser.cl.mako"/>
+${include("primitives/uint128")}
+${include("primitives/quantiser")}
 
 #define TRIES 64
 
 // Tries once more in the lanes that are still unsettled.
-FN vuint try_particle(Quantiser q, vuint found, vuint k, vbits weight, vulong uniform)
+INLINE vuint try_particle(Quantiser q, vuint found, vuint k, vbits weight, vulong uniform)
 {
-    const vulong level = high_products(uniform, quantise(q, q.top) << 10);
+    const vulong level = high_products(uniform, quantise(q, q.maximum) << 10);
     const vint accepted = TO(int, as_vlong(level) < as_vlong(quantise(q, weight) << 10));
     return accepted & (found == UNSETTLED) ? k : found;
 }
 
-FN vuint walk(Walk w, global const bits *weights, Streams streams, Stream *stream, global uint *mark,
+INLINE vuint walk(Walk w, global const bits *weights, Streams streams, Stream *stream, global uint *mark,
               global uint *refusal)
 {
-    const Quantiser q = quantiser(w.top);
+    const Quantiser q = quantiser(w.maximum);
     vuint found = UNSETTLED;
-    for (uint tries = 0; tries < TRIES && ANY(found == UNSETTLED); tries += 2) {
+    for (uint tries = 0; tries < TRIES && any_int(found == UNSETTLED); tries += 2) {
         const Stream before = *stream;
         const Words words = next_words(streams, stream);
         take_back(stream, before, found != UNSETTLED);
@@ -56,7 +55,7 @@ FN vuint walk(Walk w, global const bits *weights, Streams streams, Stream *strea
             const vulong uniform = product << 32 | TO(ulong, words.w[m] * (own ? 1 : w.n));
             found = try_particle(q, found, k, weight, uniform);
             // With a given bound, this is the only pass that sees every weight.
-            if (own && ANY(TO(int, order_key(weight) > (bits)w.top))) atomic_or(refusal, 1), atomic_or(mark, 1);
+            if (own && any_int(TO(int, ordinal(weight) > (bits)w.maximum))) atomic_or(refusal, 1), atomic_or(mark, 1);
         }
     }
     return found;
@@ -64,20 +63,20 @@ FN vuint walk(Walk w, global const bits *weights, Streams streams, Stream *strea
 % else:
 typedef struct {
     vuint particle;
-    vfloat height;
+    vfloat weight;
 } Chain;
 
 // `uniform` has 31 bits.
-FN void move(Chain *chain, vuint particle, vfloat height, vuint uniform)
+INLINE void move(Chain *chain, vuint particle, vfloat weight, vuint uniform)
 {
-    const vint accepted = TO(float, as_vint(uniform)) * 0x1p-31f * chain->height < height;
+    const vint accepted = TO(float, as_vint(uniform)) * 0x1p-31f * chain->weight < weight;
     chain->particle = accepted ? particle : chain->particle;
-    chain->height = accepted ? height : chain->height;
+    chain->weight = accepted ? weight : chain->weight;
 }
 
 // What all the chains of a row share at one step: an offset, and 15 bits of the uniform.
 // They come from SplitMix64 (Steele, Lea and Flood 2014), by the step's index.
-FN uint2 shared_step(ulong key, ulong index, uint n)
+INLINE uint2 shared_step(ulong key, ulong index, uint n)
 {
     ulong x = key + index * 0x9e3779b97f4a7c15UL;
     x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9UL;
@@ -97,10 +96,10 @@ typedef struct {
 % endif
 } Steps;
 
-FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stream, Steps *steps)
+INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *stream, Steps *steps)
 {
     const uint start = w.first % w.n;
-    Chain chain = {start + LANE_IDS, LOAD(global, float, heights + start)};
+    Chain chain = {start + LANE_IDS, LOAD(global, float, weights + start)};
 % if rule == "metropolis":
     for (uint step = 0; step < w.steps; step += 2) {
         const Words words = next_words(streams, stream);
@@ -108,7 +107,7 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
             if (step + m >= w.steps) continue;
             const vulong product = propose(words.w[2 * m], words.w[2 * m + 1], w.n);
             const vuint k = TO(uint, product >> 32);
-            move(&chain, k, ${by_lane("float", "heights[k{}]")}, TO(uint, product) >> 1);
+            move(&chain, k, ${by_lane("float", "weights[k{}]")}, TO(uint, product) >> 1);
         }
     }
 % else:
@@ -138,22 +137,23 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
 % endif
             const uint ahead = start + offset;
             const vuint own = (m % 2 ? words.w[m / 2] >> 1 : words.w[m / 2] << 15) & 0x7fff8000u;
-            move(&chain, offset, LOAD(global, float, heights + MIN(ahead, ahead - w.n)), own | low);
+            move(&chain, offset, LOAD(global, float, weights + MIN(ahead, ahead - w.n)), own | low);
         }
     }
     chain.particle += start;
     chain.particle = MIN(chain.particle, chain.particle - w.n) + LANE_IDS;
 % endif
-    if (ANY(chain.particle >= w.n)) chain.particle %= w.n;
-    return w.steps == 0 ? (vuint)UNSETTLED : chain.height > 0 ? chain.particle : (vuint)UNSETTLED;
+    if (any_int(chain.particle >= w.n)) chain.particle %= w.n;
+    return w.steps == 0 ? (vuint)UNSETTLED : chain.weight > 0 ? chain.particle : (vuint)UNSETTLED;
 }
 % endif
 
-## `plans` is null if every row has the same `bound`.
-<%streams:pipeline name="chains" parameters="${[
-    'global const %s *values, ulong values_offset, uint n, ulong rows' % ('bits' if rule == 'rejection' else 'float'),
-    'global const ulong2 *plans, ulong bound, ulong key, global uint *marks, global uint *refusals',
-    'global uint *ancestors, ulong ancestors_offset, uint size']}">
+<%
+    own = "const bits weights[], ulong bound, uint refused[]" if rule == "rejection" else "const float weights[], ulong key"
+%>
+## `plans` are those of chain_plan.cl.mako, or null if every row has the same `bound`.
+<%declare:kernel name="chains" takes="Streams streams, ${own}, uint n, ulong rows, const ulong2 plans[],
+                                      uint unsettled[], uint size, uint ancestors[]">
     const uint padded = (size + 15) / 16 * 16;
 % if rule != "rejection":
     Steps steps;
@@ -162,19 +162,19 @@ FN vuint walk(Walk w, global const float *heights, Streams streams, Stream *stre
     steps.first = ULONG_MAX;
 % endif
 % endif
-    <%streams:each_unit>
+    <%units:each>
         const ulong place = turn * streams.width + column, which = rows == 1 ? place >= padded : place / padded;
         if (which < rows) {
-            const ulong2 plan = plans ? plans[which] : (ulong2)(bound, 0);
+            const ulong2 plan = ${"!plans ? (ulong2)(bound, 0) : " * (rule == "rejection")}plans[which];
             const Walk w = {which, plan.x, n, size, place - which * padded, plan.y};
             vuint found = MIN(w.first + LANE_IDS, (vuint)(n - 1));
 % if rule == "rejection":
-            if (w.top) found = walk(w, values + values_offset + which * n, streams, &stream, marks + which, refusals + which);
+            if (w.maximum) found = walk(w, weights + which * n, streams, &stream, unsettled + which, refused + which);
 % else:
-            if (w.top) found = walk(w, values + which * (n + 16), streams, &stream, &steps);
+            if (w.maximum) found = walk(w, weights + which * (n + 16), streams, &stream, &steps);
 % endif
-            if (w.first < size) store_uint(ancestors + ancestors_offset + which * size + w.first, size - w.first, found);
-            if (ANY(found == UNSETTLED)) atomic_or(marks + which, 1);
+            if (w.first < size) store_uint(ancestors + which * size + w.first, size - w.first, found);
+            if (any_int(found == UNSETTLED)) atomic_or(unsettled + which, 1);
         }
-    </%streams:each_unit>
-</%streams:pipeline>
+    </%units:each>
+</%declare:kernel>

@@ -2,7 +2,9 @@
 ##
 ## It never decides a close call. A scheme whose point may lie within the error takes the tile
 ## again in exact integers, about one tile in twenty at 256 weights. So results do not depend on it.
-<%namespace import="*" file="/runtime/defs.mako"/>
+<%namespace import="lane_fold" file="/runtime/defs.mako"/>
+${include("primitives/weights")}
+
 ${lane_fold("lane_most", "uint", "MAX({0}, {1})")}
 
 // Positions are whole + x / 2^point, where the true x is in [estimate, estimate + error).
@@ -15,12 +17,12 @@ typedef struct {
 } Estimate;
 
 // `origin` is where the tile starts, in the fixed point of `scale`, with `point` fractional bits.
-FN Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, ulong tile_sum)
+INLINE Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, ulong tile_sum)
 {
     Estimate e;
     // Starting one whole number early leaves room for the margin. At 0 that wraps, harmlessly.
     e.whole = (origin >> point) - 1;
-    const ulong offspring = (scaled(scale, widen(tile_sum)) >> point) + 4;
+    const ulong offspring = (scaled(scale, to_uint128(tile_sum)) >> point) + 4;
     e.usable = q.moderate && offspring <= 8 * TILE;
     e.span = offspring;
     // The second bound keeps one unit of an integer weight under a quarter of a unit of x.
@@ -36,7 +38,7 @@ FN Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, u
 }
 
 // The estimates at the ends of the next LANES particles.
-FN vuint next_estimates(Estimate *e, Quantiser q, vbits x)
+INLINE vuint next_estimates(Estimate *e, Quantiser q, vbits x)
 {
     return lane_scan_counts(&e->scan, as_vuint(TO(int, moderate_weight(q, x) * e->rate)));
 }

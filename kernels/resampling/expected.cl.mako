@@ -2,8 +2,8 @@
 ##
 ## The whole number is exact, and so is a fraction of 0. Other fractions fall short, all together
 ## by less than 1.
-<%namespace import="*" file="/runtime/defs.mako"/>
-${lane_any("long")}
+${include("primitives/weights")}
+${include("runtime/lanes")}
 
 typedef struct {
     Quantiser quantiser;
@@ -13,15 +13,15 @@ typedef struct {
 } Divider;
 
 // For size > 0.
-APART Divider divider(Row r, uint size)
+NOINLINE Divider divider(Row r, uint size)
 {
     const uint point = 31 + clz(size);
-    const ulong factor = wide_fraction(widen((ulong)size << (point - 11)), row_total(r));
-    const Divider d = {quantiser(row_top(r)), factor, point, size, row_total(r).x};
+    const ulong factor = fraction128(to_uint128((ulong)size << (point - 11)), row_total(r));
+    const Divider d = {quantiser(row_maximum(r)), factor, point, size, row_total(r).x};
     return d;
 }
 
-FN vulong split_expected(Divider d, vbits x, vuint *whole)
+INLINE vulong split_expected(Divider d, vbits x, vuint *whole)
 {
     const ulong word = 0xffffffffUL, b1 = d.factor >> 32, b0 = d.factor & word;
     const vulong w = quantise(d.quantiser, x), a1 = w >> 21 & word, a0 = w << 11 & word;
@@ -29,7 +29,7 @@ FN vulong split_expected(Divider d, vbits x, vuint *whole)
     const vulong high = a1 * b1 + (first >> 32) + (middle >> 32);
     vulong count = high >> d.point, fraction = (high << (64 - d.point) | middle << 32 >> d.point) >> 12;
     const vlong close = as_vlong(fraction) > (1L << 52) - (1L << 52 >> d.point) - 3;
-    if (ANY(close)) {
+    if (any_long(close)) {
         // So close to a whole number, the remainder is small enough to show in the low words.
         const vlong reached = close & (as_vlong(w * d.size - (count + 1) * d.total) >= 0);
         count = reached ? count + 1 : count;

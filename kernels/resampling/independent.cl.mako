@@ -1,10 +1,11 @@
 ## Multinomial resampling by independent draws of 64 bits each, in the order drawn.
 ##
-## Parameters: those of team.cl.mako, kind, source.
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="tabulate.cl.mako"/>
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("resampling/common")}
+${include("resampling/tabulate")}
 
-<%stages:table_pipeline parameters="${[]}" stages="${[
-    ('emit', 'if (worth_drawing(r, size, out)) draw_part(table, draws, size, part, parts, running, ends, out)'),
-]}"/>
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size], Table table"
+    local="ulong random[TILE], uint found[TILE]">
+    if (worth_drawing(weights, size, ancestors)) draw_chunk(table, draws, size, chunk, chunks, random, found, ancestors);
+</%declare:kernel>

@@ -1,29 +1,39 @@
 ## Multinomial resampling with sorted ancestors, in time linear in n + size.
 ##
-## Parameters: those of team.cl.mako, kind, source.
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="positions.cl.mako"/>
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+<%namespace import="merge_with_points" file="/resampling/merge.mako"/>
+${include("resampling/common")}
+${include("resampling/sorted_points")}
 
 typedef struct {
     Row row;
     Quantiser quantiser;
 } Shares;
 
-FN uint scan_shares(Shares s, uint t, local ulong *running)
+INLINE uint scan_shares(Shares s, uint t, local ulong *running)
 {
     return scan_weights(s.row, s.quantiser, t, running);
 }
 
-<%include file="spacings.cl.mako"/>
+${merge_with_points("Shares")}
 
-<%stages:scheme_pipeline parameters="${['global wide *gap_sums, global uint *stored_gaps']}" scan="1" stages="${[
-    ('sum_tiles', 'sum_part_tiles(r); sum_part_gaps(r, draws, size, words, gaps)'),
-    ('carry_row', 'carry_tiles(r.team, r.sums, tiles_in(n)); carry_tiles(r.team, gaps.sums, tiles_in(size))'),
-    ('emit', '''const Shares shares = {r, quantiser(row_top(r))};
-    if (worth_drawing(r, size, out))
-        merge_spacings(shares, draws, size, gaps, keys, points, owners, words, out)'''),
-]}">
-    DECLARE_MERGE();
-    DECLARE_GAPS(gaps);
-</%stages:scheme_pipeline>
+${scan.find_maximum("weights")}
+
+<%declare:kernel name="sum_tiles" takes="Row weights, Draws draws, uint size, Spacings spacings"
+    local="ulong words[TILE / 2]">
+    sum_chunk_tiles(weights);
+    sum_chunk_spacings(weights, draws, size, words, spacings);
+</%declare:kernel>
+
+<%declare:kernel name="carry" per="row" takes="Row weights, uint size, Spacings spacings">
+    carry_tiles(weights.group, weights.sums, tiles_in(weights.n));
+    carry_tiles(weights.group, spacings.tile_sums, tiles_in(size));
+</%declare:kernel>
+
+<%declare:kernel name="emit"
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
+    const Shares shares = {weights, quantiser(row_maximum(weights))};
+    if (worth_drawing(weights, size, ancestors)) draw_sorted(shares, draws, size, spacings, memory, ancestors);
+</%declare:kernel>

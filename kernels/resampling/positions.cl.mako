@@ -3,20 +3,21 @@
 ## Particle i owns the points in [position(i - 1), position(i)). A position is a non-decreasing
 ## function of the exact sum alone, from 0 to exactly the span. So every point below the span has
 ## an owner, and no weightless particle owns any.
+${include("primitives/uint128")}
 
 typedef struct {
     Scale scale;
     long span;
-} Ruler;
+} PositionScale;
 
-FN Ruler ruler(wide total, ulong span)
+INLINE PositionScale position_scale(uint128 total, ulong span)
 {
-    Ruler m = {scale_between(total, span), span};
+    PositionScale m = {scale_between(total, span), span};
     m.scale.factor += 8;  // rounds up past all that `scaled` drops
     return m;
 }
 
-FN long position(Ruler m, wide sum)
+INLINE long position(PositionScale m, uint128 sum)
 {
     const long x = scaled(m.scale, sum);
     return MIN(x, m.span);
@@ -24,12 +25,12 @@ FN long position(Ruler m, wide sum)
 
 // A tile of sorted points. Its k-th is at offset + points[k], and is output number first + k.
 typedef struct {
-    uint source;  // tiles with one source have the same points[]
+    uint stored_tile;  // tiles that have this in common have the same points[]
     uint length;
     long offset, first;
 } PointTile;
 
-FN vlong positions(Ruler m, wide base, vulong running)
+INLINE vlong positions(PositionScale m, uint128 base, vulong running)
 {
     const vlong x = as_vlong(scaled_lanes(m.scale, base, running));
     return MIN(x, (vlong)m.span);

@@ -1,30 +1,25 @@
 ## Exact draws for the outputs that chains.cl.mako has left UNSETTLED.
-## The gate is open only for rows that have any, so the others never pay for a prefix sum.
+## The row mask selects the rows that have any, so the others never pay for a prefix sum.
 ##
-## Parameters: those of team.cl.mako, kind, source = "philox".
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="tabulate.cl.mako"/>
+## Options: kind, generator = "philox".
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("resampling/common")}
+${include("resampling/tabulate")}
 
 #define UNSETTLED UINT_MAX
 
-APART void redraw_part(Row r, Table table, Draws draws, uint size, local ulong *random,
-                       local uint *found, global uint *out)
-{
-    FOR_OUTPUT_TILES(first, r, size) {
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size], Table table"
+    local="ulong random[TILE], uint found[TILE]">
+    if (!weights.wanted || !worth_drawing(weights, size, ancestors)) return;
+    FOR_OUTPUT_TILES(first, weights, size) {
         const uint length = tile_length(size, first);
         uint most = 0;
-        FOR_ITEMS(k, 0, length) most = MAX(most, out[first + k]);
-        if (team_max(r.team, most) != UNSETTLED) continue;
+        FOR_ITEMS(k, 0, length) most = MAX(most, ancestors[first + k]);
+        if (group_max(weights.group, most) != UNSETTLED) continue;
         draw_tile(table, draws, first, length, random, found);
         FOR_LANES(k, 0, length) {
-            const vuint own = load_uint(out + first + k, length - k, 0);
-            store_uint(out + first + k, length - k, own == UNSETTLED ? LOAD(local, uint, found + k) : own);
+            const vuint own = load_uint(ancestors + first + k, length - k, 0);
+            store_uint(ancestors + first + k, length - k, own == UNSETTLED ? LOAD(local, uint, found + k) : own);
         }
     }
-}
-
-<%stages:table_pipeline parameters="${[]}" stages="${[
-    ('emit', '''if (r.wanted && worth_drawing(r, size, out))
-        redraw_part(r, table, draws, size, running, ends, out)'''),
-]}"/>
+</%declare:kernel>

@@ -1,95 +1,107 @@
 ## Residual resampling: the whole part of each particle's expected offspring, in order, and after
 ## those a sorted multinomial sample from the fractions.
 ##
-## Parameters: those of team.cl.mako, kind, source.
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="positions.cl.mako"/>
-<%include file="expected.cl.mako"/>
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+<%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
+<%namespace import="merge_with_points" file="/resampling/merge.mako"/>
+${include("resampling/common")}
+${include("resampling/expected")}
+${include("resampling/sorted_points")}
 
-// The sums of its row are those of the whole parts as Counts, and of the fractions as Shares.
+// The sums of its row are those of the whole parts for the copies, and of the fractions for the draws.
 typedef struct {
     Row row;
     Divider divider;
-} Counts;
-typedef Counts Shares;
+} Expected;
 
-FN Counts with_sums(Row r, Divider d, global wide *sums)
+INLINE Expected with_sums(Row r, Divider d, global uint128 *sums)
 {
-    Counts c = {r, d};
+    Expected c = {r, d};
     c.row.sums = sums;
     return c;
 }
 
-FN uint offspring_at(Counts c, wide sum) { return sum.x; }
+INLINE uint offspring_at(Expected c, uint128 sum) { return sum.x; }
 
-FN uint fill_ends(Counts c, Tile tile, local uint *ends)
+INLINE uint fill_cumulative(Expected c, Tile tile, local uint *cumulative)
 {
     const uint t = tile.number;
     const uint length = tile_length(c.row.n, t * TILE);
     FOR_LANES(i, 0, length) {
         vuint whole;
         split_expected(c.divider, load_values(c.row, t * TILE + i), &whole);
-        STORE(local, uint, ends + i, whole);
+        STORE(local, uint, cumulative + i, whole);
     }
-    scan_counts(c.row.team, ends, length, tile.before.x);
+    scan_counts(c.row.group, cumulative, length, tile.before.x);
     return length;
 }
 
-FN uint scan_shares(Shares s, uint t, local ulong *running)
+INLINE uint scan_shares(Expected s, uint t, local ulong *running)
 {
     const uint length = tile_length(s.row.n, t * TILE);
     vuint whole;
-    SYNC();  // the last tile has been read
+    BARRIER();  // the last tile has been read
     FOR_LANES(i, 0, length)
         STORE(local, ulong, running + i, split_expected(s.divider, load_values(s.row, t * TILE + i), &whole));
-    scan_tile(s.row.team, running, length);
+    scan_tile(s.row.group, running, length);
     return length;
 }
 
-<%include file="expand.cl.mako"/>
-<%include file="spacings.cl.mako"/>
+${load_balancing_search("Expected")}
+${merge_with_points("Expected")}
 
-APART void split_part(Row r, uint size, global wide *wholes, global wide *fractions)
+// How many draws are left after the certain copies.
+INLINE uint left_to_draw(Row r, uint size, global const uint128 *wholes)
 {
-    const Divider d = divider(r, size);
-    FOR_TILES(first, r) {
+    return size > 0 && usable(row_maximum(r)) ? size - (uint)wholes[tiles_in(r.n)].x : 0;
+}
+
+${scan.exact_scan("weights")}
+
+${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1]")}
+<%declare:kernel name="split_tiles" takes="Row weights, uint size" scratch="wholes, fractions">
+    if (size == 0 || !usable(row_maximum(weights))) return;
+    const Divider d = divider(weights, size);
+    FOR_TILES(first, weights) {
         vuint counts = 0, whole;
         vulong rests = 0;
-        FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            rests += split_expected(d, load_values(r, i), &whole);
+        FOR_LANES(i, first, first + tile_length(weights.n, first)) {
+            rests += split_expected(d, load_values(weights, i), &whole);
             counts += whole;
         }
-        wide both;
-        team_scan_wide(r.team, (wide)(lane_sum(rests), lane_sum(TO(ulong, counts))), &both);
-        if (ITEM == 0) fractions[first / TILE] = widen(both.x), wholes[first / TILE] = widen(both.y);
+        uint128 both;
+        group_scan128(weights.group, (uint128)(lane_sum(rests), lane_sum(TO(ulong, counts))), &both);
+        if (LOCAL_ID == 0) fractions[first / TILE] = to_uint128(both.x), wholes[first / TILE] = to_uint128(both.y);
     }
-}
+</%declare:kernel>
 
-APART void copy_part(Row r, uint size, global wide *wholes, local uint *ends, local uint *heads,
-                     global uint *out)
-{
-    const Counts c = with_sums(r, divider(r, size), wholes);
-    expand_part(c, wholes[tiles_in(r.n)].x, ends, heads, out);
-}
+<%declare:kernel name="carry_splits" per="row" takes="Row weights" scratch="wholes, fractions">
+    carry_tiles(weights.group, wholes, tiles_in(weights.n));
+    carry_tiles(weights.group, fractions, tiles_in(weights.n));
+</%declare:kernel>
 
-#define ACTIVE (size > 0 && usable(row_top(r)))
-#define LEFT (size - (uint)wholes[tiles_in(n)].x)
+<%declare:kernel name="copy"
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings"
+    scratch="wholes"
+    local="uint cumulative[TILE], uint marks[MARKS], ulong words[TILE / 2]">
+    if (!worth_drawing(weights, size, ancestors)) return;
+    const uint left = left_to_draw(weights, size, wholes);
+    load_balance_chunk(with_sums(weights, divider(weights, size), wholes), size - left, cumulative, marks, ancestors);
+    sum_chunk_spacings(weights, draws, left, words, spacings);
+</%declare:kernel>
 
-<%stages:scheme_pipeline parameters="${['global wide *gap_sums, global uint *stored_gaps, global wide *splits']}" stages="${[
-    ('split', 'if (ACTIVE) split_part(r, size, wholes, fractions)'),
-    ('carry_splits_row', 'carry_tiles(r.team, wholes, tiles_in(n)); carry_tiles(r.team, fractions, tiles_in(n))'),
-    ('copy', '''if (worth_drawing(r, size, out)) {
-        copy_part(r, size, wholes, ends, heads, out);
-        sum_part_gaps(r, draws, LEFT, words, gaps);
-    }'''),
-    ('carry_gaps_row', 'if (ACTIVE) carry_tiles(r.team, gaps.sums, tiles_in(LEFT))'),
-    ('emit', '''if (ACTIVE && LEFT > 0)
-        merge_spacings(with_sums(r, divider(r, size), fractions), draws, LEFT, gaps, keys, points,
-                       owners, words, out + size - LEFT)'''),
-]}">
-    DECLARE_MERGE();
-    DECLARE_GAPS(gaps);
-    local uint ends[TILE], heads[HEADS];
-    global wide *wholes = splits + 2 * row * (tiles_in(n) + 1), *fractions = wholes + tiles_in(n) + 1;
-</%stages:scheme_pipeline>
+<%declare:kernel name="carry_spacings" per="row" takes="Row weights, uint size, Spacings spacings"
+    scratch="wholes">
+    carry_tiles(weights.group, spacings.tile_sums, tiles_in(left_to_draw(weights, size, wholes)));
+</%declare:kernel>
+
+<%declare:kernel name="emit"
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory"
+    scratch="wholes, fractions">
+    const uint left = left_to_draw(weights, size, wholes);
+    if (left == 0) return;
+    const Expected shares = with_sums(weights, divider(weights, size), fractions);
+    draw_sorted(shares, draws, left, spacings, memory, ancestors + size - left);
+</%declare:kernel>

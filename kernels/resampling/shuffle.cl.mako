@@ -3,21 +3,20 @@
 ## The order is a Feistel network on 2^b by ceil(n / 2^b) numbers, keyed by the row's two blocks.
 ## Few of its values are n or more, and those walk on along their cycle, which has to come back.
 ##
-## Parameters: those of team.cl.mako, source.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="stages" file="stages.mako"/>
-<%include file="/runtime/team.cl.mako"/>
-<%include file="/random/draws.cl.mako"/>
-${edge_access("uint")}
-${edge_access("bits")}
-${lane_any("int")}
+## Options: generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="by_lane" file="/runtime/defs.mako"/>
+${include("random/draws")}
+${include("runtime/lanes")}
+${include("runtime/edges", type="uint")}
+${include("runtime/edges", type="bits")}
 
 typedef struct {
     uint n, low_bits, highs;
     ulong keys[4];
 } Order;
 
-FN Order order_of(Draws draws, uint n)
+INLINE Order order_of(Draws draws, uint n)
 {
     const uint low_bits = (33 - clz(n - 1)) / 2;
     const Block a = blocks_at(draws, 0), b = blocks_at(draws, 1);
@@ -28,13 +27,13 @@ FN Order order_of(Draws draws, uint n)
 }
 
 // 16 bits that depend on all of x.
-FN vuint scramble(vuint x)
+INLINE vuint scramble(vuint x)
 {
     x *= 0x9e3779b1u;
     return (x ^ x >> 15) * 0x85ebca6bu >> 16;
 }
 
-FN vuint particle_at(Order o, vuint place)
+INLINE vuint particle_at(Order o, vuint place)
 {
     const uint mask = (1u << o.low_bits) - 1;
     vint walking = place == place;
@@ -47,29 +46,22 @@ FN vuint particle_at(Order o, vuint place)
         }
         place = walking ? high << o.low_bits | low : place;
         walking = place >= o.n;
-    } while (ANY(walking));
+    } while (any_int(walking));
     return place;
 }
 
-APART void shuffle_part(Order o, uint part, uint parts, global const bits *weights, global bits *to)
-{
-    const uint end = part_begin(o.n, part + 1, parts);
-    FOR_LANES(i, part_begin(o.n, part, parts), end) {
-        const vuint k = particle_at(o, MIN(i + LANE_IDS, (vuint)(o.n - 1)));
-        store_bits(to + i, end - i, ${by_lane("bits", "weights[k{}]")});
-    }
-}
-
-APART void restore_part(Order o, uint part, uint parts, uint size, global uint *out)
-{
-    const uint end = part_begin(size, part + 1, parts);
-    FOR_LANES(j, part_begin(size, part, parts), end)
-        store_uint(out + j, end - j, particle_at(o, load_uint(out + j, end - j, 0)));
-}
-
-<%stages:drawing_pipeline
-    parameters="${['global const bits *values, ulong values_offset, uint n, global bits *shuffled']}"
-    stages="${[('reorder', 'shuffle_part(order, part, parts, values + values_offset + row * n, shuffled + row * n)'),
-               ('restore', 'restore_part(order, part, parts, size, out)')]}">
+<%declare:kernel name="reorder" takes="Draws draws, uint n, const bits weights[n], bits shuffled[n]">
     const Order order = order_of(draws, n);
-</%stages:drawing_pipeline>
+    const uint end = chunk_begin(n, chunk + 1, chunks);
+    FOR_LANES(i, chunk_begin(n, chunk, chunks), end) {
+        const vuint k = particle_at(order, MIN(i + LANE_IDS, (vuint)(n - 1)));
+        store_bits(shuffled + i, end - i, ${by_lane("bits", "weights[k{}]")});
+    }
+</%declare:kernel>
+
+<%declare:kernel name="restore" takes="Draws draws, uint n, uint size, uint ancestors[size]">
+    const Order order = order_of(draws, n);
+    const uint end = chunk_begin(size, chunk + 1, chunks);
+    FOR_LANES(j, chunk_begin(size, chunk, chunks), end)
+        store_uint(ancestors + j, end - j, particle_at(order, load_uint(ancestors + j, end - j, 0)));
+</%declare:kernel>

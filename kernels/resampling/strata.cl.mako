@@ -3,6 +3,7 @@
 ## A point's fraction is its own 32-bit word followed by 32 bits that the row shares, so each
 ## point alone is uniform to the last bit of its position. The particles up to i have an offspring
 ## for each stratum below their position, and one more if the point of that stratum is below it.
+${include("random/draws")}
 
 typedef struct {
     uint point;  // a stratum is 2^point wide
@@ -10,7 +11,7 @@ typedef struct {
     Draws draws;
 } Strata;
 
-FN vulong points_below(Strata s, vlong position)
+INLINE vulong strata_points_below(Strata s, vlong position)
 {
     const vulong stratum = as_vulong(position) >> s.point;
     const Block b = blocks_at(s.draws, 1 + (stratum >> 2));

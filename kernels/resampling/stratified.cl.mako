@@ -1,88 +1,85 @@
 ## Stratified resampling: one uniform point in each of `size` equal strata.
 ##
-## Parameters: those of team.cl.mako, kind, source.
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="positions.cl.mako"/>
-<%include file="strata.cl.mako"/>
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+<%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
+${include("resampling/common")}
+${include("resampling/positions")}
+${include("resampling/strata")}
 
 typedef struct {
     Row row;
     Quantiser quantiser;
-    Ruler ruler;
+    PositionScale fixed;
     local ulong *running;
     Strata strata;
-} Counts;
+} Stratified;
 
-APART uint offspring_at(Counts c, wide sum)
+NOINLINE uint offspring_at(Stratified s, uint128 sum)
 {
-    return FIRST(points_below(c.strata, position(c.ruler, sum)));
+    return FIRST(strata_points_below(s.strata, position(s.fixed, sum)));
 }
 
 % if shortcuts:
-<%include file="estimate.cl.mako"/>
+${include("resampling/estimate")}
 
 // Draws the words of the tile's strata once, and looks each particle's up. False if in doubt.
-FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
+INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local uint *cumulative)
 {
     const uint t = tile.number;
-    const wide base = tile.before;
-    Estimate e = begin_estimate(c.quantiser, c.ruler.scale, c.strata.point, position(c.ruler, base),
+    const uint128 base = tile.before;
+    Estimate e = begin_estimate(s.quantiser, s.fixed.scale, s.strata.point, position(s.fixed, base),
                                 tile.after.x - base.x);
     // The words start at a block, and stratum -1 reads the row's own block.
     const uint lead = e.whole % 4, count = lead + e.span;
     if (!e.usable || count + 4 * LANES > 2 * TILE) return false;
-    fill_pairs(c.strata.draws, (e.whole + 4) / 4, (count + 1) / 2, c.running);
-    local const uint *words = (local const uint *)c.running + lead;
+    fill_pairs(s.strata.draws, (e.whole + 4) / 4, (count + 1) / 2, s.running);
+    local const uint *words = (local const uint *)s.running + lead;
     const uint up = 32 - e.point;
     vuint closest = 0;
     // An estimate may be a stratum short, which matters only if a point is close to its start.
-    FOR_LANES(k, 0, count) closest = MAX(closest, ~load_words(c.running, k));
+    FOR_LANES(k, 0, count) closest = MAX(closest, ~load_words(s.running, k));
     FOR_LANES(i, 0, length)
-        STORE(local, uint, ends + i, next_estimates(&e, c.quantiser, load_values(c.row, t * TILE + i)));
+        STORE(local, uint, cumulative + i, next_estimates(&e, s.quantiser, load_values(s.row, t * TILE + i)));
     FOR_LANES(i, 0, length) {
-        const vuint x = LOAD(local, uint, ends + i), fraction = x << up;
-        const vuint word = (vuint)(${", ".join(f"words[ends[i + {k}] >> e.point]" for k in range(lanes))});
+        const vuint x = LOAD(local, uint, cumulative + i), fraction = x << up;
+        const vuint word = (vuint)(${", ".join(f"words[cumulative[i + {k}] >> e.point]" for k in range(lanes))});
         closest = MAX(closest, ~(word - fraction));
-        STORE(local, uint, ends + i, e.whole + (x >> e.point) + (word < fraction ? (vuint)1 : (vuint)0));
+        STORE(local, uint, cumulative + i, e.whole + (x >> e.point) + (word < fraction ? (vuint)1 : (vuint)0));
     }
     return ~lane_most(closest) >> up > e.error;
 }
 % endif
 
-FN uint fill_ends(Counts c, Tile tile, local uint *ends)
+INLINE uint fill_cumulative(Stratified s, Tile tile, local uint *cumulative)
 {
     const uint t = tile.number;
-    const uint length = tile_length(c.row.n, t * TILE);
+    const uint length = tile_length(s.row.n, t * TILE);
 % if shortcuts:
-    if (estimate_ends(c, tile, length, ends)) return length;
+    if (estimate_cumulative(s, tile, length, cumulative)) return length;
 % endif
-    scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = tile.before;
+    scan_weights(s.row, s.quantiser, t, s.running);
+    const uint128 base = tile.before;
     FOR_LANES(i, 0, length) {
-        const vlong x = positions(c.ruler, base, LOAD(local, ulong, c.running + i));
-        STORE(local, uint, ends + i, TO(uint, points_below(c.strata, x)));
+        const vlong x = positions(s.fixed, base, LOAD(local, ulong, s.running + i));
+        STORE(local, uint, cumulative + i, TO(uint, strata_points_below(s.strata, x)));
     }
-    SYNC();
+    BARRIER();
     return length;
 }
 
-<%include file="expand.cl.mako"/>
+${load_balancing_search("Stratified")}
 
-APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
-                     local uint *heads, global uint *out)
-{
-    if (!worth_drawing(r, size, out)) return;
+${scan.exact_scan("weights")}
+
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size]"
+    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
+    if (!worth_drawing(weights, size, ancestors)) return;
     const uint point = fraction_bits(size);
-    const Counts c = {
-        r, quantiser(row_top(r)), ruler(row_total(r), (ulong)size << point), running,
+    const Stratified s = {
+        weights, quantiser(row_maximum(weights)), position_scale(row_total(weights), (ulong)size << point), running,
         {point, one_draw(draws, 0) >> 32, draws},
     };
-    expand_part(c, size, ends, heads, out);
-}
-
-<%stages:scheme_pipeline parameters="${[]}"
-    stages="${[('emit', 'emit_part(r, draws, size, running, ends, heads, out)')]}">
-    local ulong running[TILE];
-    local uint ends[TILE], heads[HEADS];
-</%stages:scheme_pipeline>
+    load_balance_chunk(s, size, cumulative, marks, ancestors);
+</%declare:kernel>

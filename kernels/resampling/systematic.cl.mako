@@ -1,85 +1,81 @@
-## Systematic resampling: evenly spaced points with one offset, by the rule of comb.cl.mako.
+## Systematic resampling: `size` evenly spaced points with one random offset.
 ##
-## Parameters: those of team.cl.mako, kind, source.
-<%namespace name="stages" file="stages.mako"/>
-<%include file="common.cl.mako"/>
-<%include file="comb.cl.mako"/>
+## After the exact scan, each work-group works out the cumulative offspring of a tile of particles
+## by the rule of grid.cl.mako. The load-balancing search turns those into ancestors.
+##
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+<%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
+${include("resampling/common")}
+${include("resampling/grid")}
 
 typedef struct {
     Row row;
     Quantiser quantiser;
-    local ulong *running;
-    Comb comb;
-} Counts;
+    PointGrid grid;
+    local ulong *running;  // the running sums of the weights within a tile
+} Systematic;
 
-APART uint offspring_at(Counts c, wide sum) { return teeth_below(c.comb, sum); }
+NOINLINE uint offspring_at(Systematic s, uint128 sum) { return grid_points_below(s.grid, sum); }
 
 % if shortcuts:
-<%include file="estimate.cl.mako"/>
+${include("resampling/estimate")}
 
-// False if a whole number lies within the error of an estimate.
-FN bool estimate_ends(Counts c, Tile tile, uint length, local uint *ends)
+// The fast way for SIMD units. It returns false if rounding could have changed a count.
+INLINE bool estimate_cumulative(Systematic s, Tile tile, uint length, local uint *cumulative)
 {
-    const uint t = tile.number;
-    const wide base = tile.before;
-    Estimate e = begin_estimate(c.quantiser, c.comb.scale, c.comb.point, scaled(c.comb.scale, base) + c.comb.u,
-                                tile.after.x - base.x);
+    const ulong origin = scaled(s.grid.scale, tile.before) + s.grid.u, tile_sum = tile.after.x - tile.before.x;
+    Estimate e = begin_estimate(s.quantiser, s.grid.scale, s.grid.point, origin, tile_sum);
     if (!e.usable) return false;
-    const uint mask = (1u << e.point) - 1;
-    vuint closest = 0;
+    const uint fraction_mask = (1u << e.point) - 1;
+    vuint largest_fraction = 0;
     FOR_LANES(i, 0, length) {
-        const vuint x = next_estimates(&e, c.quantiser, load_values(c.row, t * TILE + i));
-        closest = MAX(closest, x & mask);
-        STORE(local, uint, ends + i, e.whole + (x >> e.point));
+        const vuint x = next_estimates(&e, s.quantiser, load_values(s.row, tile.number * TILE + i));
+        largest_fraction = MAX(largest_fraction, x & fraction_mask);
+        STORE(local, uint, cumulative + i, e.whole + (x >> e.point));
     }
-    return lane_most(closest) + e.error <= mask;
+    return lane_most(largest_fraction) + e.error <= fraction_mask;
 }
 % endif
 
-// Within a tile one 32-bit product gives each position, short by less than `error`. Only when a
-// whole number lies within that, about once in 2^20 offspring, does the exact rule have to run.
-FN uint fill_ends(Counts c, Tile tile, local uint *ends)
+// Within a tile, one 32-bit product gives each particle's position on the grid, short by less than
+// `error`. The exact rule runs only if a point lies within that, about once in 2^20 offspring.
+INLINE uint fill_cumulative(Systematic s, Tile tile, local uint *cumulative)
 {
-    const uint t = tile.number;
-    const uint length = tile_length(c.row.n, t * TILE);
+    const uint length = tile_length(s.row.n, tile.number * TILE);
 % if shortcuts:
-    if (estimate_ends(c, tile, length, ends)) return length;
+    if (estimate_cumulative(s, tile, length, cumulative)) return length;
 % endif
-    scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = tile.before;
-    const ulong origin = scaled(c.comb.scale, base) + c.comb.u, factor = c.comb.scale.factor >> 32;
-    const uint narrow = 64 - (uint)clz((tile.after.x - base.x) >> 32);
-    const uint shift = 32 + c.comb.scale.down - c.comb.scale.up - narrow;
-    const ulong error = (1UL << 33 >> shift) + 8;
+    scan_weights(s.row, s.quantiser, tile.number, s.running);
+    const Scale scale = s.grid.scale;
+    const ulong origin = scaled(scale, tile.before) + s.grid.u, factor = scale.factor >> 32;
+    const uint dropped = 64 - (uint)clz((tile.after.x - tile.before.x) >> 32);  // so that the sums fit 32 bits
+    const uint shift = 32 + scale.down - scale.up - dropped;
+    const ulong error = (1UL << 33 >> shift) + 8;  // of the two factors, and then of `origin`
     vulong doubt = 0;
     FOR_LANES(i, 0, length) {
-        const vulong sums = LOAD(local, ulong, c.running + i) >> narrow & 0xffffffffUL;
+        const vulong sums = LOAD(local, ulong, s.running + i) >> dropped & 0xffffffffUL;
         const vulong position = origin + (sums * factor >> shift);
         doubt |= position ^ (position + error);
-        STORE(local, uint, ends + i, TO(uint, position >> c.comb.point));
+        STORE(local, uint, cumulative + i, TO(uint, position >> s.grid.point));
     }
-    if (lane_or(doubt) >> c.comb.point)
-        FOR_ITEMS(i, 0, length) ends[i] = offspring_at(c, wide_add(base, widen(c.running[i])));
-    SYNC();
+    if (lane_or(doubt) >> s.grid.point)
+        FOR_ITEMS(i, 0, length) cumulative[i] = offspring_at(s, add128(tile.before, to_uint128(s.running[i])));
+    BARRIER();  // all the counts are written before the search reads them
     return length;
 }
 
-<%include file="expand.cl.mako"/>
+${load_balancing_search("Systematic")}
 
-APART void emit_part(Row r, Draws draws, uint size, local ulong *running, local uint *ends,
-                     local uint *heads, global uint *out)
-{
-    const bits top = team_read(r.team, r.tops + r.parts);
-    if (!usable(top)) fill_in_range(r, size, out);
-    if (!usable(top) || size == 0) return;
-    const ulong u = one_draw(draws, 0);
-    const wide total = team_read_wide(r.team, r.sums + tiles_in(r.n));
-    const Counts c = {r, quantiser(top), running, comb(total, size, u)};
-    expand_part(c, size, ends, heads, out);
-}
+${scan.exact_scan("weights")}
 
-<%stages:scheme_pipeline parameters="${[]}"
-    stages="${[('emit', 'emit_part(r, draws, size, running, ends, heads, out)')]}">
-    local ulong running[TILE];
-    local uint ends[TILE], heads[HEADS];
-</%stages:scheme_pipeline>
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size]"
+    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
+    const bits maximum = group_read(weights.group, weights.maxima + chunks);
+    if (!usable(maximum)) fill_in_range(weights, size, ancestors);
+    if (!usable(maximum) || size == 0) return;
+    const uint128 total = group_read128(weights.group, weights.sums + tiles_in(weights.n));
+    const Systematic s = {weights, quantiser(maximum), make_grid(total, size, one_draw(draws, 0)), running};
+    load_balance_chunk(s, size, cumulative, marks, ancestors);
+</%declare:kernel>

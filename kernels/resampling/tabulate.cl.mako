@@ -1,48 +1,56 @@
-## Fills the table of table.cl.mako from a row of weights.
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%include file="positions.cl.mako"/>
-<%include file="table.cl.mako"/>
-${edge_access("long")}
+## The kernels that fill the table of table.cl.mako from a row of weights.
+##
+## Options: kind, generator.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+<%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
+${include("primitives/weights")}
+${include("resampling/positions")}
+${include("resampling/table")}
+${include("runtime/edges", type="long")}
 
-// The guide is a systematic sample with no offset, so expand.cl.mako writes it.
+// The guide is a systematic sample with no offset, so the load-balancing search writes it.
 typedef struct {
     Row row;
     Quantiser quantiser;
-    Ruler ruler;
+    PositionScale fixed;
     local ulong *running;
     uint shift;
-} Counts;
+} Guide;
 
-FN uint offspring_at(Counts c, wide sum)
+INLINE uint offspring_at(Guide g, uint128 sum)
 {
-    return (position(c.ruler, sum) + (1L << c.shift) - 1) >> c.shift;
+    return (position(g.fixed, sum) + (1L << g.shift) - 1) >> g.shift;
 }
 
-FN uint fill_ends(Counts c, Tile tile, local uint *ends)
+INLINE uint fill_cumulative(Guide g, Tile tile, local uint *cumulative)
 {
     const uint t = tile.number;
-    const uint length = scan_weights(c.row, c.quantiser, t, c.running);
-    const wide base = tile.before;
+    const uint length = scan_weights(g.row, g.quantiser, t, g.running);
+    const uint128 base = tile.before;
     FOR_LANES(i, 0, length) {
-        const vulong x = as_vulong(positions(c.ruler, base, LOAD(local, ulong, c.running + i)));
-        STORE(local, uint, ends + i, TO(uint, (x + (1UL << c.shift) - 1) >> c.shift));
+        const vulong x = as_vulong(positions(g.fixed, base, LOAD(local, ulong, g.running + i)));
+        STORE(local, uint, cumulative + i, TO(uint, (x + (1UL << g.shift) - 1) >> g.shift));
     }
-    SYNC();
+    BARRIER();
     return length;
 }
 
-<%include file="expand.cl.mako"/>
+${load_balancing_search("Guide")}
 
-APART void tabulate_part(Row r, Table table, local ulong *running, local uint *ends, local uint *heads)
-{
-    const Counts c = {r, quantiser(row_top(r)), ruler(row_total(r), 1UL << 62), running, 62 - table.bits};
-    FOR_TILES(first, r) {
-        const uint length = scan_weights(r, c.quantiser, first / TILE, running);
-        const wide base = r.sums[first / TILE];
+${scan.exact_scan("weights")}
+
+<%declare:kernel name="tabulate" takes="Row weights, Table table"
+    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
+    if (!usable(row_maximum(weights))) return;
+    const Guide g = {weights, quantiser(row_maximum(weights)), position_scale(row_total(weights), 1UL << 62), running, 62 - table.guide_bits};
+    FOR_TILES(first, weights) {
+        const uint length = scan_weights(weights, g.quantiser, first / TILE, running);
+        const uint128 base = weights.sums[first / TILE];
         FOR_LANES(i, 0, length)
             store_long(table.positions + first + i, length - i,
-                       positions(c.ruler, base, LOAD(local, ulong, running + i)));
+                       positions(g.fixed, base, LOAD(local, ulong, running + i)));
     }
-    if (leads(r)) table.guide[1u << table.bits] = r.n - 1;
-    expand_part(c, 1u << table.bits, ends, heads, table.guide);
-}
+    if (leads(weights)) table.guide[1u << table.guide_bits] = weights.n - 1;
+    load_balance_chunk(g, 1u << table.guide_bits, cumulative, marks, table.guide);
+</%declare:kernel>

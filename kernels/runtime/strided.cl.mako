@@ -1,15 +1,18 @@
 ## Copies between a strided array and a contiguous one, converting on the way in.
 ##
-## Parameters: those of team.cl.mako, axes, source and target (C types), and order ("aligned",
-## "unaligned" or "swapped" bytes in the source). Integers become doubles without fp64.
-<%namespace name="defs" file="defs.mako"/>
-<%include file="team.cl.mako"/>
+## Options: axes (how many), types (the C types of the two arrays), order ("aligned", "unaligned" or
+## "swapped" bytes in the strided one). Integers become doubles without fp64.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="geometry" file="/runtime/defs.mako"/>
+${include("runtime/types")}
 <%
-    raw = {"half": "ushort", "float": "uint", "double": "ulong"}.get(source, source)
-    stored = {"half": "ushort", "float": "uint", "double": "ulong"}.get(target, target)
-    geometry = ", ".join(f"ulong length{k}, long stride{k}" for k in range(axes))
+    given, wanted = types
+    integers = {"half": "ushort", "float": "uint", "double": "ulong"}
+    raw, stored = integers.get(given, given), integers.get(wanted, wanted)
+    takes = f"uchar strided[], {stored} packed[], ulong n, " + geometry(axes)
 %>
-FN ${raw} fetch(global const uchar *p)
+${require("double") if given != wanted and given in integers and "double" in types else ""}
+INLINE ${raw} fetch(global const uchar *p)
 {
 % if order == "aligned":
     return *(global const ${raw} *)p;
@@ -21,14 +24,14 @@ FN ${raw} fetch(global const uchar *p)
 % endif
 }
 
-FN ${stored} converted(${raw} x)
+INLINE ${stored} converted(${raw} x)
 {
-% if source == target or target not in ("float", "double"):
+% if given == wanted or wanted not in ("float", "double"):
     return x;
-% elif source == "half":
-    return as_${stored}((${target})vload_half(0, (const half *)&x));
-% elif target == "float" or source == "float":
-    return as_${stored}((${target})as_${source}(x));
+% elif given == "half":
+    return as_${stored}((${wanted})vload_half(0, (const half *)&x));
+% elif wanted == "float" or given == "float":
+    return as_${stored}((${wanted})as_${given}(x));
 % else:
     // The bits of the nearest double, with ties to even.
     const ulong magnitude = x < 0 ? -(ulong)x : (ulong)x;
@@ -39,12 +42,12 @@ FN ${stored} converted(${raw} x)
 % endif
 }
 
-% for direction in ["pack"] + ["unpack"] * (source == target and order == "aligned"):
-<%defs:pipeline parameters="${[f'global uchar *strided, long offset, global {stored} *packed, ulong n', geometry]}"
-    stages="${[(direction, '')]}">
-    for (ulong i = share(n, part, parts) + ITEM, end = share(n, part + 1, parts); i < end; i += GROUP) {
+% for direction in ["pack"] + ["unpack"] * (given == wanted and order == "aligned"):
+<%declare:kernel name="${direction}" takes="${takes}">
+    const ulong end = split(n, chunk + 1, chunks);
+    for (ulong i = split(n, chunk, chunks) + LOCAL_ID; i < end; i += GROUP_SIZE) {
         ulong rest = i;
-        long place = offset;
+        long place = 0;
 % for k in range(axes - 1, 0, -1):
         place += (long)(rest % length${k}) * stride${k};
         rest /= length${k};
@@ -56,5 +59,5 @@ FN ${stored} converted(${raw} x)
         *(global ${stored} *)(strided + place) = packed[i];
 % endif
     }
-</%defs:pipeline>
+</%declare:kernel>
 % endfor

@@ -1,20 +1,21 @@
 ## One step of a model: each particle is gathered, propagated and weighted in one pass.
 ##
-## Particles are planes, `pitch` apart: the state, and then the path statistics. A particle's draws
+## Particles are columns, `pitch` apart: the state, and then the path statistics. A particle's draws
 ## depend on the key, its number in the whole population and the time, and on nothing else.
 ##
-## Parameters: those of team.cl.mako with one lane, source = "philox", model, replay (whether
+## Options: generator = "philox", model, replay (whether
 ## particles have given numbers, and no weights).
-<%namespace import="*" file="/runtime/defs.mako"/>
+<%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="snippets" file="snippets.cl.mako"/>
-<%include file="/random/library.cl.mako"/>
-<%include file="record.cl.mako"/>
+${include("random/library")}
+${include("primitives/sums_record")}
+${include("primitives/ordinals", kind="log")}
 <%
     has = dict(model.snippets)
     columns = model.state + model.statistics
     unroll = '_Pragma("unroll") ' * (columns <= 32)
     staged = layout == "cpu" and not replay
-    vectorise = '_Pragma("clang loop vectorize(assume_safety) interleave_count(2)")' * clang_vectors
+    vectorise = '_Pragma("clang loop vectorize(assume_safety) interleave_count(2)")' * target.pocl
 %>
 #pragma OPENCL FP_CONTRACT OFF
 #define STATE ${model.state}
@@ -27,7 +28,7 @@ typedef struct {
     global const ulong *numbers;
     global const uint *ancestors;  // null for the identity
     global const real *from, *carried;  // carried is null for equal weights
-    real top;
+    real maximum;
     ulong from_pitch, pitch;
     global real *to, *log_weights;
 } Step;
@@ -36,7 +37,7 @@ typedef struct {
 // those whose numbers differ in the bits above the lowest four. It is block 0 of their group.
 #define SHARERS ${4 if real == "float" else 2}
 
-FN void shared_normals(Step s, ulong group, uint pair, real *first, real *second)
+INLINE void shared_normals(Step s, ulong group, uint pair, real *first, real *second)
 {
     const Block b = philox(s.key, (ulong)s.t << 32, group);
 % if real == "float":
@@ -47,7 +48,7 @@ FN void shared_normals(Step s, ulong group, uint pair, real *first, real *second
 % endif
 }
 
-FN real first_normal(Step s, ulong number)
+INLINE real first_normal(Step s, ulong number)
 {
     const uint sharer = number / 16 % SHARERS;
     real first, second;
@@ -55,7 +56,7 @@ FN real first_normal(Step s, ulong number)
     return sharer % 2 ? second : first;
 }
 
-FN void move_one(Step s, global const real *inputs, bool start, bool missing, size_t i, ulong number,
+INLINE void move_one(Step s, global const real *inputs, bool start, bool missing, size_t i, ulong number,
                  size_t parent, real carried, real normal)
 {
     Rng rng = {{s.key, ((ulong)s.t << 32) + 1, number, 0, {0, 0}}, normal, true};
@@ -80,14 +81,14 @@ FN void move_one(Step s, global const real *inputs, bool start, bool missing, si
     ${unroll}for (uint c = 0; c < COLUMNS; c++) s.to[c * s.pitch + i] = x[c];
 }
 
-FN uint parent_of(Step s, size_t i) { return s.ancestors ? s.ancestors[i] : i; }
+INLINE uint parent_of(Step s, size_t i) { return s.ancestors ? s.ancestors[i] : i; }
 
-FN real carried_by(Step s, size_t i) { return s.carried ? s.carried[i] - s.top : 0; }
+INLINE real carried_by(Step s, size_t i) { return s.carried ? s.carried[i] - s.maximum : 0; }
 
 % if staged:
 #define RUN 256
 
-APART void draw_normals(Step s, ulong base, real *normals)
+NOINLINE void draw_normals(Step s, ulong base, real *normals)
 {
     for (size_t run = 0; run < RUN; run += 16 * SHARERS)
         ${vectorise}
@@ -103,9 +104,9 @@ APART void draw_normals(Step s, ulong base, real *normals)
 % for name in "start", "advance":
 % if staged:
 % for missing in "false", "true":
-APART void ${name}_${missing}(Step s, global const real *restrict inputs, uint n, uint part, uint parts)
+NOINLINE void ${name}_${missing}(Step s, global const real *restrict inputs, uint n, uint chunk, uint chunks)
 {
-    const ulong begin = s.first + share(n, part, parts), end = s.first + share(n, part + 1, parts);
+    const ulong begin = s.first + split(n, chunk, chunks), end = s.first + split(n, chunk + 1, chunks);
     for (ulong base = begin / RUN * RUN; base < end; base += RUN) {
         const size_t from = MAX(base, begin) - base, to = MIN(base + RUN, end) - base, origin = base - s.first;
         real normals[RUN], carried[RUN];
@@ -123,13 +124,13 @@ APART void ${name}_${missing}(Step s, global const real *restrict inputs, uint n
 
 % endfor
 % endif
-FN void ${name}_part(Step s, global const real *inputs, uint n, uint part, uint parts)
+INLINE void ${name}_chunk(Step s, global const real *inputs, uint n, uint chunk, uint chunks)
 {
 % if staged:
-    if (s.missing) ${name}_true(s, inputs, n, part, parts);
-    else ${name}_false(s, inputs, n, part, parts);
+    if (s.missing) ${name}_true(s, inputs, n, chunk, chunks);
+    else ${name}_false(s, inputs, n, chunk, chunks);
 % else:
-    FOR_SHARE(i, n, part, parts) {
+    FOR_CHUNK(i, n, chunk, chunks) {
         const ulong number = ${"s.numbers[i]" if replay else "s.first + i"};
         move_one(s, inputs, ${str(name == "start").lower()}, s.missing, i, number, parent_of(s, i), carried_by(s, i), first_normal(s, number));
     }
@@ -137,18 +138,18 @@ FN void ${name}_part(Step s, global const real *inputs, uint n, uint part, uint 
 }
 
 % endfor
-## `record` is that of the step before (record.cl.mako), or null. After a `complete` resampling the
-## weights are equal; else they are `carried`.
-<%call expr="pipeline([
-    'ulong key, ulong first, uint t, uint missing, global const real *inputs, uint n',
-    'global const ulong *numbers, global const uint *ancestors, global const real *from, ulong from_pitch',
-    'global const Record *record, uint complete, global const real *carried',
-    'global real *to, ulong pitch, global real *log_weights'],
-    [('start', 'if (t == 0) start_part(s, inputs, n, part, parts)'),
-     ('advance', 'if (t > 0) advance_part(s, inputs, n, part, parts)')])">
+## `record` is that of the step before, or null. After a `complete` resampling the weights are equal,
+## and else they are `carried`. `ancestors` count unless the record says that there was no resampling.
+<%declare:kernel name="move"
+    takes="ulong key, ulong first, uint t, uint missing, const real inputs[], uint n, const ulong identities[],
+           const uint ancestors[], const real origin[], ulong origin_pitch, const Sums record[], uint complete,
+           const real carried[], real particles[], ulong pitch, real log_weights[]">
     const Step s = {
-        key, first, t, missing, numbers, ancestors, from, record && !(complete && record->stages) ? carried : 0,
-        record ? as_${real}((bits)record->top) : 0, from_pitch, pitch, to, log_weights,
+        key, first, t, missing, identities, record && !record->stages ? 0 : ancestors, origin,
+        record && !(complete && record->stages) ? carried : 0, record ? as_${real}(from_ordinal(record->maximum)) : 0,
+        origin_pitch, pitch, particles, log_weights,
     };
-</%call>
-${snippets.define()}
+    if (t == 0) start_chunk(s, inputs, n, chunk, chunks);
+    else advance_chunk(s, inputs, n, chunk, chunks);
+</%declare:kernel>
+<%declare:epilogue>${snippets.define()}</%declare:epilogue>

@@ -3,7 +3,7 @@
 ## `declare` comes before the kernels and `define` after them, so that a snippet meets none of the
 ## library's macros, and a stray brace in one is blamed on no other code.
 ##
-## Parameters: model (a Source of clresample/smc/_snippets.py).
+## Options: model (a Source of clresample/smc/_snippets.py).
 <%!
     SEEN = "global const real *clr_inputs, const int t, const bool missing"
     SIGNATURES = {
@@ -23,7 +23,7 @@ typedef struct {
     bool has_spare;
 } Rng;
 
-FN real clr_next_normal(Rng *rng)
+INLINE real clr_next_normal(Rng *rng)
 {
     real x = rng->spare;
     if (!rng->has_spare) {
@@ -35,16 +35,16 @@ FN real clr_next_normal(Rng *rng)
 }
 
 // Unlike the built-in functions, these vectorise, and every device rounds them alike.
-FN real clr_exp(real x) { return x == x ? exponential(x) : x; }
+INLINE real clr_exp(real x) { return x == x ? exponential(x) : x; }
 
-FN real clr_log(real x)
+INLINE real clr_log(real x)
 {
     const bool subnormal = x < power_of_two(1 - BIAS);
     const real y = logarithm(subnormal ? x * power_of_two(64) : x, subnormal ? -64 : 0);
     return x > 0 ? (x < INFINITY ? y : x) : x == 0 ? -INFINITY : NAN;
 }
 
-FN real clr_log_normal(real x, real mean, real sd)
+INLINE real clr_log_normal(real x, real mean, real sd)
 {
     const real log_sd = clr_log(sd), z = (x - mean) * reciprocal(sd);
     return (real)-0.5f * z * z - (log_sd + ${literal(0.9189385332046727, real)});
@@ -52,13 +52,13 @@ FN real clr_log_normal(real x, real mean, real sd)
 
 % for name, _ in model.snippets:
 % if name in SIGNATURES:
-FN ${SIGNATURES[name][0]} clr_${name}(${SIGNATURES[name][1]}, ${SEEN});
+INLINE ${SIGNATURES[name][0]} clr_${name}(${SIGNATURES[name][1]}, ${SEEN});
 % endif
 % endfor
 </%def>
 
 <%def name="define()">
-% for name in "FN APART GROUP LANES TILE ITEM MANTISSA BIAS SIGN HIDDEN INFINITE STATE COLUMNS RUN SHARERS MIN MAX CLAMP exp log".split():
+% for name in "INLINE NOINLINE GROUP_SIZE LANES TILE LOCAL_ID MANTISSA BIAS SIGN HIDDEN INFINITE STATE COLUMNS RUN SHARERS MIN MAX CLAMP exp log LOCAL_ID any_real".split():
 #undef ${name}
 % endfor
 #define exp(x) clr_exp(x)

@@ -2,21 +2,23 @@
 ##
 ## The sums of the weights are exact, so no layout or split changes the decision to resample.
 ##
-## Parameters: those of team.cl.mako, kind = "log".
-<%namespace import="*" file="/runtime/defs.mako"/>
-<%namespace name="stages" file="/primitives/stages.mako"/>
-<%include file="/primitives/weights.cl.mako"/>
-<%include file="/primitives/moments.cl.mako" args="keeps_weights=True"/>
-<%include file="/adaptive/soft.cl.mako"/>
-<%include file="record.cl.mako"/>
+## Options: kind = "log".
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("primitives/weight_sums", keeps_weights=True)}
+${include("primitives/soft_double")}
+${include("primitives/sums_record")}
 
-// Spreads merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
-% for name, t in ("Spread", "real"), ("Spreads", "vreal"):
+// Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
+// `squares` is the weighted sum of squared deviations.
+<%! import numpy %>
+${declare.record("Moments", numpy.dtype([(name, declarations.dtypes["real"]) for name in ("weight", "mean", "squares")]))}
 typedef struct {
-    ${t} weight, mean, squares;  // the weighted sum of squared deviations
-} ${name};
+    vreal weight, mean, squares;
+} LaneMoments;
 
-FN ${name} merge_${name.lower()}(${name} a, ${name} b)
+% for name, t, merge in ("Moments", "real", "merge_moments"), ("LaneMoments", "vreal", "merge_lane_moments"):
+INLINE ${name} ${merge}(${name} a, ${name} b)
 {
     const ${t} weight = a.weight + b.weight, gap = b.mean - a.mean;
     const ${t} share = weight > 0 ? b.weight / weight : (${t})0;
@@ -27,90 +29,87 @@ FN ${name} merge_${name.lower()}(${name} a, ${name} b)
 }
 
 % endfor
-// Each lane's share of a tile. Planes are padded, and what has no weight may hold anything.
-FN Spreads spread_tile(Row r, uint first, global const real *weights, global const real *plane)
+// Each lane's share of a tile. Columns are padded, and what has no weight may hold anything.
+INLINE LaneMoments tile_moments(Row r, uint first, global const real *weights, global const real *column)
 {
     const uint end = first + tile_length(r.n, first);
-    Spreads s = {0, 0, 0};
+    LaneMoments s = {0, 0, 0};
     FOR_LANES(i, first, end) {
         const vreal w = LOAD(global, real, weights + i);
         s.weight += w;
-        s.mean += w > 0 ? w * LOAD(global, real, plane + i) : (vreal)0;
+        s.mean += w > 0 ? w * LOAD(global, real, column + i) : (vreal)0;
     }
     s.mean = s.weight > 0 ? s.mean / s.weight : (vreal)0;
     FOR_LANES(i, first, end) {
-        const vreal w = LOAD(global, real, weights + i), gap = LOAD(global, real, plane + i) - s.mean;
+        const vreal w = LOAD(global, real, weights + i), gap = LOAD(global, real, column + i) - s.mean;
         s.squares += w > 0 ? w * gap * gap : (vreal)0;
     }
     return s;
 }
 
 // The result is right in work-item 0.
-FN Spread team_spread(Spreads own, local Spread *slots)
+INLINE Moments group_moments(LaneMoments own, local Moments *slots)
 {
 % if layout == "gpu":
-    const Spread s = {own.weight, own.mean, own.squares};
-    slots[ITEM] = s;
-    for (uint reach = GROUP / 2; reach; reach /= 2) {
-        SYNC();
-        if (ITEM < reach) slots[ITEM] = merge_spread(slots[ITEM], slots[ITEM + reach]);
+    const Moments s = {own.weight, own.mean, own.squares};
+    slots[LOCAL_ID] = s;
+    for (uint reach = GROUP_SIZE / 2; reach; reach /= 2) {
+        BARRIER();
+        if (LOCAL_ID < reach) slots[LOCAL_ID] = merge_moments(slots[LOCAL_ID], slots[LOCAL_ID + reach]);
     }
-    SYNC();
-    return slots[ITEM];
+    BARRIER();
+    return slots[LOCAL_ID];
 % else:
     real fields[3][LANES];
     STORE(private, real, fields[0], own.weight);
     STORE(private, real, fields[1], own.mean);
     STORE(private, real, fields[2], own.squares);
-    Spread all = {0, 0, 0};
+    Moments all = {0, 0, 0};
     for (uint k = 0; k < LANES; k++) {
-        const Spread s = {fields[0][k], fields[1][k], fields[2][k]};
-        all = merge_spread(all, s);
+        const Moments s = {fields[0][k], fields[1][k], fields[2][k]};
+        all = merge_moments(all, s);
     }
     return all;
 % endif
 }
 
-APART void spread_part(Row r, global const real *weights, global const real *planes, ulong pitch, uint columns,
-                       local Spread *slots, global Spread *spreads)
-{
-    for (uint c = 0; c < columns; c++) {
-        Spreads own = {0, 0, 0};
-        FOR_TILES(first, r) own = merge_spreads(own, spread_tile(r, first, weights, planes + c * pitch));
-        const Spread all = team_spread(own, slots);
-        if (ITEM == 0) spreads[c * r.parts + r.part] = all;
-    }
-}
+${scan.find_maximum("log_weights")}
 
-APART void write_record(Row r, global const wide *moments, soft need, uint columns,
-                        global const Spread *spreads, global Record *record)
-{
-    if (ITEM == 0) {
-        wide squares;
-        const wide total = join_moments(moments, r.parts, &squares);
-        const soft sum = wide_to_soft(total, -52);
-        const bits top = row_top(r);
-        record->stages = usable(top) && soft_times(sum, sum) < soft_times(need, wide_to_soft(squares, -51));
-        record->fault = usable(top) ? 0 : top ? 2 : 1;
-        record->top = from_key(top);
-        record->total = total;
-        record->squares = squares;
+${declare.scratch("Moments moments[size * chunks]")}
+## A work-item reads back only the linear weights that it wrote.
+<%declare:kernel name="weigh"
+    takes="Row log_weights, real linear[], const real particles[], ulong pitch, uint columns"
+    scratch="powers, moments"
+    local="Moments moment_slots[GROUP_SIZE]">
+    sum_chunk_powers(log_weights, powers, linear);
+    for (uint c = 0; c < columns; c++) {
+        LaneMoments own = {0, 0, 0};
+        FOR_TILES(first, log_weights)
+            own = merge_lane_moments(own, tile_moments(log_weights, first, linear, particles + c * pitch));
+        const Moments both = group_moments(own, moment_slots);
+        if (LOCAL_ID == 0) moments[c * chunks + chunk] = both;
+    }
+</%declare:kernel>
+
+## The status is 1 if all the weights are zero, and 2 if one is NaN or infinite. The mean and the
+## variance of each column follow the sums.
+<%declare:kernel name="write_record" per="row"
+    takes="Row log_weights, uint columns, ulong least_ess, Sums record[]"
+    scratch="powers, moments">
+    if (LOCAL_ID == 0) {
+        uint128 squares;
+        const uint128 total = join_powers(powers, chunks, &squares);
+        const soft_double sum = uint128_to_soft(total, -52);
+        const bits maximum = row_maximum(log_weights);
+        const bool uneven = soft_times(sum, sum) < soft_times(least_ess, uint128_to_soft(squares, -51));
+        const Sums found = {total, squares, maximum, usable(maximum) && uneven, usable(maximum) ? 0 : maximum ? 2 : 1};
+        *record = found;
     }
     global real *out = (global real *)(record + 1);
     FOR_ITEMS(c, 0, columns) {
-        Spread all = {0, 0, 0};
-        for (uint k = 0; k < r.parts; k++) all = merge_spread(all, spreads[c * r.parts + k]);
-        out[2 * c] = all.mean;
-        out[2 * c + 1] = all.weight > 0 ? all.squares / all.weight : 0;
+        Moments both = {0, 0, 0};
+        for (uint k = 0; k < chunks; k++) both = merge_moments(both, moments[c * chunks + k]);
+        out[2 * c] = both.mean;
+        out[2 * c + 1] = both.weight > 0 ? both.squares / both.weight : 0;
     }
-}
-
-## A work-item reads back only the weights that it wrote.
-<%stages:row_pipeline scan="1" parameters="${[
-    'global real *linear, global const real *planes, ulong pitch, uint columns',
-    'global wide *moments, global Spread *spreads, ulong need, global Record *record']}" stages="${[
-    ('weigh', '''sum_part_moments(r, moments, linear);
-    spread_part(r, linear, planes, pitch, columns, slots, spreads)'''),
-    ('record_row', 'write_record(r, moments, need, columns, spreads, record)')]}">
-    local Spread slots[GROUP];
-</%stages:row_pipeline>
+</%declare:kernel>

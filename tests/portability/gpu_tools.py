@@ -7,12 +7,15 @@ import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import pyopencl as cl
 
 import clresample as clr
 from clresample._runtime import parameters
+from clresample._runtime.commands import Commands
 from clresample._runtime.queues import runtime_for
+from clresample._runtime.quirks import Target
 from clresample._runtime.templates import render
 
 CLANG = "clang-15 -x cl -cl-std=CL1.2 -O3 -S -w -Xclang -finclude-default-header -o - -"
@@ -25,28 +28,26 @@ TARGETS = {
 def record(runs):
     """Run functions of a queue on the gpu layout, and list each (template, options, kernel)."""
     queue = cl.CommandQueue(cl.Context([clr.default_queue().device]))
-    builder, launched = runtime_for(queue).builder, []
-    builder.impose(lambda _: parameters.default(queue.device, None, "small", "gpu"))
-    build = builder._build
+    runtime_for(queue).builder.override = lambda _: parameters.default(
+        queue.device, None, "small", "gpu"
+    )
+    launched, launch = [], Commands.launch
 
-    def watched_build(template, launch, options):
-        program = build(template, launch, options)
-        kernel = program.kernel
-        program.kernel = lambda name: launched.append((template, options, name)) or kernel(name)
-        return program
+    def watched(self, pipeline, grid, *scratch, **arguments):
+        for each in self.plan(pipeline, grid).launches:
+            launched.append((pipeline.template, dict(pipeline.options), each.kernel.function_name))
+        return launch(self, pipeline, grid, *scratch, **arguments)
 
-    builder._build = watched_build
-    for run in runs:
-        run(queue)
+    with mock.patch.object(Commands, "launch", watched):
+        for run in runs:
+            run(queue)
     return launched
 
 
 def source_for(vendor, template, options):
     """What a GPU of the vendor is given for large rows."""
     launch = parameters.gpu_default(vendor, parameters.FAMILY_OF.get(template), "large")
-    if "slots" in options:  # the butterfly's, which the host chose for another device's memory
-        options = {**options, "slots": min(options["slots"], 8192)}
-    return render(template, launch, **options)
+    return render(template, launch, Target(), **options)
 
 
 def _run(command, text):

@@ -9,19 +9,19 @@ import clresample as clr
 from clresample._checks import digests
 from clresample._checks.cases import all_cases
 from clresample._resampling import butterfly
-from clresample._runtime import programs
+from clresample._runtime import quirks
 from clresample._runtime.parameters import Parameters
 from clresample._runtime.queues import runtime_for
 
 group_size, only, removed = [*sys.argv[1:], "", ""][:3]
 queue = clr.default_queue()
 shape = ("cpu", 1, 128, 4) if group_size == "1" else ("gpu", int(group_size), 3, 1)
-runtime_for(queue).builder.impose(lambda _: Parameters(*shape, 3, 500))
+runtime_for(queue).builder.override = lambda _: Parameters(*shape, 3, 500)
 if group_size == "64":  # one size runs the kernels that large rows get
     butterfly._WORTH_SPECIALISING = 0
 if removed:
-    render = programs.render
-    programs.render = lambda *given, **options: render(*given, **options).replace(removed, "", 1)
+    build = quirks.build
+    quirks.build = lambda c, d, text, *rest: build(c, d, text.replace(removed, "", 1), *rest)
 
 print(queue.device.platform.name)
 for case in all_cases():

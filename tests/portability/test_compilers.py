@@ -1,14 +1,12 @@
 """Every kernel through the compilers for NVIDIA and AMD, with each vendor's defaults."""
 
-import re
 import shutil
 
-import numpy as np
 import pytest
 from gpu_tools import record, resources, source_for, traffic
 
 from clresample._checks.cases import all_cases
-from clresample._runtime.templates import KERNELS, signatures
+from clresample._runtime.templates import KERNELS
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 
@@ -34,20 +32,14 @@ def test_the_cases_launch_every_kernel(launched, programs):
         for path in KERNELS.rglob("*.cl.mako")
     }
     with_kernels = {
-        name.removesuffix(".cl.mako")
-        for name, text in texts.items()
-        if re.search(r"<%.*pipeline\b", text)
+        name.removesuffix(".cl.mako") for name, text in texts.items() if "<%declare:kernel" in text
     }
-    cpu_only = {
-        name.removesuffix(".cl.mako")
-        for name, text in texts.items()
-        if name == "primitives/cumsum_single.cl.mako"
-    }
+    cpu_only = {"primitives/cumsum_single"}
     assert with_kernels - cpu_only == {template for template, _ in programs}
     written = {
         (template, name)
         for template, options in programs
-        for name in signatures(source_for("nvidia", template, options))
+        for name in source_for("nvidia", template, options).entry_points
     }
     assert written == {(template, name) for template, _, name in launched}
 
@@ -57,8 +49,8 @@ def test_all_compile_and_none_spills_in_float32(programs, vendor):
     faults = []
     for template, options in programs:
         source = source_for(vendor, template, options)
-        found = resources(vendor, source)
-        assert set(found) == set(signatures(source))
+        found = resources(vendor, source.text)
+        assert set(found) == set(source.entry_points)
         for name, (_, spilled, local) in found.items():
             if (spilled and options.get("real") != "double") or local > 48 * 1024:
                 faults.append((template, name, options, spilled, local))
@@ -74,8 +66,8 @@ def test_a_spill_would_show():
 
 def test_arguments_fit_the_least_that_opencl_allows(programs):
     for template, options in programs:
-        for types in signatures(source_for("amd", template, options)).values():
-            assert sum(max(np.dtype(each).itemsize, 8) for each in types) <= 1024
+        for entry in source_for("amd", template, options).entry_points.values():
+            assert 8 * (3 + len(entry.numbers) + 2 * len(entry.arrays + entry.scratch)) <= 1024
 
 
 def test_systematic_moves_at_most_20_bytes_a_particle():

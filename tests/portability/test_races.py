@@ -31,4 +31,4 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
 
 
 def test_a_missing_barrier_is_reported(tmp_path):
-    assert "data race" in simulate(tmp_path, 64, "systematic", "SYNC();")[1]
+    assert "data race" in simulate(tmp_path, 64, "systematic", "BARRIER();")[1]

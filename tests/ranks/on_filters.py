@@ -73,7 +73,7 @@ def test_replay_sends_no_state_and_its_genealogy_stays_small():
         sent[replay] = WORLD.allreduce(comm.rows[24])
     assert sent[True] == 0
     assert (sent[False] > 0) == (SIZE > 1)
-    lineage = particles._now.lineage
+    lineage = particles._state.generation.extra
     assert len(lineage.tree) < 75
     assert sum(len(level.numbers) for level in lineage.tree) < 20 * n / SIZE
     assert len(lineage.numbers) <= n / 8 / SIZE

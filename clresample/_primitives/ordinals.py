@@ -1,0 +1,34 @@
+"""The host's side of kernels/primitives/ordinals.cl.mako: weights as integers that order them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def _fields(dtype: np.dtype[Any]) -> tuple[int, int]:
+    """Return the sign bit, and the hidden bit of the mantissa."""
+    return (2**31, 2**23) if dtype.itemsize == 4 else (2**63, 2**52)
+
+
+def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
+    """Return the ordinal of a valid weight."""
+    sign, hidden = _fields(dtype)
+    bits = int((dtype.type(weight) + 0).view(f"u{dtype.itemsize}"))  # -0.0 + 0 is 0.0
+    if not log:
+        return bits
+    return (2 * sign - 1 - bits if bits & sign else bits | sign) - (hidden - 1)
+
+
+def to_log_weight(ordinal: int, dtype: np.dtype[Any]) -> float:
+    sign, hidden = _fields(dtype)
+    ordered = ordinal + hidden - 1
+    bits = ordered - sign if ordered >= sign else 2 * sign - 1 - ordered
+    return float(np.frombuffer(bits.to_bytes(dtype.itemsize, "little"), dtype)[0])
+
+
+def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:
+    """Whether no weight may have this ordinal."""
+    sign, hidden = _fields(dtype)
+    return ordinal >= (2 * (sign - hidden) + 1 if log else sign - hidden)

@@ -1,0 +1,123 @@
+"""Decides on the device, row by row, how many stages of resampling run."""
+
+from __future__ import annotations
+
+import math
+import struct
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._primitives.rows import Rows
+from .._runtime.arguments import as_float
+from .._runtime.arrays import UINT32, View
+from .._runtime.commands import Commands
+from .._runtime.plans import Grid, pipeline
+from .levels import Levels
+
+Sums: TypeAlias = View  # of records with the dtype `SUMS`
+
+# The record of kernels/adaptive/progress.cl.mako.
+PROGRESS = np.dtype([(name, np.uint64) for name in ("maximum", "total", "block", "offset")])
+
+
+def as_threshold(threshold: object) -> float:
+    value = as_float(threshold, "threshold")
+    if not 0 <= value <= 1:
+        raise ValueError(f"threshold is {threshold}. It is a fraction of N, so pass 0 to 1.")
+    return value
+
+
+def least_ess(threshold: float, n: int) -> float:
+    """Return the ESS that is enough. A margin lets an exact tie pass, however its sums round."""
+    return math.inf if threshold == 1 else abs(threshold) * n * (1 - 2**-40)
+
+
+def as_soft_double(value: float) -> int:
+    """Return the bits of a double, as kernels/primitives/soft_double.cl.mako takes them."""
+    return int.from_bytes(struct.pack("<d", value), "little")
+
+
+class EssTest(NamedTuple):
+    """Each row's effective sample size, and its depth: the stages that it has run or needs."""
+
+    call: Commands
+    rows: Rows
+    least_ess: int  # a soft double
+    levels: Levels
+    progress: View
+    ess: View
+    depths: View
+    status: View  # of the weights
+
+    @classmethod
+    def begin(
+        cls,
+        call: Commands,
+        rows: Rows,
+        threshold: float,
+        ess: View,
+        sums: Sums | None,
+        radices: tuple[int, ...],
+        spare: int,
+        complete: bool,
+    ) -> EssTest:
+        """Give depth 1 to the rows that are too uneven, and 0 to the others.
+
+        With `complete`, one stage will make all the weights of a row equal.
+        """
+        least = as_soft_double(least_ess(threshold, rows.n))
+        levels = Levels.allocate(call, rows, radices, spare)
+        progress, depths = call.empty(rows.n_rows, PROGRESS), call.empty(rows.n_rows, UINT32)
+        scratch = call.launch(
+            rows.pipeline("adaptive/ess_test", summed=sums is not None),
+            rows.grid(),
+            **({"sums": sums} if sums else {"weights": rows}),
+            n=rows.n,
+            least_ess=least,
+            complete=complete,
+            progress=progress,
+            levels=levels.totals,
+            pitch=levels.pitch,
+            ess=ess,
+            depths=depths,
+        )
+        status = sums.member("status") if sums else scratch.field("status")
+        return cls(call, rows._replace(mask=depths), least, levels, progress, ess, depths, status)
+
+    def after_stage(self, stage: int, last: bool, block: int, offset: int) -> None:
+        """Measure the ESS that a stage leaves, and deepen the rows that need another.
+
+        The level at `offset` has the total weight of each `block` neighbouring particles.
+        """
+        count = -(-self.rows.n // block)
+        self.call.launch(
+            pipeline("adaptive/stage_ess"),
+            Grid(self.rows.n_rows, count, work=count),
+            progress=self.progress,
+            level=self.levels.totals.skip(offset),
+            pitch=self.levels.pitch,
+            offset=offset,
+            depths=self.depths,
+            stage=stage,
+            n=self.rows.n,
+            block=block,
+            least_ess=0 if last else self.least_ess,
+            ess=self.ess,
+        )
+
+    def finish(self, new_weights: View, ancestors: View, stages: View, most_stages: int) -> None:
+        """Write the new weights, the numbers of stages, and the ancestors of rows that had none."""
+        self.call.launch(
+            self.rows.pipeline("adaptive/reweigh"),
+            self.rows.grid(self.rows.n),
+            weights=self.rows,
+            progress=self.progress,
+            levels=self.levels.totals,
+            pitch=self.levels.pitch,
+            depths=self.depths,
+            most_stages=most_stages,
+            stages=stages,
+            new_weights=new_weights,
+            ancestors=ancestors,
+        )

@@ -1,0 +1,146 @@
+"""Arrays on the device: as kernels take them, and as users get them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import DTypeLike, NDArray
+from pyopencl.array import Array
+
+from .pool import Block, Pool
+
+BYTE, UINT32, UINT64 = np.dtype(np.uint8), np.dtype(np.uint32), np.dtype(np.uint64)
+INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+class View(NamedTuple):
+    """Contiguous elements on the device."""
+
+    buffer: cl.MemoryObjectHolder | None
+    offset: int  # in bytes
+    dtype: np.dtype[Any]
+
+    @property
+    def address(self) -> int:
+        """The start of the host memory that the buffer borrows, or 0. It may be unaligned."""
+        host = self.buffer.hostbuf if type(self.buffer) is cl.Buffer else None
+        return host.__array_interface__["data"][0] if isinstance(host, np.ndarray) else 0
+
+    def skip(self, count: int) -> View:
+        return View(self.buffer, self.offset + count * self.dtype.itemsize, self.dtype)
+
+    def member(self, name: str) -> View:
+        """Return the view of one field of the first struct."""
+        assert self.dtype.fields
+        dtype, offset = self.dtype.fields[name][:2]
+        return View(self.buffer, self.offset + offset, dtype.base)
+
+
+# `new(View, fields)` skips the constructor of a named tuple, which is written in Python. That adds
+# up over the few places that every call passes.
+new = tuple.__new__
+
+NULL = View(None, 0, BYTE)  # for an array that a kernel documents as optional
+
+
+class DeviceArray(Array):
+    """A result on the device: a `pyopencl.array.Array` that NumPy can also read.
+
+    ``np.asarray(result)`` waits for it and copies it to the host, as ``result.get()`` does.
+
+    >>> np.asarray(clr.random.default_rng(1).integers(1, size=3))
+    array([0, 0, 0])
+    """
+
+    __module__ = "clresample"
+    _buffer: cl.MemoryObjectHolder | None
+
+    @property  # type: ignore[override]
+    def base_data(self) -> cl.MemoryObjectHolder | None:
+        # Whoever takes the buffer may use it on any queue.
+        if isinstance(self._buffer, Block):
+            self._buffer.owner = None
+        return self._buffer
+
+    @base_data.setter
+    def base_data(self, buffer: cl.MemoryObjectHolder | None) -> None:
+        self._buffer = buffer
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError(
+                "A device array reaches the host only as a copy. Leave out copy=False."
+            )
+        return np.asarray(download(self), dtype)
+
+
+def wrap(
+    queue: cl.CommandQueue, context: cl.Context, view: View, shape: tuple[int, ...]
+) -> DeviceArray:
+    """Make a result of a whole buffer. The public constructor's checks cost more than a launch."""
+    strides, size = _c_layout(shape, view.dtype.itemsize)
+    array = DeviceArray.__new__(DeviceArray)
+    array.__dict__ = {
+        **_blank_attributes(),
+        "queue": queue,
+        "context": context,
+        "shape": shape,
+        "dtype": view.dtype,
+        "strides": strides,
+        "size": size,
+        "nbytes": size * view.dtype.itemsize,
+        "events": [],
+        "_buffer": view.buffer,
+    }
+    return array
+
+
+@functools.cache
+def _blank_attributes() -> dict[str, object]:
+    return vars(DeviceArray(None, (0,), BYTE))
+
+
+def view_of(array: Array, pool: Pool) -> View:
+    """Return the start of the array, for commands on the queue of the pool."""
+    buffer: Any = array._buffer if type(array) is DeviceArray else array.base_data
+    if type(buffer) is Block and buffer.owner is not pool.token:
+        buffer.owner = None
+    return new(View, (buffer, array.offset, array.dtype))
+
+
+def download(array: Array) -> NDArray[Any]:
+    """Copy an array of any strides to the host. It waits."""
+    if not array.size:
+        return np.empty(array.shape, array.dtype)
+    reach = [(length - 1) * step for length, step in zip(array.shape, array.strides, strict=True)]
+    before, after = -sum(min(each, 0) for each in reach), sum(max(each, 0) for each in reach)
+    span = np.empty(before + after + array.dtype.itemsize, BYTE)
+    buffer: Any = array.base_data
+    assert array.context is not None
+    queue = array.queue or cl.CommandQueue(array.context)
+    flush(array.events)
+    cl.enqueue_copy(queue, span, buffer, src_offset=array.offset - before, wait_for=array.events)
+    return np.ndarray(array.shape, array.dtype, span, before, array.strides)
+
+
+def flush(events: Sequence[cl.Event]) -> None:
+    """Submit the commands of the events. Until then, another queue may wait for them forever."""
+    for event in events:
+        if not finished(event) and event.command_type != cl.command_type.USER:
+            event.command_queue.flush()
+
+
+def finished(event: cl.Event) -> bool:
+    return event.command_execution_status <= cl.command_execution_status.COMPLETE
+
+
+@functools.lru_cache(maxsize=256)
+def _c_layout(shape: tuple[int, ...], itemsize: int) -> tuple[tuple[int, ...], int]:
+    strides = tuple(itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+    return strides, math.prod(shape)

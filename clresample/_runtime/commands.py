@@ -1,0 +1,176 @@
+"""The commands of one call, in order on any kind of queue: launches, copies and the one wait."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import NDArray
+
+from . import pinning
+from .arrays import BYTE, UINT32, View, flush, new
+from .plans import Grid, Pipeline, Plan, Scratch, make_plan
+from .queues import Runtime
+from .quirks import enqueue_read, set_bytes
+
+_MOST_PLANS = 1024
+_BUFFER_INDICES = range(1, 128)  # a kernel's first argument is its numbers
+_POLLING_SECONDS = 150e-6
+_STATUS = cl.event_info.COMMAND_EXECUTION_STATUS
+_read = partial(enqueue_read, is_blocking=False)
+
+
+class Commands:
+    """The base of `Call`, which sets the first three attributes."""
+
+    runtime: Runtime
+    queue: cl.CommandQueue
+    _settings: object  # all that chooses a plan, besides its pipeline and its grid
+
+    last: cl.Event | None = None  # it stands for every command so far
+    _wait_for: list[cl.Event] | None = None
+    _transfers: tuple[cl.Event, ...] = ()  # dropping the event of one would block
+    _parallel = False
+
+    @property
+    def fp64(self) -> bool:
+        return self.runtime.builder.target.fp64
+
+    def layout(self, template: str, n: int) -> str:
+        """Return the layout that the template gets in float32, for rows of n elements."""
+        return self.runtime.builder.parameters(template, "float", n).layout
+
+    def plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
+        """Return the cached plan of a launch. The first request builds the program."""
+        runtime = self.runtime
+        request = pipeline, grid, self._settings
+        plan = runtime.plans.get(request)
+        if plan is None:
+            plan = make_plan(runtime.builder, pipeline, grid)
+            runtime.require_room(plan.scratch_bytes, "the working memory")
+            if len(runtime.plans) >= _MOST_PLANS:
+                runtime.plans.clear()
+            runtime.plans[request] = plan
+        return plan
+
+    def launch(
+        self, pipeline: Pipeline, grid: Grid, scratch: Scratch | None = None, /, **arguments: object
+    ) -> Scratch:
+        """Enqueue the kernels of a pipeline, with the arguments that they declare, by name.
+
+        An array is a `View`, and a struct is any object with its fields as attributes. To go on
+        with other kernels of the same template, pass the same grid and the returned scratch.
+        """
+        runtime = self.runtime
+        plan = runtime.plans.get((pipeline, grid, self._settings)) or self.plan(pipeline, grid)
+        if arguments.keys() != plan.names:
+            raise plan.mismatch(arguments)
+        if scratch is None:
+            try:
+                buffer = runtime.pool.scratch(plan.scratch_bytes) if plan.scratch_bytes else None
+            except cl.Error as error:
+                buffer = runtime.retry(error, runtime.pool.scratch, plan.scratch_bytes)
+            scratch = new(Scratch, (buffer, plan))
+        if plan.work_groups > 1 or pinning.pinned:
+            self._parallel |= plan.work_groups > 1
+            pinning.expect(plan.work_groups)
+        arguments["scratch"] = scratch.buffer
+        named = SimpleNamespace(**arguments)
+        with plan.lock:
+            for (
+                kernel,
+                set_buffer,
+                items,
+                group,
+                constants,
+                pack,
+                numbers,
+                buffers,
+            ) in plan.launches:
+                set_bytes(kernel, 0, constants + pack(*numbers(named)))
+                list(map(set_buffer, _BUFFER_INDICES, buffers(named)))
+                self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
+        return scratch
+
+    def _enqueue(self, command: Callable[..., cl.Event], *arguments: object) -> cl.Event:
+        try:
+            event = command(self.queue, *arguments, wait_for=self._wait_for)
+        except cl.Error as error:
+            again = partial(command, self.queue, *arguments, wait_for=self._wait_for)
+            event = self.runtime.retry(error, again)
+        self.last = event
+        self._wait_for = None if self.runtime.in_order else [event]
+        return event
+
+    def follow(self, events: Sequence[cl.Event]) -> None:
+        """Make the commands still to come wait for these events, which may be of other queues."""
+        flush(events)
+        self._wait_for = [*(self._wait_for or ()), *events]
+
+    def wait(self) -> None:
+        event = self.last
+        if event is not None:
+            if self.runtime.polls and not self._parallel:
+                deadline = time.perf_counter() + _POLLING_SECONDS
+                while event.get_info(_STATUS) and time.perf_counter() < deadline:  # 0 is complete
+                    pass
+            event.wait()
+
+    def empty(self, count: int, dtype: np.dtype[Any], what: str = "the working memory") -> View:
+        """Allocate an array for this queue. It lives as long as its view."""
+        runtime, nbytes = self.runtime, count * dtype.itemsize
+        if nbytes > runtime.largest_buffer:
+            runtime.require_room(nbytes, what)
+        try:
+            return new(View, (runtime.pool.allocate(nbytes), 0, dtype))
+        except cl.Error as error:
+            return View(runtime.retry(error, runtime.pool.allocate, nbytes), 0, dtype)
+
+    def lasting(self, count: int, dtype: np.dtype[Any], what: str) -> View:
+        """Allocate an array that any queue may use."""
+        return View(self.runtime.new_buffer(count * dtype.itemsize, what), 0, dtype)
+
+    def zeros(self, count: int, dtype: np.dtype[Any] = UINT32) -> View:
+        view = self.empty(count, dtype)
+        self.fill(view, count, 0)
+        return view
+
+    def fill(self, view: View, count: int, value: int) -> None:
+        if count:
+            pattern, nbytes = view.dtype.type(value), count * view.dtype.itemsize
+            self._enqueue(cl.enqueue_fill_buffer, view.buffer, pattern, view.offset, nbytes)
+
+    def copy(self, target: View, origin: View, count: int) -> None:
+        if count:
+            nbytes = count * origin.dtype.itemsize
+            places = {"src_offset": origin.offset, "dst_offset": target.offset}
+            command = partial(cl.enqueue_copy, byte_count=nbytes, **places)
+            self._enqueue(command, target.buffer, origin.buffer)
+
+    def upload(self, array: NDArray[Any], what: str = "an input") -> View:
+        """Copy a host array at once, into a buffer that any queue may use."""
+        contents = as_bytes(np.ascontiguousarray(array)) if array.size else None
+        return View(self.runtime.new_buffer(array.nbytes, what, contents), 0, array.dtype)
+
+    def download(self, array: NDArray[Any], view: View) -> None:
+        """Enqueue a copy into a contiguous host array, which is whole after the next wait."""
+        if array.size:
+            event = self._enqueue(_read, view.buffer, as_bytes(array), view.offset)
+            self._transfers += (event,)
+
+    def fetch(self, view: View, count: int) -> NDArray[Any]:
+        """Return the first elements of a view. It waits."""
+        array = np.empty(count, view.dtype)
+        self.download(array, view)
+        self.wait()
+        return array
+
+
+def as_bytes(array: NDArray[Any]) -> NDArray[Any]:
+    """Return the array in a form that has the buffer protocol, which dates and records can lack."""
+    return array if array.dtype.kind in "fiu" else array.reshape(-1).view(BYTE)

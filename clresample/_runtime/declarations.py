@@ -1,0 +1,132 @@
+"""What a template declares: its kernels, their arguments and their scratch.
+
+kernels/runtime/declare.mako describes the notation, and fills a `Declarations` while a template is
+rendered. The same records give the kernels their entry points and the host its argument order.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+C_TYPES: dict[str, np.dtype[Any]] = {
+    **{name: np.dtype(f"i{2**k}") for k, name in enumerate(("char", "short", "int", "long"))},
+    **{name: np.dtype(f"u{2**k}") for k, name in enumerate(("uchar", "ushort", "uint", "ulong"))},
+    "float": np.dtype(np.float32),
+    "double": np.dtype(np.float64),
+}
+C_NAMES = {dtype: name for name, dtype in C_TYPES.items()}
+UINT128 = np.dtype([("low", np.uint64), ("high", np.uint64)])
+FUSED = "all_kernels"  # the entry point that runs every kernel of a program in one launch
+
+_VARIABLE = re.compile(r"\s*(const )?(\w+) (\w+)(?:\[(.*)\])?\s*", re.S)
+
+
+class Variable(NamedTuple):
+    type: str
+    name: str  # on the host, a dotted path from an argument of `launch`
+    length: str | None  # None for a scalar or a struct, and "" for an array that all rows share
+    const: bool = False
+
+    @property
+    def c_name(self) -> str:
+        return self.name.replace(".", "_")
+
+    def within(self, parent: str) -> Variable:
+        return self._replace(name=parent + self.name)
+
+
+class Function(NamedTuple):
+    """A kernel, or the constructor of a struct that kernels take as an argument."""
+
+    name: str
+    takes: tuple[Variable, ...]
+    scratch: tuple[Variable, ...]
+    local: tuple[Variable, ...]
+    per_row: bool = False  # whether it has one work-group for a row, and not one for each chunk
+
+
+class EntryPoint(NamedTuple):
+    """An OpenCL kernel. It takes one struct of numbers, the scratch if any, and its arrays."""
+
+    name: str
+    kernels: tuple[Function, ...]
+    numbers: tuple[Variable, ...]  # the widest first, so that the struct has no gaps
+    arrays: tuple[Variable, ...]
+    scratch: tuple[Variable, ...]
+    local: tuple[Variable, ...]
+
+
+def parse(text: str) -> tuple[Variable, ...]:
+    """Read a list such as ``uint size, const float x[size]``."""
+    variables = []
+    for item in re.split(r",(?![^\[]*\])", text):
+        found = _VARIABLE.fullmatch(item)
+        if found:
+            variables.append(Variable(found[2], found[3], found[4], bool(found[1])))
+        elif item.strip():
+            raise SyntaxError(f"{item.strip()!r} is not of the form [const] type name[[length]]")
+    return tuple(variables)
+
+
+class Declarations:
+    def __init__(self, real: str) -> None:
+        self.dtypes = {
+            **C_TYPES,
+            "real": C_TYPES[real],
+            "bits": C_TYPES["uint" if real == "float" else "ulong"],
+            "uint128": UINT128,
+            "soft_double": C_TYPES["double"],
+        }
+        self.scratch: dict[str, Variable] = {}
+        self.constructors: dict[str, Function] = {}
+        self.kernels: dict[str, Function] = {}
+        self.epilogue = ""
+
+    def add_scratch(self, text: str) -> None:
+        self.scratch.update((each.name, each) for each in parse(text))
+
+    def function(
+        self, name: str, takes: str, scratch: str, local: str, per: str = "chunk"
+    ) -> Function:
+        used = tuple(self.scratch[each] for each in scratch.replace(",", " ").split())
+        return Function(name, parse(takes), used, parse(local), {"chunk": False, "row": True}[per])
+
+    def entry_points(self, fuse: bool) -> dict[str, EntryPoint]:
+        """Return one for each kernel and, with `fuse`, one that runs them all."""
+        groups: dict[str, tuple[Function, ...]] = {k: (each,) for k, each in self.kernels.items()}
+        if fuse and len(groups) > 1:
+            groups[FUSED] = tuple(self.kernels.values())
+        return {name: self._entry_point(name, kernels) for name, kernels in groups.items()}
+
+    def _entry_point(self, name: str, kernels: tuple[Function, ...]) -> EntryPoint:
+        nested = [each for kernel in kernels for each in self._with_constructors(kernel, "")]
+        taken = [each.within(parent) for parent, function in nested for each in function.takes]
+        given = _distinct([each for each in taken if each.type not in self.constructors])
+        numbers = [each for each in given if each.length is None]
+        return EntryPoint(
+            name,
+            kernels,
+            tuple(sorted(numbers, key=lambda each: -self.dtypes[each.type].itemsize)),
+            tuple(each for each in given if each.length is not None),
+            _distinct([each for _, function in nested for each in function.scratch]),
+            _distinct([each for _, function in nested for each in function.local]),
+        )
+
+    def _with_constructors(self, function: Function, parent: str) -> Iterator[tuple[str, Function]]:
+        yield parent, function
+        for each in function.takes:
+            if each.type in self.constructors:
+                constructor = self.constructors[each.type]
+                yield from self._with_constructors(constructor, f"{parent}{each.name}.")
+
+
+def _distinct(variables: Sequence[Variable]) -> tuple[Variable, ...]:
+    found: dict[str, Variable] = {}
+    for each in variables:
+        if found.setdefault(each.name, each).type != each.type:
+            raise TypeError(f"{each.name} is declared as {found[each.name].type} and {each.type}")
+    return tuple(found.values())

@@ -1,0 +1,56 @@
+"""Refuses to work in a forked child, where the driver's threads are gone and calls would hang."""
+
+from __future__ import annotations
+
+import os
+import threading
+from pathlib import Path
+
+import pyopencl as cl
+
+from .errors import DeviceError
+from .hardware import is_pocl_cpu
+
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+
+_claimed = False
+inherited_driver = False  # whether an ancestor of this process started it
+
+
+def refusal() -> DeviceError:
+    return DeviceError(
+        "OpenCL does not survive a fork, and the parent of this process has used it. "
+        "Start workers with multiprocessing.get_context('spawn')."
+    )
+
+
+def claim_driver(device: cl.Device | None = None) -> None:
+    """Note that this process uses OpenCL, and raise `DeviceError` if its parent did."""
+    global _claimed, inherited_driver
+    if device is not None and is_pocl_cpu(device) and _lost_threads(device):
+        inherited_driver = True
+    if inherited_driver:
+        raise refusal()
+    _claimed = True
+
+
+def _lost_threads(device: cl.Device) -> bool:
+    """Whether this is a fork that lacks PoCL's threads. The parent may never have called us."""
+    try:
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        threads = set(map(int, os.listdir("/proc/self/task")))
+    except (OSError, ValueError, IndexError):
+        return False
+    native = threads - {thread.native_id for thread in threading.enumerate()} - {os.getpid()}
+    threaded = device.name.startswith(("pthread", "cpu")) and "minimal" not in device.name
+    forked = bool(flags & _FORKED_WITHOUT_EXEC)
+    return forked and threaded and len(native) < device.max_compute_units
+
+
+def _after_fork() -> None:
+    global inherited_driver
+    inherited_driver = inherited_driver or _claimed
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

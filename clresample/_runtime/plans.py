@@ -1,0 +1,164 @@
+"""Launch plans: all that can be worked out for a pipeline before its buffers are known."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import struct
+import threading
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+
+from .arrays import View, new
+from .declarations import FUSED, EntryPoint
+from .programs import Builder, Options, Program
+from .quirks import MOST_WORK_ITEMS
+
+_ALIGNMENT = 128  # bytes, which keeps scratch fields on cache lines of their own
+_FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
+
+
+class Pipeline(NamedTuple):
+    """Some kernels of a template, in the order of their launch. No names means all of them."""
+
+    template: str
+    kernels: tuple[str, ...]
+    options: Options
+
+    def only(self, *kernels: str) -> Pipeline:
+        return Pipeline(self.template, kernels, self.options)
+
+
+@functools.lru_cache(maxsize=1024)
+def pipeline(template: str, *kernels: str, **options: object) -> Pipeline:
+    return Pipeline(template, kernels, tuple(options.items()))
+
+
+class Grid(NamedTuple):
+    """The shape of a job. A row is cut into chunks, and each chunk gets a work-group."""
+
+    rows: int
+    n: int  # the length of a row, which selects the launch parameters
+    work: int  # roughly how many elements a row reads and writes, which sets the number of chunks
+    size: int = 0  # a second length that the scratch may depend on, such as that of an output
+
+
+class Field(NamedTuple):
+    """Where one array lies in the scratch."""
+
+    offset: int  # in bytes
+    length: int  # elements for each row
+    dtype: np.dtype[Any]
+
+
+class Launch(NamedTuple):
+    kernel: cl.Kernel
+    set_buffer: Callable[[int, Any], None]
+    work_items: tuple[int]
+    group_size: tuple[int]
+    constants: bytes  # the start of the kernel's struct of numbers
+    pack: Callable[..., bytes]  # makes the rest of that struct from
+    numbers: Callable[[object], Sequence[float]]  # these attributes of the arguments
+    buffers: Callable[[object], Sequence[cl.MemoryObjectHolder | None]]
+
+
+class Plan(NamedTuple):
+    template: str
+    names: frozenset[str]  # of the arguments
+    launches: tuple[Launch, ...]
+    lock: threading.Lock
+    chunks: int
+    work_groups: int
+    fields: Mapping[str, Field]
+    scratch_bytes: int
+
+    def mismatch(self, given: Collection[str]) -> TypeError:
+        faults = {"missing": self.names - set(given), "unknown": set(given) - self.names}
+        listed = [f"{fault}: {', '.join(sorted(each))}" for fault, each in faults.items() if each]
+        return TypeError(f"Wrong arguments for {self.template} ({'; '.join(listed)})")
+
+
+class Scratch(NamedTuple):
+    """The working memory of a pipeline: one buffer, cut into the fields that it declares."""
+
+    buffer: cl.Buffer | None
+    plan: Plan
+
+    def field(self, name: str) -> View:
+        offset, _, dtype = self.plan.fields[name]
+        return new(View, (self.buffer, offset, dtype))
+
+
+def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
+    program = builder.program(pipeline.template, pipeline.options, grid.n)
+    parameters, source = program.parameters, program.source
+    most = parameters.teams_per_unit * builder.device.max_compute_units
+    chunks = max(1, min(grid.work // parameters.grain, -(-most // max(grid.rows, 1))))
+    fields, scratch_bytes = _lay_out(program, grid, chunks)
+    every = tuple(source.declarations.kernels)
+    names = pipeline.kernels or every
+    if chunks == 1 and names == every and FUSED in source.entry_points:
+        names = (FUSED,)
+    entries = [source.entry_points[name] for name in names]
+    return Plan(
+        pipeline.template,
+        frozenset(each.name.split(".")[0] for e in entries for each in e.numbers + e.arrays),
+        tuple(each for e in entries for each in _launches(program, e, grid.rows, chunks, fields)),
+        program.lock,
+        chunks,
+        grid.rows * chunks,
+        fields,
+        scratch_bytes,
+    )
+
+
+def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field], int]:
+    declarations, tile = program.source.declarations, program.parameters.tile
+    known = {"n": grid.n, "size": grid.size, "chunks": chunks, "tiles": lambda n: -(-n // tile)}
+    fields, end = {}, 0
+    for name, variable in declarations.scratch.items():
+        length, dtype = eval(variable.length or "", known), declarations.dtypes[variable.type]
+        fields[name] = Field(end, length, dtype)
+        end += -(-grid.rows * length * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT
+    return fields, end
+
+
+def _launches(
+    program: Program, entry: EntryPoint, rows: int, chunks: int, fields: Mapping[str, Field]
+) -> list[Launch]:
+    """Fill the struct of kernels/runtime/entry_point.cl.mako. A long grid is split."""
+    dtypes, size = program.source.declarations.dtypes, program.parameters.group_size
+    codes = "Q" * len(entry.arrays) + "".join(
+        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
+    )
+    pack = struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x").pack
+    numbers = _getter([f"{e.name}.offset" for e in entry.arrays] + [e.name for e in entry.numbers])
+    buffers = _getter(
+        ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
+    )
+    places = [number for each in entry.scratch for number in fields[each.name][:2]]
+    groups, most = rows if entry.kernels[0].per_row else rows * chunks, MOST_WORK_ITEMS // size
+    return [
+        Launch(
+            program.kernels[entry.name],
+            program.kernels[entry.name].set_arg,
+            (min(groups - first, most) * size,),
+            (size,),
+            struct.pack(f"<{2 + len(places)}Q", first, chunks, *places),
+            pack,
+            numbers,
+            buffers,
+        )
+        for first in range(0, groups, most)
+    ]
+
+
+def _getter(paths: Sequence[str]) -> Callable[[object], Sequence[Any]]:
+    """Like `attrgetter`, but it returns a sequence for any number of paths."""
+    if len(paths) > 1:
+        return operator.attrgetter(*paths)
+    getters = [operator.attrgetter(path) for path in paths]
+    return lambda arguments: [get(arguments) for get in getters]

@@ -1,0 +1,123 @@
+"""Every workaround for a driver or for PyOpenCL, each with its reason.
+
+Those that have to be made in OpenCL C are in kernels/runtime/quirks.cl.mako, and `Target` selects
+them.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pyopencl as cl
+
+from .hardware import has_fp64, is_emulated, is_pocl_cpu
+
+MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
+
+# `Kernel.set_arg` tries other types first, which costs bytes 20 us, and `Kernel.__call__` generates
+# and caches Python code for each kernel. This is what that code calls.
+_PRIVATE: Any = cl._cl
+set_bytes: Callable[[cl.Kernel, int, bytes], None] = _PRIVATE.Kernel._set_arg_buf
+# `enqueue_copy` spends longer on choosing this function than the driver does on a short read.
+enqueue_read: Callable[..., cl.Event] = _PRIVATE._enqueue_read_buffer
+
+_contexts: list[cl.Context] = []
+
+
+class Target(NamedTuple):
+    """What a template may know of the device. The defaults are those of a typical GPU."""
+
+    fp64: bool = True
+    fast_fma: bool = True  # elsewhere fma() is emulated, at a hundred times the cost
+    local_memory: int = 48 * 1024
+    pocl: bool = False
+    optimised: bool = True
+
+
+def target_of(device: cl.Device) -> Target:
+    pocl = is_pocl_cpu(device)
+    return Target(
+        fp64=has_fp64(device),
+        fast_fma=pocl or bool(device.single_fp_config & cl.device_fp_config.FMA),
+        # rusticl counts a kernel's local arrays twice.
+        local_memory=device.local_mem_size // (2 if is_emulated(device) else 1),
+        pocl=pocl,
+        # Oclgrind cannot interpret some intrinsics that its own optimiser writes.
+        optimised=device.platform.name != "Oclgrind",
+    )
+
+
+def with_barriers(target: Target) -> Target:
+    """Return the target for a program that has barriers.
+
+    PoCL's optimiser takes up to 15 s over barriers under uniform conditions, and the result can
+    crash. Such programs run on PoCL only to be checked, so they do without it.
+    """
+    return target._replace(optimised=False) if target.pocl else target
+
+
+def reason_unsupported(device: cl.Device) -> str | None:
+    """Say why kernels cannot run on the device, if that is known without building one."""
+    if not device.available or not device.compiler_available:
+        return "it is switched off or has no compiler; reinstall its driver"
+    if not device.endian_little:
+        return "it is big-endian; use another device"
+    if is_pocl_cpu(device) and shutil.which("ld") is None:
+        # PoCL would abort the process at the first launch.
+        return "PoCL needs the linker `ld` on PATH; install binutils (`apt install binutils`)"
+    return None
+
+
+def lasting_context(device: cl.Device) -> cl.Context:
+    """Create a context that is never freed. On Intel's runtime a queue does not keep its own."""
+    _contexts.append(cl.Context([device]))
+    return _contexts[-1]
+
+
+def counts_references(device: cl.Device) -> bool:
+    """Whether a buffer's reference count includes the unfinished commands that use it."""
+    return is_pocl_cpu(device)
+
+
+def is_coherent(device: cl.Device) -> bool:
+    """Whether kernels write straight to the host memory of a buffer that borrows some.
+
+    OpenCL asks for a read command all the same, which would wake the driver a second time.
+    """
+    return is_pocl_cpu(device)
+
+
+def wakes_slowly(device: cl.Device) -> bool:
+    """Whether polling beats waiting for a short command, and there is a spare core to poll on.
+
+    PoCL puts a waiting thread to sleep, and waking it takes longer than a small kernel runs.
+    """
+    return is_pocl_cpu(device) and device.max_compute_units > 1
+
+
+def build(
+    context: cl.Context, device: cl.Device, source: str, names: Sequence[str], optimised: bool
+) -> dict[str, cl.Kernel]:
+    """Compile the source, and return its kernels by name. Raises `BuildError`.
+
+    This goes round `Program.build` for two reasons. That warns of any report from the compiler,
+    and some compilers report every success. It also keeps a cache that stalls on a stale lock.
+    """
+    # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
+    options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
+    if not optimised:
+        options.append("-cl-opt-disable")
+    program = cl._cl._Program(context, source)
+    try:
+        program._build(options=" ".join(options).encode(), devices=[device])
+    except cl.Error as error:
+        log = program.get_build_info(device, cl.program_build_info.LOG)
+        raise BuildError(f"{error}\n{log}") from None
+    return {name: cl.Kernel(program, name) for name in names}
+
+
+class BuildError(Exception):
+    """The compiler refused a program. The message has its log."""

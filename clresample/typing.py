@@ -1,0 +1,7 @@
+"""The types that signatures mention, for annotating programs that call this package."""
+
+from ._runtime.arguments import ArrayInput, Output, Size
+from .distributed._group import Communicator
+from .random._generator import Seed
+
+__all__ = ["ArrayInput", "Communicator", "Output", "Seed", "Size"]

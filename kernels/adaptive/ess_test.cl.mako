@@ -1,0 +1,42 @@
+## Decides whether a row needs a first stage: whether its effective sample size is below `least_ess`.
+##
+## The row's total is left at the start of its levels, as the result of one `complete` stage.
+##
+## Options: summed (whether the sums of the weights are given), kind (if they are not).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("adaptive/progress")}
+
+% if summed:
+${include("primitives/sums_record")}
+% else:
+${include("primitives/weight_sums")}
+${scan.find_maximum("weights")}
+
+<%declare:kernel name="sum_powers" takes="Row weights" scratch="powers">
+    sum_chunk_powers(weights, powers);
+</%declare:kernel>
+% endif
+
+<%declare:kernel name="decide" per="row" scratch="${'' if summed else 'powers'}"
+    takes="${'const Sums sums[1]' if summed else 'Row weights'}, uint n, ulong least_ess, uint complete,
+           Progress progress[1], ulong pitch, soft_double levels[pitch], soft_double ess[1], uint depths[1]">
+    if (LOCAL_ID > 0) return;
+% if summed:
+    const uint128 sum = sums->total, squares = sums->squares;
+    const ulong maximum = sums->maximum;
+    const bool valid = sums->status == 0;
+% else:
+    uint128 squares;
+    const uint128 sum = join_powers(powers, chunks, &squares);
+    const ulong maximum = row_maximum(weights);
+    const bool valid = usable(maximum);
+% endif
+    const soft_double total = uint128_to_soft(sum, -52), most = to_soft(n, 0);
+    const soft_double found = valid ? soft_over(soft_times(total, total), uint128_to_soft(squares, -51)) : 0;
+    const Progress start = {maximum, total, n, 0};
+    *progress = start;
+    *levels = total;
+    *depths = valid && found < least_ess;
+    *ess = *depths && complete ? most : CLAMP(found, to_soft(1, 0), most);
+</%declare:kernel>

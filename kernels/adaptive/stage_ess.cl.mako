@@ -1,0 +1,46 @@
+## The effective sample size after a stage, and whether the row goes on to another.
+##
+## The level holds the totals of blocks of `block` particles, of which the last may be short.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/collectives")}
+${include("adaptive/progress")}
+
+INLINE soft_double ess_of(soft_double total, soft_double last, global const uint128 *partial, uint chunks, uint n, ulong block)
+{
+    uint128 sum = 0;
+    for (uint k = 0; k < chunks; k++) sum = add128(sum, partial[k]);
+    const soft_double squares = soft_plus(
+        soft_over(uint128_to_soft(sum, 2 * (soft_exponent(total) - 61)), to_soft(block, 0)),
+        soft_over(soft_times(last, last), to_soft((n - 1) % block + 1, 0)));
+    const soft_double ess = soft_over(soft_times(total, total), squares);
+    return block >= n ? to_soft(n, 0) : MIN(ess, to_soft(n, 0));
+}
+
+${declare.scratch("uint128 partial[chunks]")}
+// Over the blocks before the last. On this scale the row's total is below 2^63.
+<%declare:kernel name="sum_squares"
+    takes="Progress progress[1], ulong pitch, const soft_double level[pitch], uint depths[1], uint stage, uint n, ulong block,
+           WorkGroup group"
+    scratch="partial">
+    if (stage >= *depths) return;
+    const int exponent = soft_exponent(progress->total);
+    uint128 squares = 0, total;
+    FOR_CHUNK(i, (n - 1) / block, chunk, chunks) {
+        const ulong x = soft_to_fixed(level[i], exponent);
+        squares = add128(squares, product128(x, x));
+    }
+    group_scan128(group, squares, &total);
+    if (LOCAL_ID == 0) partial[chunk] = total;
+</%declare:kernel>
+
+## The level is at `offset` in the row's levels. `least_ess` is 0 at the last stage.
+<%declare:kernel name="decide" per="row"
+    takes="Progress progress[1], ulong pitch, const soft_double level[pitch], uint depths[1], uint stage, uint n, ulong block,
+           ulong offset, ulong least_ess, soft_double ess[1]"
+    scratch="partial">
+    if (LOCAL_ID > 0 || stage >= *depths) return;
+    *ess = ess_of(progress->total, level[(n - 1) / block], partial, chunks, n, block);
+    *depths += *ess < least_ess;
+    progress->block = block;
+    progress->offset = offset;
+</%declare:kernel>

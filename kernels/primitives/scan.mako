@@ -1,0 +1,28 @@
+## The kernels that pipelines over rows begin with. `rows` names their Row argument.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+
+## Finds the largest value of each chunk.
+<%def name="find_maximum(rows)">
+${include("primitives/rows")}
+<%declare:kernel name="find_maximum" takes="Row ${rows}">
+    find_chunk_maximum(${rows});
+</%declare:kernel>
+</%def>
+
+## Turns the sum of each tile into the sum of all the tiles before it.
+<%def name="carry(rows)">
+${include("primitives/rows")}
+<%declare:kernel name="carry" per="row" takes="Row ${rows}">
+    carry_tiles(${rows}.group, ${rows}.sums, tiles_in(${rows}.n));
+</%declare:kernel>
+</%def>
+
+## The exact scan of weights.cl.mako, as far as the sums of whole tiles.
+<%def name="exact_scan(rows)">
+${include("primitives/weights")}
+${find_maximum(rows)}
+<%declare:kernel name="sum_tiles" takes="Row ${rows}">
+    sum_chunk_tiles(${rows});
+</%declare:kernel>
+${carry(rows)}
+</%def>

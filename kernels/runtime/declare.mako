@@ -1,0 +1,77 @@
+## How a template declares its kernels, their arguments and their scratch.
+##
+## Variables are listed as in C, with commas between them:
+##
+##   uint size               a number from the host
+##   const real x[]          a global array from the host, which passes a View
+##   uint ancestors[size]    the same with `size` elements for each row. The body gets its own row's
+##   Draws draws             a struct declared below. The host passes an object with its fields
+##
+## Every body also sees `row`, `chunk` and `chunks`: the work-group's row, and its share of that.
+
+<%def name="_pointer(each, space)" filter="trim" buffered="True">
+${space} ${"const " * each.const}${each.type} *${each.name}
+</%def>
+
+<%def name="_parameters(function)" filter="trim" buffered="True">
+<%
+    listed = [f"{e.type} {e.name}" if e.length is None else _pointer(e, "global") for e in function.takes]
+    listed += [_pointer(e, "global") for e in function.scratch] + [_pointer(e, "local") for e in function.local]
+%>
+${",\n    ".join(["ulong row, uint chunk, uint chunks", *listed])}
+</%def>
+
+## Global arrays that last for one run of the template's kernels, with so many elements for each row.
+## A length is a Python expression in `n` and `size` (of the host's Grid), `chunks` and `tiles(k)`.
+<%def name="scratch(variables)"><% declarations.add_scratch(variables) %></%def>
+
+## A kernel. Those of a template run in the order of their declaration, unless the host names some.
+## `scratch` names the fields that it uses, and `local` declares its arrays in local memory.
+## It has a work-group `per` "chunk" or "row".
+<%def name="kernel(name, takes='', scratch='', local='', per='chunk')">
+<% function = declarations.kernels[name] = declarations.function(name, takes, scratch, local, per) %>
+NOINLINE void run_${name}(${_parameters(function)})
+{
+${capture(caller.body).strip("\n")}
+}
+</%def>
+
+## Lets kernels take a struct of the given type. The body builds and returns it.
+<%def name="constructor(type, takes='', scratch='', local='')">
+<% function = declarations.constructors[type] = declarations.function(type, takes, scratch, local) %>
+INLINE ${type} make_${type}(${_parameters(function)})
+{
+${capture(caller.body).strip("\n")}
+}
+</%def>
+
+## The same for a struct that only holds its variables. This also defines the type.
+<%def name="struct(type, takes='', scratch='', local='')">
+<% function = declarations.function(type, takes, scratch, local) %>
+typedef struct {
+% for each in function.takes + function.scratch:
+    ${f"{each.type} {each.name}" if each.length is None else _pointer(each, "global")};
+% endfor
+% for each in function.local:
+    ${_pointer(each, "local")};
+% endfor
+} ${type};
+<%self:constructor type="${type}" takes="${takes}" scratch="${scratch}" local="${local}">
+    const ${type} made = {${", ".join(each.name for each in function.takes + function.scratch + function.local)}};
+    return made;
+</%self:constructor>
+</%def>
+
+## The C type of a NumPy dtype with fields, for records that lie in global memory.
+<%def name="record(type, dtype)">
+<% names = {each: name for name, each in reversed(declarations.dtypes.items())} %>
+typedef struct {
+% for field in dtype.names:
+    ${names[dtype[field]]} ${field};
+% endfor
+} ${type};
+<% declarations.dtypes[type] = dtype %>
+</%def>
+
+## Text that comes after everything else, exactly as it is.
+<%def name="epilogue()"><% declarations.epilogue += capture(caller.body) %></%def>

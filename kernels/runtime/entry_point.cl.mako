@@ -1,0 +1,63 @@
+## The OpenCL kernel that unpacks the host's arguments and calls declared kernels (declare.mako).
+##
+## All numbers come in one struct, which clresample/_runtime/plans.py fills in this order.
+##
+## Options: entry (an EntryPoint).
+<%!
+    import re
+%>
+<%
+    def number(path):
+        return "numbers." + path.replace(".", "_")
+
+    def argument(each, parent):
+        if each.type in declarations.constructors:
+            return call("make_", declarations.constructors[each.type], f"{parent}{each.name}.")
+        if each.length is None:
+            return number(parent + each.name)
+        name = each.within(parent).c_name
+        length = re.sub(r"\b[a-z][\w.]*", lambda found: number(parent + found[0]), each.length)
+        start = f"(global {each.type} *)({name} + numbers.{name}_offset)"
+        return f"{start} + row * ({length})" if length else start
+
+    def call(prefix, function, parent):
+        given = [argument(each, parent) for each in function.takes]
+        own = ["row, chunk, chunks", *given, *(each.name for each in function.scratch + function.local)]
+        return f"{prefix}{function.name}(" + ",\n        ".join(own) + ")"
+%>
+typedef struct {
+    ulong first_group, chunks;
+% for each in entry.scratch:
+    ulong ${each.name}_offset, ${each.name}_length;
+% endfor
+% for each in entry.arrays:
+    ulong ${each.c_name}_offset;
+% endfor
+% for each in entry.numbers:
+    ${each.type} ${each.c_name};
+% endfor
+} Numbers_${entry.name};
+
+kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
+void ${entry.name}(const Numbers_${entry.name} numbers${", global uchar *scratch" * bool(entry.scratch)}\
+${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
+{
+% for each in entry.local:
+    local ${each.type} ${each.name}[${each.length}];
+% endfor
+    const ulong group = numbers.first_group + get_group_id(0);
+    const uint chunks = numbers.chunks;
+% if entry.kernels[0].per_row or len(entry.kernels) > 1:
+    const ulong row = group;
+    const uint chunk = 0;
+% else:
+    const ulong row = group / chunks;
+    const uint chunk = group - row * chunks;
+% endif
+% for each in entry.scratch:
+    global ${each.type} *${each.name} = (global ${each.type} *)(scratch + numbers.${each.name}_offset) + row * numbers.${each.name}_length;
+% endfor
+% for kernel in entry.kernels:
+    ${call("run_", kernel, "")};
+% endfor
+}

@@ -1,0 +1,66 @@
+## Every workaround for a compiler, each with its reason. clresample/_runtime/quirks.py has the host's.
+<%namespace import="lane_types" file="defs.mako"/>
+<%
+    width = str(lanes) if lanes > 1 else ""
+    types = lane_types()
+%>
+% if target.fp64:
+#pragma OPENCL EXTENSION cl_khr_fp64 : enable
+% endif
+// A fused multiply-add rounds once, and only some devices would use it.
+#pragma OPENCL FP_CONTRACT OFF
+
+// PoCL defines `inline` away, so these are static.
+#define INLINE static${" inline __attribute__((always_inline))" * target.optimised}
+// For kernels and rare paths. PoCL compiles an entry point twice, with all that is inlined in it.
+#define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised else "INLINE"}
+
+% if target.pocl and layout == "cpu":
+// If PoCL's optimiser moves the address of a local array into a function that is not inlined, all
+// threads share that array. A work-group of one loses nothing by a private array.
+#define local private
+% endif
+
+// PoCL calls its library for the built-in min and max. These also take vectors.
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define CLAMP(x, low, high) MIN(MAX(x, low), high)
+
+// TO converts the lanes of a vector. LOAD and STORE need only the alignment of one lane.
+% if lanes == 1:
+#define TO(type, x) ((type)(x))
+#define LOAD(space, type, p) (*(p))
+#define STORE(space, type, p, x) (*(p) = (x))
+% elif target.pocl:
+// PoCL's library can be built for wider registers than the kernel is, and then a wide vector
+// crashes the built-in that it is passed to. So these go straight to the compiler.
+#define TO(type, x) __builtin_convertvector(x, v##type)
+% for t, scalar in types.items():
+typedef ${scalar}${width} __attribute__((aligned(sizeof(${scalar})))) unaligned_${t};
+% endfor
+#define LOAD(space, type, p) (*(space const unaligned_##type *)(p))
+#define STORE(space, type, p, x) (*(space unaligned_##type *)(p) = (x))
+% else:
+#define convert_bits${width} convert_${"uint" if real == "float" else "ulong"}${width}
+#define convert_real${width} convert_${real}${width}
+#define TO(type, x) convert_##type##${width}(x)
+#define LOAD(space, type, p) vload${width}(0, p)
+#define STORE(space, type, p, x) vstore${width}(x, 0, p)
+% endif
+
+// a * b + c. Samplers round it once, which is faster. Ancestors never rest on a device's fma.
+% for t in ["float"] + ["double"] * target.fp64:
+INLINE ${t}${width} mad_${t}(${t}${width} a, ${t}${width} b, ${t}${width} c)
+{
+% if not (fused and target.fast_fma):
+    return a * b + c;
+% elif target.pocl:
+    // Contraction gives the instruction that fma() does, with no wide vector in a call.
+#pragma OPENCL FP_CONTRACT ON
+    return a * b + c;
+% else:
+    return fma(a, b, c);
+% endif
+}
+% endfor
+#define mad_real mad_${real}
