@@ -27,9 +27,11 @@ def _devices(_: argparse.Namespace) -> int:
         reason = reason_unsupported(device)
         if reason:
             print(f"       unusable: {reason}")
+    if not failure:
+        print("* is the default. To choose another, set PYOPENCL_CTX to its number.")
+    print('If a device is missing or a call aborts, see "Troubleshooting" in docs/devices.md.')
     if failure:
         raise failure
-    print("* is the default. To choose another, set PYOPENCL_CTX to its number.")
     return 0
 
 

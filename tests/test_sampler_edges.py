@@ -149,4 +149,4 @@ def test_gamma_needs_no_memory_that_grows(kind, queue):
     own = cl.CommandQueue(queue.context)
     out = to_device(np.zeros(2**20, np.float32), own)
     Generator(kind(1)).gamma(2.0, out=out)
-    assert runtime_for(own).pool.managed_bytes < 4096
+    assert runtime_for(own).pool.nbytes < 4096

@@ -25,6 +25,7 @@ FOREIGN = {
     "_asdict",
     "_make",
     "_fields",
+    "_bit_generator",
     "_cl",
     "_Program",
     "_build",

@@ -201,7 +201,7 @@ def test_bad_requests_are_refused_before_any_work(path):
 def test_the_extreme_choices_change_no_result(other_queue, launch):
     assert launch.fault() is None
     builder = runtime_for(other_queue).builder
-    builder.impose(lambda _: launch)
+    builder.override = lambda _: launch
     try:
         for case in cases.all_cases():
             if case.name in ("systematic", "stratified, large", "gamma"):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pyopencl.array import Array
 
 from .._primitives.rows import Rows
+from .._runtime import foreign
 from .._runtime.arguments import (
     AnyArray,
     ArrayInput,
@@ -120,12 +121,15 @@ def gather_inplace(
     >>> clr.gather_inplace(np.array([10, 11, 12]), clr.permute([1, 1, 2]))
     array([11, 11, 12])
     """
+    target: object = particles
     if not isinstance(particles, np.ndarray | Array):
-        raise TypeError(
-            f"particles must be a NumPy or pyopencl array to be changed in place, not a "
-            f"{type(particles).__name__}. Use gather."
-        )
-    array, indices = as_particles(particles), as_indices(ancestors, "ancestors")
+        if not hasattr(particles, "__dlpack__"):
+            raise TypeError(
+                f"particles must be an array or a tensor to be changed in place, not a "
+                f"{type(particles).__name__}. Use gather."
+            )
+        target = foreign.writable(particles, "particles")
+    array, indices = as_particles(target), as_indices(ancestors, "ancestors")
     axes = len(indices.shape)
     if array.shape[:axes] != indices.shape:
         raise ValueError(

@@ -14,6 +14,14 @@ def as_indices(x: object, name: str) -> AnyArray:
     array = as_array(x, name)
     if array.size == 0 and isinstance(x, list | tuple | range):
         array = array.astype(INT32)  # NumPy makes floats of an empty list
+    if (
+        isinstance(array, np.ndarray)
+        and array.dtype == object
+        and set(map(type, array.flat)) <= {int}
+    ):
+        array = np.array(array.tolist(), None if array.size else INT32).reshape(
+            array.shape
+        )  # as from pandas
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, not {array.dtype}. Convert with .astype(int).")
     if not 1 <= len(array.shape) <= 2:

@@ -32,7 +32,7 @@ def logsumexp(log_weights: ArrayInput, *, queue: cl.CommandQueue | None = None) 
         queue: The queue to use if the array has none.
 
     Returns:
-        A float, or an array for a batch.
+        A float, or an array for a batch. It is -inf if all the log-weights are.
 
     Raises:
         ValueError: A log-weight is NaN or +inf.

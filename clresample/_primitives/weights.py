@@ -19,7 +19,7 @@ def as_weights(weights: object) -> AnyArray:
     """Check all that the shape and the dtype can show."""
     plain = (
         type(weights) is np.ndarray or isinstance(weights, Array)
-    ) and weights.dtype.kind == "f"
+    ) and weights.dtype.char in "fd"
     array: AnyArray = weights if plain else as_numbers(weights, "weights")  # type: ignore[assignment]
     shape = array.shape
     if len(shape) == 1 and 0 < shape[0] <= MOST_PARTICLES:
@@ -28,7 +28,7 @@ def as_weights(weights: object) -> AnyArray:
         raise ValueError(
             f"weights must have one axis (N,) or two (batch, N), not shape {shape}. Reshape them."
         )
-    if array.size == 0:
+    if shape[-1] == 0:
         raise ValueError(f"There are no weights: the array of shape {shape} is empty. Pass some.")
     if len(shape) == 2 and shape[1] == 1 and shape[0] > 1:
         raise ValueError(

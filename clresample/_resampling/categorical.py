@@ -11,7 +11,16 @@ from pyopencl.array import Array
 from typing_extensions import TypeVar
 
 from .._primitives.weights import as_weights, read_weights
-from .._runtime.arguments import ArrayInput, DeviceOut, Indices, Output, Size, as_count, as_shape
+from .._runtime.arguments import (
+    ArrayInput,
+    DeviceOut,
+    Indices,
+    Output,
+    Size,
+    as_count,
+    as_shape,
+    require_version,
+)
 from .._runtime.arrays import INT32, DeviceArray
 from .._runtime.call import Call
 from .._runtime.plans import Grid, pipeline
@@ -19,12 +28,14 @@ from ..random._generator import Seed, engine_for
 from .table import Table, blocks_for_draws
 
 _Result = TypeVar("_Result", default=Any)
+_PICKLE_VERSION = 1
 
 
 class Categorical(Generic[_Result]):
     """Independent draws of indices in proportion to weights, at a constant expected cost each.
 
     It keeps a table of up to 12 bytes a weight on the device, and not the weights themselves.
+    A pickle holds that table, and opens on the default queue.
 
     Args:
         weights: ``(N,)``, or ``(batch, N)`` for independent rows, in any scale.
@@ -60,6 +71,30 @@ class Categorical(Generic[_Result]):
             given.check(call, scratch.field("status"))
         self._queue, self._on_device = call.queue, call.on_device
         self._batch = tuple(array.shape[:-1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        (n, bits, positions, guide), rows = self._table, math.prod(self._batch)
+        with Call(queue=self._queue) as call:
+            return {
+                "version": _PICKLE_VERSION,
+                "positions": call.fetch(positions, rows * n).reshape(*self._batch, n),
+                "guide": call.fetch(guide, rows * (2**bits + 1)),
+                "on_device": self._on_device,
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_version(state, "Categorical", _PICKLE_VERSION)
+        *batch, n = state["positions"].shape
+        with Call() as call:
+            arrays = call.upload(state["positions"]), call.upload(state["guide"])
+        self._table, self._batch = Table(n, n.bit_length() - 1, *arrays), tuple(batch)
+        self._queue, self._on_device = call.queue, state["on_device"]
+
+    def __copy__(self) -> Categorical[_Result]:
+        return self  # it never changes
+
+    def __deepcopy__(self, memo: object) -> Categorical[_Result]:
+        return self
 
     @overload
     def sample(self, size: Size, rng: Seed = None, *, out: None = None) -> _Result: ...

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pyopencl.array import Array
 
 from .._runtime.arguments import ArrayInput, as_count, as_numbers
-from .._runtime.arrays import View
+from .._runtime.arrays import View, download
 from .._runtime.commands import Commands
 
 _TOLERANCE = 1e-6  # on sums: entries that were rounded to float32 pass
@@ -38,7 +38,7 @@ class Matrix:
     def __init__(self, given: Any, name: str) -> None:
         sparse = hasattr(given, "tocsr")
         if not sparse:
-            given = as_numbers(given.get() if isinstance(given, Array) else given, name)
+            given = as_numbers(download(given) if isinstance(given, Array) else given, name)
         if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
             raise ValueError(f"{name} has shape {given.shape}. Pass a sequence of N by N matrices.")
         self.n = int(given.shape[0])

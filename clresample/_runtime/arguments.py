@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pyopencl.array import Array
 from typing_extensions import TypeVar
 
+from . import foreign
 from .arrays import DeviceArray
 from .errors import OutputTypeError
 
@@ -20,7 +21,7 @@ Floats: TypeAlias = "NDArray[np.floating[Any]]"
 Indices: TypeAlias = NDArray[np.int32]
 ArrayInput: TypeAlias = ArrayLike | Array
 """A device array, or anything that NumPy can read."""
-Output: TypeAlias = np.ndarray[Any, Any] | Array
+Output: TypeAlias = np.ndarray[Any, Any] | Array | foreign.SupportsDLPack
 """What `out` may be."""
 Size: TypeAlias = int | np.integer[Any] | Sequence[int] | None
 """A length or a shape."""
@@ -31,43 +32,57 @@ HostOut = TypeVar("HostOut", bound=Output, default=NDArray[Any])
 IndexOut = TypeVar("IndexOut", bound=Output, default=Indices)
 
 MOST_PARTICLES = 2**31 - 1
+_USER_DEFINED = 2  # the `isbuiltin` of a dtype from another package
 
 
 def as_array(x: object, name: str) -> AnyArray:
     """Return a device array as it is, and anything else as a NumPy array."""
     if type(x) is np.ndarray or isinstance(x, Array):
         return x
-    if isinstance(x, np.ma.MaskedArray):
+    if foreign.has_mask(x):
         raise ValueError(
             f"{name} is a masked array, whose mask would be ignored. "
             "Say what the masked entries are with .filled(value)."
         )
     try:
-        return np.asarray(x)
+        return foreign.to_numpy(x)
     except ValueError as error:
         raise ValueError(f"{name} must be an array with rows of one length: {error}") from error
 
 
-def as_numbers(x: object, name: str) -> AnyArray:
-    """As `as_array`, for real numbers only."""
-    array = as_array(x, name)
+def as_numbers(x: object, name: str, gaps: bool = False) -> AnyArray:
+    """As `as_array`, for real numbers only. With `gaps`, masked and null entries become NaN."""
+    array = as_array(foreign.unmasked(x) if gaps and foreign.has_mask(x) else x, name)
     kind = array.dtype.kind
-    if kind in "fiub":
+    if kind in "fiub" and array.dtype.isbuiltin != _USER_DEFINED:
         return array
-    if kind == "O" and isinstance(array, np.ndarray):
-        for index, value in np.ndenumerate(array):
-            if not isinstance(value, numbers.Real | np.bool_) and not hasattr(value, "as_tuple"):
-                raise TypeError(
-                    f"{name} must hold real numbers, but has a {type(value).__name__}"
-                    f"{at(index)}. Pass a list or an array of floats."
-                )
-        try:
-            return array.astype(np.float64)
-        except OverflowError as error:
-            raise ValueError(f"{name} holds a number too large for float64; rescale it") from error
+    if isinstance(array, np.ndarray) and kind == "O":
+        return _from_objects(array, name, gaps)
+    if isinstance(array, np.ndarray) and np.can_cast(array.dtype, np.float32):
+        return array.astype(np.float32)  # bfloat16 and its kin
     hint = "Take abs() or .real first." if kind == "c" else "Convert it with .astype(float)."
     found = {"c": "complex numbers", "U": "strings", "S": "strings"}.get(kind, array.dtype)
     raise TypeError(f"{name} must hold real numbers, not {found}. {hint}")
+
+
+def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[np.float64]:
+    converted = np.empty(array.shape)
+    for index, value in np.ndenumerate(array):
+        if gaps and foreign.is_null(value):
+            converted[index] = np.nan
+        elif isinstance(value, numbers.Real | np.bool_) or hasattr(value, "as_tuple"):
+            try:
+                converted[index] = value
+            except OverflowError as error:
+                raise ValueError(
+                    f"{name} holds a number too large for float64; rescale it"
+                ) from error
+        else:
+            raise TypeError(
+                f"{name} must hold real numbers, but has a {type(value).__name__}"
+                f"{at(index)}. Pass a list or an array of floats."
+            )
+    return converted
 
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
@@ -84,10 +99,11 @@ def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
     return count
 
 
-def as_float(value: Any, name: str) -> float:
-    if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
+def as_float(value: object, name: str) -> float:
+    array = foreign.to_numpy(value)
+    if array.ndim or not isinstance(array.item(), numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    return float(value)
+    return float(array.item())
 
 
 def as_shape(size: object) -> tuple[int, ...]:
@@ -101,6 +117,15 @@ def as_flag(value: object, name: str) -> bool:
     if type(value) is not bool and not isinstance(value, (int, np.bool_, np.integer)):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def require_version(state: Mapping[str, object], what: str, newest: int) -> None:
+    """Refuse a pickle from a later release."""
+    if state["version"] not in range(1, newest + 1):
+        raise ValueError(
+            f"The pickled {what} has version {state['version']!r}, and this release reads up to "
+            f"version {newest}. Upgrade clresample."
+        )
 
 
 def _spell(limit: int) -> str:
@@ -123,8 +148,12 @@ def as_output(
     out: object, shape: tuple[int, ...] | None = None, dtype: np.dtype[Any] | None = None
 ) -> AnyArray:
     """Return `out` as an array that shares its memory, once it is known to suit the result."""
+    if not isinstance(out, np.ndarray | Array) and hasattr(out, "__dlpack__"):
+        out = foreign.writable(out, "out")
     if not isinstance(out, np.ndarray | Array) or isinstance(out, np.ma.MaskedArray):
-        raise TypeError(f"out must be a plain NumPy or pyopencl array, not {type(out).__name__}")
+        raise TypeError(
+            f"out must be a plain NumPy or pyopencl array, or a tensor, not {type(out).__name__}"
+        )
     if dtype is not None and out.dtype != dtype:
         raise OutputTypeError(
             f"out has dtype {out.dtype}, but the result has {dtype}; pass that dtype"

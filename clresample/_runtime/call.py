@@ -161,11 +161,10 @@ class Call(Commands):
 
     def read(self, array: AnyArray, dtype: np.dtype[Any], name: str, out: object = None) -> View:
         """Return the array as contiguous elements of a dtype, which `out` does not overlap."""
+        overlaps = out is not None and self._overlaps(array, out)
         if isinstance(array, Array):
-            if array.dtype == dtype and _is_plain(array):
-                view = view_of(array, self.runtime.pool)
-                if out is None or not self._overlaps(view, out):
-                    return view
+            if array.dtype == dtype and _is_plain(array) and not overlaps:
+                return view_of(array, self.runtime.pool)
             copy = self.empty(int(array.size), dtype, name)
             strided.pack(self, array, copy)
             return copy
@@ -173,7 +172,7 @@ class Call(Commands):
             self.runtime.require_room(array.size * dtype.itemsize, name)
         flags = array.flags
         clean = array.dtype == dtype and flags.c_contiguous and flags.aligned
-        if not clean or (out is not None and _shares_host_memory(array, out)):
+        if overlaps or not clean:
             array = np.array(array, dtype, order="C")
         if array.size and self.runtime.shares_memory:
             return self._borrow(array, _READ)
@@ -261,11 +260,25 @@ class Call(Commands):
             self._downloads += ((array, view),)
         return view
 
-    def _overlaps(self, view: View, out: object) -> bool:
-        if not isinstance(out, Array) or not out.size or view.buffer is None:
+    def _overlaps(self, array: AnyArray, out: object) -> bool:
+        """Whether writing to `out` could change the array."""
+        target = as_output(out)
+        if not array.size or not target.size:
             return False
-        other = view_of(out, self.runtime.pool).buffer
-        return other is not None and _whole(view.buffer) == _whole(other)
+        first, second = (self._storage(each) for each in (array, target))
+        if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+            return bool(np.may_share_memory(first, second))
+        return isinstance(first, int) and isinstance(second, int) and first == second
+
+    def _storage(self, array: AnyArray) -> NDArray[Any] | int:
+        """Return the host memory that an array lies in, or else the handle of its whole buffer."""
+        if isinstance(array, np.ndarray):
+            return array
+        buffer: Any = view_of(array, self.runtime.pool).buffer
+        whole = buffer.associated_memobject or buffer
+        if whole.flags & cl.mem_flags.USE_HOST_PTR:
+            return np.asarray(whole.get_host_array(whole.size, np.uint8))
+        return int(whole.int_ptr)
 
 
 def _release_abandoned() -> None:
@@ -279,13 +292,3 @@ def _is_plain(array: Array) -> bool:
     size = array.dtype.itemsize
     # The flags take longer to compute than a small call's kernel does.
     return array.offset % size == 0 and bool(array.strides == (size,) or array.flags.c_contiguous)
-
-
-def _whole(buffer: cl.MemoryObjectHolder) -> int:
-    """Return the handle of the buffer, or of the one that it is a sub-buffer of."""
-    parent = buffer.get_info(cl.mem_info.ASSOCIATED_MEMOBJECT)
-    return (parent if isinstance(parent, cl.MemoryObjectHolder) else buffer).int_ptr
-
-
-def _shares_host_memory(array: NDArray[Any], out: Any) -> bool:
-    return not isinstance(out, Array) and np.may_share_memory(array, as_output(out))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
+from collections.abc import Iterator
 
 import pyopencl as cl
 
-from . import pinning, quirks
+from . import pinning, process, quirks
 from .errors import INSTALL_HINT, DeviceError
 from .forks import claim_driver
 from .hardware import is_emulated, is_pocl_cpu
@@ -19,18 +21,19 @@ _default: cl.CommandQueue | None = None
 
 def all_devices() -> list[tuple[str, cl.Device]]:
     """Return every device, with the value of PYOPENCL_CTX that selects it."""
-    claim_driver()
-    try:
-        platforms = cl.get_platforms()
-    except cl.Error:
-        return []
     found = []
-    for p, platform in enumerate(platforms):
-        try:
-            found += [(f"{p}:{d}", device) for d, device in enumerate(platform.get_devices())]
-        except cl.Error:
-            continue  # a driver without its hardware
+    with _starting_drivers(), contextlib.suppress(cl.Error):
+        for p, platform in enumerate(cl.get_platforms()):
+            with contextlib.suppress(cl.Error):  # a driver without its hardware
+                found += [(f"{p}:{d}", device) for d, device in enumerate(platform.get_devices())]
     return found
+
+
+@contextlib.contextmanager
+def _starting_drivers() -> Iterator[None]:
+    claim_driver()
+    with process.guarded(), pinning.naming_new_threads():
+        yield
 
 
 def _preference(device: cl.Device) -> tuple[bool, ...]:
@@ -44,9 +47,11 @@ def _candidates() -> list[cl.Device]:
     choice = os.environ.get("PYOPENCL_CTX")
     if not choice:
         return sorted((device for _, device in all_devices()), key=_preference)
-    claim_driver()
     try:
-        return list(cl.choose_devices(interactive=False, answers=choice.split(":")))[:1]
+        with _starting_drivers():
+            return list(cl.choose_devices(interactive=False, answers=choice.split(":")))[:1]
+    except DeviceError:
+        raise
     except (cl.Error, RuntimeError, IndexError) as error:
         raise DeviceError(
             f"PYOPENCL_CTX={choice!r} selects no device ({error}). "
@@ -55,20 +60,19 @@ def _candidates() -> list[cl.Device]:
 
 
 def _first_usable_queue() -> cl.CommandQueue:
-    with pinning.noting_threads() as started:
-        candidates = _candidates()
+    candidates = _candidates()
     failures = []
     for device in candidates:
+        claim_driver(device)
         reason = quirks.reason_unsupported(device)
         if reason is None:
             try:
-                claim_driver(device)
                 queue = cl.CommandQueue(quirks.lasting_context(device))
                 # A trial build costs time, and pays only while there is a device to fall back on.
                 if device != candidates[-1]:
                     try_compiler(queue.context)
                 if is_pocl_cpu(device):
-                    pinning.adopt(started, device.max_compute_units)
+                    pinning.adopt(device.max_compute_units)
                 return queue
             except (cl.Error, quirks.BuildError) as error:
                 reason = str(error).strip()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import pyopencl as cl
 
+from . import process
 from .hardware import has_fp64, is_emulated, is_pocl_cpu
 
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
@@ -73,8 +74,10 @@ def reason_unsupported(device: cl.Device) -> str | None:
 
 def lasting_context(device: cl.Device) -> cl.Context:
     """Create a context that is never freed. On Intel's runtime a queue does not keep its own."""
-    _contexts.append(cl.Context([device]))
-    return _contexts[-1]
+    with process.guarded():
+        context = cl.Context([device])
+    _contexts.append(context)
+    return context
 
 
 def counts_references(device: cl.Device) -> bool:
@@ -110,13 +113,14 @@ def build(
     options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
     if not optimised:
         options.append("-cl-opt-disable")
-    program = cl._cl._Program(context, source)
-    try:
-        program._build(options=" ".join(options).encode(), devices=[device])
-    except cl.Error as error:
-        log = program.get_build_info(device, cl.program_build_info.LOG)
-        raise BuildError(f"{error}\n{log}") from None
-    return {name: cl.Kernel(program, name) for name in names}
+    with process.guarded():
+        program = cl._cl._Program(context, source)
+        try:
+            program._build(options=" ".join(options).encode(), devices=[device])
+        except cl.Error as error:
+            log = program.get_build_info(device, cl.program_build_info.LOG)
+            raise BuildError(f"{error}\n{log}") from None
+        return {name: cl.Kernel(program, name) for name in names}
 
 
 class BuildError(Exception):

@@ -55,6 +55,9 @@ class Group:
                 kind = next((kind for kind in _KINDS if isinstance(error, kind)), RuntimeError)
                 self.allgather(_Failure(kind, str(error) or repr(error)))
             raise
+        except BaseException as leaving:  # this rank exits in its own way, and the others raise
+            self.exchange_values(_Failure(RuntimeError, f"The rank is leaving, by {leaving!r}"))
+            raise
         finally:
             self._common = None
         self.allgather(None)

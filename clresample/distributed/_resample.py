@@ -66,6 +66,7 @@ def resample(
         with Call(array, queue=queue, generator_queue=engine.queue) as call:
             ancestors, view = call.result(tuple(array.shape), INT64)
             joined = Joined(call, group, array, log, name, engine.indexed)
+            joined.require_weight(group)
             totals, bounds = group.allgather(joined.shard.total()), joined.bounds
             draws = take_draws(engine, name, bounds[-1])
             cumulative = cumulative_offspring(group, joined.shard, totals, bounds, draws)
@@ -97,7 +98,7 @@ def ess(
     Raises:
         ValueError: A weight on any rank is invalid, or all weights are zero.
     """
-    joined, total, squares = _sums(local_weights, comm, log, queue)
+    joined, total, squares = _sums(local_weights, comm, log, queue, needs_weight=True)
     return ess_from_sums(total, squares, joined.bounds[-1])
 
 
@@ -115,19 +116,25 @@ def logsumexp(
         The same float on every rank.
 
     Raises:
-        ValueError: A weight on any rank is invalid, or all weights are zero.
+        ValueError: A log-weight on any rank is NaN or +inf.
     """
-    joined, total, _ = _sums(local_log_weights, comm, True, queue)
+    joined, total, _ = _sums(local_log_weights, comm, True, queue, needs_weight=False)
     return joined.log_sum(total)
 
 
 def _sums(
-    local_weights: ArrayInput, comm: Communicator, log: bool, queue: cl.CommandQueue | None
+    local_weights: ArrayInput,
+    comm: Communicator,
+    log: bool,
+    queue: cl.CommandQueue | None,
+    needs_weight: bool,
 ) -> tuple[Joined, int, int]:
     group = as_group(comm)
     with group.together():
         array = as_shard(local_weights)
         with Call(array, queue=queue) as call:
             joined = Joined(call, group, array, log)
+            if needs_weight:
+                joined.require_weight(group)
             totals, squares = zip(*group.allgather(joined.shard.sums()), strict=True)
     return joined, sum(totals), sum(squares)

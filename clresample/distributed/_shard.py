@@ -114,14 +114,20 @@ class Joined:
         if is_invalid(maximum, dtype, log):
             raise Weights(rows, given).explain(call, 0)
         self._maximum = max(group.allgather(maximum))
+        override_maximum(call, self.shard.scratch, self._maximum)
+
+    def require_weight(self, group: Group) -> None:
         if self._maximum == 0:
-            nothing = "log-weights are -inf" if log else "weights are zero"
+            nothing = (
+                "log-weights are -inf" if self.shard.rows.kind == "log" else "weights are zero"
+            )
             group.refuse(
                 ValueError(f"On every rank, all {nothing}, so there is nothing to draw from.")
             )
-        override_maximum(call, self.shard.scratch, self._maximum)
 
     def log_sum(self, total: int) -> float:
         """Return the logsumexp of log-weights, given the sum of all the integer weights."""
+        if self._maximum == 0:
+            return -math.inf
         maximum = to_log_weight(self._maximum, self.shard.rows.values.dtype)
         return self._shift + maximum + math.log1p((total - ONE) / ONE)

@@ -75,16 +75,34 @@ def as_seed(seed: Any) -> int:
         return int.from_bytes(os.urandom(8), "little")
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**64, dtype=np.uint64))
-    if isinstance(seed, np.random.RandomState | np.random.BitGenerator):
+    if isinstance(seed, np.random.RandomState):
+        seed = seed._bit_generator  # which `default_rng` finds only from NumPy 2.2 on
+    if isinstance(seed, np.random.BitGenerator):
         return as_seed(np.random.default_rng(seed))
     if isinstance(seed, list | tuple) or (isinstance(seed, np.ndarray) and seed.ndim):
         seed = np.random.SeedSequence([as_count(each, "A seed", None) for each in seed])
     if not isinstance(seed, np.random.SeedSequence):
+        _refuse_foreign(seed)
         seed = as_count(seed, "A seed", None)
         if seed <= WORD:
             return int(seed)
         seed = np.random.SeedSequence(seed)
     return int(seed.generate_state(1, np.uint64)[0])
+
+
+def _refuse_foreign(seed: object) -> None:
+    library = type(seed).__module__.split(".")[0]
+    is_key = getattr(seed, "shape", ()) or str(getattr(seed, "dtype", "")).startswith("key")
+    if library == "torch" and type(seed).__name__ == "Generator":
+        raise TypeError(
+            "A torch.Generator cannot be used here. Draw a seed from it: "
+            "rng=int(torch.randint(2**62, (), generator=generator))."
+        )
+    if library in ("jax", "jaxlib") and is_key:
+        raise TypeError(
+            "A JAX key cannot be used here. Make a seed of it: "
+            "rng=np.asarray(jax.random.key_data(key))."
+        )
 
 
 def hash_of(*parts: object) -> int:

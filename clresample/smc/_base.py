@@ -80,7 +80,7 @@ class FilterBase:
     def step(self, observation: ArrayInput) -> FilterStep:
         """Take in the next observation. If that fails, the filter stays as it was."""
         with self._lock, self._stepper.guard():
-            y = np.atleast_1d(on_host(observation, "observation"))
+            y = np.atleast_1d(on_host(observation, "observation", gaps=True))
             if y.size == 1 and np.isnan(y).all():
                 y = np.full(self.model._n_observed, np.nan)
             return self._take(self.model._observations(y[None], self._stepper.dtype, self.t))[0]

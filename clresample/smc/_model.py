@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from pyopencl.array import Array
 
 from .._runtime.arguments import as_count, as_flag, as_numbers, first_true
+from .._runtime.arrays import download
 from . import _snippets
 
 _MOST_COLUMNS = 4096  # a particle lives in a work-item's private memory
 
 
-def on_host(value: Any, name: str) -> NDArray[np.float64]:
-    array = as_numbers(value, name)
-    return np.array(array.get() if isinstance(array, Array) else array, np.float64)
+def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
+    array = as_numbers(value, name, gaps)
+    return np.array(download(array) if isinstance(array, Array) else array, np.float64)
 
 
 class Model:
@@ -93,6 +94,11 @@ class Model:
             snippets.append(("preamble", _snippets.checked("preamble", preamble, {})))
         self._source = _snippets.Source(tuple(snippets), lengths["x"], lengths["s"], tuple(places))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for value in *self._values.values(), *state.get("_given", {}).values():
+            value.flags.writeable = False
+
     @property
     def parameters(self) -> Mapping[str, Any]:
         """The values now, as floats and read-only arrays. `update` changes them."""
@@ -119,7 +125,7 @@ class Model:
 
     def _observations(self, given: Any, dtype: np.dtype[Any], first: int) -> NDArray[Any]:
         """A series from time `first` on, with a row for each step."""
-        series, width = on_host(given, "observations"), self._n_observed
+        series, width = on_host(given, "observations", gaps=True), self._n_observed
         if series.ndim == 1 and width == 1:
             series = series[:, None]
         if series.ndim != 2 or series.shape[1] != width or not len(series):

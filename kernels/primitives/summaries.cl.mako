@@ -31,5 +31,9 @@ ${scan.find_maximum("weights")}
 </%declare:kernel>
 
 <%declare:kernel name="write_summary" per="row" takes="Row weights, ${answer} summaries[1]" scratch="powers">
-    if (LOCAL_ID == 0) *summaries = summarise(weights, powers);
+    if (LOCAL_ID > 0) return;
+    *summaries = summarise(weights, powers);
+% if summary == "logsumexp":
+    if (row_maximum(weights) == 0) *summaries = -INFINITY, *weights.status = 0;  // a sum of zeros is valid
+% endif
 </%declare:kernel>

@@ -1,0 +1,90 @@
+"""Keeps a driver that starts or compiles from changing the process around it."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import ctypes
+import functools
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+# LLVM takes these when it first writes a file, and then drops or delays the program's own handlers.
+# PoCL needs SIGFPE, by which it survives an integer division by zero in a kernel.
+_SIGNALS = "HUP INT QUIT ABRT USR1 USR2 PIPE TERM XCPU XFSZ ILL TRAP BUS SEGV SYS"
+_SIGACTION_BYTES = 256  # more than any system's struct has
+_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    """Run a part of the driver that may take signal handlers, or open a cache."""
+    with _lock, _keeping_handlers(), _with_writable_cache():
+        yield
+
+
+@contextlib.contextmanager
+def _keeping_handlers() -> Iterator[None]:
+    """Python can set a handler only in its main thread, and knows only its own. So this uses C."""
+    if sys.platform == "win32":
+        yield
+        return
+    sigaction, saved = ctypes.CDLL(None).sigaction, []
+    for name in _SIGNALS.split():
+        number, action = (
+            getattr(signal, f"SIG{name}"),
+            ctypes.create_string_buffer(_SIGACTION_BYTES),
+        )
+        if sigaction(int(number), None, action) == 0:
+            saved.append((number, signal.getsignal(number), action))
+    try:
+        yield
+    finally:
+        for number, handler, action in saved:
+            now = signal.getsignal(number)
+            if now is handler:  # or else the program has set a new one meanwhile
+                sigaction(int(number), action, None)
+
+
+@functools.cache
+def _spare_cache() -> str | None:
+    """Return a temporary folder if the usual one for caches cannot be written."""
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    try:
+        for folder in usual / "pocl", usual / "pytools":
+            parent = folder if folder.exists() else usual
+            parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=parent).close()
+    except OSError:
+        return tempfile.mkdtemp(prefix="clresample-")
+    return None
+
+
+@contextlib.contextmanager
+def _with_writable_cache() -> Iterator[None]:
+    """PoCL and PyOpenCL read the variable once, when they start, so it need not stay set."""
+    spare, before = (
+        _spare_cache() if sys.platform == "linux" else None,
+        os.environ.get("XDG_CACHE_HOME"),
+    )
+    if spare is None:
+        yield
+        return
+    try:
+        os.environ["XDG_CACHE_HOME"] = spare
+        yield
+    finally:
+        os.environ.pop("XDG_CACHE_HOME", None)
+        os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+
+
+@atexit.register  # before the queues' own handler is, so it runs after they have finished
+def _remove_spare_cache(creator: int = os.getpid()) -> None:
+    if _spare_cache.cache_info().currsize and os.getpid() == creator:
+        shutil.rmtree(_spare_cache() or "", ignore_errors=True)
