@@ -1,68 +1,54 @@
-"""A step of the stochastic volatility filter at 2^20, resampling each time, beside the peers'."""
+"""The stochastic volatility filter beside the peers', from 100 particles to 2^22 and in batches."""
 
-import blackjax.smc.resampling
-import jax
-import jax.numpy as jnp
-import numpy as np
-import particles
-from harness import Report, ms, race
-from particles import state_space_models
+from functools import partial
+
+import matplotlib.pyplot as plt
+from harness import COMPARISON, Report, against, race
+from volatility_peers import MODEL, batch_with_numba, with_jax, with_numba, with_particles
 
 import clresample as clr
 
-N, STEPS = 2**20, 20
-MODEL = clr.smc.StochasticVolatility(stationary=True)
-ALPHA, BETA, SIGMA = MODEL.parameters.values()
-Y = MODEL.simulate(STEPS, 1)[1]
+SERIES = MODEL.simulate(750, 1)[1].astype(float)
+SIZES = [100, 300, 1000, 3000, 10_000, 2**15, 2**16, 2**18, 2**20, 2**22]
+PEERS = {"numba": with_numba, "JAX": with_jax, "particles": with_particles}
 
 
-@jax.jit
-def with_jax(key, series):
-    def step(x, inputs):
-        key, y = inputs
-        for_noise, for_resampling = jax.random.split(key)
-        x = ALPHA * x + SIGMA * jax.random.normal(for_noise, (N,))
-        log_w = -0.5 * (np.log(2 * np.pi * BETA**2) + x + y**2 * jnp.exp(-x) / BETA**2)
-        total = jax.nn.logsumexp(log_w)
-        ancestors = blackjax.smc.resampling.systematic(for_resampling, jnp.exp(log_w - total), N)
-        return x[ancestors], total - np.log(N)
-
-    first, rest = jax.random.split(key)
-    x = SIGMA / np.sqrt(1 - ALPHA**2) * jax.random.normal(first, (N,))
-    return jax.lax.scan(step, x, (jax.random.split(rest, STEPS), series))[1].sum()
+def ours(n):
+    return clr.smc.ParticleFilter(MODEL, n, threshold=1, rng=1)
 
 
-def with_particles():
-    model = state_space_models.StochVol(mu=2 * np.log(BETA), rho=ALPHA, sigma=SIGMA)
-    run = particles.SMC(fk=state_space_models.Bootstrap(model, Y), N=N, ESSrmin=1, collect="off")
-    run.run()
-    return run.logLt
+def comparisons():
+    for n, steps in (100, 750), (1000, 750), (10_000, 750), (2**20, 20):
+        peers = {name: partial(peer, SERIES[:steps], n) for name, peer in PEERS.items()}
+        yield f"`run`, {n:,} particles, {steps} steps", partial(ours(n).run, SERIES[:steps]), peers
+    yield (
+        "`log_likelihood`, 64 filters of 1,000, 750 steps",
+        partial(ours(1000).log_likelihood, SERIES, size=64),
+        {
+            "numba, all cores": partial(batch_with_numba, SERIES, 1000, 64),
+            "JAX with vmap": partial(with_jax, SERIES, 1000, 64),
+        },
+    )
 
 
-def ours(**options):
-    particles = clr.smc.ParticleFilter(MODEL, N, threshold=1, rng=1, **options)
-    return lambda: particles.run(Y).log_likelihood
+def sweep():
+    found = []
+    for n in SIZES:
+        series = SERIES[: max(2**21 // n, 4)]
+        runs = {name: partial(peer, series, n) for name, peer in PEERS.items()}
+        times = race({"clresample": partial(ours(n).run, series), **runs}, rounds=3)
+        found.append({name: 1e9 * each / n / len(series) for name, each in times.items()})
+        print(n, {name: round(each, 1) for name, each in found[-1].items()}, flush=True)
+    figure, axis = plt.subplots(figsize=(7, 4))
+    for name in found[0]:
+        axis.loglog(SIZES, [each[name] for each in found], "o-", label=name)
+    axis.set(xlabel="particles", ylabel="ns for a step of one particle")
+    axis.legend()
+    return figure
 
 
 if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
-    filters = {
-        "clresample": ours(),
-        "clresample, in place": ours(in_place=True),
-        "clresample, float64": ours(dtype=np.float64),
-        "JAX with BlackJAX": lambda: float(with_jax(jax.random.key(0), Y.astype("f4"))),
-        "particles": with_particles,
-    }
-    times, floors = race(filters), {"JAX with BlackJAX": "4x", "particles": "6x"}
-    rows = [
-        [
-            name,
-            ms(times[name] / STEPS),
-            f"{times[name] / times['clresample']:.1f}x",
-            floors.get(name, ""),
-            f"{run():.2f}",
-        ]
-        for name, run in filters.items()
-    ]
-    report.table("filters", ["Filter", "ms a step", "Over ours", "Floor", "Log-likelihood"], rows)
+    report.table("filters", COMPARISON, [against(*case) for case in comparisons()])
+    report.plot("filters", sweep())

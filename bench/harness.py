@@ -63,18 +63,17 @@ def power(n):
     return f"2^{n.bit_length() - 1}"
 
 
-def against(case, ours, peers, floor):
+def against(case, ours, peers):
     """A row for COMPARISON: our time against the fastest of the peers."""
     times = race({"ours": ours, **peers})
     best = min(peers, key=times.get)
     ratio = times[best] / times["ours"]
-    verdict = "" if floor is None else f"{floor}x" + ("" if ratio >= floor else ", missed")
-    row = [case, ms(times["ours"]), best, ms(times[best]), f"{ratio:.1f}x", verdict]
+    row = [case, ms(times["ours"]), best, ms(times[best]), f"{ratio:.1f}x"]
     print(*row, sep="\t", flush=True)
     return row
 
 
-COMPARISON = ["Case", "clresample, ms", "Fastest peer", "Peer, ms", "Ratio", "Floor"]
+COMPARISON = ["Case", "clresample, ms", "Fastest peer", "Peer, ms", "Ratio"]
 
 
 class Report:

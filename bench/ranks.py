@@ -45,7 +45,7 @@ def on_ranks(ranks, jobs):
 def speed_up():
     turns = [[on_ranks(ranks, [(2**22, 1, 20, False)])[0][0] for ranks in (1, 2)] for _ in range(5)]
     one, two = map(statistics.median, zip(*turns, strict=True))
-    return [[ms(one), ms(two), f"{one / two:.2f}x", "1.5x"]]
+    return [[ms(one), ms(two), f"{one / two:.2f}x"]]
 
 
 def migrants(ranks, each, steps=20):
@@ -60,9 +60,7 @@ def migrants(ranks, each, steps=20):
 if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
-    report.table(
-        "speed_up", ["One rank, ms a step", "Two ranks", "Ratio", "Floor"], speed_up(), False
-    )
+    report.table("speed_up", ["One rank, ms a step", "Two ranks", "Ratio"], speed_up(), False)
     rows, line_bytes = [], {}
     for ranks in 2, 3:
         jobs = JOBS if ranks == 2 else JOBS[3:6]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from . import random
 from ._ancestry.gather import gather, gather_inplace
 from ._ancestry.offspring import permute, to_ancestors, to_offspring
+from ._primitives.quantiles import quantile
 from ._primitives.reductions import ess, logsumexp, normalize
 from ._primitives.scans import adjacent_difference, cumsum
 from ._resampling.adaptive import Resampled, resample_adaptive
@@ -68,6 +69,7 @@ __all__ = [
     "logsumexp",
     "normalize",
     "permute",
+    "quantile",
     "random",
     "resample",
     "resample_adaptive",

@@ -3,5 +3,6 @@
 from ._runtime.arguments import ArrayInput, Output, Size
 from .distributed._group import Communicator
 from .random._generator import Seed
+from .smc._data import Inputs
 
-__all__ = ["ArrayInput", "Communicator", "Output", "Seed", "Size"]
+__all__ = ["ArrayInput", "Communicator", "Inputs", "Output", "Seed", "Size"]

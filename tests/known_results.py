@@ -15,7 +15,9 @@ from support import block_means, first_even_enough, permuted
 
 from clresample._checks import digests
 from clresample._checks.cases import (
+    COUNTS,
     LARGE,
+    LEVELS,
     SAMPLERS,
     SEED,
     SMALL,
@@ -71,6 +73,11 @@ def resampling():
     yield "adaptive augmented", schemes.augmented(weights(300), SEED, [ring(300)] * 4, 0.8)
 
 
+def weighted_quantiles(x, w):
+    order = np.argsort(x)
+    return x[order][np.searchsorted(np.cumsum(w[order]), np.multiply(LEVELS, w.sum()))]
+
+
 def primitives():
     w, a = weights(SMALL, "float64"), ancestors(SMALL)
     yield "cumsum, int32", np.stack([np.cumsum(a), 0 * a], axis=1)
@@ -79,6 +86,7 @@ def primitives():
     yield "logsumexp", special.logsumexp(log_weights(SMALL).astype(float))
     yield "ess", w.sum() ** 2 / (w**2).sum()
     yield "normalize", w / w.sum()
+    yield "quantile", weighted_quantiles(a, w)
     yield "to_offspring", np.bincount(a, minlength=SMALL)
     yield "to_ancestors", np.repeat(np.arange(SMALL), a % 3)
     yield "permute", permuted(a)
@@ -95,6 +103,9 @@ def variates():
     for name, parameters in SAMPLERS.items():
         draw = getattr(samplers, "shifted_normal" if name == "normal" else name)
         yield name, draw(samplers.Units("philox", SEED, 64), SMALL, *parameters)
+    for name, (first, *rest) in COUNTS.items():
+        yield name, samplers.counts(SEED, first[:300], *rest)
+    yield "poisson, large means", samplers.counts(SEED, *COUNTS["poisson"])
     shape_and_scale = SAMPLERS["gamma"]
     yield (
         "gamma, XORWOW",
@@ -108,6 +119,17 @@ def variates():
 
 def filters_and_ranks():
     yield "filter", walk(SMALL, SEED, [1, 2], in_place=True)
+    for name in "systematic", "stratified", "multinomial":
+        yield f"filter in one launch, {name}", walk(SMALL, SEED, [1, 2], scheme=name)
+    x = walk(200, SEED, [1, 2, 1])
+    found = [weighted_quantiles(column, np.exp(-0.25 * x[:, 0])) for column in x.T]
+    yield "filter in one launch, quantiles", np.transpose(found)
+    first = samplers.counts(SEED, np.full(300, 40), high=1 << 52)
+    yield "simulate", np.repeat(99 * first + samplers.counts(SEED, 3 * first, 0.125, 2 << 52), 2)
+    linear, a = np.exp(log_weights(SMALL).astype(float)), ancestors(SMALL)
+    last = reference.independent(linear, 100, reference.philox(SEED, 200))
+    lines = np.transpose([a[a[last]], a[last], last]) + SMALL * np.arange(3)
+    yield "sample_paths", weights(3 * SMALL)[lines]
     yield "filter, one stage", walk(SMALL, SEED, [1, 2], one_stage=True)
     for name in "filter, 2 ranks", "filter, 2 ranks, replay":
         yield name, walk(SMALL, SEED, [1, 2, 1])

@@ -1,7 +1,5 @@
 """The Kalman filter, and the filter of `clresample check` from the same random words."""
 
-import hashlib
-
 import numpy as np
 import reference
 import reference_samplers as samplers
@@ -35,10 +33,9 @@ def simulate(steps, F, Q, H, R, mean, cov, seed=0):
     return np.array(series)
 
 
-def walk(n, seed, series, one_stage=False, in_place=False):
+def walk(n, seed, series, one_stage=False, in_place=False, scheme="systematic"):
     """The last particles. Each step but the last resamples."""
-    digest = hashlib.blake2b(f"key philox {seed} 0 1".encode(), digest_size=16).digest()
-    key, i = int.from_bytes(digest[:8], "little"), np.arange(n, dtype=np.uint64)
+    key, i = samplers.first_key(seed), np.arange(n, dtype=np.uint64)
     x = np.zeros((n, 2))
     for t, y in enumerate(series):
         own = reference.philox_blocks(key, np.uint64((t << 32) + 1), i)
@@ -53,7 +50,9 @@ def walk(n, seed, series, one_stage=False, in_place=False):
             by_columns = np.argsort(np.arange(n) % 4, kind="stable")
             x = x[schemes.butterfly(w, seed, radices=(4,))[by_columns]]
         else:
-            ancestors = reference.systematic(w, n, reference.philox(seed, 4, first_block=t))
+            blocks = 1 if scheme == "systematic" else 1 + -(-n // 4)
+            words = reference.philox(seed, 4 * blocks, first_block=t * blocks)
+            ancestors = getattr(reference, scheme)(w, n, words)
             x = x[permuted(ancestors) if in_place else ancestors]
 
 

@@ -1,8 +1,11 @@
 """The samplers in NumPy's float64, from the same random words as the kernels take."""
 
+import hashlib
+
 import numpy as np
 import reference
 from reference_schemes import blocks, retry_keys
+from scipy import stats
 
 
 class Units:
@@ -112,3 +115,32 @@ def integers(units, n, low, high):
         return low + (products >> 64), (products % 2**64 >= 2**64 % (high - low)).astype(bool)
 
     return units.accept(n, 2, 4, propose).astype(np.int64)
+
+
+def first_key(seed):
+    """That of the first model or array of counts that a new Philox generator serves."""
+    digest = hashlib.blake2b(f"key philox {seed} 0 1".encode(), digest_size=16).digest()
+    return int.from_bytes(digest[:8], "little")
+
+
+def counts(seed, size, p=None, high=0):
+    """Poisson counts of mean `size`, or binomial ones, by inversion, PTRS and BTRS."""
+    law = stats.poisson(size) if p is None else stats.binom(size, p)
+    mean, found = size * (p or 1), np.full(len(size), -1)
+    b = (0.931 if p is None else 1.15) + 2.53 * law.std()
+    with np.errstate(all="ignore"):
+        if p is None:
+            a, shift, height = -0.059 + 0.02483 * b, 0.43, 1.1239 + 1.1328 / (b - 3.4)
+        else:
+            a, shift = -0.0873 + 0.0248 * b + 0.01 * p, 0.5
+            height = (2.83 + 5.1 / b) * law.std() * law.pmf(np.floor((size + 1) * p))
+        for attempt in range(20):
+            counters = np.arange(len(size), dtype=np.uint64) + np.uint64(high)
+            words = reference.philox_blocks(first_key(seed), np.uint64(attempt), counters) >> 1
+            u, v = (words[:, ::2] / 2**31 + (words[:, 1::2] + 0.5) / 2**62).T
+            edge = 0.5 - abs(u - 0.5)
+            k = np.floor((2 * a / edge + b) * (u - 0.5) + mean + shift)
+            k[v * height / (a / edge**2 + b) > law.pmf(k)] = -1
+            inverted = np.where(u >= law.sf(0), 0, law.ppf(u + law.pmf(0)))
+            found = np.where(found < 0, np.where(mean < 16, inverted, k), found)
+    return found.astype(np.int64)

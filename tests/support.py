@@ -105,6 +105,17 @@ def follows(samples, cdf):
     return min(stats.kstest(u, "uniform").pvalue, *chances) > FALSE_ALARM / 7
 
 
+def counts_follow(samples, law):
+    """Pearson's test on up to 60 classes, some of them far in the tails."""
+    samples = np.asarray(samples).ravel()
+    tails = np.geomspace(30 / len(samples), 0.02, 6)
+    edges = np.unique(law.ppf([*tails, *np.linspace(0.03, 0.97, 48), *(1 - tails)]))
+    edges = edges[law.sf(edges) * len(samples) > 5]
+    found = np.bincount(np.searchsorted(edges, samples), minlength=len(edges) + 1)
+    expected = len(samples) * np.diff([0, *law.cdf(edges), 1])
+    return stats.chisquare(found, expected).pvalue > FALSE_ALARM
+
+
 class FixedBits(clr.random.BitGenerator):
     """Gives a scheme the same word every time."""
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyopencl as cl
 import pytest
 from scipy import stats
-from support import follows, to_device
+from support import counts_follow, follows, to_device
 
 import clresample as clr
 
@@ -26,6 +26,10 @@ kernel void draw(global uint *states, global uint *raw, global real *out)
     out[5 * n + i] = clr_beta(&s, 2, 3);
     out[6 * n + i] = clr_integers(&s, -2, 3) + uniform(&s);
     out[7 * n + i] = clr_standard_gamma(&s, -1);
+    out[8 * n + i] = clr_poisson(&s, 30);
+    out[9 * n + i] = clr_binomial(&s, 40, 0.8f);
+    out[10 * n + i] = clr_negative_binomial(&s, 2.5f, 0.25f);
+    out[11 * n + i] = clr_binomial(&s, 40, 1.5f);
     clr_store(states, n, i, s);
 }
 """
@@ -40,7 +44,7 @@ def test_users_kernels_draw_from_the_streams(queue, kind, dtype, real):
     source = clr.random.kernel_source(bits, dtype) + KERNEL.replace("REAL", real)
     kernel = cl.Kernel(cl.Program(queue.context, source).build(), "draw")
     states = bits.device_streams(n)
-    raw, out = to_device(np.zeros(n, np.uint32)), to_device(np.zeros((8, n), dtype))
+    raw, out = to_device(np.zeros(n, np.uint32)), to_device(np.zeros((12, n), dtype))
 
     def launch(states):
         kernel(queue, (n,), None, states.data, raw.data, out.data)
@@ -53,6 +57,10 @@ def test_users_kernels_draw_from_the_streams(queue, kind, dtype, real):
         assert not np.any(later[1] == first[1])
         for k, law in enumerate([*LAWS, stats.uniform(-2, 5)]):
             assert follows([first[k], later[k]], law.cdf), k
+    assert counts_follow(first[8], stats.poisson(30))
+    assert counts_follow(first[9], stats.binom(40, 0.8))
+    assert counts_follow(first[10], stats.nbinom(2.5, 0.25))
+    assert np.all(first[11] == -1)
 
 
 def test_unknown_generator():

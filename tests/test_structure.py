@@ -30,6 +30,7 @@ FOREIGN = {
     "_Program",
     "_build",
     "_set_arg_buf",
+    "_set_arg_multi",
     "_enqueue_read_buffer",
 }
 

@@ -21,6 +21,7 @@ from .ranks import on_ranks
 
 SEED = 2024
 SMALL, LARGE = 1543, 2**18 + 3  # primes: several tiles, and then many work-groups
+LEVELS = 0.1, 0.5, 0.9
 
 
 class Case(NamedTuple):
@@ -127,6 +128,7 @@ def _primitives() -> Iterator[Case]:
     yield Case("logsumexp", lambda q: clr.logsumexp(log_weights(SMALL), queue=q))
     yield Case("ess", lambda q: clr.ess(w, queue=q))
     yield Case("normalize", lambda q: clr.normalize(w, queue=q))
+    yield Case("quantile", lambda q: clr.quantile(a, LEVELS, w, queue=q))
     yield Case("to_offspring", lambda q: clr.to_offspring(a, queue=q))
     yield Case("to_ancestors", lambda q: clr.to_ancestors(a % 3, queue=q))
     yield Case("permute", lambda q: clr.permute(np.sort(a), queue=q))
@@ -149,6 +151,12 @@ SAMPLERS: dict[str, tuple[Any, ...]] = {
 }
 
 
+COUNTS: dict[str, tuple[Any, ...]] = {
+    "poisson": (np.arange(SMALL) ** 2 / 16,),  # the last need float64
+    "binomial": (np.arange(SMALL), 0.125),
+}
+
+
 def bit_generator(name: str, queue: cl.CommandQueue | None) -> Any:
     if name == "Philox":
         return clr.random.Philox(SEED, queue=queue)
@@ -158,6 +166,11 @@ def bit_generator(name: str, queue: cl.CommandQueue | None) -> Any:
 def _sample(bits: str, method: str, dtype: str | None, queue: cl.CommandQueue) -> Any:
     draw = getattr(clr.random.Generator(bit_generator(bits, queue)), method)
     return draw(*SAMPLERS[method], size=SMALL // 3 if method == "dirichlet" else SMALL, dtype=dtype)
+
+
+def _count(method: str, n: int, queue: cl.CommandQueue) -> Any:
+    first, *rest = COUNTS[method]
+    return getattr(clr.random.default_rng(SEED, queue=queue), method)(first[:n], *rest)
 
 
 def _raw(bits: str, queue: cl.CommandQueue) -> Any:
@@ -170,6 +183,9 @@ def _random() -> Iterator[Case]:
     yield Case("device_streams", lambda q: bit_generator("Philox", q).device_streams(100))
     for method in SAMPLERS:
         yield Case(method, partial(_sample, "Philox", method, None))
+    for method in COUNTS:
+        yield Case(method, partial(_count, method, 300))
+    yield Case("poisson, large means", partial(_count, "poisson", SMALL), True)
     yield Case("gamma, XORWOW", partial(_sample, "XORWOW", "gamma", None))
     yield Case("gamma, float64", partial(_sample, "Philox", "gamma", "float64"), True)
 
@@ -185,6 +201,29 @@ def _filter(queue: cl.CommandQueue, **options: Any) -> Any:
         _walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options
     )
     return particles.run([1, 2]).particles
+
+
+def _small_filter(queue: cl.CommandQueue) -> Any:
+    """On a GPU its particles stay in local memory."""
+    pf = clr.smc.ParticleFilter(
+        _walk(), 200, threshold=0.9, rng=SEED, queue=queue, quantiles=LEVELS
+    )
+    return np.asarray(pf.run([1, 2, 1]).quantiles)[-1]
+
+
+def _simulate(queue: cl.CommandQueue) -> Any:
+    draws = "x[0] = poisson(40); x[1] = binomial(3 * x[0], 0.125);"
+    model = clr.smc.Model(draws, "", "return 0;", n_states=2, observe="y[0] = 99 * x[0] + x[1];")
+    return np.asarray(model.simulate(2, SEED, size=300, queue=queue)[1]).astype(np.int64)
+
+
+def _paths(queue: cl.CommandQueue) -> Any:
+    unused, parents = np.zeros(3), np.tile(ancestors(SMALL), (3, 1))
+    history = weights(3 * SMALL).reshape(3, SMALL, 1)
+    fields: list[Any] = [0.0, *[unused] * 7, log_weights(SMALL), parents, history]
+    return clr.smc.FilterResult(*fields).sample_paths(
+        100, clr.random.default_rng(SEED, queue=queue)
+    )
 
 
 def _filter_on_ranks(replay: bool, queue: cl.CommandQueue) -> Any:
@@ -207,6 +246,11 @@ def _resample_on_ranks(scheme: str, queue: cl.CommandQueue) -> Any:
 
 def _filters_and_ranks() -> Iterator[Case]:
     yield Case("filter", partial(_filter, in_place=True))
+    for scheme in "systematic", "stratified", "multinomial":
+        yield Case(f"filter in one launch, {scheme}", partial(_filter, scheme=scheme))
+    yield Case("filter in one launch, quantiles", _small_filter)
+    yield Case("simulate", _simulate)
+    yield Case("sample_paths", _paths)
     yield Case("filter, one stage", partial(_filter, scheme=clr.Butterfly(4), one_stage=True))
     yield Case("filter, 2 ranks", partial(_filter_on_ranks, False))
     yield Case("filter, 2 ranks, replay", partial(_filter_on_ranks, True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 def _fields(dtype: np.dtype[Any]) -> tuple[int, int]:
@@ -21,11 +22,14 @@ def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
     return (2 * sign - 1 - bits if bits & sign else bits | sign) - (hidden - 1)
 
 
-def to_log_weight(ordinal: int, dtype: np.dtype[Any]) -> float:
-    sign, hidden = _fields(dtype)
-    ordered = ordinal + hidden - 1
-    bits = ordered - sign if ordered >= sign else 2 * sign - 1 - ordered
-    return float(np.frombuffer(bits.to_bytes(dtype.itemsize, "little"), dtype)[0])
+def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArray[np.float64]:
+    bits = np.dtype(f"u{dtype.itemsize}")
+    sign, hidden = map(bits.type, _fields(dtype))
+    ordered = ordinals.astype(bits) + (hidden - bits.type(1))
+    with np.errstate(invalid="ignore"):  # an invalid ordinal may give a signalling NaN
+        return np.asarray(
+            np.where(ordered >= sign, ordered ^ sign, ~ordered).view(dtype).astype(np.float64)
+        )
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:

@@ -7,6 +7,7 @@ A weight is an integer on the scale where the largest is 2^52 to 2^53, and its s
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from .._runtime.declarations import UINT128
 
@@ -28,5 +29,10 @@ def to_int(uint128: np.void) -> int:
     return int.from_bytes(uint128.tobytes(), "little")
 
 
-def ess_from_sums(total: int, squares: int, n: int) -> float:
-    return min(max(total**2 / (squares * 2 * ONE), 1.0), float(n))
+def to_floats(uint128: NDArray[np.void]) -> NDArray[np.float64]:
+    return np.asarray(uint128["high"] * 2.0**64 + uint128["low"])
+
+
+def ess_from_sums(total: ArrayLike, squares: ArrayLike, n: int) -> NDArray[np.float64]:
+    total, squares = np.asarray(total, np.float64), np.asarray(squares, np.float64)
+    return np.asarray(np.minimum(np.maximum(total * total / (squares * 2.0**53), 1), n))

@@ -16,10 +16,9 @@ from . import pinning
 from .arrays import BYTE, UINT32, View, flush, new
 from .plans import Grid, Pipeline, Plan, Scratch, make_plan
 from .queues import Runtime
-from .quirks import enqueue_read, set_bytes
+from .quirks import enqueue_read, set_buffers, set_bytes
 
 _MOST_PLANS = 1024
-_BUFFER_INDICES = range(1, 128)  # a kernel's first argument is its numbers
 _POLLING_SECONDS = 150e-6
 _STATUS = cl.event_info.COMMAND_EXECUTION_STATUS
 _read = partial(enqueue_read, is_blocking=False)
@@ -82,18 +81,9 @@ class Commands:
         arguments["scratch"] = scratch.buffer
         named = SimpleNamespace(**arguments)
         with plan.lock:
-            for (
-                kernel,
-                set_buffer,
-                items,
-                group,
-                constants,
-                pack,
-                numbers,
-                buffers,
-            ) in plan.launches:
+            for kernel, items, group, constants, pack, numbers, buffers in plan.launches:
                 set_bytes(kernel, 0, constants + pack(*numbers(named)))
-                list(map(set_buffer, _BUFFER_INDICES, buffers(named)))
+                set_buffers(kernel, sum(enumerate(buffers(named), 1), ()))  # index, buffer, ...
                 self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
         return scratch
 

@@ -18,7 +18,7 @@ PRECISIONS = {"float": "float32", "double": "float64"}
 # The templates that are tuned together. Tuning files hold these names. Any other template keeps
 # its defaults.
 FAMILIES = {
-    "systematic": ("resampling/systematic",),
+    "systematic": ("resampling/systematic", "smc/series"),
     "stratified": ("resampling/stratified",),
     "multinomial": ("resampling/multinomial",),
     "independent": (
@@ -35,6 +35,7 @@ FAMILIES = {
     "reductions": ("primitives/summaries", "adaptive/ess_test", "smc/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
     "samplers": ("random/sample",),
+    "counts": ("random/sample_counts",),
 }
 FAMILY_OF = {template: family for family, templates in FAMILIES.items() for template in templates}
 
@@ -92,7 +93,15 @@ _VENDORS = {0x10DE: "nvidia", 0x1002: "amd", 0x8086: "intel"}  # by PCI number
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
 _SHORT_CPU_TILES = {"systematic", "stratified"}
 # These are measured to gain from two native vectors at a time.
-_TWO_VECTORS = {"systematic", "multinomial", "residual", "cumsum", "reductions", "ancestry"}
+_TWO_VECTORS = {
+    "systematic",
+    "multinomial",
+    "residual",
+    "cumsum",
+    "reductions",
+    "ancestry",
+    "counts",
+}
 # These hold three tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual"}
 

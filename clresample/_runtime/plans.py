@@ -56,7 +56,6 @@ class Field(NamedTuple):
 
 class Launch(NamedTuple):
     kernel: cl.Kernel
-    set_buffer: Callable[[int, Any], None]
     work_items: tuple[int]
     group_size: tuple[int]
     constants: bytes  # the start of the kernel's struct of numbers
@@ -144,7 +143,6 @@ def _launches(
     return [
         Launch(
             program.kernels[entry.name],
-            program.kernels[entry.name].set_arg,
             (min(groups - first, most) * size,),
             (size,),
             struct.pack(f"<{2 + len(places)}Q", first, chunks, *places),

@@ -19,9 +19,10 @@ from .hardware import has_fp64, is_emulated, is_pocl_cpu
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
 
 # `Kernel.set_arg` tries other types first, which costs bytes 20 us, and `Kernel.__call__` generates
-# and caches Python code for each kernel. This is what that code calls.
+# and caches Python code for each kernel. These are what that code calls.
 _PRIVATE: Any = cl._cl
 set_bytes: Callable[[cl.Kernel, int, bytes], None] = _PRIVATE.Kernel._set_arg_buf
+set_buffers: Callable[[cl.Kernel, tuple[object, ...]], None] = _PRIVATE.Kernel._set_arg_multi
 # `enqueue_copy` spends longer on choosing this function than the driver does on a short read.
 enqueue_read: Callable[..., cl.Event] = _PRIVATE._enqueue_read_buffer
 
@@ -111,6 +112,9 @@ def build(
     """
     # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
     options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
+    # Without this a float32 division or root may be off by a few ulp, differently on each device.
+    if device.single_fp_config & cl.device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT:
+        options.append("-cl-fp32-correctly-rounded-divide-sqrt")
     if not optimised:
         options.append("-cl-opt-disable")
     with process.guarded():

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 _PACKAGE = Path(__file__).resolve().parent.parent
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 SCALAR = Parameters("cpu", 1, 1, 1, 1, 1)  # for code that handles one element at a time
+_DEFINITION = re.compile(
+    r"^(?:#define (\w+)"
+    r"|(?:(?:NO)?INLINE|constant|void)(?: \w+)? (\w+)[(\[]"
+    r"|typedef .* (\w+);|\} (\w+);)",
+    re.M,
+)
+_SHARED = {"real", "local"}  # with an epilogue
 
 
 class Source(NamedTuple):
@@ -44,6 +51,25 @@ def _literal(value: float, real: str) -> str:
     return f"{float(np.float32(value)):#.9g}f" if real == "float" else repr(float(value))
 
 
+def _defined_names(text: str) -> set[str]:
+    """Find the macros, functions and types of rendered code, but for those that begin with clr_."""
+    found = {"".join(groups) for groups in _DEFINITION.findall(text)}
+    return {name for name in found if not name.startswith("clr_")}
+
+
+def with_private_names(text: str) -> str:
+    """Rename all that rendered code defines, so that it can stand beside any other code."""
+    names = _defined_names(text)
+    return re.sub(r"//.*|\w+", lambda word: "clr_private_" * (word[0] in names) + word[0], text)
+
+
+def _hiding(text: str, epilogue: str) -> str:
+    """Write the lines that free the names of the rendered code for the epilogue's own use."""
+    names = sorted(_defined_names(text) & set(re.findall(r"\w+", epilogue)) - _SHARED)
+    macros = set(re.findall(r"^#define (\w+)", text, re.M))
+    return "".join(f"#undef {x}\n" if x in macros else f"#define {x} clr_user_{x}\n" for x in names)
+
+
 def render(template: str, parameters: Parameters, target: Target, **options: object) -> Source:
     """Specialise a template. docs/design.md lists the names that a template sees."""
     real = str(options.get("real", "float"))
@@ -55,6 +81,10 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
             return ""
         included.add((name, *arguments.items()))
         return str(_lookup().get_template(f"/{name}.cl.mako").render(**{**context, **arguments}))
+
+    def include_scalar(name: str, **arguments: object) -> str:
+        scalar = render(name, SCALAR, target, **{**options, **arguments})
+        return with_private_names(scalar.text)
 
     def require(type: str) -> str:
         if type == "double" and not target.fp64:
@@ -75,6 +105,7 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
         "shortcuts": parameters.layout == "cpu" and has_real,
         "declarations": declarations,
         "include": include,
+        "include_scalar": include_scalar,
         "require": require,
         "literal": _literal,
         **options,
@@ -84,4 +115,7 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
     for each in entry_points.values():
         text += include("runtime/entry_point", entry=each)
     text = re.sub(r"\n\s*\n", "\n\n", text).strip()
-    return Source(f"{text}\n{declarations.epilogue}", declarations, entry_points)
+    epilogue = (
+        declarations.epilogue and _hiding(text, declarations.epilogue) + declarations.epilogue
+    )
+    return Source(f"{text}\n{epilogue}", declarations, entry_points)

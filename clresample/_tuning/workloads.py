@@ -42,11 +42,13 @@ def workload(queue: cl.CommandQueue, family: str, precision: str, size: str) -> 
         return partial(permute, to_device(queue, np.sort(offsets).astype(np.int32)))
     if family == "samplers":
         return lambda: default_rng(1, queue=queue).standard_gamma(2.0, shape[1], precision)
+    if family == "counts":
+        return lambda: default_rng(1, queue=queue).binomial(100, weights)
     scheme = {"independent": Multinomial(sorted=False), "chains": Megopolis(16)}.get(family, family)
     return partial(resample, weights, scheme, rng=1)
 
 
 def precisions_of(family: str, fp64: bool) -> tuple[str, ...]:
     """Some families never see a weight, or see it in one form only."""
-    single = family in ("ancestry", "butterfly", "chains") or not fp64
+    single = family in ("ancestry", "butterfly", "chains", "counts") or not fp64
     return ("float32",) if single else ("float32", "float64")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 import pyopencl as cl
 from numpy.typing import DTypeLike
 
@@ -9,6 +11,7 @@ from .._resampling.scheme import Scheme
 from ..random._generator import Seed
 from ..smc._base import FilterBase
 from ..smc._model import Model
+from ..smc._stepper import Settings
 from ._group import Communicator, as_group
 from ._stepper import RankStepper
 
@@ -51,6 +54,16 @@ class ParticleFilter(FilterBase):
     ) -> None:
         group = as_group(comm)
         with group.together():
-            super().__init__(
-                RankStepper(group, model, n_particles, scheme, threshold, rng, dtype, replay, queue)
+            stepper = RankStepper(
+                group,
+                Settings.read(model, n_particles, scheme, threshold, dtype),
+                rng,
+                replay,
+                queue,
             )
+            super().__init__(stepper, stepper.engine)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A distributed filter cannot be pickled or copied, since its communicator cannot."
+        )

@@ -19,7 +19,7 @@ from ..random._engine import Engine, as_seed
 from ..random._generator import Seed, engine_for
 
 _Value = TypeVar("_Value")
-_KINDS = (DeviceError, MemoryError, TypeError, ValueError, RuntimeError)
+_KINDS = (DeviceError, IndexError, MemoryError, TypeError, ValueError, RuntimeError)
 MOST_IN_A_SHARD = 2**30 - 1  # with what it receives, a rank then has under 2^31 particles
 MOST_IN_ALL = 2**40
 

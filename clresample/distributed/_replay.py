@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.commands import Commands
-from ..smc._propagator import NO_PARENTS, Parents, Particles, Propagator, StepInputs
+from ..smc._propagator import NO_PARENTS, Parents, Particles, Propagator, Step
 from ._group import Group, starts
 from ._routes import Routes
 from ._tree import Level, Tree, changes, joined, packed, places, pruned, unpacked
@@ -27,7 +27,7 @@ class Lineage:
     base: Particles | None  # before time 0 there is one particle, without a state.
     numbers: NDArray[Any]  # of the base's particles
     tree: Tree  # its first level is within the base, and its last is the rank's own particles
-    spans: tuple[tuple[StepInputs, ...], ...]  # the steps that each later level has lived through
+    spans: tuple[tuple[Step, ...], ...]  # the steps that each later level has lived through
 
     @classmethod
     def begin(cls, own: range) -> Lineage:
@@ -35,8 +35,8 @@ class Lineage:
         first = Level(np.arange(own.start, own.stop), np.zeros(len(own), np.int32))
         return cls(None, root.numbers, (root, first), ((),))
 
-    def after(self, inputs: StepInputs) -> Lineage:
-        return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], inputs)))
+    def after(self, step: Step) -> Lineage:
+        return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], step)))
 
     def resampled(self, routes: Routes, propagator: Propagator) -> tuple[Lineage, Particles | None]:
         """Return the lineage of the offspring, and the foreign particles, if any come."""
@@ -87,7 +87,7 @@ class Lineage:
             )
             particles = propagator.allocate(call, n)
             for step in span:
-                propagator.move(call, step, n, parents, particles, identities=identities)
+                propagator.replay(call, step, n, parents, particles, identities)
                 parents = Parents(particles)
         return particles
 

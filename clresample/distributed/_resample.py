@@ -99,7 +99,7 @@ def ess(
         ValueError: A weight on any rank is invalid, or all weights are zero.
     """
     joined, total, squares = _sums(local_weights, comm, log, queue, needs_weight=True)
-    return ess_from_sums(total, squares, joined.bounds[-1])
+    return float(ess_from_sums(total, squares, joined.bounds[-1]))
 
 
 def logsumexp(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._primitives.ordinals import is_invalid, to_log_weight
+from .._primitives.ordinals import is_invalid, to_log_weights
 from .._primitives.rows import Rows
 from .._primitives.sums import ONE, to_int
 from .._primitives.weights import Weights, as_weights, precision_of
@@ -129,5 +129,7 @@ class Joined:
         """Return the logsumexp of log-weights, given the sum of all the integer weights."""
         if self._maximum == 0:
             return -math.inf
-        maximum = to_log_weight(self._maximum, self.shard.rows.values.dtype)
-        return self._shift + maximum + math.log1p((total - ONE) / ONE)
+        maximum = to_log_weights(
+            np.array([self._maximum], np.uint64), self.shard.rows.values.dtype
+        ).item()
+        return float(self._shift + maximum + math.log1p((total - ONE) / ONE))

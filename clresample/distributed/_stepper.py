@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pyopencl as cl
-from numpy.typing import DTypeLike
+from numpy.typing import NDArray
 
 from .._primitives.ordinals import is_invalid, to_ordinal
 from .._primitives.rows import Rows
-from .._primitives.sums import ess_from_sums
-from .._resampling.scheme import Scheme
+from .._primitives.sums import to_int
 from .._runtime.arguments import as_count, as_flag
 from .._runtime.arrays import NULL, View
 from .._runtime.call import Call
 from .._runtime.plans import Grid, Scratch, pipeline
-from ..random._engine import Engine
+from ..random._engine import WORD, Engine
 from ..random._generator import Seed
-from ..smc._model import Model
-from ..smc._propagator import NO_PARENTS, Parents, Particles, StepInputs
-from ..smc._stepper import FAULTS, Generation, Stepper
-from ..smc._summary import Summary, record_dtype, summarise
+from ..smc._data import Given, Values
+from ..smc._propagator import NO_PARENTS, Parents, Particles, Step
+from ..smc._results import WeightsVanished, invalid_weight
+from ..smc._stepper import Generation, Progress, Segment, Settings, Stepper
+from ..smc._summary import effective_sizes, record_dtype, summarise
 from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._replay import Lineage
@@ -36,29 +35,24 @@ class RankStepper(Stepper):
     def __init__(
         self,
         group: Group,
-        model: Model,
-        n_particles: int,
-        scheme: Scheme | str,
-        threshold: float,
+        settings: Settings,
         rng: Seed,
-        dtype: DTypeLike | None,
         replay: bool,
         queue: cl.CommandQueue | None,
     ) -> None:
-        self._group, self._name, self._replays = (
-            group,
-            scheme_name(scheme),
-            as_flag(replay, "replay"),
-        )
-        n = as_count(n_particles, "n_particles", min(MOST_IN_ALL, group.size * MOST_IN_A_SHARD))
+        self._group, self._name = group, scheme_name(settings.scheme)
+        self._replays = as_flag(replay, "replay")
+        n = as_count(settings.n, "n_particles", min(MOST_IN_ALL, group.size * MOST_IN_A_SHARD))
         if n < group.size:
             raise ValueError(f"n_particles is {n}. Give each of the {group.size} ranks one.")
         self._bounds = [n * rank // group.size for rank in range(group.size + 1)]
-        engine = group.generator(rng, n_particles=n, scheme=self._name, replay=self._replays)
+        self.engine = group.generator(rng, n_particles=n, scheme=self._name, replay=self._replays)
+        self.dtype = settings.dtype
+        self._fingerprints: dict[str, tuple[object, str]] = {}  # of the latest parameters
         own = range(*self._bounds[group.rank : group.rank + 2])
-        super().__init__(model, n, scheme, threshold, engine, dtype, queue, own)
-        text = _fingerprint(repr(self.propagator.source).encode())
-        self._agree(threshold=self.threshold, dtype=self.dtype.name, model=text)
+        super().__init__(settings, Call(queue=queue, generator_queue=self.engine.queue).queue, own)
+        text = _fingerprint(repr(self.propagator.description).encode())
+        self._agree(threshold=settings.threshold, dtype=self.dtype.name, model=text)
 
     def _agree(self, **settings: object) -> None:
         self._group.require_same(self._group.allgather(settings))
@@ -69,69 +63,81 @@ class RankStepper(Stepper):
     def expect(self, steps: int) -> None:
         self._agree(**{"number of observations": steps})
 
-    def advance(
-        self, last: Generation | None, steps: Sequence[StepInputs]
-    ) -> tuple[list[Generation], list[Summary]]:
-        summaries = []
+    def advance(self, last: Generation | None, segment: Segment) -> Progress:
+        count, records = len(segment.inputs), []
+        parameters = self._fingerprint_of(segment.values)
         with Call(queue=self.queue) as call:
-            for step in steps:
-                last, summary = self._step(call, last, step)
-                summaries.append(summary)
+            given = Given.upload(
+                call, segment.y, segment.inputs, segment.values, self.propagator.parameters, 1
+            )
+            for k, step in enumerate(self.propagator.steps(segment.key, segment.t, given, count)):
+                shared = {
+                    "time step": step.t,
+                    "seed (rng)": (step.key, self.engine.offset),
+                    f"observation at time step {step.t}": _fingerprint(
+                        (segment.y[0, k] + 0).tobytes()
+                    ),
+                    f"input at time step {step.t}": _fingerprint((segment.inputs[k] + 0).tobytes()),
+                    "set of parameters": parameters,
+                }
+                last, record = self._step(call, last, step, shared)
+                records.append(record)
             call.wait()
         assert last is not None
-        return [last], summaries
+        return Progress([last], np.concatenate(records)[None], given.report)
+
+    def _fingerprint_of(self, values: Values) -> str:
+        """Hash the parameters, reading only those that have been replaced."""
+        for name, value in values.items():
+            if self._fingerprints.get(name, (None,))[0] is not value:
+                self._fingerprints[name] = value, _fingerprint(value.astype(self.dtype).tobytes())
+        return _fingerprint("".join(self._fingerprints[name][1] for name in values).encode())
 
     def _step(
-        self, call: Call, last: Generation | None, step: StepInputs
-    ) -> tuple[Generation, Summary]:
-        n, particles = len(self.own), self.propagator.allocate(call, len(self.own))
+        self, call: Call, last: Generation | None, step: Step, shared: dict[str, object]
+    ) -> tuple[Generation, NDArray[np.void]]:
+        settings, n = self.settings, len(self.own)
+        particles = self.propagator.allocate(call, n)
         parents = last.bequest if last else NO_PARENTS
         log_weights = self.propagator.move(call, step, n, parents, particles, self.own.start)
-        record = call.empty(1, record_dtype(particles.columns, self.dtype))
-        settle = partial(self._settle, call, step)
-        linear = summarise(call, particles, Rows(log_weights, 1, n, "log"), 0, record, settle)
-        summary, totals = _merged(self._group, Summary.read(call.fetch(record, 1)[0]))
-        lineage = (
-            last.extra
-            if last
-            else Lineage.begin(self.own)
-            if self._replays and self.threshold
-            else None
-        )
-        lineage = lineage.after(step) if isinstance(lineage, Lineage) else None
-        bequest = Parents(particles, NULL, record, log_weights)
-        if self.threshold:
-            draws = take_draws(self.engine, self._name, self.n)
-            if ess_from_sums(summary.total, summary.squares, self.n) < self.least_ess:
-                summary = summary._replace(stages=1)
-                routes = self._route(call, linear, totals, draws)
-                bequest, lineage = self._migrate(routes, particles, lineage)
-        return Generation(particles, log_weights, bequest, lineage), summary
+        own_record = call.empty(1, record_dtype(self.dtype, particles.columns))
+        settle = partial(self._settle, call, step, shared)
+        linear = summarise(call, particles, log_weights, n, 0, own_record, settle)
+        record, totals = _merged(self._group, call.fetch(own_record, 1))
+        lineage = None
+        if self._replays and settings.threshold:
+            before = last.extra if last else Lineage.begin(self.own)
+            assert isinstance(before, Lineage)
+            lineage = before.after(step)
+        bequest = Parents(particles, NULL, own_record, log_weights)
+        if settings.threshold:
+            draws = take_draws(self.engine, self._name, settings.n)
+            if effective_sizes(record, settings.n)[0] < self.least_ess:
+                record["stages"] = 1
+                bequest, lineage = self._migrate(
+                    self._route(call, linear, totals, draws), particles, lineage
+                )
+        return Generation(particles, log_weights, bequest, extra=lineage), record
 
-    def _settle(self, call: Call, step: StepInputs, scratch: Scratch) -> None:
+    def _settle(self, call: Call, step: Step, shared: dict[str, object], scratch: Scratch) -> None:
         """Agree on the largest log-weight, and make sure that all ranks are running one filter."""
         maximum = read_maximum(call, scratch)
         if is_invalid(maximum, self.dtype, log=True):
-            raise ValueError(FAULTS[2].format(step.t))
-        settings = {
-            "time step": step.t,
-            "seed (rng)": (step.key, self.engine.offset),
-            f"observation at time step {step.t}": _fingerprint((step.y + 0).tobytes()),
-            "set of parameters": _fingerprint(step.parameters.tobytes()),
-        }
-        maxima, found = zip(*self._group.allgather((maximum, settings)), strict=True)
+            raise self.propagator.index_error(call.fetch(step.given.report, 4)) or invalid_weight(
+                step.t
+            )
+        maxima, found = zip(*self._group.allgather((maximum, shared)), strict=True)
         self._group.require_same(found)
         if max(maxima) == 0:
-            self._group.refuse(ValueError(FAULTS[1].format(step.t)))
+            self._group.refuse(WeightsVanished(step.t))
         override_maximum(call, scratch, max(maxima))
 
-    def _route(self, call: Call, linear: View, totals: list[int], draws: Engine) -> Routes:
-        n = len(self.own)
-        shard = Shard(call, Rows(linear, 1, n, "linear"), self._name, draws.indexed)
+    def _route(self, call: Call, linear: Rows, totals: list[int], draws: Engine) -> Routes:
+        shard = Shard(call, linear, self._name, draws.indexed)
         override_maximum(call, shard.scratch, to_ordinal(1.0, self.dtype, log=False))
         shard.sum_tiles()
         cumulative = cumulative_offspring(self._group, shard, totals, self._bounds, draws)
-        return Routes(call, self._group, self._bounds, n).from_offspring(*cumulative)
+        return Routes(call, self._group, self._bounds, linear.n).from_offspring(*cumulative)
 
     def _migrate(
         self, routes: Routes, own: Particles, lineage: Lineage | None
@@ -186,11 +192,16 @@ def _fingerprint(content: bytes) -> str:
     return "#" + hashlib.blake2b(content, digest_size=6).hexdigest()
 
 
-def _merged(group: Group, own: Summary) -> tuple[Summary, list[int]]:
-    """Return the summary of the whole population, and each rank's total."""
-    totals, squares = zip(*group.allgather((own.total, own.squares)), strict=True)
-    share = own.total / sum(totals)
+def _merged(group: Group, own: NDArray[np.void]) -> tuple[NDArray[np.void], list[int]]:
+    """Return the record of the whole population, and each rank's total."""
+    sums = to_int(own["total"][0]), to_int(own["squares"][0])
+    totals, squares = zip(*group.allgather(sums), strict=True)
+    share, (own_mean, own_var) = sums[0] / sum(totals), own["moments"][0].astype(np.float64).T
+    record = own.copy()
     with np.errstate(all="ignore"):  # a warning could be an error on one rank alone
-        mean = group.allreduce(share * own.mean)
-        var = group.allreduce(share * (own.var + (own.mean - mean) ** 2))
-    return own._replace(total=sum(totals), squares=sum(squares), mean=mean, var=var), list(totals)
+        mean = group.allreduce(share * own_mean)
+        var = group.allreduce(share * (own_var + (own_mean - mean) ** 2))
+        record["moments"] = np.column_stack([mean, var])
+    for name, value in ("total", sum(totals)), ("squares", sum(squares)):
+        record[name] = value & WORD, value >> 64
+    return record, list(totals)

@@ -12,11 +12,13 @@ from .._runtime.arguments import ArrayInput, DeviceOut, Size, as_flag, as_shape,
 from .._runtime.arrays import INT64
 from .._runtime.call import Call
 from ._bits import BitGenerator, Entropy
+from ._counts import check_dtype, fill_counts, read_parameters
 from ._engine import Engine, as_seed
 from ._integers import Bounds
 from ._parameters import Parameter, result_shape
 from ._philox import Philox, PhiloxEngine
 from ._sampling import as_real, check_parameters, dtype_of, fill, fill_sorted, to_proportions
+from ._xorwow import XORWOW
 
 Seed: TypeAlias = "Entropy | Generator | BitGenerator"
 """What `rng` may be: None, a seed, a NumPy generator, or a generator of this package."""
@@ -221,6 +223,55 @@ class Generator:
                     call.check(status, 1, lambda _: bounds.explain(call))
         return cast(DeviceOut, result)
 
+    def poisson(
+        self,
+        lam: ArrayInput = 1.0,
+        size: Size = None,
+        dtype: DTypeLike | None = None,
+        out: DeviceOut | None = None,
+    ) -> DeviceOut:
+        """Draw Poisson counts with mean `lam`. They are int64 by default, or int32."""
+        return self._count("poisson", size, dtype, out, lam)
+
+    def binomial(
+        self,
+        n: ArrayInput,
+        p: ArrayInput,
+        size: Size = None,
+        dtype: DTypeLike | None = None,
+        out: DeviceOut | None = None,
+    ) -> DeviceOut:
+        """Draw the successes in `n` trials of chance `p`. They are int64 by default, or int32."""
+        return self._count("binomial", size, dtype, out, n, p)
+
+    def negative_binomial(
+        self,
+        n: ArrayInput,
+        p: ArrayInput,
+        size: Size = None,
+        dtype: DTypeLike | None = None,
+        out: DeviceOut | None = None,
+    ) -> DeviceOut:
+        """Draw the failures before `n` successes of chance `p`. `n` need not be whole."""
+        return self._count("negative_binomial", size, dtype, out, n, p)
+
+    def _count(
+        self,
+        distribution: str,
+        size: Size,
+        dtype: DTypeLike | None,
+        out: DeviceOut | None,
+        *given: object,
+    ) -> DeviceOut:
+        chosen, arrays = dtype_of(dtype, out, INT64), read_parameters(distribution, given)
+        check_dtype(chosen)
+        shape = result_shape([tuple(each.shape) for each in arrays.values()], size, out)
+        with self._call(*arrays.values(), out) as call:
+            result, view = call.result(shape, chosen, out)
+            if math.prod(shape):
+                fill_counts(call, self._bits._engine, distribution, arrays, view, shape, out)
+        return cast(DeviceOut, result)
+
     def _call(self, *arrays: object) -> Call:
         return Call(*arrays, generator_queue=self._bits._engine.queue, on_device=True)
 
@@ -266,3 +317,11 @@ def engine_for(rng: Seed) -> Engine:
     if isinstance(rng, Generator):
         return rng._bits._engine
     return rng._engine if isinstance(rng, BitGenerator) else PhiloxEngine(as_seed(rng))
+
+
+def saved_engine(engine: Engine) -> BitGenerator:
+    """Return a copy of the engine as a bit generator, whose pickle is a stored format."""
+    kind = Philox if isinstance(engine, PhiloxEngine) else XORWOW
+    bits = kind.__new__(kind)
+    bits._engine = engine.copy()
+    return bits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -63,7 +64,7 @@ class Parameter(NamedTuple):
         )
 
     def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[str | int, object]:
-        """Return the form and the argument by which kernels/random/sample.cl.mako reads it."""
+        """Return the form and the argument by which kernels/random/parameters.cl.mako reads."""
         array = self.array
         if array is None:
             return "scalar", self.scalar
@@ -76,6 +77,18 @@ class Parameter(NamedTuple):
         if len(axes) == 1 and axes[0][1]:
             return "full", SimpleNamespace(values=view)
         return len(axes), SimpleNamespace(values=view, **geometry(axes))
+
+
+def bind_all(
+    call: Call, parameters: Sequence[Parameter], shape: tuple[int, ...], out: object
+) -> tuple[SimpleNamespace, tuple[tuple[str, str | int, str], ...]]:
+    """Return the `Inputs` of kernels/random/parameters.cl.mako, and its option `names`."""
+    inputs, names = SimpleNamespace(n=math.prod(shape)), []
+    for name, parameter in zip("ab", parameters, strict=False):
+        form, argument = parameter.bind(call, shape, out)
+        setattr(inputs, name, argument)
+        names.append((name, form, parameter.rule))
+    return inputs, tuple(names)
 
 
 def _broadcast_axes(own: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._runtime.call import Call
 from .._runtime.declarations import C_NAMES
 from .._runtime.plans import Grid, pipeline
 from ._engine import Engine
-from ._parameters import Parameter
+from ._parameters import Parameter, bind_all
 
 # The results that one unit of the streams gives, and the random numbers, as wide as a result, that
 # it takes. Other distributions turn each number into a result.
@@ -54,13 +53,9 @@ def fill(
     n, dtype = math.prod(shape), target.dtype
     per_block = 4 if dtype == FLOAT32 else 2
     results, numbers = _UNITS.get(distribution, (per_block, per_block))
-    inputs, forms, status = SimpleNamespace(n=n, **limits or {}), [], None
-    for name, parameter in zip("ab", parameters, strict=False):
-        form, argument = parameter.bind(call, shape, out)
-        setattr(inputs, name, argument)
-        forms.append((name, form, parameter.rule))
-        if form != "scalar":
-            status = inputs.status = status or call.zeros(1)
+    inputs, names = bind_all(call, parameters, shape, out)
+    status = call.zeros(1) if any(form != "scalar" for _, form, _ in names) else None
+    vars(inputs).update(limits or {}, status=status)
     kernels = pipeline(
         "random/sample",
         real="float" if dtype == FLOAT32 else "double",
@@ -71,7 +66,7 @@ def fill(
         result=C_NAMES[dtype if dtype.kind == "f" else np.dtype(f"u{dtype.itemsize}")],
         blocks=numbers // per_block,
         results=results,
-        names=tuple(forms),
+        names=names,
     )
     with engine.lock:
         retries = {"retries": engine.retries()} if distribution in _REJECTING else {}

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import re
-
 from numpy.typing import DTypeLike
 
 from .._runtime.declarations import C_NAMES
 from .._runtime.quirks import Target
-from .._runtime.templates import SCALAR, render
+from .._runtime.templates import SCALAR, render, with_private_names
 from ._bits import BitGenerator
 from ._generator import Generator
 from ._sampling import as_real
-
-_DEFINITION = re.compile(
-    r"^(?:#define (\w+)|INLINE \w+ (\w+)\(|typedef [\w ]+ (\w+);|\} (\w+);)", re.M
-)
 
 
 def kernel_source(
@@ -42,7 +36,5 @@ def kernel_source(
         raise ValueError(f"Unknown bit generator {bit_generator!r}. Pass 'philox' or 'xorwow'.")
     real = C_NAMES[as_real(dtype)]
     target = Target(fp64=real == "double", optimised=False)
-    text = render("random/library", SCALAR, target, generator=name, real=real, fused=True).text
-    defined = {"".join(groups) for groups in _DEFINITION.findall(text)}
-    private = "|".join(sorted(name for name in defined if not name.startswith("clr_")))
-    return re.sub(rf"//.*|\b({private})\b", lambda m: f"clr_private_{m[1]}" if m[1] else m[0], text)
+    source = render("random/library", SCALAR, target, generator=name, real=real, fused=True)
+    return with_private_names(source.text)

@@ -5,52 +5,48 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._primitives.sums import ess_from_sums
 from .._runtime import strided
 from .._runtime.arguments import ArrayInput, as_count
-from .._runtime.arrays import NULL, DeviceArray, View
+from .._runtime.arrays import DeviceArray, View
 from .._runtime.call import Call
-from ._model import Model, on_host
-from ._propagator import Particles, StepInputs
+from ..random._engine import Engine
+from ._collect import Past, download_generation, download_past, raise_failure, remember, summaries
+from ._data import Inputs, on_host, read_inputs, read_observations
+from ._model import Model
 from ._results import FilterResult, FilterStep
-from ._stepper import FAULTS, Generation, Stepper
-from ._summary import Summary
+from ._stepper import Generation, Segment, Stepper
+from ._summary import Account
 
-
-class Past(NamedTuple):
-    """A kept generation, in a list that runs back to time 0."""
-
-    before: Past | None
-    particles: Particles
-    parents: View  # NULL if each particle is its own
+ProgressOption: TypeAlias = bool | Callable[[int, int], object]
 
 
 class State(NamedTuple):
-    t: int = 0  # the number of steps taken
-    key: int = 0  # of the model's draws
-    log_likelihood: float = 0.0
-    inherited: float = 0.0  # the log of the mean weight that the next step starts from
-    log_total: float = 0.0  # of the present weights
+    t: int  # the number of steps taken
+    key: int  # of the model's draws
+    account: Account  # at the latest time
     generation: Generation | None = None
-    resampled: bool = False
+    resampled: bool = False  # whether that was
     past: Past | None = None
 
 
+_START = State(0, 0, Account.opening())
+
+
 class FilterBase:
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
-        self._state = State()
+    def __init__(self, stepper: Stepper, engine: Engine) -> None:
+        self._stepper, self._engine = stepper, engine
+        self._state = _START
         self._lock = threading.RLock()
 
     @property
     def model(self) -> Model:
         """The model that was given."""
-        return self._stepper.model
+        return self._stepper.settings.model
 
     @property
     def t(self) -> int:
@@ -63,11 +59,11 @@ class FilterBase:
         with self._lock:
             view, pitch, _ = self._latest().particles
             n, size = len(self._stepper.own), view.dtype.itemsize
-            return self._copy(view, [(n, size), (self.model._source.state, pitch * size)])
+            return self._copy(view, [(n, size), (self.model._description.n_states, pitch * size)])
 
     @property
     def log_weights(self) -> DeviceArray:
-        """A copy on the device of their log-weights, which are not normalised."""
+        """A copy on the device of their log-weights. Unlike a result's, they are not normalised."""
         with self._lock:
             view = self._latest().log_weights
             return self._copy(view, [(len(self._stepper.own), view.dtype.itemsize)])
@@ -75,147 +71,134 @@ class FilterBase:
     def reset(self) -> None:
         """Go back to time 0. The generator does not go back, so the next run is independent."""
         with self._lock:
-            self._state = State()
+            self._state = _START
 
-    def step(self, observation: ArrayInput) -> FilterStep:
-        """Take in the next observation. If that fails, the filter stays as it was."""
+    def step(self, observation: ArrayInput | None, *, inputs: Inputs | None = None) -> FilterStep:
+        """Take in the next observation. If that fails, the filter stays as it was.
+
+        Args:
+            observation: A number, or `n_observed` of them. None or NaN is a missing one.
+            inputs: The value of each of the model's inputs, for this step.
+
+        Returns:
+            The filtering distribution at this time.
+
+        Raises:
+            WeightsVanished: No particle can explain the observation.
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
+        """
+        description, dtype = self.model._description, self._stepper.settings.dtype
         with self._lock, self._stepper.guard():
-            y = np.atleast_1d(on_host(observation, "observation", gaps=True))
-            if y.size == 1 and np.isnan(y).all():
-                y = np.full(self.model._n_observed, np.nan)
-            return self._take(self.model._observations(y[None], self._stepper.dtype, self.t))[0]
+            t, y = self.t, np.atleast_1d(on_host(observation, "observation", gaps=True))
+            if y.size == 1 and y.item() != y.item():
+                y = np.full(description.n_observed, np.nan)
+            series = read_observations(description, y[None], dtype, t)
+            records, account = self._take(series, read_inputs(description, inputs, None, dtype, t))
+            found = summaries(self._stepper, records[0])
+            mean, var, ess, stages, statistics = (each[0] for each in found[:5])
+            quantiles = None if found.quantiles is None else found.quantiles[0]
+            total = account.log_likelihood.item()
+            return FilterStep(t, total, mean, var, float(ess), int(stages), statistics, quantiles)
 
     def run(
-        self, observations: ArrayInput, *, progress: bool | Callable[[int, int], object] = False
+        self,
+        observations: ArrayInput,
+        *,
+        inputs: Inputs | None = None,
+        progress: ProgressOption = False,
     ) -> FilterResult:
-        """Filter a series ``(T,)`` or ``(T, n_observed)`` from time 0. `step` can then go on.
+        """Filter a series from time 0. `step` can then go on from its end.
 
-        `progress` is True for a count on standard error, or a function of (steps done, T).
+        After Ctrl-C the filter stays at a finished step. After an error it is back at time 0.
+
+        Args:
+            observations: ``(T,)`` or ``(T, n_observed)``. NaN, null and masked entries are missing.
+            inputs: A mapping of arrays with T rows, or a DataFrame.
+            progress: True for a count on standard error, or a function of the steps done and T.
+
+        Returns:
+            What the filter found at each time.
+
+        Raises:
+            WeightsVanished: No particle can explain an observation.
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        report, stepper = (
-            progress if callable(progress) else _show if progress else None,
+        stepper, description, report = (
             self._stepper,
+            self.model._description,
+            reporter(progress, "step"),
         )
-        # Between waits there is enough to keep the device busy, and little enough to interrupt.
-        stride = min(max(2**25 // (stepper.n * stepper.propagator.columns), 1), 32)
-        steps: list[FilterStep] = []
         with self._lock, stepper.guard():
-            series = self.model._observations(observations, stepper.dtype, 0)
+            series = read_observations(description, observations, stepper.settings.dtype, 0)
+            rows = read_inputs(description, inputs, len(series), stepper.settings.dtype, 0)
             stepper.expect(len(series))
             self.reset()
+            taken, stride = [], stepper.stride()
             try:
                 for first in range(0, len(series), stride):
-                    steps += self._take(series[first : first + stride])
-                    if report:
-                        report(len(steps), len(series))
-            except BaseException:
+                    taken.append(
+                        self._take(series[first : first + stride], rows[first : first + stride])
+                    )
+                    report(self.t, len(series))
+            except Exception:
                 self.reset()
                 raise
-            return self._result(steps)
-
-    def _take(self, series: NDArray[Any]) -> list[FilterStep]:
-        stepper, state = self._stepper, self._state
-        if state.t == 0:
-            state = State(key=stepper.engine.new_key())
-        parameters = self.model._packed(stepper.dtype)
-        times = enumerate(series, as_count(state.t, "The time step"))
-        if stepper.in_place:
-            self._state = State()  # from here on there is no going back
-        generations, summaries = stepper.advance(
-            state.generation, [StepInputs(state.key, t, y, parameters) for t, y in times]
-        )
-        steps = []
-        for k, summary in enumerate(summaries):
-            state, step = self._book(state, generations[min(k, len(generations) - 1)], summary)
-            steps.append(step)
-        self._state = state
-        return steps
-
-    def _book(self, before: State, now: Generation, summary: Summary) -> tuple[State, FilterStep]:
-        stepper, states = self._stepper, self.model._source.state
-        if summary.status:
-            raise ValueError(FAULTS[summary.status].format(before.t))
-        log_mean = summary.log_mean(stepper.n)
-        total = before.log_likelihood + (summary.maximum + log_mean - before.inherited)
-        past = None
-        if stepper.keeps_genealogy:
-            last = before.generation
-            past = Past(
-                before.past,
-                now.particles,
-                last.bequest.ancestors if last and before.resampled else NULL,
+            totals = np.concatenate([account.log_likelihood[0] for _, account in taken])
+            found = summaries(stepper, np.concatenate([records[0] for records, _ in taken]))
+            particles, log_weights = download_generation(
+                stepper, self._latest(), self._state.account
             )
-        state = State(
-            before.t + 1,
-            before.key,
-            total,
-            0.0 if stepper.complete and summary.stages else log_mean,
-            summary.maximum + log_mean + float(np.log(stepper.n)),
-            now,
-            summary.stages > 0,
-            past,
-        )
-        ess, mean = ess_from_sums(summary.total, summary.squares, stepper.n), summary.mean
-        moments = mean[:states], summary.var[:states]
-        return state, FilterStep(before.t, total, *moments, ess, summary.stages, mean[states:])
+            past = download_past(stepper, self._state.past)
+            genealogy, history, weights = (
+                (None,) * 3 if past is None else (each[0] for each in past)
+            )
+            return FilterResult(
+                float(totals[-1]),
+                totals,
+                *found[:5],
+                particles[0],
+                log_weights[0],
+                genealogy,
+                history,
+                weights,
+                found.quantiles,
+            )
 
-    def _result(self, steps: list[FilterStep]) -> FilterResult:
-        fields = "log_likelihood", "mean", "var", "ess", "stages", "statistics"
-        totals, mean, var, ess, stages, statistics = (
-            np.array([getattr(step, name) for step in steps]) for name in fields
-        )
-        now = self._latest()
-        log_weights = self._download(now.log_weights, len(self._stepper.own)).astype(np.float64)
-        last = self._states(now.particles), log_weights - self._state.log_total
-        return FilterResult(
-            float(totals[-1]),
-            totals,
-            mean,
-            var,
-            ess,
-            stages,
-            statistics,
-            *last,
-            self._genealogy(),
-            self._history(),
-        )
-
-    def _past(self) -> list[Past]:
-        kept, past = [], self._state.past
-        while past:
-            kept.append(past)
-            past = past.before
-        return kept[::-1]
-
-    def _genealogy(self) -> NDArray[np.int32] | None:
-        if not self._stepper.keeps_genealogy:
-            return None
-        n, kept = self._stepper.n, self._past()
-        found = np.empty((len(kept), n), np.int32)
-        for row, past in zip(found, kept, strict=True):
-            row[:] = np.arange(n) if past.parents is NULL else self._download(past.parents, n)
-        return found
-
-    def _history(self) -> NDArray[Any] | None:
-        if not self._stepper.keeps_genealogy:
-            return None
-        kept = self._past()
-        found = np.empty(
-            (len(kept), self._stepper.n, self.model._source.state), self._stepper.dtype
-        )
-        for row, past in zip(found, kept, strict=True):
-            row[:] = self._states(past.particles)
-        return found
-
-    def _states(self, particles: Particles) -> NDArray[Any]:
-        columns = self._download(particles.values, self.model._source.state * particles.pitch)
-        return np.ascontiguousarray(
-            columns.reshape(-1, particles.pitch)[:, : len(self._stepper.own)].T
-        )
-
-    def _download(self, view: View, count: int) -> NDArray[Any]:
-        with Call(queue=self._stepper.queue) as call:
-            return call.fetch(view, count)
+    def _take(self, series: NDArray[Any], inputs: NDArray[Any]) -> tuple[NDArray[np.void], Account]:
+        """Take some steps, all or none."""
+        stepper, engine, before = self._stepper, self._engine, self._state
+        as_count(before.t + len(series), "The time step")
+        with engine.lock:
+            place = engine.state
+            try:
+                key = before.key if before.t else engine.new_key()
+                if stepper.overwrites:
+                    self._state = _START  # from here on there is no going back
+                segment = Segment(before.t, series[None], inputs, self.model._values, key, engine)
+                progress = stepper.advance(before.generation, segment)
+                raise_failure(stepper, progress, before.t)
+                account = before.account.after(
+                    progress.records, stepper.settings.n, stepper.complete
+                )
+                past = remember(stepper, before.past, progress, account)
+                resampled = bool(progress.records["stages"][0, -1])
+                state = State(
+                    before.t + len(series),
+                    key,
+                    account.at(-1),
+                    progress.generations[-1],
+                    resampled,
+                    past,
+                )
+            except KeyboardInterrupt:
+                engine.restore(
+                    place
+                )  # so that the steps come out the same when they are taken again
+                raise
+            self._state = state
+        return progress.records, account
 
     def _copy(self, view: View, axes: strided.Axes) -> DeviceArray:
         with Call(queue=self._stepper.queue) as call:
@@ -230,5 +213,14 @@ class FilterBase:
         return self._state.generation
 
 
-def _show(done: int, total: int) -> None:
-    print(f"\rstep {done} of {total}", end="\n" * (done == total), file=sys.stderr, flush=True)
+def reporter(progress: ProgressOption, unit: str) -> Callable[[int, int], object]:
+    def show(done: int, total: int) -> None:
+        if progress:
+            print(
+                f"\r{unit} {done} of {total}",
+                end="\n" * (done == total),
+                file=sys.stderr,
+                flush=True,
+            )
+
+    return progress if callable(progress) else show

@@ -2,92 +2,137 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import numpy as np
+import pyopencl as cl
 
 from .._ancestry.offspring import write_permuted
+from .._primitives.ordinals import to_ordinal
+from .._primitives.quantiles import as_fractions, select
 from .._primitives.rows import Rows
 from .._primitives.weights import Weights
 from .._resampling.scheme import Job, Request, adapt, draw, stage_count, traits
-from .._runtime.arrays import FLOAT64, INT32, NULL, View
+from .._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from .._runtime.call import Call
 from .._runtime.plans import Grid, pipeline
-from ._propagator import NO_PARENTS, Parents, StepInputs
-from ._stepper import Generation, Stepper
-from ._summary import Summary, record_dtype, summarise
+from ..random._engine import Engine
+from ._data import Given
+from ._propagator import NO_PARENTS, Parents, Particles, Step
+from ._stepper import Generation, Progress, Segment, Settings, Stepper
+from ._summary import record_dtype, summarise
+
+
+def require_room_for_genealogy(stepper: Stepper, steps: int) -> None:
+    settings, device = stepper.settings, stepper.queue.device
+    each = settings.n * (
+        INT32.itemsize + (stepper.propagator.columns + 1) * settings.dtype.itemsize
+    )
+    if settings.genealogy and steps * each > device.global_mem_size:
+        raise MemoryError(
+            f"The genealogy of {steps:,} steps would take {steps * each:,} bytes, and "
+            f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
+        )
 
 
 class LocalStepper(Stepper):
-    def configure(self, one_stage: bool, in_place: bool, genealogy: bool) -> None:
-        own = traits(self.scheme)
-        if one_stage and not own.single_stages:
+    """It serves every scheme and size."""
+
+    def __init__(self, settings: Settings, queue: cl.CommandQueue) -> None:
+        own = traits(settings.scheme)
+        if settings.one_stage and not own.single_stages:
             raise ValueError("one_stage is for the butterfly. Pass scheme='butterfly'.")
-        if in_place and (one_stage or not own.permutable):
+        if settings.in_place and (settings.one_stage or not own.permutable):
             raise ValueError(
                 "With Augmented or one_stage a survivor cannot keep its own slot, whose weight may "
                 "differ. Pass in_place=False."
             )
-        self.one_stage, self.permutes, self.keeps_genealogy = one_stage, in_place, genealogy
-        self.in_place = in_place and not genealogy
-        every_stage = own.equalises and self.threshold == 1 and not one_stage
+        super().__init__(settings, queue)
+        self.n, self.dtype, self.threshold = settings.n, settings.dtype, settings.threshold
+        self.overwrites = settings.in_place and not settings.genealogy
+        every_stage = own.equalises and self.threshold == 1 and not settings.one_stage
         # A complete scheme is given linear weights, on a scale of the filter's own.
         self.complete = own.scale_free and (every_stage or not own.staged)
+        self.stages = stage_count(settings.scheme, self.n) if self.complete else 1
 
     def expect(self, steps: int) -> None:
-        each = self.n * (INT32.itemsize + self.propagator.columns * self.dtype.itemsize)
-        device = self.queue.device
-        if self.keeps_genealogy and steps * each > device.global_mem_size:
-            raise MemoryError(
-                f"The genealogy of {steps:,} steps would take {steps * each:,} bytes, and "
-                f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
-            )
+        require_room_for_genealogy(self, steps)
 
-    def advance(
-        self, last: Generation | None, steps: Sequence[StepInputs]
-    ) -> tuple[list[Generation], list[Summary]]:
+    def advance(self, last: Generation | None, segment: Segment) -> Progress:
+        propagator, count = self.propagator, len(segment.inputs)
+        levels = (self.settings.quantiles or ()) if segment.summaries else ()
+        record = record_dtype(
+            self.dtype, propagator.columns, (len(levels), propagator.model.n_states)
+        )
         generations: list[Generation] = []
         with Call(queue=self.queue) as call:
-            records = call.empty(len(steps), record_dtype(self.propagator.columns, self.dtype))
-            for k, step in enumerate(steps):
-                last = self._step(call, last.bequest if last else NO_PARENTS, step, records.skip(k))
-                generations = [*generations, last] if self.keeps_genealogy else [last]
-            fetched = call.fetch_later(records, len(steps))
-        stages = stage_count(self.scheme, self.n) if self.complete else 1
-        summaries = map(Summary.read, fetched)
-        return generations, [each._replace(stages=each.stages * stages) for each in summaries]
+            given = Given.upload(
+                call, segment.y, segment.inputs, segment.values, propagator.parameters, 1
+            )
+            records = call.empty(count, record)
+            for k, step in enumerate(propagator.steps(segment.key, segment.t, given, count)):
+                last = self._step(
+                    call,
+                    last.bequest if last else NO_PARENTS,
+                    step,
+                    segment.engine,
+                    records.skip(k),
+                    levels,
+                )
+                generations = [*generations, last] if self.settings.genealogy else [last]
+            fetched = call.fetch_later(records, count)
+        return Progress(generations, fetched[None], given.report)
 
-    def _step(self, call: Call, parents: Parents, step: StepInputs, record: View) -> Generation:
-        if self.in_place and step.t:
+    def _step(
+        self,
+        call: Call,
+        parents: Parents,
+        step: Step,
+        engine: Engine,
+        record: View,
+        levels: tuple[float, ...],
+    ) -> Generation:
+        if self.overwrites and step.t:
             particles, parents = parents.particles, self._replace_dead(call, parents)
         else:
             particles = self.propagator.allocate(call, self.n)
         log_weights = self.propagator.move(call, step, self.n, parents, particles)
-        rows = Rows(log_weights, 1, self.n, "log")
-        linear = summarise(call, particles, rows, self.least_ess, record)
+        linear = summarise(call, particles, log_weights, self.n, self.least_ess, record)
+        if levels:
+            self._find_quantiles(call, particles, linear, levels, record.member("quantiles"))
         ancestors, carried = NULL, log_weights
         if self.threshold:
-            ancestors, carried = self._resample(call, rows, linear, record, step.t)
+            ancestors, carried = self._resample(call, engine, log_weights, linear, record, step.t)
         return Generation(
             particles, log_weights, Parents(particles, ancestors, record, carried, self.complete)
         )
 
+    def _find_quantiles(
+        self, call: Call, particles: Particles, linear: Rows, levels: tuple[float, ...], out: View
+    ) -> None:
+        states = Rows(particles.values, self.propagator.model.n_states, self.n, "signed")
+        largest = call.upload(np.array([to_ordinal(1.0, self.dtype, log=False)], UINT64))
+        select(call, states, particles.pitch, linear, largest, as_fractions(levels), out)
+
     def _resample(
-        self, call: Call, log_weights: Rows, linear: View, record: View, t: int
+        self, call: Call, engine: Engine, log_weights: View, linear: Rows, record: View, t: int
     ) -> tuple[View, View]:
         """Return the ancestors, and the log-weights that the offspring carry."""
-        n, stages, carried = self.n, record.member("stages"), log_weights.values
+        n, stages, carried = self.n, record.member("stages"), log_weights
         ancestors = call.empty(n, INT32)
         if self.complete:
-            weights = Weights(Rows(linear, 1, n, "linear", stages if self.threshold < 1 else NULL))
-            refusal = draw(self.scheme, Job(call, weights, n, self.engine, ancestors)).refusal
+            weights = Weights(linear._replace(mask=stages) if self.threshold < 1 else linear)
+            refusal = draw(self.settings.scheme, Job(call, weights, n, engine, ancestors)).refusal
         else:
-            job = Job(call, Weights(log_weights), n, self.engine, ancestors)
+            job = Job(call, Weights(Rows(log_weights, 1, n, "log")), n, engine, ancestors)
             request = Request(
-                self.threshold, call.empty(1, FLOAT64), record, t if self.one_stage else None
+                self.threshold,
+                call.empty(1, FLOAT64),
+                record,
+                t if self.settings.one_stage else None,
             )
             carried = call.empty(n, self.dtype)
-            adapted = adapt(self.scheme, job, request, carried, stages)
+            adapted = adapt(self.settings.scheme, job, request, carried, stages)
             refusal = adapted.refusal
-            if self.one_stage:
+            if self.settings.one_stage:
                 radix = adapted.test.levels.radices[0]
                 ancestors, carried = self._interleave(call, record, radix, ancestors, carried)
         if refusal:
@@ -95,7 +140,7 @@ class LocalStepper(Stepper):
             call.check(
                 refusal.status, 1, lambda row: ValueError(f"At time step {t}: {explain(row)}")
             )
-        if self.permutes:
+        if self.settings.in_place:
             write_permuted(call, Rows(ancestors, 1, n, "integer"), ancestors)
         return ancestors, carried
 

@@ -1,42 +1,63 @@
-"""A state-space model: its snippets, and the parameters and observations that they read."""
+"""A state-space model: its snippets, and the parameters that they read."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from pyopencl.array import Array
+import pyopencl as cl
+from numpy.typing import DTypeLike, NDArray
 
-from .._runtime.arguments import as_count, as_flag, as_numbers, first_true
-from .._runtime.arrays import download
+from .._runtime.arguments import (
+    ArrayInput,
+    Floats,
+    Size,
+    as_count,
+    as_flag,
+    as_shape,
+    require_version,
+)
+from ..random._generator import Seed
 from . import _snippets
+from ._data import Inputs, Values, on_host
+from ._description import Description
+from ._simulate import simulate
+from ._translate import translate
 
 _MOST_COLUMNS = 4096  # a particle lives in a work-item's private memory
-
-
-def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
-    array = as_numbers(value, name, gaps)
-    return np.array(download(array) if isinstance(array, Array) else array, np.float64)
+_MOST_SUBSTEPS = 4095  # the counter of the draws has 12 bits for them
+_PICKLE_VERSION = 2  # those of version 1 have no number
 
 
 class Model:
-    """A state-space model, in snippets of OpenCL C. docs/filters.md says what they see and call.
+    """A state-space model, in snippets of OpenCL C. docs/models.md says what they see and call.
 
     Args:
         initial: Sets the state ``x`` at time 0.
         transition: Sets ``x`` from ``previous``, of which it starts as a copy.
         log_likelihood: Returns the log density of the observation ``y`` given ``x``.
         parameters: Numbers and arrays, which the snippets read by name.
-        n_states, n_observed: The lengths of ``x`` and ``y``.
-        proposal, initial_proposal: Each sets ``x`` in view of ``y``, in place of `transition` or
-            `initial`, and returns the log of the model's density of ``x`` over its own.
-        statistics, n_statistics: Adds to the sums ``s`` that each particle carries along its path.
+        n_states: The length of ``x``; 1 by default.
+        n_observed: The length of ``y``.
+        states: Names for ``x[0]``, ``x[1]`` and so on. They set `n_states`.
+        inputs: The shape of each value that is given anew for each step, by name.
+        substeps: How often `transition` runs in a step.
+        observe: Draws an observation ``y`` given ``x``, for `simulate` and forecasts.
+        proposal: Sets ``x`` in view of ``y``, in place of `transition`, and returns the log of the
+            model's density of ``x`` over its own.
+        initial_proposal: The same for `initial`.
+        statistics: Adds to the sums ``s`` that each particle carries along its path.
+        n_statistics: The length of ``s``.
         preamble: Functions and macros for the snippets.
         partial: Whether the snippets take observations that are NaN in part. Otherwise those are
             missing as a whole.
+
+    Raises:
+        ValueError: A name is taken, a parameter has a NaN, or a snippet has a fault that shows
+            without compiling it.
 
     >>> walk = clr.smc.Model(
     ...     initial="x[0] = normal();",
@@ -55,10 +76,14 @@ class Model:
         initial: str,
         transition: str,
         log_likelihood: str,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayInput] | None = None,
         *,
-        n_states: int = 1,
+        n_states: int | None = None,
         n_observed: int = 1,
+        states: Sequence[str] | None = None,
+        inputs: Mapping[str, Size] | None = None,
+        substeps: int = 1,
+        observe: str | None = None,
         proposal: str | None = None,
         initial_proposal: str | None = None,
         statistics: str | None = None,
@@ -66,94 +91,178 @@ class Model:
         preamble: str | None = None,
         partial: bool = False,
     ) -> None:
-        lengths = {
-            "x": as_count(n_states, "n_states", _MOST_COLUMNS),
-            "y": as_count(n_observed, "n_observed", 2**24),
-            "s": as_count(n_statistics, "n_statistics", _MOST_COLUMNS),
-        }
-        if not lengths["x"] or not lengths["y"]:
-            raise ValueError("n_states and n_observed must be at least 1")
-        if (statistics is None) != (lengths["s"] == 0):
-            raise ValueError("Pass both statistics and n_statistics, the length of s, or neither.")
-        self._n_observed, self._partial = lengths["y"], as_flag(partial, "partial")
         self._values = {name: _value(name, each) for name, each in dict(parameters or {}).items()}
-        places, end = [], self._n_observed
-        for name, value in self._values.items():
-            places.append((name, end, value.ndim == 0))
-            end += value.size
-        arrays = {name: value.size for name, value in self._values.items() if value.ndim}
-        arrays.update(x=lengths["x"], previous=lengths["x"], y=lengths["y"])
         required = {"initial": initial, "transition": transition, "log_likelihood": log_likelihood}
-        optional = {"proposal": proposal, "initial_proposal": initial_proposal}
+        optional = {
+            "proposal": proposal,
+            "initial_proposal": initial_proposal,
+            "statistics": statistics,
+            "observe": observe,
+            "preamble": preamble,
+        }
         texts = {**required, **{name: text for name, text in optional.items() if text is not None}}
-        snippets = [(name, _snippets.checked(name, text, arrays)) for name, text in texts.items()]
-        if statistics is not None:
-            seen = {**arrays, "s": lengths["s"]}
-            snippets.append(("statistics", _snippets.checked("statistics", statistics, seen)))
-        if preamble is not None:
-            snippets.append(("preamble", _snippets.checked("preamble", preamble, {})))
-        self._source = _snippets.Source(tuple(snippets), lengths["x"], lengths["s"], tuple(places))
+        names = (states,) if isinstance(states, str) else () if states is None else tuple(states)
+        if inputs is not None and not isinstance(inputs, Mapping):
+            raise TypeError("inputs must map each name to its shape, which is () for a number")
+        self._description = Description(
+            snippets=tuple((name, _snippets.as_text(name, text)) for name, text in texts.items()),
+            n_states=as_count(
+                (len(names) or 1) if n_states is None else n_states, "n_states", _MOST_COLUMNS
+            ),
+            n_observed=as_count(n_observed, "n_observed", 2**24),
+            n_statistics=as_count(n_statistics, "n_statistics", _MOST_COLUMNS),
+            parameters=tuple((name, value.shape) for name, value in self._values.items()),
+            inputs=tuple((name, as_shape(shape)) for name, shape in (inputs or {}).items()),
+            states=names,
+            substeps=as_count(substeps, "substeps", _MOST_SUBSTEPS),
+            partial=as_flag(partial, "partial"),
+        )
+        _check(self._description)
+        for slip in translate(self._description, True).warnings:
+            warnings.warn(slip, stacklevel=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "version": _PICKLE_VERSION,
+            "_description": self._description._asdict(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        for value in *self._values.values(), *state.get("_given", {}).values():
-            value.flags.writeable = False
+        state = dict(state)
+        if "version" in state:
+            require_version(state, "model", _PICKLE_VERSION)
+            vars(self).update(state, _description=Description(**state["_description"]))
+            del vars(self)["version"]
+        else:
+            source = state.pop("_source")
+            shapes = tuple((name, value.shape) for name, value in state["_values"].items())
+            sizes = source.state, state.pop("_n_observed"), source.statistics
+            description = Description(
+                source.snippets, *sizes, shapes, partial=state.pop("_partial")
+            )
+            vars(self).update(state, _description=description)
+            self._upgrade()
+        for value in self.parameters.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def _upgrade(self) -> None:
+        """Give a model from a pickle of version 1 what its class has gained since."""
 
     @property
     def parameters(self) -> Mapping[str, Any]:
         """The values now, as floats and read-only arrays. `update` changes them."""
         return MappingProxyType({k: v if v.ndim else float(v) for k, v in self._values.items()})
 
-    def update(self, /, **parameters: Any) -> None:
-        """Change parameters, from each filter's next step on. Nothing is compiled again."""
-        values = dict(self._values)
-        for name, given in parameters.items():
-            if name not in self.parameters:
-                known = ", ".join(self.parameters) or "none"
-                raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
-            values[name] = _value(name, given)
-            if values[name].shape != self._values[name].shape:
-                raise ValueError(
-                    f"{name} has shape {self._values[name].shape}, not {values[name].shape}. "
-                    "Make a new model to change a shape."
-                )
-        self._check(values)
-        self._values = values
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, if they have any."""
+        return self._description.states
 
-    def _check(self, values: Mapping[str, NDArray[np.float64]]) -> None:
+    def update(self, /, **parameters: ArrayInput) -> None:
+        """Change parameters, from each filter's next step on. Nothing is compiled again.
+
+        Args:
+            parameters: New values by name, in the shapes that they had.
+
+        Raises:
+            ValueError: A name is unknown, or a value has another shape or a NaN.
+        """
+        self._values = dict(self._with(parameters, batch=False)[0])
+
+    def _with(
+        self, changes: Mapping[str, object], batch: bool, each: bool = False
+    ) -> tuple[Values, dict[str, int]]:
+        """Return the values that the kernels read after some changes, and the lengths of batches.
+
+        With `batch`, a change may have a leading axis with a value for each filter. With `each`,
+        all are known to have one.
+        """
+        values, lengths = dict(self._values), {}
+        for name, given in changes.items():
+            if name not in self._values:
+                known = ", ".join(self._values) or "none"
+                raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
+            value, shape = _value(name, given), self._values[name].shape
+            if batch and value.ndim and value.shape[1:] == shape:
+                lengths[name] = len(value)
+            elif value.shape != shape:
+                advice = (
+                    "A batch has one more axis, in front."
+                    if batch
+                    else "Make a new model to change a shape."
+                )
+                raise ValueError(f"{name} has shape {shape}, not {value.shape}. {advice}")
+            values[name] = value
+        require_one_length(lengths)
+        self._check(values)
+        return values, lengths
+
+    def _check(self, values: Values) -> None:
         """Refuse values that the model makes no sense of."""
 
-    def _observations(self, given: Any, dtype: np.dtype[Any], first: int) -> NDArray[Any]:
-        """A series from time `first` on, with a row for each step."""
-        series, width = on_host(given, "observations", gaps=True), self._n_observed
-        if series.ndim == 1 and width == 1:
-            series = series[:, None]
-        if series.ndim != 2 or series.shape[1] != width or not len(series):
+    def simulate(
+        self,
+        steps: int,
+        rng: Seed = None,
+        *,
+        size: int | None = None,
+        inputs: Inputs | None = None,
+        dtype: DTypeLike | None = None,
+        queue: cl.CommandQueue | None = None,
+    ) -> tuple[Floats, NDArray[Any] | None]:
+        """Draw states and observations from the model, on the device.
+
+        Args:
+            steps: The length of a path, from time 0.
+            rng: As in `resample`.
+            size: The number of independent paths, which adds a leading axis.
+            inputs: A mapping of arrays with a row for each step, or a DataFrame.
+            dtype: float32, the default, or float64.
+            queue: The queue to use if the generator has none.
+
+        Returns:
+            States ``(steps, n_states)`` and observations ``(steps, n_observed)``. Without an
+            `observe` snippet the observations are None.
+
+        Raises:
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A state becomes NaN.
+        """
+        return simulate(self._description, self._values, steps, rng, size, inputs, dtype, queue)
+
+
+def require_one_length(lengths: Mapping[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
+        raise ValueError(f"A batch has one number of filters, and this has {found}.")
+
+
+def _check(model: Description) -> None:
+    if not (model.n_states and model.n_observed and model.substeps):
+        raise ValueError("n_states, n_observed and substeps must be at least 1")
+    if ("statistics" in dict(model.snippets)) != (model.n_statistics > 0):
+        raise ValueError("Pass both statistics and n_statistics, the length of s, or neither.")
+    if model.states and len(model.states) != model.n_states:
+        raise ValueError(
+            f"n_states is {model.n_states}, and there are {len(model.states)} names of states."
+        )
+    named = [(name, "parameter") for name, _ in model.parameters]
+    named += [(name, "input") for name, _ in model.inputs] + [
+        (name, "state") for name in model.states
+    ]
+    seen: dict[str, str] = {}
+    for name, what in named:
+        _snippets.check_name(name, what)
+        if name in seen:
             raise ValueError(
-                f"The model observes {width} number{'s' * (width > 1)} a step, so observations "
-                f"must have shape (T, {width}) with T at least 1, not {series.shape}."
+                f"The name {name!r} is given twice, as {seen[name]} and as {what}. Rename one."
             )
-        huge = abs(series) > np.finfo(dtype).max
-        if huge.any():
-            index = first_true(huge)
-            raise ValueError(
-                f"The observation at time step {first + index[0]} is {series[index]}, and must be "
-                f"finite in {dtype}. Pass NaN for a missing one."
-            )
-        if not self._partial:
-            series[np.isnan(series).any(axis=1)] = np.nan
-        return series.astype(dtype)
-
-    def _packed(self, dtype: np.dtype[Any]) -> NDArray[Any]:
-        """The parameters, as they follow an observation in a step's inputs."""
-        flat = np.concatenate([np.empty(0), *(value.ravel() for value in self._values.values())])
-        if np.any(np.isfinite(flat) & (abs(flat) > np.finfo(dtype).max)):
-            raise ValueError(f"A parameter is too large for {dtype}. Pass dtype=np.float64.")
-        return flat.astype(dtype)
+        seen[name] = what
 
 
-def _value(name: str, given: Any) -> NDArray[np.float64]:
-    _snippets.check_name(name)
+def _value(name: str, given: object) -> NDArray[np.float64]:
     value = on_host(given, name)
     if np.isnan(value).any():
         raise ValueError(f"The parameter {name} has a NaN. Give it numbers.")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import struct
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +15,12 @@ from .._runtime.commands import Commands
 from .._runtime.declarations import C_NAMES
 from .._runtime.errors import DeviceError
 from .._runtime.plans import Grid, Pipeline, pipeline
-from ._snippets import Source
+from . import _snippets
+from ._data import Given, ParameterCache
+from ._description import Description
+from ._translate import translate
+
+_REAL_INDEX = 2**31  # marks a subscript whose index is a real
 
 
 class Particles(NamedTuple):
@@ -23,17 +31,16 @@ class Particles(NamedTuple):
     columns: int
 
 
-class StepInputs(NamedTuple):
+class Step(NamedTuple):
     """All that one step of the model reads, but for the particles."""
 
     key: int
     t: int
-    y: NDArray[Any]
-    parameters: NDArray[Any]
+    given: Given
 
 
 class Parents(NamedTuple):
-    """What a generation inherits: see kernels/smc/move.cl.mako."""
+    """What a generation inherits: see kernels/smc/parents.cl.mako."""
 
     particles: Particles
     ancestors: View = NULL  # without them, each particle is its own parent
@@ -53,66 +60,107 @@ def pitch_for(n: int) -> int:
 class Propagator:
     """Launches the kernels of a model in one precision."""
 
-    def __init__(self, source: Source, dtype: np.dtype[Any]) -> None:
-        self.source = source
+    def __init__(self, description: Description, dtype: np.dtype[Any]) -> None:
+        self.description = description
         self.dtype = dtype
         self.real = C_NAMES[dtype]
-        self.columns = source.state + source.statistics
-        self._built = source if dtype.itemsize == 8 else source.narrowed()
+        self.model = translate(description, dtype.itemsize < 8)
+        self.columns = self.model.columns
+        self.parameters = ParameterCache(description, dtype)
 
-    def _pipeline(self, replay: bool) -> Pipeline:
-        options = {"generator": "philox", "lanes": 1, "model": self._built, "replay": replay}
-        return pipeline("smc/move", real=self.real, **options)
+    def pipeline(self, template: str, **options: object) -> Pipeline:
+        common = {"kind": "linear", "replay": False, "space": "global"}
+        return pipeline(template, real=self.real, model=self.model, **{**common, **options})
 
-    def _grid(self, n: int) -> Grid:
-        return Grid(1, n, work=8 * self.columns * n)
+    def grid(self, n: int, steps: int = 1) -> Grid:
+        return Grid(1, n, work=self.model.cost * n * steps)
 
-    def build(self, call: Commands, n: int) -> None:
-        """Compile the model, and raise a ValueError if a snippet is at fault."""
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Turn a failed build into a ValueError, if a snippet is at fault."""
         try:
-            call.plan(self._pipeline(False), self._grid(n))
+            yield
         except DeviceError as error:
-            raise (self.source.blame(str(error)) or error) from error.__cause__
+            raise (_snippets.blame(dict(self.description.snippets), str(error)) or error) from None
 
-    def allocate(self, call: Commands, n: int) -> Particles:
+    def allocate(self, call: Commands, n: int, generations: int = 1) -> Particles:
         pitch = pitch_for(n)
-        values = call.empty(self.columns * pitch, self.dtype, "the particles")
+        values = call.empty(generations * self.columns * pitch, self.dtype, "the particles")
         return Particles(values, pitch, self.columns)
+
+    def steps(self, key: int, t: int, given: Given, count: int) -> list[Step]:
+        """Split what is given for some steps of one filter."""
+        y, inputs, model = given.y, given.inputs, self.model
+        return [
+            Step(
+                key,
+                t + k,
+                given._replace(
+                    y=y.skip(k * model.n_observed), inputs=inputs.skip(k * model.input_size)
+                ),
+            )
+            for k in range(count)
+        ]
 
     def move(
         self,
         call: Commands,
-        step: StepInputs,
+        step: Step,
         n: int,
         parents: Parents,
         particles: Particles,
         first: int = 0,
-        identities: View = NULL,
     ) -> View:
-        """Fill n particles, and return their log-weights.
+        """Fill n particles, which are numbered from `first`, and return their log-weights."""
+        log_weights = call.empty(n, self.dtype)
+        self._launch(call, step, n, parents, particles, False, first=first, log_weights=log_weights)
+        return log_weights
 
-        They are numbered from `first`. With `identities` they are replayed, and have no weights.
-        """
-        replay = identities is not NULL
-        log_weights = NULL if replay else call.empty(n, self.dtype)
+    def replay(
+        self,
+        call: Commands,
+        step: Step,
+        n: int,
+        parents: Parents,
+        particles: Particles,
+        identities: View,
+    ) -> None:
+        """Fill n particles that have the given numbers."""
+        self._launch(call, step, n, parents, particles, True, identities=identities)
+
+    def _launch(
+        self,
+        call: Commands,
+        step: Step,
+        n: int,
+        parents: Parents,
+        particles: Particles,
+        replay: bool,
+        **arguments: object,
+    ) -> None:
         call.launch(
-            self._pipeline(replay),
-            self._grid(n),
+            self.pipeline("smc/move", replay=replay),
+            self.grid(n),
+            given=step.given,
             key=step.key,
             t=step.t,
-            missing=bool(np.isnan(step.y).all()),
-            inputs=call.upload(np.concatenate([step.y, step.parameters])),
             n=n,
-            first=first,
-            identities=identities,
-            origin=parents.particles.values,
-            origin_pitch=parents.particles.pitch,
-            ancestors=parents.ancestors,
-            record=parents.record,
-            carried=parents.log_weights,
-            complete=parents.complete,
+            parents=parents,
             particles=particles.values,
             pitch=particles.pitch,
-            log_weights=log_weights,
+            **arguments,
         )
-        return log_weights
+
+    def index_error(self, report: NDArray[np.uint32], where: str = "") -> IndexError | None:
+        """Word what a filter's kernels have reported, if anything."""
+        reported, t, number, bits = report.tolist()
+        if not reported:
+            return None
+        snippet, line, array, length, axis = self.model.subscripts[number % _REAL_INDEX - 1]
+        index = struct.unpack("<f" if number >= _REAL_INDEX else "<i", struct.pack("<I", bits))[0]
+        complaint = (
+            f"gives {array} the index {index:.10g}{'' if axis is None else f' on axis {axis}'} at "
+            f"time step {t}{where}. It must be a whole number in [0, {length})."
+        )
+        text = dict(self.description.snippets)[snippet]
+        return IndexError(_snippets.located(snippet, text, line, complaint))

@@ -10,79 +10,99 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._primitives.ordinals import to_log_weight
+from .._primitives.ordinals import to_log_weights
 from .._primitives.rows import Rows
-from .._primitives.sums import ONE, SUMS, to_int
+from .._primitives.sums import ONE, SUMS, ess_from_sums, to_floats
 from .._resampling.ess_test import as_soft_double
 from .._runtime.arrays import View
 from .._runtime.commands import Commands
 from .._runtime.plans import Grid, Scratch
 from ._propagator import Particles
 
+VANISHED, INVALID = 1, 2  # the statuses of a step that has failed
+
 
 @functools.cache
-def record_dtype(columns: int, dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return the type of a record: the sums, and then the mean and the variance of each column."""
-    fields = np.dtype([*SUMS.descr, ("moments", dtype, (columns, 2))])
-    return np.dtype([*fields.descr, ("padding", np.uint8, -fields.itemsize % 16 + 16)])
+def record_dtype(
+    dtype: np.dtype[Any], columns: int, quantiles: tuple[int, int] = (0, 0)
+) -> np.dtype[Any]:
+    """Return the type of a record: the sums, each column's mean and variance, and the quantiles."""
+    fields = np.dtype(
+        [*SUMS.descr, ("moments", dtype, (columns, 2)), ("quantiles", dtype, quantiles)]
+    )
+    return np.dtype([*fields.descr, ("padding", np.uint8, (-fields.itemsize % 16,))])
 
 
-class Summary(NamedTuple):
-    stages: int
-    status: int
-    maximum: float  # the largest log-weight
-    total: int  # of the integer weights,
-    squares: int  # and of their squares
-    mean: NDArray[np.float64]
-    var: NDArray[np.float64]
-
-    @classmethod
-    def read(cls, record: np.void) -> Summary:
-        moments = record["moments"]
-        return cls(
-            int(record["stages"]),
-            int(record["status"]),
-            to_log_weight(int(record["maximum"]), moments.dtype) if not record["status"] else 0.0,
-            to_int(record["total"]),
-            to_int(record["squares"]),
-            *moments.astype(np.float64).T,
-        )
-
-    def log_mean(self, n: int) -> float:
-        """Return the log of the mean weight over the largest."""
-        return math.log(self.total / (n * ONE))
+def soft_least_ess(least_ess: float, n: int) -> int:
+    """Return the threshold as kernels take it, which is finite."""
+    return as_soft_double(min(least_ess, 2.0 * n))
 
 
 def summarise(
     call: Commands,
     particles: Particles,
-    log_weights: Rows,
+    log_weights: View,
+    n: int,
     least_ess: float,
     record: View,
     agree: Callable[[Scratch], None] | None = None,
-) -> View:
-    """Write the record, and return the linear weights.
+) -> Rows:
+    """Write the record but for its quantiles, and return the linear weights.
 
     `agree` may raise the largest log-weight, once the kernels have found their own.
     """
-    n, columns = log_weights.n, particles.columns
-    linear = call.empty(particles.pitch, particles.values.dtype)
-    kernels, scratch = log_weights.pipeline("smc/summary"), None
-    grid = Grid(1, n, work=(1 + columns) * n, size=columns)
+    weights = Rows(call.empty(n, log_weights.dtype), 1, n, "linear")
+    kernels, scratch = weights.pipeline("smc/summary", space="global"), None
+    grid = Grid(1, n, work=(1 + particles.columns) * n, size=particles.columns)
     if agree:
-        scratch = call.launch(kernels.only("find_maximum"), grid, log_weights=log_weights)
+        scratch = call.launch(
+            kernels.only("find_maximum"), grid, weights=weights, log_weights=log_weights
+        )
         agree(scratch)
         kernels = kernels.only("weigh", "write_record")
     call.launch(
         kernels,
         grid,
         scratch,
+        weights=weights,
         log_weights=log_weights,
-        linear=linear,
         particles=particles.values,
         pitch=particles.pitch,
-        columns=columns,
-        least_ess=as_soft_double(min(least_ess, 2.0 * n)),
+        columns=particles.columns,
+        least_ess=soft_least_ess(least_ess, n),
         record=record,
     )
-    return linear
+    return weights
+
+
+class Account(NamedTuple):
+    """The running likelihood of each filter, with an axis of time after that of the filters."""
+
+    log_likelihood: NDArray[np.float64]  # -inf once the weights have vanished
+    inherited: NDArray[np.float64]  # the log of the mean weight that the next step starts from
+    log_total: NDArray[np.float64]  # of the weights
+
+    @classmethod
+    def opening(cls, filters: int = 1) -> Account:
+        return cls(*np.zeros((3, filters, 1)))
+
+    def at(self, k: int) -> Account:
+        return Account(*(each[:, k, None].copy() for each in self))
+
+    def after(self, records: NDArray[np.void], n: int, complete: bool) -> Account:
+        """Go on from the last time, through the records of some more steps."""
+        valid = records["status"] == 0
+        log_mean = np.log(np.where(valid, to_floats(records["total"]) / (n * ONE), 1))
+        maximum = np.where(
+            valid, to_log_weights(records["maximum"], records["moments"].dtype), -np.inf
+        )
+        inherited = np.where(records["stages"] > 0, 0, log_mean) if complete else log_mean
+        gains = maximum + log_mean - np.concatenate([self.inherited[:, -1:], inherited[:, :-1]], 1)
+        gains[:, 0] += self.log_likelihood[:, -1]
+        return Account(gains.cumsum(axis=1), inherited, maximum + log_mean + math.log(n))
+
+
+def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:
+    return ess_from_sums(
+        to_floats(records["total"]), np.maximum(to_floats(records["squares"]), 1), n
+    )

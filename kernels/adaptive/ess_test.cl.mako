@@ -21,17 +21,17 @@ ${scan.find_maximum("weights")}
 <%declare:kernel name="decide" per="row" scratch="${'' if summed else 'powers'}"
     takes="${'const Sums sums[1]' if summed else 'Row weights'}, uint n, ulong least_ess, uint complete,
            Progress progress[1], ulong pitch, soft_double levels[pitch], soft_double ess[1], uint depths[1]">
-    if (LOCAL_ID > 0) return;
 % if summed:
     const uint128 sum = sums->total, squares = sums->squares;
     const ulong maximum = sums->maximum;
     const bool valid = sums->status == 0;
 % else:
     uint128 squares;
-    const uint128 sum = join_powers(powers, chunks, &squares);
+    const uint128 sum = join_powers(weights, powers, &squares);
     const ulong maximum = row_maximum(weights);
     const bool valid = usable(maximum);
 % endif
+    if (LOCAL_ID > 0) return;
     const soft_double total = uint128_to_soft(sum, -52), most = to_soft(n, 0);
     const soft_double found = valid ? soft_over(soft_times(total, total), uint128_to_soft(squares, -51)) : 0;
     const Progress start = {maximum, total, n, 0};

@@ -33,3 +33,12 @@ INLINE vreal exponential(vreal x)
     const vbits biased = power + 2 * BIAS, first = biased >> 1;
     return mantissa * as_vreal(first << MANTISSA) * as_vreal((biased - first) << MANTISSA);
 }
+
+// exp(x) for x <= 0, but at least exp(-45). That is below 2^-64, so as a weight its integer is 0.
+// A NaN fails the comparison and goes there too.
+INLINE vreal clamped_exp(vreal x)
+{
+    vbits power;
+    const vreal mantissa = exp_parts(x > (real)-45 ? x : (vreal)-45, &power);
+    return as_vreal(as_vbits(mantissa) + (power << MANTISSA));
+}

@@ -5,11 +5,20 @@ ${include("runtime/types")}
 
 // An ordinal ranks the valid values from 0, which is NOTHING, and puts every invalid value at or
 // above INVALID. So one unsigned maximum both reduces and checks.
+#define MINUS_INFINITE (SIGN | INFINITE)
+#define INVALID_LOG (MINUS_INFINITE - ~MINUS_INFINITE)
+INLINE vbits log_ordinal(vbits x) { return (x >= SIGN ? ~x : x | SIGN) - ~MINUS_INFINITE; }
+
+INLINE bits log_weight_of(bits ordinal)
+{
+    const bits x = ordinal + ~MINUS_INFINITE;
+    return x >= SIGN ? x ^ SIGN : ~x;
+}
+
 % if kind == "log":
-#define NOTHING (SIGN | INFINITE)
-#define INVALID ((SIGN | INFINITE) - ~NOTHING)
-INLINE vbits ordinal(vbits x) { return (x >= SIGN ? ~x : x | SIGN) - ~NOTHING; }
-INLINE bits from_ordinal(bits x) { return x + ~NOTHING >= SIGN ? (x + ~NOTHING) ^ SIGN : ~(x + ~NOTHING); }
+#define NOTHING MINUS_INFINITE
+#define INVALID INVALID_LOG
+INLINE vbits ordinal(vbits x) { return log_ordinal(x); }
 % elif kind == "integer":
 #define NOTHING ((bits)0)
 #define INVALID SIGN

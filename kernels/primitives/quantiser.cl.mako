@@ -14,31 +14,26 @@ typedef struct {
 % endif
 } Quantiser;
 
+// For a positive normal weight, on the scale where the largest is 1 to 2.
+INLINE vulong quantise_below_two(vbits w)
+{
+    const vbits gap = BIAS - (w >> MANTISSA);
+    const vulong whole = TO(ulong, (w & (HIDDEN - 1)) | HIDDEN) << (52 - MANTISSA);
+    return whole >> TO(ulong, MIN(gap, (vbits)63));
+}
+
 % if kind == "log":
 ${include("primitives/exp")}
 
 INLINE Quantiser quantiser(bits maximum)
 {
-    const Quantiser q = {from_ordinal(maximum), BIAS, 52 - MANTISSA${", true, 1" * shortcuts}};
+    const Quantiser q = {log_weight_of(maximum), BIAS, 52 - MANTISSA${", true, 1" * shortcuts}};
     return q;
 }
 
-// exp(x - maximum), but at least exp(-45). That is below 2^-64, so its integer is 0. A NaN fails the
-// comparison and goes there too.
-INLINE vreal moderate_weight(Quantiser q, vbits x)
-{
-    const vreal gap = as_vreal(x) - as_${real}(q.maximum);
-    vbits power;
-    const vreal mantissa = exp_parts(gap > (real)-45 ? gap : (vreal)-45, &power);
-    return as_vreal(as_vbits(mantissa) + (power << MANTISSA));
-}
+INLINE vreal moderate_weight(Quantiser q, vbits x) { return clamped_exp(as_vreal(x) - as_${real}(q.maximum)); }
 
-INLINE vulong quantise(Quantiser q, vbits x)
-{
-    const vbits w = as_vbits(moderate_weight(q, x)), gap = BIAS - (w >> MANTISSA);
-    const vulong whole = TO(ulong, (w & (HIDDEN - 1)) | HIDDEN) << (52 - MANTISSA);
-    return whole >> TO(ulong, MIN(gap, (vbits)63));
-}
+INLINE vulong quantise(Quantiser q, vbits x) { return quantise_below_two(as_vbits(moderate_weight(q, x))); }
 
 // The weight on the scale where its integer form is 2^52 times as large.
 INLINE vreal relative_weight(Quantiser q, vbits x) { return exponential(as_vreal(x) - as_${real}(q.maximum)); }

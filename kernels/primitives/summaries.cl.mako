@@ -12,7 +12,7 @@ INLINE answer from_uint128(uint128 x) { return (answer)x.y * 0x1p64f + (answer)x
 INLINE answer summarise(Row r, global const uint128 *powers)
 {
     uint128 squares;
-    const uint128 sum = join_powers(powers, r.chunks, &squares);
+    const uint128 sum = join_powers(r, powers, &squares);
 % if summary == "ess":
     const answer total = from_uint128(sum) * 0x1p-52f;
     const answer ess = total * total / (from_uint128(squares) * 0x1p-51f);
@@ -20,7 +20,7 @@ INLINE answer summarise(Row r, global const uint128 *powers)
 % else:
     // The largest weight is exactly 2^52, so log1p keeps what the others add to it.
     const answer others = from_uint128(sub128(sum, to_uint128(1UL << 52))) * 0x1p-52f;
-    return as_${real}(from_ordinal(row_maximum(r))) + log1p(others);
+    return as_${real}(log_weight_of(row_maximum(r))) + log1p(others);
 % endif
 }
 
@@ -31,8 +31,9 @@ ${scan.find_maximum("weights")}
 </%declare:kernel>
 
 <%declare:kernel name="write_summary" per="row" takes="Row weights, ${answer} summaries[1]" scratch="powers">
+    const answer found = summarise(weights, powers);
     if (LOCAL_ID > 0) return;
-    *summaries = summarise(weights, powers);
+    *summaries = found;
 % if summary == "logsumexp":
     if (row_maximum(weights) == 0) *summaries = -INFINITY, *weights.status = 0;  // a sum of zeros is valid
 % endif

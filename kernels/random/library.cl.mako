@@ -5,6 +5,7 @@
 ${include(f"random/{generator}")}
 ${include("random/variates")}
 ${include("random/bounded")}
+${include("random/counts")}
 
 // `states` is the array from device_streams(n): rows of n words, and i < n picks the stream.
 % if generator == "xorwow":
@@ -101,6 +102,35 @@ INLINE real clr_beta(clr_stream *s, real a, real b)
     if (!is_shape(a) || !is_shape(b) || a == 0 || b == 0) return NAN;
     const Gamma first = next_gamma(s, a);
     return gamma_share(first, next_gamma(s, b));
+}
+
+// A count takes four words however often it retries: they key a Philox stream of its own.
+INLINE Counter next_counter(clr_stream *s)
+{
+    const ulong key = next_pair(s);
+    const Counter counter = {key, 0, next_pair(s)};
+    return counter;
+}
+
+// These give -1 for a parameter that is out of range, or a mean of 2^62 or more.
+INLINE long clr_poisson(clr_stream *s, real mean)
+{
+    const Counter counter = next_counter(s);
+    return mean >= 0 && mean < 0x1p62f ? (long)draw_poisson(mean, 0, counter) : -1;
+}
+
+INLINE long clr_binomial(clr_stream *s, long n, real p)
+{
+    if (!(n >= 0 && p >= 0 && p <= 1)) return -1;
+    const Counter counter = next_counter(s);
+    const long k = draw_binomial(n, MIN(p, 1 - p), counter);
+    return p > 1 - p ? n - k : k;
+}
+
+INLINE long clr_negative_binomial(clr_stream *s, real n, real p)
+{
+    if (!(n > 0 && p >= power_of_two(1 - BIAS) && p <= 1)) return -1;
+    return clr_poisson(s, clr_standard_gamma(s, n) * ((1 - p) / p));
 }
 
 #pragma OPENCL FP_CONTRACT DEFAULT

@@ -25,3 +25,18 @@ INLINE Block philox(ulong key, vulong counter_low, vulong counter_high)
     const Block block = {(c0 & word) | c1 << 32, (c2 & word) | c3 << 32};
     return block;
 }
+
+// The same four words, each in a vector of its own.
+typedef struct {
+    vuint w[4];
+} Words;
+
+INLINE Words words_of(Block b)
+{
+    const Words words = {{
+        TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
+    }};
+    return words;
+}
+
+INLINE vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }

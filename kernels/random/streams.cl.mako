@@ -7,26 +7,12 @@
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("random/philox")}
 
-typedef struct {
-    vuint w[4];
-} Words;
-
 % if generator == "philox":
 // `low` and `high` are the counter of the first block.
 ${declare.struct("Streams", "ulong key, ulong low, ulong high, uint width, ulong turns, ulong blocks")}
 % else:
 ${declare.struct("Streams", "uint states[], uint width, ulong turns")}
 % endif
-INLINE Words words_of(Block b)
-{
-    const Words words = {{
-        TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
-    }};
-    return words;
-}
-
-INLINE vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }
-
 % if generator == "philox":
 typedef vulong Stream;  // the next block
 

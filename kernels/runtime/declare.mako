@@ -73,5 +73,5 @@ typedef struct {
 <% declarations.dtypes[type] = dtype %>
 </%def>
 
-## Text that comes after everything else, exactly as it is.
+## A user's code. It comes after everything else, and may use any name that does not begin with clr_.
 <%def name="epilogue()"><% declarations.epilogue += capture(caller.body) %></%def>

@@ -36,6 +36,9 @@ typedef struct {
 % for each in entry.numbers:
     ${each.type} ${each.c_name};
 % endfor
+% if sum(declarations.dtypes[each.type].itemsize for each in entry.numbers) % 8:
+    uint padding;  // rusticl leaves implicit padding out of the size
+% endif
 } Numbers_${entry.name};
 
 kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))

@@ -1,0 +1,37 @@
+## One pass of the radix selection of quantile.cl.mako, for long rows. The host runs all the passes.
+##
+## A row of the grid is one quantile of one of the `n_rows` rows of values. `weights` is null for equal
+## weights, and `maxima` has the ordinal of each row's largest. A pitch of 0 gives all rows the same.
+##
+## Options: those of quantile.cl.mako, with space = "global".
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/quantile")}
+
+## A selection is kept as its target, and then its prefix and whether it has met a NaN.
+${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 kept[2]")}
+
+<%declare:kernel name="count" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
+    takes="const bits values[], ulong pitch, const bits weights[], ulong weights_pitch, const ulong maxima[],
+           ulong n_rows, uint n, uint digit">
+    const ulong r = row % n_rows;
+    const Weighted w = {values + r * pitch, weights ? weights + r * weights_pitch : 0, n, weights ? maxima[weights_pitch ? r : 0] : 0};
+    count_digits(w, chunk_begin(n, chunk, chunks), chunk_begin(n, chunk + 1, chunks), digit, digit ? kept[1].x : 0, bins);
+    FOR_ITEMS(k, 0, BINS) chunk_bins[chunk * BINS + k] = bins[k];
+</%declare:kernel>
+
+<%declare:kernel name="choose" per="row" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
+    takes="WorkGroup group, const ulong fractions[], ulong n_rows, uint digit, bits out[1]">
+    FOR_ITEMS(k, 0, BINS) {
+        uint128 sum = 0;
+        for (uint j = 0; j < chunks; j++) sum = add128(sum, chunk_bins[j * BINS + k]);
+        bins[k] = sum;
+    }
+    Selection s = {0, (uint128)0, false};
+    if (digit) s.prefix = kept[1].x, s.target = kept[0], s.is_nan = kept[1].y;
+    GLOBAL_BARRIER();
+    s = choose_digit(group, s, digit, fractions[row / n_rows], bins);
+    if (LOCAL_ID > 0) return;
+    kept[0] = s.target;
+    kept[1] = (uint128)(s.prefix, s.is_nan);
+    *out = selected(s);
+</%declare:kernel>

@@ -1,0 +1,111 @@
+## Whole filters in one launch: a work-group takes one filter through some steps.
+##
+## Each step calls the functions that the kernels of move.cl.mako, summary.cl.mako, the quantiles and
+## the scheme call, with the whole row as one chunk. So it gives the particles that they give.
+##
+## Options: those of propagate.cl.mako, kind = "linear", generator, scheme (its template), resident (how
+## many particles to hold in local memory, or 0), summaries (whether records have moments and quantiles).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("smc/propagate")}
+${include("smc/parents")}
+${include("smc/weigh")}
+${include("primitives/quantile") if summaries == "quantiles" else ""}
+<%
+    text = include(f"resampling/{scheme}")
+    emit = declarations.kernels["emit"]
+    # The scheme's kernels are called from here, and not launched.
+    declarations.kernels.clear()
+    sorted_points = scheme == "multinomial"
+    local = [f"{each.type} {each.name}[{each.length}]" for each in emit.local]
+    local += ["ulong words[TILE / 2]"] * sorted_points + ["Moments moment_slots[GROUP_SIZE]"] * bool(summaries)
+    local += ["uint128 bins[BINS]"] * (summaries == "quantiles") + [f"real resident[2 * COLUMNS * {resident}]"] * bool(resident)
+%>
+${text}
+
+${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], Moments moments[{model.columns}]")}
+
+## How far apart the arrays of neighbouring filters are.
+${declare.struct("Apart", "ulong generations, ulong record_bytes")}
+
+// Copies particles between global memory and their place for the loop.
+#define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]
+
+## `weights` are the linear weights, which this kernel writes. Row r of `parents` is that of filter r.
+## The arrays of particles, log-weights and ancestors have `kept` generations for each filter: 1, or
+## one for each step. With `keys`, each filter has its own for the model and for the scheme.
+<%declare:kernel name="filter" per="row" scratch="powers, spare, moments" local="${', '.join(local)}"
+    takes="Given given, ulong key, const ulong keys[], uint t, uint steps, Row weights, Draws draws, ulong blocks,
+           ulong least_ess, Parents parents, Apart parents_apart, uint n, ulong pitch, ulong kept,
+           real particles[kept * pitch * COLUMNS], real log_weights[kept * n], uint ancestors[kept * n],
+           ulong record_size, uchar records[steps * record_size]${', Spacings spacings, MergeMemory memory' * sorted_points}
+           ${', const ulong fractions[], uint n_quantiles' * (summaries == 'quantiles')}">
+% if generator == "philox":
+    if (keys) key = keys[2 * row], draws.key = keys[2 * row + 1], draws.first = 0;
+% endif
+    global const Sums *last = t ? (global const Sums *)((global const uchar *)parents.record + row * parents_apart.record_bytes) : 0;
+    global const uint *last_ancestors = t ? parents.ancestors + row * parents_apart.generations * n : 0;
+    global const real *last_weights = parents.log_weights + row * parents_apart.generations * n;
+% if resident:
+    local const real *last_particles = resident + COLUMNS * pitch;
+    if (t) COPY_COLUMNS(resident + COLUMNS * pitch, parents.particles.values + row * parents_apart.generations * COLUMNS * pitch);
+    BARRIER();
+% else:
+    global const real *last_particles = parents.particles.values + row * parents_apart.generations * COLUMNS * pitch;
+% endif
+    for (uint k = 0; k < steps; k++, draws.first += blocks) {
+        global Sums *record = (global Sums *)(records + k * record_size);
+        if (last && last->status) {  // a filter that has failed stays so
+            if (LOCAL_ID == 0) *record = *last;
+            continue;
+        }
+        const ulong slab = kept > 1 ? k : 0;
+        global real *own_weights = log_weights + slab * n;
+% if resident:
+        local real *own = resident + k % 2 * COLUMNS * pitch;
+% else:
+        // The last step has to write to `particles`.
+        global real *own = kept > 1 || (steps - k) % 2 ? particles + slab * COLUMNS * pitch : spare;
+% endif
+        const Inheritance from = inheritance(last, true, last_ancestors, last_weights);
+        const Move m = {
+            step_at(given, key, t + k, k), n, 0, 0, from.ancestors, last_particles, own, pitch, pitch,
+            from.log_weights, from.maximum, own_weights, given.report,
+        };
+        move_chunk(m, 0, 1);
+        GLOBAL_BARRIER();
+% if resident:
+        if (kept > 1 || k + 1 == steps) COPY_COLUMNS(particles + slab * COLUMNS * pitch, own);
+% endif
+        const bits maximum = largest_log_weight(weights, own_weights);
+        weigh_chunk(weights, own_weights, maximum, powers);
+        GLOBAL_BARRIER();
+        write_sums(weights, powers, maximum, least_ess, record);
+% if summaries:
+        chunk_moments(weights, own, pitch, COLUMNS, moment_slots, moments);
+        GLOBAL_BARRIER();
+        write_moments(weights, moments, COLUMNS, moment_slots, record);
+% endif
+% if summaries == "quantiles":
+        for (uint j = 0; j < n_quantiles * STATES; j++) {
+            const Weighted column = {(${space} const bits *)own + j % STATES * pitch, weights.values, n, LINEAR_ONE};
+            const bits found = whole_quantile(weights.group, column, fractions[j / STATES], bins);
+            if (LOCAL_ID == 0) ((global bits *)(record + 1))[2 * COLUMNS + j] = found;
+        }
+% endif
+        if (LOCAL_ID == 0) weights.maxima[1] = LINEAR_ONE;
+        GLOBAL_BARRIER();
+        if (record->stages) {
+% if sorted_points:
+            sum_chunk_spacings(weights, draws, n, words, spacings);
+            GLOBAL_BARRIER();
+            run_carry(row, 0, 1, weights, n, spacings);
+% else:
+            run_carry(row, 0, 1, weights);
+% endif
+            GLOBAL_BARRIER();
+            run_emit(row, 0, 1, weights, draws, n, ancestors + slab * n, ${", ".join(each.name for each in emit.takes[4:] + emit.local)});
+            GLOBAL_BARRIER();
+        }
+        last = record, last_particles = own, last_weights = own_weights, last_ancestors = ancestors + slab * n;
+    }
+</%declare:kernel>

@@ -1,0 +1,158 @@
+## A filter's record of one step, and its weights in linear form, which spares the scheme its exps.
+##
+## The Row is that of the linear weights, of which the largest is 1. Their sums are exact, so no layout
+## or split changes the decision to resample.
+##
+## Options: kind = "linear", space (of the particles).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/exp")}
+${include("primitives/weight_sums")}
+${include("primitives/soft_double")}
+${include("primitives/sums_record")}
+
+#define LINEAR_ONE ((bits)BIAS << MANTISSA)
+
+INLINE vbits load_log_weights(Row r, global const real *log_weights, uint i)
+{
+    return load_bits((global const bits *)log_weights + i, r.n - i, MINUS_INFINITE);
+}
+
+// The ordinal of the largest in the chunk.
+INLINE bits largest_log_weight(Row r, global const real *log_weights)
+{
+    vbits largest = 0;
+    FOR_LANES(i, chunk_begin(r.n, r.chunk, r.chunks), chunk_begin(r.n, r.chunk + 1, r.chunks)) {
+        const vbits x = log_ordinal(load_log_weights(r, log_weights, i));
+        largest = MAX(largest, x);
+    }
+    return group_max(r.group, lane_max(largest));
+}
+
+// Writes the linear weights, with 0 where the integer is 0, and the sums of the tiles and of the chunk.
+NOINLINE void weigh_chunk(Row r, global const real *log_weights, bits maximum, global uint128 *powers)
+{
+    const real largest = as_${real}(log_weight_of(maximum));
+    uint128 sum = 0, squares = 0, total;
+    FOR_TILES(first, r) {
+        vulong tile_sum = 0, tile_squares = 0;
+        FOR_LANES(i, first, first + tile_length(r.n, first)) {
+            const vreal w = clamped_exp(as_vreal(load_log_weights(r, log_weights, i)) - largest);
+            store_bits((global bits *)r.values + i, r.n - i, as_vbits(w >= 0x1p-52f ? w : (vreal)0));
+            const vulong whole = quantise_below_two(as_vbits(w));
+            tile_sum += whole;
+            tile_squares += squared(whole);
+        }
+        const uint128 tile = to_uint128(group_sum(r.group, lane_sum(tile_sum)));
+        if (LOCAL_ID == 0) r.sums[first / TILE] = tile;
+        sum = add128(sum, tile);
+        squares = add128(squares, to_uint128(lane_sum(tile_squares)));
+    }
+    group_scan128(r.group, squares, &total);
+    if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = total;
+}
+
+// The status is 1 if all the weights are zero, and 2 if one is NaN or infinite.
+INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_double least_ess, global Sums *record)
+{
+    uint128 squares;
+    const uint128 total = join_powers(r, powers, &squares);
+    const soft_double sum = uint128_to_soft(total, -52);
+    const bool uneven = soft_times(sum, sum) < soft_times(least_ess, uint128_to_soft(squares, -51));
+    const uint status = maximum == 0 ? 1 : maximum < INVALID_LOG ? 0 : 2;
+    const Sums found = {total, squares, maximum, uneven && !status, status};
+    if (LOCAL_ID == 0) *record = found;
+}
+
+// Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
+// `squares` is the weighted sum of squared deviations.
+<%! import numpy %>
+${declare.record("Moments", numpy.dtype([(name, declarations.dtypes["real"]) for name in ("weight", "mean", "squares")]))}
+typedef struct {
+    vreal weight, mean, squares;
+} LaneMoments;
+
+% for name, t, merge in ("Moments", "real", "merge_moments"), ("LaneMoments", "vreal", "merge_lane_moments"):
+INLINE ${name} ${merge}(${name} a, ${name} b)
+{
+    const ${t} weight = a.weight + b.weight, gap = b.mean - a.mean;
+    const ${t} share = weight > 0 ? b.weight / weight : (${t})0;
+    // Moving from the heavier mean keeps a light outlier from rounding it.
+    const ${t} mean = a.weight > b.weight ? a.mean + gap * share : b.mean - gap * (weight > 0 ? a.weight / weight : (${t})0);
+    const ${name} both = {weight, mean, a.squares + b.squares + gap * share * (gap * a.weight)};
+    return both;
+}
+
+% endfor
+// Each lane's share of a tile. Columns are padded, and what has no weight may hold anything.
+INLINE LaneMoments tile_moments(Row r, uint first, ${space} const real *column)
+{
+    const uint end = first + tile_length(r.n, first);
+    LaneMoments s = {0, 0, 0};
+    FOR_LANES(i, first, end) {
+        const vreal w = as_vreal(load_values(r, i));
+        s.weight += w;
+        s.mean += w > 0 ? w * LOAD(${space}, real, column + i) : (vreal)0;
+    }
+    s.mean = s.weight > 0 ? s.mean / s.weight : (vreal)0;
+    FOR_LANES(i, first, end) {
+        const vreal w = as_vreal(load_values(r, i)), gap = LOAD(${space}, real, column + i) - s.mean;
+        s.squares += w > 0 ? w * gap * gap : (vreal)0;
+    }
+    return s;
+}
+
+// Merges the moments of all the work-items. The result is right in work-item 0.
+INLINE Moments group_moments(Moments own, local Moments *slots)
+{
+% if layout == "gpu":
+    slots[LOCAL_ID] = own;
+    for (uint reach = GROUP_SIZE / 2; reach; reach /= 2) {
+        BARRIER();
+        if (LOCAL_ID < reach) slots[LOCAL_ID] = merge_moments(slots[LOCAL_ID], slots[LOCAL_ID + reach]);
+    }
+    BARRIER();
+    return slots[LOCAL_ID];
+% else:
+    return own;
+% endif
+}
+
+// Merges the lanes, each with the one half a vector away, and so on.
+INLINE Moments join_lanes(LaneMoments m)
+{
+% for half in [k for k in (8, 4, 2, 1) if k < lanes]:
+    {
+<% order = "".join("%x" % (k ^ half) for k in range(lanes)) %>\
+        const LaneMoments other = {m.weight.s${order}, m.mean.s${order}, m.squares.s${order}};
+        m = merge_lane_moments(m, other);
+    }
+% endfor
+    const Moments joined = {FIRST(m.weight), FIRST(m.mean), FIRST(m.squares)};
+    return joined;
+}
+
+// A work-item reads only the linear weights that it wrote.
+NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
+                            global Moments *moments)
+{
+    for (uint c = 0; c < columns; c++) {
+        LaneMoments own = {0, 0, 0};
+        FOR_TILES(first, r) own = merge_lane_moments(own, tile_moments(r, first, particles + c * pitch));
+        const Moments both = group_moments(join_lanes(own), slots);
+        if (LOCAL_ID == 0) moments[c * r.chunks + r.chunk] = both;
+    }
+}
+
+// The mean and the variance of each column follow the sums in the record.
+INLINE void write_moments(Row r, global const Moments *moments, uint columns, local Moments *slots, global Sums *record)
+{
+    global real *out = (global real *)(record + 1);
+    for (uint c = 0; c < columns; c++) {
+        Moments own = {0, 0, 0};
+        FOR_ITEMS(k, 0, r.chunks) own = r.chunks > 1 ? merge_moments(own, moments[c * r.chunks + k]) : moments[c];
+        if (r.chunks > 1) own = group_moments(own, slots);
+        if (LOCAL_ID > 0) continue;
+        out[2 * c] = own.mean;
+        out[2 * c + 1] = own.weight > 0 ? own.squares / own.weight : 0;
+    }
+}
