@@ -40,8 +40,12 @@ if __name__ == "__main__":
         axis.plot(labels, found, "o", label="measured")
         axis.set(title=title, xlabel="radices")
         for cells in zip(sweep, labels, found, law, strict=True):
-            rows.append([power(math.prod(cells[0])), cells[1], *(f"{x:.0f}" for x in cells[2:])])
+            radices, (measured, predicted) = cells[0], cells[2:]
+            named = " and ".join(map(str, dict.fromkeys(radices)))
+            rows.append(
+                [power(math.prod(radices)), len(radices), named, round(measured), round(predicted)]
+            )
     axes[0].set_ylabel("N times the squared error")
     axes[0].legend()
-    report.table("butterfly_error", ["N", "Radices", "Measured", "Law"], rows, timed=False)
+    report.table("butterfly_error", ["N", "Stages", "Radix", "Measured", "Law"], rows, timed=False)
     report.plot("butterfly_error", figure)

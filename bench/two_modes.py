@@ -4,8 +4,8 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
-from floors import BinarySearch
 from harness import Report, ms
+from resampling import BinarySearch
 
 import clresample as clr
 

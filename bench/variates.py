@@ -45,9 +45,8 @@ def comparisons():
 
 if __name__ == "__main__":
     report = Report(__doc__)
-    report.parser.add_argument("--name", default="variates", help="of the table, to keep several")
-    name = report.parse().name
+    report.parse()
     rows = [against(*case) for case in comparisons()]
     seeding = race({0: lambda: XORWOW(1, streams=65_536).random_raw(1)})[0]
     rows.append(["seeding 65,536 XORWOW streams", ms(seeding), "", "", ""])
-    report.table(name, COMPARISON, rows)
+    report.table("variates", COMPARISON, rows)

@@ -74,3 +74,16 @@ def exact_em_step(y, alpha, beta, sigma):
     alpha = products / squares[:-1].sum()
     beta = np.sqrt(np.mean(y**2 * (np.array(smoothed) @ np.exp(-x))))
     return alpha, beta, np.sqrt((squares.sum() - alpha * products) / len(y))
+
+
+def influenza(counts, n=40_000):
+    """The log-likelihood under the model of examples/influenza.py."""
+    rng, x, total = np.random.default_rng(0), np.tile([[760], [2], [1]], n), 0.0
+    for t, y in enumerate(counts):
+        for _ in range(6 if t else 0):
+            rates = np.stack([3 * x[1] / 763, np.ones(n), np.full(n, 0.5)])
+            x -= np.diff(rng.binomial(x, -np.expm1(-rates / 6)), axis=0, prepend=0)
+        w = stats.nbinom.pmf(y, 50, 50 / (50.1 + x[2]))
+        total += np.log(w.mean())
+        x = x[:, rng.choice(n, n, p=w / w.sum())]
+    return total

@@ -4,12 +4,15 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 
 import numpy as np
 import pytest
-from support import ROOT, code_in, run_python
+from reference_filters import influenza
+from support import ROOT, code_in, holed, run_python
 
 import clresample as clr
+from clresample._runtime import templates
 
 
 def test_docstrings():
@@ -57,8 +60,41 @@ def test_tracking_beats_the_gps(tmp_path):
     assert (tmp_path / "track.png").stat().st_size > 10_000
 
 
+def test_influenza_and_its_fit(tmp_path):
+    printed = example("influenza.py", "--plot", tmp_path / "band.png")
+    total, low, high = map(float, re.findall(r"-?\d+\.\d+", printed))
+    assert total == pytest.approx(influenza([1, 6, 26, 73, 222, 293, 258, 236, 191]), abs=0.25)
+    assert 50 < low < 124 < high < 200
+    printed = example("influenza_pmmh.py", "--draws", 200, "--plot", tmp_path / "fit.png")
+    assert float(re.search(r"recovery: (\S+)", printed)[1]) == pytest.approx(0.5, abs=0.1)
+    assert [each.stat().st_size > 10_000 for each in tmp_path.iterdir()] == [True, True]
+
+
+def test_the_robot_finds_itself(tmp_path):
+    printed = example("robot.py", "--plot", tmp_path / "robot.png")
+    first, last = map(float, re.findall(r"\d+\.\d+", printed))
+    assert last < 2 < first
+    assert (tmp_path / "robot.png").stat().st_size > 10_000
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(ROOT / "docs/make_reference.py")["page"]()
+    assert (ROOT / "docs/reference.md").read_text("utf-8") == written
+
+
+def test_the_guide_adds_a_scheme(layout):
+    template = re.search(r"```mako\n(.*?)```", (ROOT / "docs/design.md").read_text(), re.S)[1]
+    templates._lookup().put_string("/resampling/paired.cl.mako", template)
+    names, weights = {"__name__": __name__}, holed((2, 3001))
+    exec(code_in("docs/design.md"), names)
+    independent = clr.resample(weights, clr.Multinomial(sorted=False), rng=1)
+    found = clr.resample(weights, names["Paired"](), rng=1)
+    np.testing.assert_array_equal(found, independent[:, np.arange(3001) & ~1])
+
+
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/resampling.md", "docs/random.md", "docs/filters.md"]
+    "page",
+    ["README.md", "docs/resampling.md", "docs/random.md", "docs/filters.md", "docs/models.md"],
 )
 def test_the_manual_runs(page):
     names = {}

@@ -80,3 +80,18 @@ def test_pandas():
     assert clr.to_offspring(table[["a", "b"]], 3).tolist() == [[1, 1, 0], [1, 0, 1]]
     with pytest.raises((TypeError, ValueError), match="at index 1"):
         clr.resample(pd.Series([1, None], dtype="Int64"))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # its import announces a new version
+def test_arviz_reads_a_chain_and_a_dataframe_gives_inputs():
+    import arviz
+    import pandas as pd
+
+    step = "x[0] += drift * dt + normal();"
+    model = clr.smc.Model(
+        step, step, "return log_normal(y[0], x[0], 1);", {"drift": 1}, inputs={"dt": ()}
+    )
+    table = pd.DataFrame({"y": [1, 3, 3.5], "dt": [1, 2, 0.5]})
+    pf = clr.smc.ParticleFilter(model, 100, rng=1)
+    chain = clr.smc.pmmh(pf, table["y"], lambda _: 0, {"drift": 1}, 300, inputs=table)
+    assert arviz.summary(chain.samples).loc["drift", "mean"] == pytest.approx(1, abs=0.3)

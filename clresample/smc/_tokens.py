@@ -155,7 +155,7 @@ class Code:
         return found
 
     def file_scope(self) -> tuple[dict[str, Function], set[str]]:
-        """Return the functions that a preamble defines, and all the names that it has at the top."""
+        """Return the functions that a preamble defines, and all its names at file scope."""
         heads: dict[str, list[int]] = {}
         functions, names, k, initialising = {}, set(), 0, False
         while self[k]:

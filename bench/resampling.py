@@ -1,0 +1,72 @@
+"""Each scheme against the fastest peer, on bell-shaped weights, with checks on."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import particles.resampling
+import peers
+import pyopencl.scan
+from harness import COMPARISON, Report, against, ms, on_device, power, race, weights
+
+import clresample as clr
+from clresample._resampling.scheme import Outcome
+from clresample._resampling.table import Table, blocks_for_draws
+
+resample = partial(clr.resample, rng=clr.random.default_rng(1))
+
+
+@dataclass(frozen=True)
+class BinarySearch(clr.Scheme):
+    """Independent multinomial with a guide table of one entry, which leaves a plain search."""
+
+    def _draw(self, job):
+        table = Table.allocate(job.call, job.weights.rows)._replace(guide_bits=0)
+        scratch = job.launch("resampling/independent", blocks_for_draws(job.size), table=table)
+        return Outcome(scratch.field("status"))
+
+
+def comparisons(n):
+    host = weights(n)
+    w, log_w, at = on_device(host), on_device(np.log(host)), f", {power(n)}"
+    for name in "systematic", "stratified", "multinomial", "residual", "ssp":
+        yield name + at, partial(resample, w, name), peers.resamplers(name, host)
+    others = peers.resamplers("systematic", host)
+    yield "systematic, float64 NumPy in and out" + at, partial(resample, host), others
+    from_logs = peers.from_logs(np.log(host))
+    yield "systematic, log-weights" + at, partial(resample, log_w, log=True), from_logs
+    if n <= 2**20:  # beyond that, NumPy takes half a minute
+        choice = {"Generator.choice": partial(peers.RNG.choice, n, n, p=host)}
+        yield "independent multinomial" + at, partial(resample, w, clr.Multinomial(False)), choice
+    scan, out = pyopencl.scan.InclusiveScanKernel(w.context, np.float32, "a+b", "0"), w.copy()
+    yield "`cumsum`" + at, partial(clr.cumsum, w, out=out), {"pyopencl": partial(scan, w, out)}
+
+
+def batch():
+    host = weights((4096, 256))
+    loop = {"particles, in a loop": lambda: [particles.resampling.systematic(row) for row in host]}
+    return "systematic, 4,096 rows of 256", partial(resample, on_device(host)), loop
+
+
+def among_our_own(n=2**20):
+    w, degenerate = on_device(weights(n)), on_device(weights(n, "degenerate"))
+    calls = {
+        "A kernel that only copies the weights": peers.copy_kernel(w),
+        "Systematic": partial(resample, w),
+        "Systematic, when one particle has nearly all the weight": partial(resample, degenerate),
+        "`permute` of systematic ancestors": partial(clr.permute, resample(w)),
+        "Independent multinomial": partial(resample, w, clr.Multinomial(False)),
+        "The same by binary search, without its guide table": partial(resample, w, BinarySearch()),
+        "Butterfly": partial(resample, w, "butterfly"),
+        "Metropolis, 16 steps": partial(resample, w, clr.Metropolis(16)),
+        "Megopolis, 16 steps": partial(resample, w, clr.Megopolis(16)),
+    }
+    return [[name, ms(seconds)] for name, seconds in race(calls).items()]
+
+
+if __name__ == "__main__":
+    report = Report(__doc__)
+    report.parse()
+    rows = [against(*case) for n in (2**20, 2**24) for case in comparisons(n)]
+    report.table("resampling", COMPARISON, [*rows, against(*batch())])
+    report.table("own", ["Call, on 2^20 weights", "ms"], among_our_own())

@@ -1,0 +1,53 @@
+"""A robot finds itself on a map from its controls and the ground's height, one step at a time."""
+
+import argparse
+import pickle
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import clresample as clr
+
+STEPS, SIDE = 120, 100
+ACROSS, UP = np.meshgrid(np.arange(SIDE), np.arange(SIDE), indexing="ij")
+HEIGHT = np.sin(ACROSS / 7) * np.cos(UP / 5) + np.sin((ACROSS + 2 * UP) / 23) + (ACROSS / 70) ** 2
+
+MODEL = clr.smc.Model(
+    states=("east", "north", "heading"),
+    parameters={"height": HEIGHT, "side": SIDE, "noise": 0.05},
+    inputs={"speed": (), "turn": ()},
+    initial="east = uniform(30, 70); north = uniform(15, 40); heading = normal(0, 0.2);",
+    transition="""
+        heading = wrap_angle(heading + normal(turn, 0.02));
+        east += normal(speed * cos(heading), 0.1);
+        north += normal(speed * sin(heading), 0.1);""",
+    log_likelihood="""
+        if (fmin(east, north) < 0 || fmax(east, north) >= side) return -INFINITY;
+        return log_normal(y[0], height[floor(east)][floor(north)], noise);""",
+    observe="y[0] = normal(height[floor(east)][floor(north)], noise);",
+)
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", default="robot.png")
+    options = parser.parse_args()
+    controls = {"speed": np.ones(STEPS), "turn": np.full(STEPS, 0.05)}
+    truth, readings = MODEL.simulate(STEPS, rng=1, inputs=controls)
+
+    pf, estimates = clr.smc.ParticleFilter(MODEL, 20_000, rng=2), []
+    for t, reading in enumerate(readings):
+        if t == STEPS // 2:
+            saved = pickle.dumps(pf)  # these bytes could go to a file, and to another process
+            pf = pickle.loads(saved)
+        now = {name: values[t] for name, values in controls.items()}
+        estimates.append(pf.step(reading, inputs=now).mean)
+    errors = np.hypot(*(estimates - truth)[:, :2].T)
+    print(f"The error is {errors[0]:.1f} cells at first, and {errors[-1]:.1f} at last.")
+
+    figure = Figure(figsize=(6, 6))
+    axis = figure.subplots()
+    axis.imshow(HEIGHT.T, origin="lower", extent=(0, SIDE, 0, SIDE), cmap="terrain", alpha=0.6)
+    axis.plot(*truth[:, :2].T, "k", label="route")
+    axis.plot(*np.transpose(estimates)[:2], "r.", label="estimate")
+    axis.legend()
+    figure.savefig(options.plot)
