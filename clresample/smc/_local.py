@@ -58,10 +58,8 @@ class LocalStepper(Stepper):
 
     def advance(self, last: Generation | None, segment: Segment) -> Progress:
         propagator, count = self.propagator, len(segment.inputs)
-        levels = (self.settings.quantiles or ()) if segment.summaries else ()
-        record = record_dtype(
-            self.dtype, propagator.columns, (len(levels), propagator.model.n_states)
-        )
+        levels = len(self.settings.quantiles or ()) * segment.summaries
+        record = record_dtype(self.dtype, propagator.columns, (levels, propagator.model.n_states))
         generations: list[Generation] = []
         with Call(queue=self.queue) as call:
             given = Given.upload(
@@ -69,33 +67,23 @@ class LocalStepper(Stepper):
             )
             records = call.empty(count, record)
             for k, step in enumerate(propagator.steps(segment.key, segment.t, given, count)):
-                last = self._step(
-                    call,
-                    last.bequest if last else NO_PARENTS,
-                    step,
-                    segment.engine,
-                    records.skip(k),
-                    levels,
-                )
+                parents = last.bequest if last else NO_PARENTS
+                last = self._step(call, parents, step, segment, records.skip(k))
                 generations = [*generations, last] if self.settings.genealogy else [last]
             fetched = call.fetch_later(records, count)
         return Progress(generations, fetched[None], given.report)
 
     def _step(
-        self,
-        call: Call,
-        parents: Parents,
-        step: Step,
-        engine: Engine,
-        record: View,
-        levels: tuple[float, ...],
+        self, call: Call, parents: Parents, step: Step, segment: Segment, record: View
     ) -> Generation:
+        engine, levels = segment.engine, self.settings.quantiles if segment.summaries else None
         if self.overwrites and step.t:
             particles, parents = parents.particles, self._replace_dead(call, parents)
         else:
             particles = self.propagator.allocate(call, self.n)
         log_weights = self.propagator.move(call, step, self.n, parents, particles)
-        linear = summarise(call, particles, log_weights, self.n, self.least_ess, record)
+        summarised = particles if segment.summaries else particles._replace(columns=0)
+        linear = summarise(call, summarised, log_weights, self.n, self.least_ess, record)
         if levels:
             self._find_quantiles(call, particles, linear, levels, record.member("quantiles"))
         ancestors, carried = NULL, log_weights

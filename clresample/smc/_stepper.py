@@ -20,6 +20,8 @@ from ._data import Values
 from ._model import Model
 from ._propagator import Parents, Particles, Propagator
 
+_STRIDE_NANOSECONDS = 10**9  # of a core's work between waits
+
 
 class Settings(NamedTuple):
     model: Model
@@ -112,7 +114,10 @@ class Stepper:
 
     def stride(self, filters: int = 1) -> int:
         """Return how many steps keep the device busy between waits, and leave time to interrupt."""
-        return min(max(2**25 // (self.settings.n * self.propagator.columns), 1), 32)
+        n, model = self.settings.n, self.propagator.model
+        return max(
+            min(2**25 // (n * model.columns), _STRIDE_NANOSECONDS // (n * model.cost), 32), 1
+        )
 
     def guard(self) -> contextlib.AbstractContextManager[object]:
         """Return the context in which a public method runs."""

@@ -62,11 +62,10 @@ NOINLINE void count_digits(Weighted w, uint begin, uint end, uint pass, bits pre
         const vmask matches = leading >> 8 == prefix;
         if (!any_real(matches)) continue;
         const vulong weight = w.weights ? quantise(q, load_bits(w.weights + i, end - i, NOTHING)) : (vulong)1;
-        bits digits[LANES];
-        ulong weights[LANES];
-        STORE(private, bits, digits, ${"" if integers else "(x & ~SIGN) > INFINITE ? (vbits)256 : "}leading & 255);
-        STORE(private, ulong, weights, TO(long, matches) ? weight : (vulong)0);
-        for (uint k = 0; k < MIN(end - i, (uint)LANES); k++) add_to_bin(bins + digits[k], weights[k]);
+        const vbits digits = ${"" if integers else "(x & ~SIGN) > INFINITE ? (vbits)256 : "}leading & 255;
+% for k, lane in enumerate([".s%x" % k for k in range(lanes)] if lanes > 1 else [""]):
+        if (${k} < end - i) add_to_bin(bins + digits${lane}, matches${lane} ? weight${lane} : 0);
+% endfor
     }
     BARRIER();
 }

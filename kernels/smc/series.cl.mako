@@ -55,7 +55,10 @@ ${declare.struct("Apart", "ulong generations, ulong record_bytes")}
     for (uint k = 0; k < steps; k++, draws.first += blocks) {
         global Sums *record = (global Sums *)(records + k * record_size);
         if (last && last->status) {  // a filter that has failed stays so
-            if (LOCAL_ID == 0) *record = *last;
+            if (LOCAL_ID == 0) {
+                record->total = record->squares = 0;
+                record->maximum = 0, record->stages = 0, record->status = last->status;
+            }
             continue;
         }
         const ulong slab = kept > 1 ? k : 0;

@@ -59,8 +59,11 @@ INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_d
     const soft_double sum = uint128_to_soft(total, -52);
     const bool uneven = soft_times(sum, sum) < soft_times(least_ess, uint128_to_soft(squares, -51));
     const uint status = maximum == 0 ? 1 : maximum < INVALID_LOG ? 0 : 2;
-    const Sums found = {total, squares, maximum, uneven && !status, status};
-    if (LOCAL_ID == 0) *record = found;
+    // rusticl crashes on the copy of a whole record.
+    if (LOCAL_ID == 0) {
+        record->total = total, record->squares = squares, record->maximum = maximum;
+        record->stages = uneven && !status, record->status = status;
+    }
 }
 
 // Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
