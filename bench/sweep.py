@@ -1,4 +1,4 @@
-"""The classical schemes beside the peers and a copy, from N = 2^10 to 2^24, on three shapes."""
+"""The classical schemes beside the peers and a copy, from N = 2^10 to 2^20, on three shapes."""
 
 from functools import partial
 
@@ -26,7 +26,7 @@ def measure(scheme, kind, n):
 
 if __name__ == "__main__":
     report = Report(__doc__)
-    report.parser.add_argument("--largest", type=int, default=24, help="the last power of two")
+    report.parser.add_argument("--largest", type=int, default=20, help="the last power of two")
     sizes = [2**k for k in range(10, report.parse().largest + 1, 2)]
     figure, axes = plt.subplots(3, 3, figsize=(11, 9), sharex=True, sharey=True)
     rows = []

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from . import pinning
 from .arrays import BYTE, UINT32, View, flush, new
+from .parameters import size_class
 from .plans import Grid, Pipeline, Plan, Scratch, make_plan
 from .queues import Runtime
 from .quirks import enqueue_read, set_buffers, set_bytes
@@ -42,7 +43,10 @@ class Commands:
 
     def layout(self, template: str, n: int) -> str:
         """Return the layout that the template gets in float32, for rows of n elements."""
-        return self.runtime.builder.parameters(template, "float", n).layout
+        layouts, request = self.runtime.layouts, (template, size_class(n), self._settings)
+        if request not in layouts:
+            layouts[request] = self.runtime.builder.parameters(template, "float", n).layout
+        return layouts[request]
 
     def plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
         """Return the cached plan of a launch. The first request builds the program."""

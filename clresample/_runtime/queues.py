@@ -32,6 +32,7 @@ class Runtime:
         self.context = queue.context
         self.builder = builder_for(self.context, device)
         self.plans: dict[object, Plan] = {}
+        self.layouts: dict[object, str] = {}
         self.pool = Pool(queue)
         self.shares_memory = is_cpu(device)
         self.coherent = quirks.is_coherent(device)
