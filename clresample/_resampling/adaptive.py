@@ -94,7 +94,7 @@ def resample_adaptive(
         for_each_row = call.result if batch else call.host_result
         ess, ess_view = for_each_row(batch, FLOAT64)
         stages, stages_view = for_each_row(batch, INT32)
-        job = Job(call, given, given.rows.n, engine, ancestors_view)
+        job = Job(call, given, given.rows.n, engine, ancestors_view, waits=True)
         adapted = adapt(chosen, job, Request(threshold, ess_view), after_view, stages_view)
         job.check(Outcome(adapted.test.status, adapted.refusal))
     if given.shift is not None:

@@ -11,13 +11,16 @@ import numpy as np
 
 from .._primitives.ordinals import to_ordinal
 from .._runtime.arguments import as_count, as_float, at
-from .._runtime.arrays import NULL, View
-from .._runtime.plans import Grid, Pipeline, pipeline
-from ..random._engine import PhiloxDraws
+from .._runtime.arrays import NULL, UINT64, View
+from .._runtime.plans import MOST_SERIAL_WORK, MOST_WORK, Pipeline, pipeline
+from ..random._engine import PhiloxDraws, Retries, cut_turns, grid_of_units
 from .scheme import Job, Outcome, Refusal, Scheme, Traits
 from .table import Table, blocks_for_draws
 
 _MOST_STEPS = 2**20
+_TRIES = 64  # of rejection, before an exact draw
+_STEP_WORK = 4  # a read from a random place counts as so many elements
+_FEWEST_STEPS = 2**11  # in a launch, if the chains have more
 _PADDING = 16  # a row's chains are padded to whole vectors of any width
 
 
@@ -46,14 +49,20 @@ class _Chain(Scheme):
             tolerance=int(float(self.tolerance) * 2**64),
             most=most,
         )
+        plans, steps = scratch.field("plans"), int(self.steps or most)
+        if job.waits and not self.steps and _STEP_WORK * most * rows.n_rows * job.size > MOST_WORK:
+            # The true number may need fewer launches than the limit would.
+            fetched = job.call.fetch(plans._replace(dtype=UINT64), 2 * rows.n_rows)
+            steps = max(int(fetched[1::2].max()), 1)
         with job.engine.lock:
             retries = job.engine.retries()
-            kernels = pipeline("resampling/chains", rule=self._rule, generator=job.engine.kind)
             _walk(
                 job,
-                kernels,
+                pipeline("resampling/chains", rule=self._rule, generator=job.engine.kind),
+                steps,
+                scratch.field("unsettled"),
                 weights=scratch.field("floats"),
-                plans=scratch.field("plans"),
+                plans=plans,
                 key=retries.key ^ retries.nonce,
             )
         refusal = Refusal(scratch.field("refused"), partial(self._too_uneven, job, most))
@@ -120,16 +129,16 @@ class Rejection(Scheme):
     def _draw(self, job: Job) -> Outcome:
         call, rows, bound = job.call, job.weights.rows, self._bound(job)
         kernels = rows.pipeline("resampling/chains", rule="rejection", generator=job.engine.kind)
-        walk = partial(_walk, job, kernels, weights=rows.values, bound=bound)
+        walk = partial(_walk, job, kernels, _TRIES, weights=rows.values, bound=bound)
         if bound and job.size == rows.n and rows.mask is NULL:
             # The first proposals see every weight, and a row in doubt is checked as it is redrawn.
             refused = call.zeros(rows.n_rows)
-            status = walk(plans=NULL, refused=refused)
+            status = walk(call.zeros(rows.n_rows), plans=NULL, refused=refused)
         else:
             planning = rows.pipeline("resampling/chain_plan", metropolis=False)
             scratch = call.launch(planning, rows.grid(), weights=rows, bound=bound)
             status, refused = scratch.field("status"), scratch.field("refused")
-            walk(plans=scratch.field("plans"), refused=refused)
+            walk(scratch.field("unsettled"), plans=scratch.field("plans"), refused=refused)
         return Outcome(status, Refusal(refused, partial(self._exceeded, job)))
 
     def _bound(self, job: Job) -> int:
@@ -164,28 +173,42 @@ class Rejection(Scheme):
         )
 
 
-def _walk(job: Job, kernels: Pipeline, **arguments: object) -> View:
-    """Run the chains, and then exact draws for those that failed.
+def _walk(job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments: object) -> View:
+    """Run chains of at most so many steps, and then exact draws for those that failed.
 
-    Returns the status of the weights, for those rows that had a failure.
+    `unsettled` starts as a 0 for each row. Returns the status of the weights, for those rows that
+    had a failure.
     """
     call, rows = job.call, job.weights.rows
     units = rows.n_rows * -(-job.size // _PADDING) * _PADDING
-    unsettled = call.zeros(rows.n_rows)
+    arguments.update(n=rows.n, rows=rows.n_rows, size=job.size, ancestors=job.ancestors)
     with job.engine.lock:
         retries = job.engine.retries()
-        if units:
-            call.launch(
-                kernels,
-                Grid(1, units, work=32 * units),
-                streams=job.engine.reserve_units(call, units),
-                n=rows.n,
-                rows=rows.n_rows,
-                unsettled=unsettled,
-                size=job.size,
-                ancestors=job.ancestors,
-                **arguments,
-            )
+        streams = job.engine.reserve_units(call, units) if units else None
+    if streams:
+        stride = _steps_for_launch(grid_of_units(streams, units, 0).parallel)
+        cost = _STEP_WORK * max(min(steps, stride), 8)
+        # A XORWOW stream has to finish one chain before it starts the next.
+        for part in cut_turns(streams, cost if steps <= stride else MOST_SERIAL_WORK):
+            grid = grid_of_units(part, units, cost)
+            for begin in range(0, steps, stride):
+                if begin and job.waits:
+                    call.wait()  # which lets Ctrl-C through
+                span = {"begin": begin, "end": begin + stride}
+                call.launch(kernels, grid, streams=part, unsettled=unsettled, **span, **arguments)
+    if job.waits and not call.fetch(unsettled, rows.n_rows).any():
+        return unsettled
+    return _redraw(job, unsettled, retries)
+
+
+def _steps_for_launch(chains: int) -> int:
+    """Return a power of two. Many short stretches keep a GPU fuller than a few long ones."""
+    steps = (MOST_WORK // _STEP_WORK) >> (chains - 1).bit_length()
+    return min(max(steps, _FEWEST_STEPS), MOST_SERIAL_WORK // _STEP_WORK)
+
+
+def _redraw(job: Job, unsettled: View, retries: Retries) -> View:
+    call, rows = job.call, job.weights.rows
     scratch = call.launch(
         rows.pipeline("resampling/redraw", generator="philox"),
         rows.grid(job.size),

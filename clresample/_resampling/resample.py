@@ -75,8 +75,9 @@ def resample(
     engine = engine_for(rng)
     with Call(array, out, queue=queue, generator_queue=engine.queue) as call:
         ancestors, view = call.result((*array.shape[:-1], size), INT32, out)
-        job = Job(call, read_weights(call, array, log, out=out), size, engine, view)
+        checks = check or not isinstance(ancestors, Array)
+        job = Job(call, read_weights(call, array, log, out=out), size, engine, view, checks)
         outcome = chosen._draw(job)
-        if check or not isinstance(ancestors, Array):
+        if checks:
             job.check(outcome)
     return ancestors

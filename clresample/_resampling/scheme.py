@@ -51,6 +51,7 @@ class Job(NamedTuple):
     size: int
     engine: Engine
     ancestors: View
+    waits: bool = False  # whether the host may wait for the device, as it will for the checks
 
     def draws(self, blocks: int) -> Draws:
         """Take this many blocks of four random words for each row."""
@@ -58,7 +59,7 @@ class Job(NamedTuple):
 
     def launch(self, template: str, blocks: int, **arguments: object) -> Scratch:
         """Launch kernels that take the weights, the draws, the size and the ancestors."""
-        call, (rows, _, _), size, engine, ancestors = self
+        call, (rows, _, _), size, engine, ancestors, _ = self
         return call.launch(
             rows.pipeline(template, generator=engine.indexed),
             rows.grid(size),

@@ -151,6 +151,13 @@ class Commands:
         contents = as_bytes(np.ascontiguousarray(array)) if array.size else None
         return View(self.runtime.new_buffer(array.nbytes, what, contents), 0, array.dtype)
 
+    def constant(self, make: Callable[[], NDArray[Any]]) -> View:
+        """Return a table that never changes. It is made and uploaded once for the queue."""
+        constants = self.runtime.constants
+        if make not in constants:
+            constants[make] = self.upload(make(), "a table")
+        return constants[make]
+
     def download(self, array: NDArray[Any], view: View) -> None:
         """Enqueue a copy into a contiguous host array, which is whole after the next wait."""
         if array.size:

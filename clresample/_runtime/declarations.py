@@ -89,6 +89,17 @@ class Declarations:
     def add_scratch(self, text: str) -> None:
         self.scratch.update((each.name, each) for each in parse(text))
 
+    def add_record(self, name: str, fields: str | np.dtype[Any]) -> tuple[Variable, ...]:
+        """Note the size of a struct, and return its fields."""
+        if isinstance(fields, str):
+            # Only the size matters to the host. This one is enough, whatever the padding.
+            size = sum(-(-self.dtypes[each.type].itemsize // 16) * 16 for each in parse(fields))
+            self.dtypes[name] = np.dtype(f"V{size}")
+            return parse(fields)
+        types = {each: type for type, each in reversed(self.dtypes.items())}
+        self.dtypes[name] = fields
+        return tuple(Variable(types[fields[each]], each, None) for each in fields.names or ())
+
     def function(
         self, name: str, takes: str, scratch: str, local: str, per: str = "chunk"
     ) -> Function:

@@ -80,7 +80,7 @@ CHOICES: dict[str, dict[str, tuple[int, ...]]] = {
 # By vendor, then by size class. The CPU row is measured. The GPU rows are reasoned, not measured:
 # docs/tuning.md gives the reasons.
 _CPU = Parameters("cpu", 1, 1024, 8, 8, 32768)
-_NARROW = Parameters("gpu", 64, 5, 1, 32, 640)
+_NARROW = Parameters("gpu", 64, 5, 1, 32, 4096)  # so a small row is one work-group, and one launch
 _WIDE = Parameters("gpu", 256, 5, 1, 8, 2560)
 _GPU_DEFAULTS = {
     "nvidia": (_NARROW, _WIDE._replace(group_size=128, teams_per_unit=16, grain=1280), _WIDE),
@@ -102,7 +102,7 @@ _TWO_VECTORS = {
     "ancestry",
     "counts",
 }
-# These hold three tiles of 64-bit numbers in local memory.
+# These hold two tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual"}
 
 
@@ -139,7 +139,7 @@ def default(device: cl.Device, family: str | None, size: str, layout: str | None
             return _CPU._replace(items=256, lanes=4, teams_per_unit=32, grain=1024)
         return gpu_default(_VENDORS.get(device.vendor_id, "other"), family, size)
     if layout == "gpu":
-        return _NARROW._replace(teams_per_unit=4)
+        return _NARROW._replace(teams_per_unit=4, grain=_NARROW.grain if size == "small" else 640)
     short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
     doubled = family in _TWO_VECTORS and size != "small" and device.local_mem_size >= 2**16
     wide = device.native_vector_width_float * (1 + doubled) >= 16

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 import struct
 import threading
@@ -14,8 +15,14 @@ import pyopencl as cl
 
 from .arrays import View, new
 from .declarations import FUSED, EntryPoint
+from .parameters import Parameters
 from .programs import Builder, Options, Program
 from .quirks import MOST_WORK_ITEMS
+
+# A watchdog ends a launch that runs for seconds. So these bound the work of one launch, and that of
+# one work-item in it, to what a slow GPU should do in a fraction of a second.
+MOST_WORK = 2**30
+MOST_SERIAL_WORK = 2**18
 
 _ALIGNMENT = 128  # bytes, which keeps scratch fields on cache lines of their own
 _FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
@@ -44,6 +51,7 @@ class Grid(NamedTuple):
     n: int  # the length of a row, which selects the launch parameters
     work: int  # roughly how many elements a row reads and writes, which sets the number of chunks
     size: int = 0  # a second length that the scratch may depend on, such as that of an output
+    parallel: int = 0  # if not 0, the most work-items or lanes that a row can keep busy
 
 
 class Field(NamedTuple):
@@ -92,26 +100,35 @@ class Scratch(NamedTuple):
 
 
 def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
-    program = builder.program(pipeline.template, pipeline.options, grid.n)
-    parameters, source = program.parameters, program.source
-    most = parameters.teams_per_unit * builder.device.max_compute_units
-    chunks = max(1, min(grid.work // parameters.grain, -(-most // max(grid.rows, 1))))
+    program = builder.program(pipeline.template, pipeline.options, grid.n, not pipeline.kernels)
+    source, parts = program.source, max(-(-grid.rows * grid.work // MOST_WORK), 1)
+    chunks = _chunks(program.parameters, grid, parts * builder.device.max_compute_units)
     fields, scratch_bytes = _lay_out(program, grid, chunks)
-    every = tuple(source.declarations.kernels)
-    names = pipeline.kernels or every
-    if chunks == 1 and names == every and FUSED in source.entry_points:
+    names = pipeline.kernels or tuple(source.declarations.kernels)
+    if chunks == 1 and FUSED in source.entry_points:
         names = (FUSED,)
     entries = [source.entry_points[name] for name in names]
+    launches = [_launches(program, each, grid.rows, chunks, fields, parts) for each in entries]
     return Plan(
         pipeline.template,
         frozenset(each.name.split(".")[0] for e in entries for each in e.numbers + e.arrays),
-        tuple(each for e in entries for each in _launches(program, e, grid.rows, chunks, fields)),
+        tuple(itertools.chain(*launches)),
         program.lock,
         chunks,
         grid.rows * chunks,
         fields,
         scratch_bytes,
     )
+
+
+def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
+    """Return as many chunks for a row as fill the compute units, if it has work for them all."""
+    chunks = min(
+        grid.work // parameters.grain, -(-parameters.teams_per_unit * units // max(grid.rows, 1))
+    )
+    if grid.parallel:
+        chunks = min(chunks, -(-grid.parallel // (parameters.group_size * parameters.lanes)))
+    return max(chunks, 1)
 
 
 def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field], int]:
@@ -126,9 +143,14 @@ def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field
 
 
 def _launches(
-    program: Program, entry: EntryPoint, rows: int, chunks: int, fields: Mapping[str, Field]
+    program: Program,
+    entry: EntryPoint,
+    rows: int,
+    chunks: int,
+    fields: Mapping[str, Field],
+    parts: int,
 ) -> list[Launch]:
-    """Fill the struct of kernels/runtime/entry_point.cl.mako. A long grid is split."""
+    """Fill the struct of kernels/runtime/entry_point.cl.mako, for each part of the grid."""
     dtypes, size = program.source.declarations.dtypes, program.parameters.group_size
     codes = "Q" * len(entry.arrays) + "".join(
         _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
@@ -139,7 +161,8 @@ def _launches(
         ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
     )
     places = [number for each in entry.scratch for number in fields[each.name][:2]]
-    groups, most = rows if entry.kernels[0].per_row else rows * chunks, MOST_WORK_ITEMS // size
+    groups = rows if entry.kernels[0].per_row else rows * chunks
+    most = min(max(-(-rows * chunks // parts), 1), MOST_WORK_ITEMS // size)
     return [
         Launch(
             program.kernels[entry.name],

@@ -41,7 +41,7 @@ class Builder:
         self.context = context
         self.device = device
         self.target = quirks.target_of(device)
-        self.programs: dict[tuple[str, Parameters, Options], Program] = {}
+        self.programs: dict[tuple[str, Parameters, Options, bool], Program] = {}
         # Chooses a template's parameters in place of the tuning file. They are used or refused.
         self.override: Callable[[str], Parameters | None] | None = None
         self._lock = threading.Lock()
@@ -58,23 +58,26 @@ class Builder:
             return found
         return table.default(self.device, family, size, layout)
 
-    def program(self, template: str, options: Options, n: int) -> Program:
-        """Return the template, specialised by the options and for rows of n elements."""
+    def program(self, template: str, options: Options, n: int, fuse: bool) -> Program:
+        """Return the template, specialised by the options and for rows of n elements.
+
+        With `fuse` it has one more entry point, which runs all its kernels in one launch.
+        """
         parameters = self.parameters(template, str(dict(options).get("real", "float")), n)
-        request = template, parameters, options
+        request = template, parameters, options, fuse
         if request not in self.programs:
             with self._lock:
                 if request not in self.programs:
                     self.programs[request] = self._build(*request)
         return self.programs[request]
 
-    def _build(self, template: str, wanted: Parameters, options: Options) -> Program:
+    def _build(self, template: str, wanted: Parameters, options: Options, fuse: bool) -> Program:
         exact = self.override and self.override(template) == wanted
         failure = "its work-groups or its local memory are too small"
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
         for parameters in [wanted] if exact else _shrinking(wanted, self.device):
             try:
-                program = self._compile(template, parameters, options)
+                program = self._compile(template, parameters, (*options, ("fuse", fuse)))
             except quirks.BuildError as error:
                 failure = str(error)
                 continue

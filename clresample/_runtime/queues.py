@@ -12,7 +12,7 @@ from typing import TypeVar
 import pyopencl as cl
 
 from . import forks, quirks
-from .arrays import finished
+from .arrays import View, finished
 from .hardware import is_cpu
 from .plans import Plan
 from .pool import Pool
@@ -33,6 +33,7 @@ class Runtime:
         self.builder = builder_for(self.context, device)
         self.plans: dict[object, Plan] = {}
         self.layouts: dict[object, str] = {}
+        self.constants: dict[object, View] = {}
         self.pool = Pool(queue)
         self.shares_memory = is_cpu(device)
         self.coherent = quirks.is_coherent(device)

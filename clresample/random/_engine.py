@@ -11,9 +11,10 @@ import numpy as np
 import pyopencl as cl
 
 from .._runtime.arguments import as_count
-from .._runtime.arrays import DeviceArray, View
+from .._runtime.arrays import DeviceArray, View, new
 from .._runtime.call import Call
 from .._runtime.commands import Commands
+from .._runtime.plans import MOST_SERIAL_WORK, Grid, Pipeline
 
 WORD = 2**64 - 1
 _Engine = TypeVar("_Engine", bound="Engine")
@@ -54,6 +55,7 @@ class XorwowStreams(NamedTuple):
     width: int
     turns: int
     blocks: int
+    first_turn: int = 0
 
 
 class Retries(NamedTuple):
@@ -65,6 +67,36 @@ class Retries(NamedTuple):
 
 Draws: TypeAlias = PhiloxDraws | StoredDraws
 Streams: TypeAlias = PhiloxStreams | XorwowStreams
+
+
+def cut_turns(streams: Streams, cost: int) -> list[Streams]:
+    """Cut a grid of units into launches, since a XORWOW stream takes its turns one by one.
+
+    The `cost` of a unit is in the measure of `Grid.work`.
+    """
+    if isinstance(streams, PhiloxStreams):
+        return [streams]
+    most = max(MOST_SERIAL_WORK // cost, 1)
+    return [
+        streams._replace(first_turn=first, turns=min(first + most, streams.turns))
+        for first in range(0, max(streams.turns, 1), most)
+    ]
+
+
+def grid_of_units(streams: Streams, n: int, cost: int) -> Grid:
+    if isinstance(streams, PhiloxStreams):
+        units = parallel = streams.width * streams.turns
+    else:
+        units, parallel = streams.width * (streams.turns - streams.first_turn), streams.width
+    return new(Grid, (1, n, units * cost, 0, parallel))
+
+
+def launch_units(
+    call: Commands, kernels: Pipeline, streams: Streams, n: int, cost: int, /, **arguments: object
+) -> None:
+    """Launch a kernel that takes `streams`. n selects the launch parameters."""
+    for part in cut_turns(streams, cost):
+        call.launch(kernels, grid_of_units(part, n, cost), streams=part, **arguments)
 
 
 def as_seed(seed: Any) -> int:

@@ -15,7 +15,7 @@ from .._runtime.arrays import FLOAT32, FLOAT64, View
 from .._runtime.call import Call
 from .._runtime.declarations import C_NAMES
 from .._runtime.plans import Grid, pipeline
-from ._engine import Engine
+from ._engine import Engine, launch_units
 from ._parameters import Parameter, bind_all
 
 # The results that one unit of the streams gives, and the random numbers, as wide as a result, that
@@ -71,8 +71,7 @@ def fill(
     with engine.lock:
         retries = {"retries": engine.retries()} if distribution in _REJECTING else {}
         streams = engine.open_units(call, -(-n // (results * engine.streams)), numbers // per_block)
-        grid = Grid(1, n, work=4 * max(n, engine.streams))
-        call.launch(kernels, grid, streams=streams, inputs=inputs, out=target, **retries)
+        launch_units(call, kernels, streams, n, 4 * results, inputs=inputs, out=target, **retries)
         engine.close_units(call, streams)
     return status
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyopencl as cl
@@ -17,7 +17,7 @@ from .._runtime.commands import Commands
 from .._runtime.devices import require_queue
 from .._runtime.plans import Grid, pipeline
 from ._bits import BitGenerator, Entropy
-from ._engine import Engine, StoredDraws, Streams, XorwowStreams, as_seed
+from ._engine import Engine, StoredDraws, Streams, XorwowStreams, as_seed, launch_units
 
 _MOST_STREAMS = 2**28
 _STATE_WORDS = 6
@@ -37,14 +37,28 @@ def _powers() -> NDArray[np.uint32]:
     return np.packbits(matrices, axis=2, bitorder="little").view("<u4")
 
 
-def _start(seed: int, steps: int) -> NDArray[np.uint32]:
-    """Return the seeded words, the counter after the steps, and then the number of steps."""
+class _Origin(NamedTuple):
+    """The state of stream 0: five words and the counter."""
+
+    v0: int
+    v1: int
+    v2: int
+    v3: int
+    v4: int
+    d: int
+
+
+def _origin(seed: int, steps: int) -> _Origin:
+    """Seed one state as cuRAND does, and skip the steps."""
     t0 = 1099087573 * (seed ^ 0xAAD26B49)
     t1 = 2591861531 * (seed >> 32 ^ 0xF7DCEFDD)
-    words = [123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0]
-    words.append(6615241 + t0 + t1 + 362437 * steps)
-    words += [steps % _PERIOD >> 32 * k for k in range(5)]
-    return np.array([word % 2**32 for word in words], np.uint32)
+    seeded = 123456789 + t0, 362436069 ^ t0, 521288629 + t1, 88675123 ^ t1, 5783321 + t0
+    words, left = np.array([word % 2**32 for word in seeded], "<u4"), steps % _PERIOD
+    for bit in range(left.bit_length()):
+        if left >> bit & 1:
+            chosen = np.unpackbits(words.view(np.uint8), bitorder="little").astype(bool)
+            words = np.bitwise_xor.reduce(_powers()[bit, chosen])
+    return _Origin._make([*words.tolist(), (6615241 + t0 + t1 + 362437 * steps) % 2**32])
 
 
 def _pitch(streams: int) -> int:
@@ -60,9 +74,9 @@ def _seed_states(call: Commands, seed: int, streams: int, offset: int) -> View:
     steps, lead = divmod(offset, streams)
     call.launch(
         pipeline("random/xorwow_seed"),
-        Grid(1, streams, work=256 * streams),
-        powers=call.upload(_powers()),
-        start=call.upload(_start(seed, steps)),
+        Grid(1, streams, work=1024 * streams, parallel=streams),
+        powers=call.constant(_powers),
+        origin=_origin(seed, steps),
         states=states,
         streams=streams,
         lead=lead,
@@ -105,7 +119,7 @@ class XorwowEngine(Engine):
         width, states = self.streams, self._check_out(call)
         kernels = pipeline("random/xorwow_raw", generator="xorwow")
         streams = XorwowStreams(states, width, -(-n // width), blocks=0)
-        call.launch(kernels.only("raw"), Grid(1, width, work=n), streams=streams, n=n, out=out)
+        launch_units(call, kernels.only("raw"), streams, width, 1, n=n, out=out)
         if n % width:
             turned, grid = _new_states(call, width), Grid(1, width, work=2 * _STATE_WORDS * width)
             call.launch(

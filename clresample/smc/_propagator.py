@@ -73,7 +73,7 @@ class Propagator:
         return pipeline(template, real=self.real, model=self.model, **{**common, **options})
 
     def grid(self, n: int, steps: int = 1) -> Grid:
-        return Grid(1, n, work=self.model.cost * n * steps)
+        return Grid(1, n, work=self.model.cost * n * steps, parallel=n)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:

@@ -5,10 +5,8 @@
 ${include("primitives/collectives")}
 ${include("adaptive/progress")}
 
-INLINE soft_double ess_of(soft_double total, soft_double last, global const uint128 *partial, uint chunks, uint n, ulong block)
+INLINE soft_double ess_of(soft_double total, soft_double last, uint128 sum, uint n, ulong block)
 {
-    uint128 sum = 0;
-    for (uint k = 0; k < chunks; k++) sum = add128(sum, partial[k]);
     const soft_double squares = soft_plus(
         soft_over(uint128_to_soft(sum, 2 * (soft_exponent(total) - 61)), to_soft(block, 0)),
         soft_over(soft_times(last, last), to_soft((n - 1) % block + 1, 0)));
@@ -36,10 +34,15 @@ ${declare.scratch("uint128 partial[chunks]")}
 ## The level is at `offset` in the row's levels. `least_ess` is 0 at the last stage.
 <%declare:kernel name="decide" per="row"
     takes="Progress progress[1], ulong pitch, const soft_double level[pitch], uint depths[1], uint stage, uint n, ulong block,
-           ulong offset, ulong least_ess, soft_double ess[1]"
+           ulong offset, ulong least_ess, soft_double ess[1], WorkGroup group"
     scratch="partial">
-    if (LOCAL_ID > 0 || stage >= *depths) return;
-    *ess = ess_of(progress->total, level[(n - 1) / block], partial, chunks, n, block);
+    if (stage >= *depths) return;
+    uint128 squares = 0, total;
+    FOR_ITEMS(k, 0, chunks) squares = add128(squares, partial[k]);
+    group_scan128(group, squares, &total);
+    GLOBAL_BARRIER();  // all have read the depth
+    if (LOCAL_ID > 0) return;
+    *ess = ess_of(progress->total, level[(n - 1) / block], total, n, block);
     *depths += *ess < least_ess;
     progress->block = block;
     progress->offset = offset;

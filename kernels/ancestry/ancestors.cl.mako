@@ -17,12 +17,10 @@ ${include("ancestry/counts", surplus=False)}
 ${scan.carry("offspring")}
 
 ${declare.scratch("ulong totals[1]")}
-<%declare:kernel name="emit" takes="Row offspring, uint size, uint ancestors[size]"
-    scratch="totals"
-    local="uint cumulative[TILE], uint marks[MARKS]">
+<%declare:kernel name="emit" takes="Row offspring, uint size, uint ancestors[size], TileMemory memory" scratch="totals">
     const ulong total = offspring.sums[tiles_in(offspring.n)].x;
     if (leads(offspring)) *totals = total;
     const Counts counts = {offspring};
-    if (total == size) load_balance_chunk(counts, size, cumulative, marks, ancestors);
+    if (total == size) load_balance_chunk(counts, size, memory, ancestors);
     else fill_in_range(offspring, size, ancestors);
 </%declare:kernel>

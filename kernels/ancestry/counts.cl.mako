@@ -17,7 +17,7 @@ typedef struct {
 
 INLINE uint offspring_at(Counts c, uint128 sum) { return sum.x; }
 
-INLINE uint fill_cumulative(Counts c, Tile tile, local uint *cumulative)
+INLINE uint fill_cumulative(Counts c, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint first = tile.number * TILE, length = tile_length(c.row.n, first);
     FOR_LANES(i, 0, length) STORE(local, uint, cumulative + i, copies(load_values(c.row, first + i)));

@@ -23,16 +23,13 @@ ${include("ancestry/counts", surplus=True)}
 ${scan.carry("offspring")}
 
 ${declare.scratch("uint surplus[n]")}
-<%declare:kernel name="list_surplus" takes="Row offspring"
-    scratch="surplus"
-    local="uint cumulative[TILE], uint marks[MARKS]">
+<%declare:kernel name="list_surplus" takes="Row offspring, TileMemory memory" scratch="surplus">
     const Counts counts = {offspring};
-    load_balance_chunk(counts, offspring.sums[tiles_in(offspring.n)].x, cumulative, marks, surplus);
+    load_balance_chunk(counts, offspring.sums[tiles_in(offspring.n)].x, memory, surplus);
 </%declare:kernel>
 
-<%declare:kernel name="emit" takes="Row offspring, uint ancestors[offspring.n]"
-    scratch="surplus"
-    local="uint ranks[TILE]">
+<%declare:kernel name="emit" takes="Row offspring, uint ancestors[offspring.n], TileMemory memory" scratch="surplus">
+    local uint *ranks = memory.cumulative;
     // Refused ancestors have left no offspring.
     if (offspring.sums[tiles_in(offspring.n)].y == 0) {
         fill_in_range(offspring, offspring.n, ancestors);

@@ -10,60 +10,73 @@ ${lane_fold("lane_max", "uint" if real == "float" else "ulong", "MAX({0}, {1})")
 ${lane_fold("lane_or", "ulong", "{} | {}")}
 
 % if layout == "gpu":
-// A few work-items each scan RAKE entries, then one scans their totals: linear work and four
-// barriers at any group size. A spare slot after each run keeps the runs on different banks.
+// RUNS work-items each combine RAKE entries, and then one combines their results: linear work and few
+// barriers at any group size. In a scan, a spare slot after each run keeps the runs on different banks.
 #define RAKE ${rake}
 #define RUNS (GROUP_SIZE / RAKE)
-#define EXCHANGE (RUNS * (RAKE + 1) + 1)
+#define TOTAL_SLOT (RUNS * (RAKE + 1))
 % else:
-#define EXCHANGE 1
+#define TOTAL_SLOT 0
 % endif
 
 // Local memory for the functions below.
-typedef struct {
-    local ulong *slots;
-    local uint128 *slots128;
-} WorkGroup;
+${declare.struct("WorkGroup", local="ulong slots[TOTAL_SLOT + 1]")}
 
-<%declare:constructor type="WorkGroup" local="ulong slots[EXCHANGE], uint128 slots128[EXCHANGE]">
-    const WorkGroup group = {slots, slots128};
-    return group;
-</%declare:constructor>
-
-// Each combines x over the work-items before the caller, and sets *total to that over all.
-% for name, t, field, combine in [ \
-    ("group_scan", "ulong", "slots", "{} + {}"), \
-    ("group_scan_max", "ulong", "slots", "MAX({0}, {1})"), \
-    ("group_scan128", "uint128", "slots128", "add128({}, {})")]:
-INLINE ${t} ${name}(WorkGroup group, ${t} x, ${t} *total)
+% for reduction, scan, combine in ("group_sum", "group_scan", "{} + {}"), ("group_max", "group_scan_max", "MAX({0}, {1})"):
+// Combines x over all the work-items.
+INLINE ulong ${reduction}(WorkGroup group, ulong x)
 {
 % if layout == "gpu":
-    local ${t} *slots = group.${field};
+    local ulong *slots = group.slots;
+    slots[LOCAL_ID] = x;
+    BARRIER();  // every slot is filled
+    if (LOCAL_ID < RUNS) {
+        _Pragma("unroll 4") for (uint k = 1; k < RAKE; k++) x = ${combine.format("x", "slots[LOCAL_ID + k * RUNS]")};
+        slots[LOCAL_ID] = x;
+    }
+    BARRIER();
+    if (LOCAL_ID == 0) {
+        _Pragma("unroll 4") for (uint k = 1; k < RUNS; k++) x = ${combine.format("x", "slots[k]")};
+        slots[TOTAL_SLOT] = x;
+    }
+    BARRIER();  // and that slot is never written again before the next barrier
+    return slots[TOTAL_SLOT];
+% else:
+    return x;
+% endif
+}
+
+// Combines x over the work-items before the caller, and sets *total to that over all.
+INLINE ulong ${scan}(WorkGroup group, ulong x, ulong *total)
+{
+% if layout == "gpu":
+    local ulong *slots = group.slots;
     const uint run = LOCAL_ID / RAKE;
     slots[LOCAL_ID + run] = x;
     BARRIER();  // every slot is filled
     if (LOCAL_ID < RUNS) {
-        ${t} sum = 0;
-        for (uint k = LOCAL_ID * (RAKE + 1); k < LOCAL_ID * (RAKE + 1) + RAKE; k++) {
-            const ${t} next = slots[k];
-            slots[k] = sum;
+        local ulong *own = slots + LOCAL_ID * (RAKE + 1);
+        ulong sum = 0;
+        _Pragma("unroll 4") for (uint k = 0; k < RAKE; k++) {
+            const ulong next = own[k];
+            own[k] = sum;
             sum = ${combine.format("sum", "next")};
         }
-        slots[LOCAL_ID * (RAKE + 1) + RAKE] = sum;
+        own[RAKE] = sum;
     }
     BARRIER();
     if (LOCAL_ID == 0) {
-        ${t} sum = 0;
-        for (uint k = RAKE; k < EXCHANGE - 1; k += RAKE + 1) {
-            const ${t} next = slots[k];
+        ulong sum = 0;
+        _Pragma("unroll 4") for (uint k = RAKE; k < TOTAL_SLOT; k += RAKE + 1) {
+            const ulong next = slots[k];
             slots[k] = sum;
             sum = ${combine.format("sum", "next")};
         }
-        slots[EXCHANGE - 1] = sum;
+        slots[TOTAL_SLOT] = sum;
     }
     BARRIER();
-    const ${t} runs_before = slots[run * (RAKE + 1) + RAKE], items_before = slots[LOCAL_ID + run];
-    *total = slots[EXCHANGE - 1];
+    const ulong runs_before = slots[run * (RAKE + 1) + RAKE], items_before = slots[LOCAL_ID + run];
+    *total = slots[TOTAL_SLOT];
     BARRIER();  // all have read before the slots are used again
     return ${combine.format("runs_before", "items_before")};
 % else:
@@ -73,35 +86,49 @@ INLINE ${t} ${name}(WorkGroup group, ${t} x, ${t} *total)
 }
 
 % endfor
-% for name, scan in ("group_sum", "group_scan"), ("group_max", "group_scan_max"):
-INLINE ulong ${name}(WorkGroup group, ulong x)
-{
-    ulong total;
-    ${scan}(group, x, &total);
-    return total;
-}
-
-% endfor
-// *p, read once for the whole work-group.
-% for name, t, field in ("group_read", "ulong", "slots"), ("group_read128", "uint128", "slots128"):
-INLINE ${t} ${name}(WorkGroup group, global const ${t} *p)
+// For a sum below 2^118 in magnitude. The low 55 bits of 512 work-items sum within 64.
+INLINE uint128 group_sum128(WorkGroup group, uint128 x)
 {
 % if layout == "gpu":
-    if (LOCAL_ID == 0) *group.${field} = *p;
-    BARRIER();
-    const ${t} x = *group.${field};
-    BARRIER();
-    return x;
+    const ulong low = group_sum(group, x.x << 9 >> 9);
+    const long high = group_sum(group, shift128(x, 55));
+    return add128(to_uint128(low), (uint128)((ulong)high << 55, high >> 9));
 % else:
-    return *p;
+    return x;
 % endif
 }
 
-% endfor
-// Each replaces the values that the work-group has just stored in a[0, n) by base plus their running sums.
-% for name, t in ("scan_sums", "ulong"), ("scan_counts", "uint"):
+// The scan of the low words shows which work-items carry into the high ones.
+INLINE uint128 group_scan128(WorkGroup group, uint128 x, uint128 *total)
+{
+    ulong lows, highs;
+    const ulong low = group_scan(group, x.x, &lows), high = group_scan(group, x.y + (low + x.x < low), &highs);
+    *total = (uint128)(lows, highs);
+    return (uint128)(low, high);
+}
+
+// Copies a value from global to local memory, with one read for the whole work-group.
+#define GROUP_COPY(to, from)                \
+    do {                                    \
+        BARRIER();                          \
+        if (LOCAL_ID == 0) *(to) = *(from); \
+        BARRIER();                          \
+    } while (0)
+
+INLINE ulong group_read(WorkGroup group, global const ulong *p)
+{
+    GROUP_COPY(group.slots + TOTAL_SLOT, p);
+    return group.slots[TOTAL_SLOT];
+}
+
+// Each replaces the values that the work-group has just stored in a[0, n) by their running sums from
+// `base` on, or by their running maxima.
+% for name, t, scan, combine in [ \
+    ("scan_sums", "ulong", "group_scan", "{} + {}"), \
+    ("scan_counts", "uint", "group_scan", "{} + {}"), \
+    ("scan_marks", "uint", "group_scan_max", "MAX({0}, {1})")]:
 % if layout == "cpu":
-${lane_scan(f"lane_{name}", name[5:].title() + "Scan", t, "{} + {}")}
+${lane_scan(f"lane_{name}", name[5:].title() + "Scan", t, combine)}
 % endif
 INLINE void ${name}(WorkGroup group, local ${t} *a, uint n, ${t} base)
 {
@@ -111,9 +138,10 @@ INLINE void ${name}(WorkGroup group, local ${t} *a, uint n, ${t} base)
     ${t} sum = 0;
     ulong total;
     BARRIER();
-    for (uint i = begin; i < end; i++) sum += a[i];
-    sum = base + group_scan(group, sum, &total);
-    for (uint i = begin; i < end; i++) a[i] = sum += a[i];
+    _Pragma("nounroll") for (uint i = begin; i < end; i++) sum = ${combine.format("sum", "a[i]")};
+    const ${t} before = ${scan}(group, sum, &total);
+    sum = ${combine.format("base", "before")};
+    _Pragma("nounroll") for (uint i = begin; i < end; i++) a[i] = sum = ${combine.format("sum", "a[i]")};
     BARRIER();
 % else:
     ${name[5:].title()}Scan scan = lane_${name}_from(base);
@@ -124,8 +152,8 @@ INLINE void ${name}(WorkGroup group, local ${t} *a, uint n, ${t} base)
 % endfor
 INLINE void scan_tile(WorkGroup group, local ulong *a, uint n) { scan_sums(group, a, n, 0); }
 
-// Replaces each of a[0, n) by the sum of those before it, and puts the total in a[n].
-NOINLINE void carry_tiles(WorkGroup group, global uint128 *a, uint n)
+// Replaces each of a[0, n) by the sum of those before it. The total goes to a[n], and is returned.
+NOINLINE uint128 carry_tiles(WorkGroup group, global uint128 *a, uint n)
 {
     const uint begin = split(n, LOCAL_ID, GROUP_SIZE), end = split(n, LOCAL_ID + 1, GROUP_SIZE);
     uint128 sum = 0, total;
@@ -139,4 +167,5 @@ NOINLINE void carry_tiles(WorkGroup group, global uint128 *a, uint n)
         sum = add128(sum, next);
     }
     if (LOCAL_ID == GROUP_SIZE - 1) a[n] = sum;
+    return ${"total" if layout == "gpu" else "sum"};
 }

@@ -82,8 +82,7 @@ ${scan.find_maximum("x")}
             highs += term.high;
             lows += term.low;
         }
-        uint128 total;
-        group_scan128(x.group, add128(shifted_up(lane_sum(highs), 52), shifted_up(lane_sum(lows), 0)), &total);
+        const uint128 total = group_sum128(x.group, add128(shifted_up(lane_sum(highs), 52), shifted_up(lane_sum(lows), 0)));
         if (LOCAL_ID == 0) x.sums[first / TILE] = total;
     }
 </%declare:kernel>
@@ -93,8 +92,9 @@ ${scan.carry("x")}
 // The sums sit one slot up in `highs` and `lows`, after a zero, where exclusive sums begin.
 <%declare:kernel name="emit" takes="Row x, uint exclusive, bits out[x.n]"
     local="ulong highs[TILE + 1], ulong lows[TILE + 1]">
-    if (!usable(row_maximum(x))) return;
-    const uint unit = unit_exponent(x, row_maximum(x));
+    const bits maximum = row_maximum(x);
+    if (!usable(maximum)) return;
+    const uint unit = unit_exponent(x, maximum);
     const int power = (int)unit - BIAS - 62;
     const real scale = power_of_two(power / 2), rescale = power_of_two(power - power / 2);
     const real below_one = 1 - power_of_two(-MANTISSA - 1);

@@ -89,8 +89,7 @@ INLINE Selection choose_digit(WorkGroup group, Selection s, uint pass, ulong fra
     uint128 passed = 0;
     for (uint k = begin; k < end && less128(before = add128(before, bins[k]), s.target); k++)
         short_of++, passed = add128(passed, bins[k]);
-    group_scan128(group, passed, &total);
-    s.target = sub128(s.target, total);
+    s.target = sub128(s.target, group_sum128(group, passed));
     const uint digit = group_sum(group, short_of);
     s.prefix = s.prefix << 8 | MIN(digit, 255u);
     return s;

@@ -66,7 +66,7 @@ INLINE bits join_maxima(Row r)
 // Whether this is the one work-item that writes for the whole row.
 INLINE bool leads(Row r) { return r.chunk == 0 && LOCAL_ID == 0; }
 
-// Also stores the maximum for `row_maximum` in later kernels, and sets the row's status.
+// Also sets the row's status, and stores the maximum for later kernels.
 INLINE bits settle_maximum(Row r)
 {
     const bits maximum = join_maxima(r);
@@ -77,7 +77,8 @@ INLINE bits settle_maximum(Row r)
     return maximum;
 }
 
-INLINE bits row_maximum(Row r) { return r.maxima[r.chunks]; }
+// The whole work-group calls this.
+INLINE bits row_maximum(Row r) { return group_read(r.group, r.maxima + r.chunks); }
 
 // The ancestors for a row that gives none: the identity, as far as it is in range.
 INLINE void fill_in_range(Row r, uint size, global uint *out)

@@ -17,12 +17,17 @@ ${include("primitives/rows")}
 </%declare:kernel>
 </%def>
 
-## The exact scan of weights.cl.mako, as far as the sums of whole tiles.
-<%def name="exact_scan(rows)">
+## The exact scan of weights.cl.mako, as far as the sum of each tile. A kernel that calls `carry_row`
+## has to follow, and is the place for whatever the row needs worked out once.
+<%def name="sum_tiles(rows)">
 ${include("primitives/weights")}
 ${find_maximum(rows)}
 <%declare:kernel name="sum_tiles" takes="Row ${rows}">
     sum_chunk_tiles(${rows});
 </%declare:kernel>
+</%def>
+
+<%def name="exact_scan(rows)">
+${sum_tiles(rows)}
 ${carry(rows)}
 </%def>

@@ -8,7 +8,7 @@
 ${include("primitives/quantile")}
 
 ## A selection is kept as its target, and then its prefix and whether it has met a NaN.
-${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 kept[2]")}
+${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint128 kept[2]")}
 
 <%declare:kernel name="count" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
     takes="const bits values[], ulong pitch, const bits weights[], ulong weights_pitch, const ulong maxima[],
@@ -16,16 +16,21 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 kept[2]")}
     const ulong r = row % n_rows;
     const Weighted w = {values + r * pitch, weights ? weights + r * weights_pitch : 0, n, weights ? maxima[weights_pitch ? r : 0] : 0};
     count_digits(w, chunk_begin(n, chunk, chunks), chunk_begin(n, chunk + 1, chunks), digit, digit ? kept[1].x : 0, bins);
-    FOR_ITEMS(k, 0, BINS) chunk_bins[chunk * BINS + k] = bins[k];
+    FOR_ITEMS(k, 0, BINS) chunk_bins[k * chunks + chunk] = bins[k];
 </%declare:kernel>
 
-<%declare:kernel name="choose" per="row" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
-    takes="WorkGroup group, const ulong fractions[], ulong n_rows, uint digit, bits out[1]">
-    FOR_ITEMS(k, 0, BINS) {
+<%declare:kernel name="join" scratch="chunk_bins, row_bins" takes="WorkGroup group">
+    for (uint k = split(BINS, chunk, chunks), end = split(BINS, chunk + 1, chunks); k < end; k++) {
         uint128 sum = 0;
-        for (uint j = 0; j < chunks; j++) sum = add128(sum, chunk_bins[j * BINS + k]);
-        bins[k] = sum;
+        FOR_ITEMS(j, 0, chunks) sum = add128(sum, chunk_bins[k * chunks + j]);
+        sum = group_sum128(group, sum);
+        if (LOCAL_ID == 0) row_bins[k] = sum;
     }
+</%declare:kernel>
+
+<%declare:kernel name="choose" per="row" scratch="row_bins, kept" local="uint128 bins[BINS]"
+    takes="WorkGroup group, const ulong fractions[], ulong n_rows, uint digit, bits out[1]">
+    FOR_ITEMS(k, 0, BINS) bins[k] = row_bins[k];
     Selection s = {0, (uint128)0, false};
     if (digit) s.prefix = kept[1].x, s.target = kept[0], s.is_nan = kept[1].y;
     GLOBAL_BARRIER();

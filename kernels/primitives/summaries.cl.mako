@@ -32,9 +32,8 @@ ${scan.find_maximum("weights")}
 
 <%declare:kernel name="write_summary" per="row" takes="Row weights, ${answer} summaries[1]" scratch="powers">
     const answer found = summarise(weights, powers);
-    if (LOCAL_ID > 0) return;
-    *summaries = found;
+    if (LOCAL_ID == 0) *summaries = found;
 % if summary == "logsumexp":
-    if (row_maximum(weights) == 0) *summaries = -INFINITY, *weights.status = 0;  // a sum of zeros is valid
+    if (row_maximum(weights) == 0 && LOCAL_ID == 0) *summaries = -INFINITY, *weights.status = 0;  // a sum of zeros is valid
 % endif
 </%declare:kernel>

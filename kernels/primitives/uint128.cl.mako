@@ -1,4 +1,5 @@
 ## 128-bit integers, and the fixed-point scale that turns a 128-bit running sum into a position.
+<%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("runtime/types")}
 
 typedef ulong2 uint128;  // (low, high)
@@ -59,10 +60,8 @@ INLINE ${t} ${name}(${t} a, ${t} b)
 
 // Multiplies by span / total, for 2^61 <= span <= 2^62: a shift that makes the total fill 64 bits,
 // then a product. For sums up to the total, the result is short of the truth by less than 5.
-typedef struct {
-    uint down, up;  // one of them is 0
-    ulong factor;
-} Scale;
+// One of `down` and `up` is 0.
+${declare.record("Scale", "uint down, uint up, ulong factor")}
 
 NOINLINE Scale scale_between(uint128 total, ulong span)
 {

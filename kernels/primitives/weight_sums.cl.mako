@@ -13,7 +13,7 @@ ${declare.scratch("uint128 powers[2 * chunks]")}
 NOINLINE void sum_chunk_powers(Row r, global uint128 *powers)
 {
     const Quantiser q = quantiser(settle_maximum(r));
-    uint128 sum = 0, squares = 0, total;
+    uint128 sum = 0, squares = 0;
     FOR_TILES(first, r) {
 % if with_squares:
         vulong tile_sum = 0, tile_squares = 0;
@@ -28,21 +28,19 @@ NOINLINE void sum_chunk_powers(Row r, global uint128 *powers)
         sum = add128(sum, to_uint128(sum_tile(r, q, first)));
 % endif
     }
-    group_scan128(r.group, sum, &total);
-    if (LOCAL_ID == 0) powers[2 * r.chunk] = total;
-    group_scan128(r.group, squares, &total);
-    if (LOCAL_ID == 0) powers[2 * r.chunk + 1] = total;
+    sum = group_sum128(r.group, sum);
+    squares = group_sum128(r.group, squares);
+    if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
 
 // Returns the sum of the row's weights, and sets that of their squares. The whole work-group calls it.
 INLINE uint128 join_powers(Row r, global const uint128 *powers, uint128 *squares)
 {
-    uint128 sum = 0, own_squares = 0, total;
+    uint128 sum = 0, own_squares = 0;
     FOR_ITEMS(k, 0, r.chunks) {
         sum = add128(sum, powers[2 * k]);
         own_squares = add128(own_squares, powers[2 * k + 1]);
     }
-    group_scan128(r.group, own_squares, squares);
-    group_scan128(r.group, sum, &total);
-    return total;
+    *squares = group_sum128(r.group, own_squares);
+    return group_sum128(r.group, sum);
 }

@@ -46,6 +46,8 @@ NOINLINE void sum_chunk_tiles(Row r)
 
 INLINE uint128 row_total(Row r) { return r.sums[tiles_in(r.n)]; }
 
+INLINE uint128 carry_row(Row r) { return carry_tiles(r.group, r.sums, tiles_in(r.n)); }
+
 // Fills `running` with the running sums within tile t, and returns the tile's length.
 INLINE uint scan_weights(Row r, Quantiser q, uint t, local ulong *running)
 {
@@ -55,3 +57,6 @@ INLINE uint scan_weights(Row r, Quantiser q, uint t, local ulong *running)
     scan_tile(r.group, running, length);
     return length;
 }
+
+// Whether this is the one work-item that works out a row's constants, and there are outputs to need them.
+INLINE bool plans_row(Row r, uint size) { return usable(row_maximum(r)) && size > 0 && LOCAL_ID == 0; }

@@ -3,7 +3,6 @@
 ##
 ## Options: kind = "linear".
 <%namespace name="declare" file="/runtime/declare.mako"/>
-<%namespace name="scan" file="/primitives/scan.mako"/>
 ${include("primitives/weights")}
 ${require(real)}
 
@@ -16,12 +15,16 @@ ${require(real)}
     sum_chunk_tiles(spacings);
 </%declare:kernel>
 
-${scan.carry("spacings")}
-
-<%declare:kernel name="divide" takes="Row spacings, const bits closing[1]" local="ulong running[TILE]">
+${declare.scratch("Scale to_unit[1]")}
+<%declare:kernel name="carry" per="row" takes="Row spacings, const bits closing[1]" scratch="to_unit">
     const Quantiser q = quantiser(row_maximum(spacings));
-    const uint128 total = add128(row_total(spacings), to_uint128(FIRST(quantise(q, *closing))));
-    const Scale scale = scale_between(total, 1UL << 62);
+    const uint128 total = add128(carry_row(spacings), to_uint128(FIRST(quantise(q, *closing))));
+    if (LOCAL_ID == 0) *to_unit = scale_between(total, 1UL << 62);
+</%declare:kernel>
+
+<%declare:kernel name="divide" takes="Row spacings" scratch="to_unit" local="ulong running[TILE]">
+    const Quantiser q = quantiser(row_maximum(spacings));
+    const Scale scale = *to_unit;
     const real below_one = 1 - power_of_two(-MANTISSA - 1);
     FOR_TILES(first, spacings) {
         const uint length = scan_weights(spacings, q, first / TILE, running);

@@ -11,7 +11,8 @@ ${include("random/philox")}
 // `low` and `high` are the counter of the first block.
 ${declare.struct("Streams", "ulong key, ulong low, ulong high, uint width, ulong turns, ulong blocks")}
 % else:
-${declare.struct("Streams", "uint states[], uint width, ulong turns")}
+// A launch takes the turns from `first_turn` on.
+${declare.struct("Streams", "uint states[], uint width, ulong first_turn, ulong turns")}
 % endif
 % if generator == "philox":
 typedef vulong Stream;  // the next block
@@ -22,6 +23,9 @@ INLINE Words next_words(Streams all, Stream *stream)
     *stream += 1;
     return words_of(philox(all.key, low, low < all.low ? high + 1 : high));
 }
+
+// Goes on with a unit, of which an earlier launch has taken some blocks.
+INLINE void resume_stream(Stream *stream, uint taken) { *stream += taken; }
 
 // Takes back what the idle lanes have drawn. Here each unit starts afresh, so there is no need.
 INLINE void take_back(Stream *stream, Stream before, vint idle) {}
@@ -36,6 +40,9 @@ INLINE Words next_words(Streams all, Stream *stream)
     _Pragma("unroll") for (uint k = 0; k < 4; k++) words.w[k] = xorwow(stream);
     return words;
 }
+
+// The stored state is where the earlier launch left it.
+INLINE void resume_stream(Stream *stream, uint taken) {}
 
 // Takes back what the idle lanes have drawn, so that no stream depends on the luck of another.
 INLINE void take_back(Stream *stream, Stream before, vint idle)

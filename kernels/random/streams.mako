@@ -21,7 +21,7 @@
     // A state stays in registers through all its turns.
     FOR_ITEMS(column, columns_begin, columns_end) {
         Stream stream = load_xorwow(streams.states + column, pitch);
-        for (ulong turn = 0; turn < streams.turns; turn++) {
+        for (ulong turn = streams.first_turn; turn < streams.turns; turn++) {
             ${text}
         }
         store_xorwow(streams.states + column, pitch, stream);
@@ -29,7 +29,7 @@
 % else:
     // A tile of states stays in the cache, so that each turn writes long runs of memory.
     for (uint first = columns_begin; first < columns_end; first += TILE)
-        for (ulong turn = 0; turn < streams.turns; turn++)
+        for (ulong turn = streams.first_turn; turn < streams.turns; turn++)
             FOR_LANES(column, first, MIN(first + TILE, columns_end)) {
                 Stream stream = load_xorwow(streams.states + column, pitch);
                 ${text}

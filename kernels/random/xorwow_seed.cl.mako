@@ -17,26 +17,17 @@ INLINE void skip(Xorwow *s, global const uint *powers, uint exponent, vuint chos
     _Pragma("unroll") for (uint k = 0; k < 5; k++) s->v[k] ^= (s->v[k] ^ moved[k]) & chosen;
 }
 
-${declare.scratch("uint origin[6]")}
-// `start` is a state of six words, and then five of a number of steps. It takes those steps.
-<%declare:kernel name="take_steps" per="row" takes="const uint powers[], const uint start[]" scratch="origin">
-    if (LOCAL_ID > 0) return;
-    Xorwow s = {{start[0], start[1], start[2], start[3], start[4]}, 0};
-    for (uint bit = 0; bit < 160; bit++)
-        if (start[6 + bit / 32] >> bit % 32 & 1) skip(&s, powers, bit, UINT_MAX);
-    for (uint k = 0; k < 5; k++) origin[k] = FIRST(s.v[k]);
-    origin[5] = start[5];
-</%declare:kernel>
+## The state of stream 0.
+${declare.struct("Origin", "uint v0, uint v1, uint v2, uint v3, uint v4, uint d")}
 
 // Column c holds stream (lead + c) mod streams. Those that wrap around are a step further on.
-<%declare:kernel name="separate_streams" takes="const uint powers[], uint states[], uint streams, uint lead"
-    scratch="origin">
+<%declare:kernel name="separate_streams" takes="const uint powers[], Origin origin, uint states[], uint streams, uint lead">
     const uint pitch = pitch_of(streams), bits = 32 - clz(streams - 1);
     FOR_LANES(c, split(pitch / 16, chunk, chunks) * 16, (uint)split(pitch / 16, chunk + 1, chunks) * 16) {
         const vuint column = lead + c + LANE_IDS, wrapped = column >= streams ? (vuint)UINT_MAX : (vuint)0;
         const vuint stream = column - (wrapped & streams);
-        Xorwow s = {{origin[0], origin[1], origin[2], origin[3], origin[4]}, origin[5] + (wrapped & 362437)};
-        skip(&s, powers, 0, wrapped);
+        Xorwow s = {{origin.v0, origin.v1, origin.v2, origin.v3, origin.v4}, origin.d + (wrapped & 362437)};
+        if (lead) skip(&s, powers, 0, wrapped);
         for (uint bit = 0; bit < bits; bit++) skip(&s, powers, 67 + bit, -(stream >> bit & 1));
         store_xorwow(states + c, pitch, s);
     }

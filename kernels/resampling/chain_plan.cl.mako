@@ -9,8 +9,8 @@
 ${include("primitives/weights")}
 
 ## A plan is (bound, steps), and its bound is 0 if the row is unusable. `refused` is not 0 for a row
-## that the scheme cannot serve.
-${declare.scratch("uint128 plans[1], uint refused[1]")}
+## that the scheme cannot serve. `unsettled` is cleared for the chains.
+${declare.scratch("uint128 plans[1], uint refused[1], uint unsettled[1]")}
 ${scan.find_maximum("weights")}
 
 % if metropolis:
@@ -40,11 +40,10 @@ INLINE vfloat to_float(vulong w)
 </%declare:kernel>
 
 // The fewest steps B with (1 - mean w / max w)^B <= tolerance / 2^64, or 0 if that passes `most`.
-INLINE uint steps_for(Row r, ulong tolerance, uint most)
+INLINE uint steps_for(Quantiser q, uint128 total, uint n, ulong tolerance, uint most)
 {
-    const Quantiser q = quantiser(row_maximum(r));
-    const uint128 ceiling = product128(FIRST(quantise(q, q.maximum)), r.n);
-    const ulong miss = ~fraction128(sub128(row_total(r), to_uint128(1)), ceiling);
+    const uint128 ceiling = product128(FIRST(quantise(q, q.maximum)), n);
+    const ulong miss = ~fraction128(sub128(total, to_uint128(1)), ceiling);
     ulong bias = miss;
     for (uint steps = 1; steps <= most; steps++, bias = mul_hi(bias, miss))
         if (bias <= tolerance) return steps;
@@ -52,21 +51,27 @@ INLINE uint steps_for(Row r, ulong tolerance, uint most)
 }
 
 <%declare:kernel name="plan" per="row" takes="Row weights, uint steps, ulong tolerance, uint most"
-    scratch="plans, refused">
-    const bool valid = usable(row_maximum(weights)), derived = valid && steps == 0;
-    if (derived) carry_tiles(weights.group, weights.sums, tiles_in(weights.n));
-    if (LOCAL_ID == GROUP_SIZE - 1) {  // which has written the total
-        *plans = (ulong2)(valid, derived ? steps_for(weights, tolerance, most) : steps);
-        *refused = (*plans).y == 0 && valid;
+    scratch="plans, refused, unsettled">
+    const bits maximum = row_maximum(weights);
+    const bool valid = usable(maximum), derived = valid && steps == 0;
+    uint128 total = 0;
+    FOR_ITEMS(t, 0, derived ? tiles_in(weights.n) : 0) total = add128(total, weights.sums[t]);
+    total = group_sum128(weights.group, total);
+    if (LOCAL_ID == 0) {
+        if (derived) steps = steps_for(quantiser(maximum), total, weights.n, tolerance, most);
+        *plans = (ulong2)(valid, steps);
+        *refused = steps == 0 && valid;
+        *unsettled = 0;
     }
 </%declare:kernel>
 % else:
 // `bound` is an ordinal, or 0 to take the largest weight.
-<%declare:kernel name="plan" per="row" takes="Row weights, ulong bound" scratch="plans, refused">
+<%declare:kernel name="plan" per="row" takes="Row weights, ulong bound" scratch="plans, refused, unsettled">
     const bits maximum = settle_maximum(weights);
     if (leads(weights)) {
         *plans = (ulong2)(usable(maximum) ? MAX(bound, (ulong)maximum) : 0, 0);
         *refused = usable(maximum) && bound && maximum > bound;
+        *unsettled = 0;
     }
 </%declare:kernel>
 % endif

@@ -2,6 +2,7 @@
 ##
 ## A unit of the streams is an output. Rows are padded to 16 units, so no vector straddles two.
 ## An output that finds no particle is left UNSETTLED, and its row is marked for redraw.cl.mako.
+## Long chains take several launches. Between those, a chain's place is kept where its ancestor will be.
 ##
 ## Options: kind, generator, rule ("metropolis", "megopolis", "rejection").
 <%namespace name="declare" file="/runtime/declare.mako"/>
@@ -15,7 +16,8 @@ ${include("runtime/edges", type="uint")}
 
 typedef struct {
     ulong row, maximum;  // the maximum is 0 if the row is unusable
-    uint n, size, first, steps;
+    uint n, size, first;
+    uint begin, end, steps;  // of this launch, and of the whole chain
 } Walk;
 
 // 64 random bits times n. The high word is a particle, and the next 32 bits are uniform again.
@@ -38,8 +40,7 @@ INLINE vuint try_particle(Quantiser q, vuint found, vuint k, vbits weight, vulon
     return accepted & (found == UNSETTLED) ? k : found;
 }
 
-INLINE vuint walk(Walk w, global const bits *weights, Streams streams, Stream *stream, global uint *mark,
-              global uint *refusal)
+INLINE vuint walk(Walk w, global const bits *weights, Streams streams, Stream *stream, bool *exceeded)
 {
     const Quantiser q = quantiser(w.maximum);
     vuint found = UNSETTLED;
@@ -55,22 +56,22 @@ INLINE vuint walk(Walk w, global const bits *weights, Streams streams, Stream *s
             const vulong uniform = product << 32 | TO(ulong, words.w[m] * (own ? 1 : w.n));
             found = try_particle(q, found, k, weight, uniform);
             // With a given bound, this is the only pass that sees every weight.
-            if (own && any_int(TO(int, ordinal(weight) > (bits)w.maximum))) atomic_or(refusal, 1), atomic_or(mark, 1);
+            *exceeded |= own && any_int(TO(int, ordinal(weight) > (bits)w.maximum));
         }
     }
     return found;
 }
 % else:
 typedef struct {
-    vuint particle;
+    vuint place;
     vfloat weight;
 } Chain;
 
 // `uniform` has 31 bits.
-INLINE void move(Chain *chain, vuint particle, vfloat weight, vuint uniform)
+INLINE void move(Chain *chain, vuint place, vfloat weight, vuint uniform)
 {
     const vint accepted = TO(float, as_vint(uniform)) * 0x1p-31f * chain->weight < weight;
-    chain->particle = accepted ? particle : chain->particle;
+    chain->place = accepted ? place : chain->place;
     chain->weight = accepted ? weight : chain->weight;
 }
 
@@ -96,12 +97,29 @@ typedef struct {
 % endif
 } Steps;
 
-INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *stream, Steps *steps)
+// The particle at a chain's place. For Megopolis the place is an offset from the start.
+INLINE vuint particle_at(vuint place, uint start, uint n)
+{
+% if rule == "megopolis":
+    place += start;
+    place = MIN(place, place - n) + LANE_IDS;
+% endif
+    return any_int(place >= n) ? place % n : place;
+}
+
+// `kept` has the places of the chains after the launch before.
+INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *stream, Steps *steps, global const uint *kept)
 {
     const uint start = w.first % w.n;
-    Chain chain = {start + LANE_IDS, LOAD(global, float, weights + start)};
+    Chain chain = {${"start + LANE_IDS" if rule == "metropolis" else "(vuint)0"}, LOAD(global, float, weights + start)};
+    if (w.begin) {
+        if (w.first < w.size) chain.place = load_uint(kept, w.size - w.first, 0);
+        const vuint k = particle_at(chain.place, start, w.n);
+        chain.weight = ${by_lane("float", "weights[k{}]")};
+        resume_stream(stream, w.begin / ${2 if rule == "metropolis" else 8});
+    }
 % if rule == "metropolis":
-    for (uint step = 0; step < w.steps; step += 2) {
+    for (uint step = w.begin; step < w.end; step += 2) {
         const Words words = next_words(streams, stream);
         _Pragma("unroll") for (uint m = 0; m < 2; m++) {
             if (step + m >= w.steps) continue;
@@ -112,8 +130,7 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
     }
 % else:
     // A uniform is 16 bits of the chain's own and 15 of the step's, so each alone has all 31.
-    chain.particle = 0;  // the offset, until the end
-    for (uint step = 0; step < w.steps; step += 8) {
+    for (uint step = w.begin; step < w.end; step += 8) {
         const ulong index = (w.row << 20) + step;
 % if layout == "cpu":
         if (step % PAGE == 0 && steps->first != index) {
@@ -140,21 +157,21 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
             move(&chain, offset, LOAD(global, float, weights + MIN(ahead, ahead - w.n)), own | low);
         }
     }
-    chain.particle += start;
-    chain.particle = MIN(chain.particle, chain.particle - w.n) + LANE_IDS;
 % endif
-    if (any_int(chain.particle >= w.n)) chain.particle %= w.n;
-    return w.steps == 0 ? (vuint)UNSETTLED : chain.weight > 0 ? chain.particle : (vuint)UNSETTLED;
+    if (w.end < w.steps) return chain.place;
+    return w.steps == 0 ? (vuint)UNSETTLED : chain.weight > 0 ? particle_at(chain.place, start, w.n) : (vuint)UNSETTLED;
 }
 % endif
 
 <%
     own = "const bits weights[], ulong bound, uint refused[]" if rule == "rejection" else "const float weights[], ulong key"
 %>
-## `plans` are those of chain_plan.cl.mako, or null if every row has the same `bound`.
+## `plans` are those of chain_plan.cl.mako, or null if every row has the same `bound`. The launch takes
+## steps `begin` to `end`, which are multiples of PAGE.
 <%declare:kernel name="chains" takes="Streams streams, ${own}, uint n, ulong rows, const ulong2 plans[],
-                                      uint unsettled[], uint size, uint ancestors[]">
+                                      uint begin, uint end, uint unsettled[], uint size, uint ancestors[]">
     const uint padded = (size + 15) / 16 * 16;
+    ulong marked = ULONG_MAX;  // the last row in which this work-item has had a failure
 % if rule != "rejection":
     Steps steps;
     steps.key = key;
@@ -164,17 +181,21 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
 % endif
     <%units:each>
         const ulong place = turn * streams.width + column, which = rows == 1 ? place >= padded : place / padded;
-        if (which < rows) {
-            const ulong2 plan = ${"!plans ? (ulong2)(bound, 0) : " * (rule == "rejection")}plans[which];
-            const Walk w = {which, plan.x, n, size, place - which * padded, plan.y};
+        const ulong2 plan = which >= rows ? (ulong2)0 : ${"!plans ? (ulong2)(bound, 0) : " * (rule == "rejection")}plans[which];
+        if (which < rows && (begin == 0 || (plan.x && begin < plan.y))) {
+            const Walk w = {which, plan.x, n, size, place - which * padded, begin, MIN(end, (uint)plan.y), plan.y};
+            global uint *out = ancestors + which * size + w.first;
             vuint found = MIN(w.first + LANE_IDS, (vuint)(n - 1));
+            bool exceeded = false;
 % if rule == "rejection":
-            if (w.maximum) found = walk(w, weights + which * n, streams, &stream, unsettled + which, refused + which);
+            if (w.maximum) found = walk(w, weights + which * n, streams, &stream, &exceeded);
+            if (exceeded) atomic_or(refused + which, 1);
 % else:
-            if (w.maximum) found = walk(w, weights + which * (n + 16), streams, &stream, &steps);
+            if (w.maximum) found = walk(w, weights + which * (n + 16), streams, &stream, &steps, out);
 % endif
-            if (w.first < size) store_uint(ancestors + which * size + w.first, size - w.first, found);
-            if (any_int(found == UNSETTLED)) atomic_or(unsettled + which, 1);
+            if (w.first < size) store_uint(out, size - w.first, found);
+            if (which != marked && (exceeded || any_int((found == UNSETTLED) & (w.first + LANE_IDS < size))))
+                atomic_or(unsettled + (marked = which), 1);
         }
     </%units:each>
 </%declare:kernel>

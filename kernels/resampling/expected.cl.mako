@@ -1,23 +1,33 @@
 ## A particle's expected offspring, size * w / total, as a whole number and 52 bits of fraction.
 ##
 ## The whole number is exact, and so is a fraction of 0. Other fractions fall short, all together
-## by less than 1.
+## by less than 1. This also declares the kernels of the exact scan.
+<%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace name="scan" file="/primitives/scan.mako"/>
 ${include("primitives/weights")}
 ${include("runtime/lanes")}
 
 typedef struct {
     Quantiser quantiser;
     ulong factor;  // floor(size * 2^(53 + point) / total)
-    uint point, size;
     ulong total;   // its low word
+    uint point, size;
 } Divider;
 
-// For size > 0.
-NOINLINE Divider divider(Row r, uint size)
+${scan.sum_tiles("weights")}
+
+${declare.scratch("ulong factor[1]")}
+<%declare:kernel name="carry" per="row" takes="Row weights, uint size" scratch="factor">
+    const uint128 total = carry_row(weights);
+    if (plans_row(weights, size)) *factor = fraction128(to_uint128((ulong)size << (20 + clz(size))), total);
+</%declare:kernel>
+
+// For a usable row and size > 0. The whole work-group calls it.
+INLINE Divider divider(Row r, uint size, global const ulong *factor)
 {
-    const uint point = 31 + clz(size);
-    const ulong factor = fraction128(to_uint128((ulong)size << (point - 11)), row_total(r));
-    const Divider d = {quantiser(row_maximum(r)), factor, point, size, row_total(r).x};
+    Divider d = {quantiser(row_maximum(r)), 0, 0, 31 + clz(size), size};
+    d.factor = group_read(r.group, factor);
+    d.total = group_read(r.group, (global const ulong *)(r.sums + tiles_in(r.n)));
     return d;
 }
 

@@ -1,21 +1,18 @@
 ## The exact rule of systematic resampling: the particles whose integer weights sum to C have
 ## floor(size * C / total + u) offspring, where u has 64 bits.
+<%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/uint128")}
 
-typedef struct {
-    ulong size;
-    uint128 total, offset;  // offset = floor(u * total)
-    Scale scale;         // from a sum to a number of offspring, in fixed point
-    uint point;          // the fractional bits of that
-    ulong u;             // in the same fixed point
-} PointGrid;
+// `offset` is floor(u * total). `scale` takes a sum to a number of offspring, with `point` fractional
+// bits, and `u` is in the same fixed point.
+${declare.record("PointGrid", "uint128 total, uint128 offset, ulong size, Scale scale, ulong u, uint point")}
 
 INLINE PointGrid make_grid(uint128 total, ulong size, ulong u)
 {
     const uint point = fraction_bits(size);
     const PointGrid g = {
-        size, total, add128(product128(total.y, u), to_uint128(mul_hi(total.x, u))),
-        scale_between(total, size << point), point, u >> (64 - point),
+        total, add128(product128(total.y, u), to_uint128(mul_hi(total.x, u))),
+        size, scale_between(total, size << point), u >> (64 - point), point,
     };
     return g;
 }

@@ -9,12 +9,12 @@
 ##       does for the shares what `scan_weights` does for weights
 <%def name="merge_with_points(type)">
 ${include("resampling/sorted_points")}
-${include("primitives/search", space="local", type="long")}
 
 % if layout == "cpu":
 <% block = max(lanes // 2, 2) %>\
 #define BLOCK ${block}
 #define OWNERS (TILE + LANES)
+#define STEPS_AHEAD 1
 typedef long${block if block > 1 else ""} block;
 
 // Compares a block of points with a block of positions, all pairs at once, and moves on in the one
@@ -46,8 +46,8 @@ INLINE void match_tile(local long *boundaries, uint length, uint first, local co
         store_uint(out + (uint)(tile.first + k), end - k, first + TO(uint, LOAD(local, long, owners + k)));
 }
 % else:
-#define BLOCK 0
 #define OWNERS 1
+#define STEPS_AHEAD 16  // that are planned together, each by a work-item
 
 INLINE void match_tile(local long *boundaries, uint length, uint first, local const long *points,
                    PointTile tile, uint begin, uint end, local long *owners, global uint *out)
@@ -57,64 +57,71 @@ INLINE void match_tile(local long *boundaries, uint length, uint first, local co
 }
 % endif
 
-// The merge moves on by one tile, of either kind, at each step. Chunks take equal runs of steps.
-// `filled` is the stored tile that `points` holds already, if any.
-INLINE void merge_chunk(${type} shares, Points p, uint filled, local long *boundaries, local long *points,
-                   local long *owners, global uint *out)
+// The merge moves on by one tile, of either kind, at each step. A step meets tile t of the particles,
+// whose positions are from `low` to `high`, with tile v of the points.
+typedef struct {
+    uint128 base;  // the sum before tile t
+    long low, high;
+    PointTile points;
+    uint t, v;
+} MergeStep;
+
+// Step number s, whose v is known to be in [v, most]. Past the end of either sequence it is empty.
+INLINE void plan_step(Row r, Circle c, Spacings g, uint s, uint v, uint most, local MergeStep *step)
 {
-    const Row r = shares.row;
-    const PositionScale m = position_scale(row_total(r), p.span);
-    const uint tiles = tiles_in(r.n), steps = tiles + p.tiles - 1;
-    const uint start = split(steps, r.chunk, r.chunks), stop = split(steps, r.chunk + 1, r.chunks);
-
-    uint v = start > tiles ? start - tiles : 0;
-    for (uint high = MIN(start, p.tiles); v < high;) {
-        const uint middle = (v + high) / 2;
-        if (last_point(p, middle) < position(m, r.sums[start - middle])) v = middle + 1;
-        else high = middle;
+    const uint tiles = tiles_in(r.n);
+    v = MAX(v, s - MIN(s, tiles));
+    for (most = MIN(most, c.tiles); v < most;) {
+        const uint middle = (v + most) / 2;
+        if (last_point(c, g, middle) < position(c.fixed, r.sums[s - middle])) v = middle + 1;
+        else most = middle;
     }
-
-    uint length = 0, loaded = UINT_MAX;
-    for (uint t = start - v; t + v < stop && t < tiles && v < p.tiles;) {
-        const uint128 base = r.sums[t];
-        const long low = position(m, base), high = position(m, r.sums[t + 1]);
-        const PointTile tile = point_tile(p, v);
-        if (filled != tile.stored_tile) fill_points(p, tile, points);
-        filled = tile.stored_tile;
-        const uint begin = upper_bound_local_long(points, 0, tile.length, low - tile.offset - 1);
-        const uint end = upper_bound_local_long(points, begin, tile.length, high - tile.offset - 1);
-        if (begin < end && loaded != t) {
-            local ulong *running = (local ulong *)boundaries;
-            length = scan_shares(shares, loaded = t, running);
-            FOR_LANES(i, 0, length)
-                STORE(local, long, boundaries + i, positions(m, base, LOAD(local, ulong, running + i)));
-        }
-        BARRIER();
-        if (begin < end) match_tile(boundaries, length, t * TILE, points, tile, begin, end, owners, out);
-        BARRIER();  // the points have been read
-        if (last_point(p, v) < high) v++;
-        else t++;
-    }
+    step->t = s - v, step->v = v, step->low = step->high = 0;
+    if (s - v >= tiles || v >= c.tiles) return;
+    step->low = position(c.fixed, step->base = r.sums[s - v]);
+    step->high = position(c.fixed, r.sums[s - v + 1]);
+    step->points = point_tile(c, g, v);
 }
 
-${declare.struct("MergeMemory", local="long boundaries[TILE + LANES], long points[TILE + LANES], long owners[OWNERS], ulong words[TILE / 2]")}
-// Draws size > 0 sorted ancestors, given the carried sums of the spacings.
-NOINLINE void draw_sorted(${type} shares, Draws draws, uint size, Spacings g, MergeMemory memory, global uint *out)
+${declare.struct("MergeMemory", local="""
+    ulong running[TILE + LANES], long points[TILE + LANES], long owners[OWNERS], MergeStep steps_ahead[STEPS_AHEAD],
+    Circle local_circle[1]""")}
+// Draws the ancestors for the points of a circle that has been cut. Chunks take equal runs of steps.
+NOINLINE void draw_sorted(${type} shares, Draws draws, Spacings g, MergeMemory memory, global uint *out)
 {
-    const uint tiles = tiles_in(size), up = fraction_bits(g.tile_sums[tiles].x);
-    const ulong span = g.tile_sums[tiles].x << up;
-    Points p = {
-        span, up, tiles + 1, size, draws, memory.words, shares.row.group, g, mul_hi(one_draw(draws, 0), span) + 1, 0, 0,
-    };
-    for (uint high = tiles - 1; p.cut < high;) {
-        const uint middle = (p.cut + high) / 2;
-        if (g.tile_sums[middle + 1].x << up < p.origin) p.cut = middle + 1;
-        else high = middle;
+    const Row r = shares.row;
+    GROUP_COPY(memory.local_circle, g.circle);
+    local const Circle *c = memory.local_circle;
+    local long *boundaries = (local long *)memory.running;
+    const uint steps = tiles_in(r.n) + c->tiles - 1;
+    const uint start = split(steps, r.chunk, r.chunks), stop = split(steps, r.chunk + 1, r.chunks);
+    uint v = 0, length = 0, loaded = UINT_MAX, filled = UINT_MAX;  // the tiles that are in local memory
+    for (uint s = start; s < stop; s++) {
+        const uint k = (s - start) % STEPS_AHEAD;
+        if (k == 0) {
+            BARRIER();  // the last steps have been read
+            FOR_ITEMS(m, 0, MIN(stop - s, (uint)STEPS_AHEAD))
+                plan_step(r, *c, g, s + m, v, s == start ? s + m : v + m + 1, memory.steps_ahead + m);
+            BARRIER();
+        }
+        local const MergeStep *step = memory.steps_ahead + k;
+        v = step->v;
+        if (step->low == step->high) continue;
+        if (filled != step->points.stored_tile) fill_points(r.group, draws, g, c->up, step->points, memory.points);
+        filled = step->points.stored_tile;
+        const long offset = step->points.offset;
+        const uint begin = upper_bound_local_long(memory.points, 0, step->points.length, step->low - offset - 1);
+        const uint end = upper_bound_local_long(memory.points, begin, step->points.length, step->high - offset - 1);
+        if (begin < end && loaded != step->t) {
+            length = scan_shares(shares, loaded = step->t, memory.running);
+            const PositionScale fixed = c->fixed;
+            const uint128 base = step->base;
+            FOR_LANES(i, 0, length)
+                STORE(local, long, boundaries + i, positions(fixed, base, LOAD(local, ulong, memory.running + i)));
+        }
+        BARRIER();
+        if (begin < end) match_tile(boundaries, length, step->t * TILE, memory.points, step->points, begin, end, memory.owners, out);
+        BARRIER();  // the points have been read
     }
-    const PointTile tile = point_tile(p, 0);
-    fill_points(p, tile, memory.points);
-    p.skip = p.cut * TILE + upper_bound_local_long(memory.points, 0, tile.length, -1 - tile.offset);
-    BARRIER();
-    merge_chunk(shares, p, p.cut, memory.boundaries, memory.points, memory.owners, out);
 }
 </%def>

@@ -21,19 +21,19 @@ ${merge_with_points("Shares")}
 
 ${scan.find_maximum("weights")}
 
-<%declare:kernel name="sum_tiles" takes="Row weights, Draws draws, uint size, Spacings spacings"
-    local="ulong words[TILE / 2]">
+<%declare:kernel name="sum_tiles" takes="Row weights, Draws draws, uint size, Spacings spacings, MergeMemory memory">
     sum_chunk_tiles(weights);
-    sum_chunk_spacings(weights, draws, size, words, spacings);
+    sum_chunk_spacings(weights, draws, size, spacings, memory.points);
 </%declare:kernel>
 
-<%declare:kernel name="carry" per="row" takes="Row weights, uint size, Spacings spacings">
-    carry_tiles(weights.group, weights.sums, tiles_in(weights.n));
-    carry_tiles(weights.group, spacings.tile_sums, tiles_in(size));
+<%declare:kernel name="carry" per="row" takes="Row weights, Draws draws, uint size, Spacings spacings, MergeMemory memory">
+    if (usable(row_maximum(weights)) && size > 0)
+        cut_circle(weights.group, draws, size, carry_row(weights), spacings, memory.points);
 </%declare:kernel>
 
 <%declare:kernel name="emit"
     takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
+    if (!worth_drawing(weights, size, ancestors)) return;
     const Shares shares = {weights, quantiser(row_maximum(weights))};
-    if (worth_drawing(weights, size, ancestors)) draw_sorted(shares, draws, size, spacings, memory, ancestors);
+    draw_sorted(shares, draws, spacings, memory, ancestors);
 </%declare:kernel>

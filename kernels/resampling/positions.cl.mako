@@ -3,12 +3,10 @@
 ## Particle i owns the points in [position(i - 1), position(i)). A position is a non-decreasing
 ## function of the exact sum alone, from 0 to exactly the span. So every point below the span has
 ## an owner, and no weightless particle owns any.
+<%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/uint128")}
 
-typedef struct {
-    Scale scale;
-    long span;
-} PositionScale;
+${declare.record("PositionScale", "Scale scale, long span")}
 
 INLINE PositionScale position_scale(uint128 total, ulong span)
 {

@@ -3,7 +3,6 @@
 ##
 ## Options: kind, generator.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-<%namespace name="scan" file="/primitives/scan.mako"/>
 <%namespace import="load_balancing_search" file="/primitives/load_balance.mako"/>
 <%namespace import="merge_with_points" file="/resampling/merge.mako"/>
 ${include("resampling/common")}
@@ -25,7 +24,7 @@ INLINE Expected with_sums(Row r, Divider d, global uint128 *sums)
 
 INLINE uint offspring_at(Expected c, uint128 sum) { return sum.x; }
 
-INLINE uint fill_cumulative(Expected c, Tile tile, local uint *cumulative)
+INLINE uint fill_cumulative(Expected c, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
     const uint length = tile_length(c.row.n, t * TILE);
@@ -52,18 +51,10 @@ INLINE uint scan_shares(Expected s, uint t, local ulong *running)
 ${load_balancing_search("Expected")}
 ${merge_with_points("Expected")}
 
-// How many draws are left after the certain copies.
-INLINE uint left_to_draw(Row r, uint size, global const uint128 *wholes)
-{
-    return size > 0 && usable(row_maximum(r)) ? size - (uint)wholes[tiles_in(r.n)].x : 0;
-}
-
-${scan.exact_scan("weights")}
-
-${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1]")}
-<%declare:kernel name="split_tiles" takes="Row weights, uint size" scratch="wholes, fractions">
+${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1], ulong left[1]")}
+<%declare:kernel name="split_tiles" takes="Row weights, uint size" scratch="factor, wholes, fractions">
     if (size == 0 || !usable(row_maximum(weights))) return;
-    const Divider d = divider(weights, size);
+    const Divider d = divider(weights, size, factor);
     FOR_TILES(first, weights) {
         vuint counts = 0, whole;
         vulong rests = 0;
@@ -71,37 +62,37 @@ ${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1]
             rests += split_expected(d, load_values(weights, i), &whole);
             counts += whole;
         }
-        uint128 both;
-        group_scan128(weights.group, (uint128)(lane_sum(rests), lane_sum(TO(ulong, counts))), &both);
-        if (LOCAL_ID == 0) fractions[first / TILE] = to_uint128(both.x), wholes[first / TILE] = to_uint128(both.y);
+        const ulong all_rests = group_sum(weights.group, lane_sum(rests));
+        const ulong all_counts = group_sum(weights.group, lane_sum(TO(ulong, counts)));
+        if (LOCAL_ID == 0) fractions[first / TILE] = to_uint128(all_rests), wholes[first / TILE] = to_uint128(all_counts);
     }
 </%declare:kernel>
 
-<%declare:kernel name="carry_splits" per="row" takes="Row weights" scratch="wholes, fractions">
-    carry_tiles(weights.group, wholes, tiles_in(weights.n));
+## `left` is the number of draws after the certain copies.
+<%declare:kernel name="carry_splits" per="row" takes="Row weights, uint size" scratch="wholes, fractions, left">
+    const uint certain = carry_tiles(weights.group, wholes, tiles_in(weights.n)).x;
     carry_tiles(weights.group, fractions, tiles_in(weights.n));
+    const bool drawn = usable(row_maximum(weights)) && size > 0;
+    if (LOCAL_ID == 0) *left = drawn ? size - certain : 0;
 </%declare:kernel>
 
-<%declare:kernel name="copy"
-    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings"
-    scratch="wholes"
-    local="uint cumulative[TILE], uint marks[MARKS], ulong words[TILE / 2]">
+<%declare:kernel name="copy" scratch="factor, wholes, left"
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, TileMemory tiles">
     if (!worth_drawing(weights, size, ancestors)) return;
-    const uint left = left_to_draw(weights, size, wholes);
-    load_balance_chunk(with_sums(weights, divider(weights, size), wholes), size - left, cumulative, marks, ancestors);
-    sum_chunk_spacings(weights, draws, left, words, spacings);
+    const uint to_draw = group_read(weights.group, left);
+    load_balance_chunk(with_sums(weights, divider(weights, size, factor), wholes), size - to_draw, tiles, ancestors);
+    sum_chunk_spacings(weights, draws, to_draw, spacings, (local long *)tiles.running);
 </%declare:kernel>
 
-<%declare:kernel name="carry_spacings" per="row" takes="Row weights, uint size, Spacings spacings"
-    scratch="wholes">
-    carry_tiles(weights.group, spacings.tile_sums, tiles_in(left_to_draw(weights, size, wholes)));
+<%declare:kernel name="carry_spacings" per="row" takes="Row weights, Draws draws, Spacings spacings, MergeMemory memory"
+    scratch="fractions, left">
+    if (*left) cut_circle(weights.group, draws, *left, fractions[tiles_in(weights.n)], spacings, memory.points);
 </%declare:kernel>
 
-<%declare:kernel name="emit"
-    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory"
-    scratch="wholes, fractions">
-    const uint left = left_to_draw(weights, size, wholes);
-    if (left == 0) return;
-    const Expected shares = with_sums(weights, divider(weights, size), fractions);
-    draw_sorted(shares, draws, left, spacings, memory, ancestors + size - left);
+<%declare:kernel name="emit" scratch="factor, fractions, left"
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
+    const uint to_draw = group_read(weights.group, left);
+    if (to_draw == 0) return;
+    const Expected shares = with_sums(weights, divider(weights, size, factor), fractions);
+    draw_sorted(shares, draws, spacings, memory, ancestors + size - to_draw);
 </%declare:kernel>

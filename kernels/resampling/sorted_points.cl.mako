@@ -8,85 +8,105 @@
 ${include("resampling/common")}
 ${include("resampling/positions")}
 ${include("resampling/spacing")}
+${include("primitives/search", space="local", type="long")}
+
+// `span` is the sum of the `size` spacings, times 2^up, and `origin` is in [1, span]. The first point
+// at or past the origin is number `skip`, in tile `cut`. That tile comes first and again last, so
+// `tiles` is one more than hold spacings. `fixed` scales the particles to the span.
+${declare.record("Circle", "PositionScale fixed, long span, long origin, uint up, uint size, uint tiles, uint cut, uint skip")}
 
 ## The sum of the spacings before each tile and, on the cpu layout, the spacings in whole vectors.
-${declare.scratch(f"uint128 tile_sums[tiles(size) + 1], uint stored[{'(size + 15) // 16 * 16' if layout == 'cpu' else 0}]")}
-${declare.struct("Spacings", scratch="tile_sums, stored")}
-typedef struct {
-    long span;  // the sum of the spacings, times 2^up
-    uint up;
-    uint tiles;  // one more than hold spacings: the tile that is cut comes first, and again last
-    uint size;
-    Draws draws;
-    local ulong *words;
-    WorkGroup group;
-    Spacings spacings;
-    long origin;     // in [1, span]
-    uint cut, skip;  // the tile of the first point at or past the origin, and that point's number
-} Points;
+${declare.scratch(f"uint128 tile_sums[tiles(size) + 1], Circle circle[1], uint stored[{'(size + 15) // 16 * 16' if layout == 'cpu' else 0}]")}
+${declare.struct("Spacings", scratch="tile_sums, circle, stored")}
 
-// 0 past the end of the tile.
-INLINE vuint spacings_at(local const ulong *words, uint k, uint length)
+// Spacing k is from word k % 4 of block 1 + k / 4. This returns the work-item's share of the sum of a tile.
+% if layout == "cpu":
+INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local ulong *words)
 {
-    const vint spacing = exponential_spacing(load_words(words, k));
-    return as_vuint(k + LANE_IDS < length ? spacing : (vint)0);
-}
-
-INLINE uint draw_spacings(Draws draws, uint size, uint v, local ulong *words)
-{
-    const uint length = tile_length(size, v * TILE);
     fill_pairs(draws, 1 + v * (TILE / 4), (length + 1) / 2, words);
-    BARRIER();
-    return length;
+    vulong sum = 0;
+    FOR_LANES(k, 0, length) {
+        const vuint spacings = as_vuint(k + LANE_IDS < length ? exponential_spacing(load_words(words, k)) : (vint)0);
+        STORE(global, uint, g.stored + v * TILE + k, spacings);
+        sum += TO(ulong, spacings);
+    }
+    return lane_sum(sum);
 }
+% else:
+INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local ulong *spacings)
+{
+    ulong sum = 0;
+    FOR_ITEMS(b, 0, (length + 3) / 4) {
+        const Words words = words_of(blocks_at(draws, 1 + v * (TILE / 4) + b));
+        _Pragma("unroll") for (uint m = 0; m < 4; m++)
+            if (4 * b + m < length) sum += spacings[4 * b + m] = exponential_spacing(words.w[m]);
+    }
+    return sum;
+}
+% endif
 
-NOINLINE void sum_chunk_spacings(Row r, Draws draws, uint size, local ulong *words, Spacings g)
+// `spare` is room for a tile of points.
+NOINLINE void sum_chunk_spacings(Row r, Draws draws, uint size, Spacings g, local long *spare)
 {
     if (!r.wanted) return;
-    const uint tiles = tiles_in(size), end = split(tiles, r.chunk + 1, r.chunks);
-    for (uint v = split(tiles, r.chunk, r.chunks); v < end; v++) {
-        const uint length = draw_spacings(draws, size, v, words);
-        vulong sum = 0;
-        FOR_LANES(k, 0, length) {
-            const vuint spacings = spacings_at(words, k, length);
-% if layout == "cpu":
-            STORE(global, uint, g.stored + v * TILE + k, spacings);
-% endif
-            sum += TO(ulong, spacings);
-        }
-        const ulong total = group_sum(r.group, lane_sum(sum));
-        if (LOCAL_ID == 0) g.tile_sums[v] = to_uint128(total);
+    FOR_OUTPUT_TILES(first, r, size) {
+        const ulong own = draw_spacings(draws, first / TILE, tile_length(size, first), g, (local ulong *)spare);
+        const ulong total = group_sum(r.group, own);
+        if (LOCAL_ID == 0) g.tile_sums[first / TILE] = to_uint128(total);
     }
 }
 
-INLINE PointTile point_tile(Points p, uint v)
+INLINE PointTile point_tile(Circle c, Spacings g, uint v)
 {
-    const bool wrapped = p.cut + v >= p.tiles - 1;
-    const uint stored_tile = p.cut + v - (wrapped ? p.tiles - 1 : 0);
+    const bool wrapped = c.cut + v >= c.tiles - 1;
+    const uint stored_tile = c.cut + v - (wrapped ? c.tiles - 1 : 0);
     const PointTile tile = {
-        stored_tile, tile_length(p.size, stored_tile * TILE),
-        (long)(p.spacings.tile_sums[stored_tile].x << p.up) - p.origin + (wrapped ? p.span : 0),
-        (long)stored_tile * TILE + (wrapped ? p.size : 0) - p.skip,
+        stored_tile, tile_length(c.size, stored_tile * TILE),
+        (long)(g.tile_sums[stored_tile].x << c.up) - c.origin + (wrapped ? c.span : 0),
+        (long)stored_tile * TILE + (wrapped ? c.size : 0) - c.skip,
     };
     return tile;
 }
 
-INLINE long last_point(Points p, uint v)
+INLINE long last_point(Circle c, Spacings g, uint v)
 {
-    const PointTile tile = point_tile(p, v);
-    return tile.offset + ((p.spacings.tile_sums[tile.stored_tile + 1].x - p.spacings.tile_sums[tile.stored_tile].x) << p.up);
+    const PointTile tile = point_tile(c, g, v);
+    return tile.offset + ((g.tile_sums[tile.stored_tile + 1].x - g.tile_sums[tile.stored_tile].x) << c.up);
 }
 
-NOINLINE void fill_points(Points p, PointTile tile, local long *points)
+NOINLINE void fill_points(WorkGroup group, Draws draws, Spacings g, uint up, PointTile tile, local long *points)
 {
     local ulong *running = (local ulong *)points;
 % if layout == "cpu":
-    global const uint *stored = p.spacings.stored + tile.stored_tile * TILE;
+    global const uint *stored = g.stored + tile.stored_tile * TILE;
+    SumsScan scan = lane_scan_sums_from(0);
     FOR_LANES(k, 0, tile.length)
-        STORE(local, ulong, running + k, TO(ulong, LOAD(global, uint, stored + k)) << p.up);
+        STORE(local, ulong, running + k, lane_scan_sums(&scan, TO(ulong, LOAD(global, uint, stored + k)) << up));
 % else:
-    draw_spacings(p.draws, p.size, tile.stored_tile, p.words);
-    FOR_ITEMS(k, 0, tile.length) running[k] = (ulong)spacings_at(p.words, k, tile.length) << p.up;
+    draw_spacings(draws, tile.stored_tile, tile.length, g, running);
+    scan_tile(group, running, tile.length);
+    FOR_ITEMS(k, 0, tile.length) running[k] <<= up;
+    BARRIER();
 % endif
-    scan_tile(p.group, running, tile.length);
+}
+
+// Carries the sums of size > 0 spacings, and cuts their circle, for particles whose shares sum to `total`.
+// One work-group does that for the row.
+NOINLINE void cut_circle(WorkGroup group, Draws draws, uint size, uint128 total, Spacings g, local long *points)
+{
+    const uint tiles = tiles_in(size);
+    const ulong sum = carry_tiles(group, g.tile_sums, tiles).x;
+    GLOBAL_BARRIER();
+    const uint up = fraction_bits(sum);
+    Circle c = {{{0, 0, 0}, 0}, sum << up, mul_hi(one_draw(draws, 0), sum << up) + 1, up, size, tiles + 1, 0, 0};
+    ulong passed = 0;
+    FOR_ITEMS(v, 1, tiles) passed += g.tile_sums[v].x << up < c.origin;
+    c.cut = group_sum(group, passed);
+    const PointTile tile = point_tile(c, g, 0);
+    fill_points(group, draws, g, up, tile, points);
+    if (LOCAL_ID == 0) {
+        c.skip = c.cut * TILE + upper_bound_local_long(points, 0, tile.length, -1 - tile.offset);
+        c.fixed = position_scale(total, c.span);
+        *g.circle = c;
+    }
 }

@@ -7,7 +7,6 @@
 ##
 ## Options: kind, generator.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-<%namespace name="scan" file="/primitives/scan.mako"/>
 ${include("resampling/common")}
 ${include("resampling/expected")}
 
@@ -70,16 +69,14 @@ INLINE ulong pivot_block(BlockMemory a, uint length)
     return *round;
 }
 
-${scan.exact_scan("weights")}
-
 ${declare.scratch(f"uint counts[n], uint128 undecided[-(-n // {SSP_BLOCK})]")}
 <%declare:kernel name="pivot_blocks" takes="Row weights, Draws draws, uint size, BlockMemory memory"
-    scratch="counts, undecided">
+    scratch="factor, counts, undecided">
     if (size == 0 || !usable(row_maximum(weights))) {
         FOR_CHUNK(i, weights.n, weights.chunk, weights.chunks) counts[i] = 0;
         return;
     }
-    const Divider d = divider(weights, size);
+    const Divider d = divider(weights, size, factor);
     const uint blocks = (weights.n + BLOCK_SIZE - 1) / BLOCK_SIZE, end = split(blocks, weights.chunk + 1, weights.chunks);
     fill_pairs(draws, 0, 2 * SHARED_BLOCKS, memory.shared);
     for (uint b = split(blocks, weights.chunk, weights.chunks); b < end; b++) {

@@ -11,12 +11,18 @@ typedef struct {
     Draws draws;
 } Strata;
 
+// The word of stratum k is word k % 4 of block 1 + k / 4.
+INLINE vulong points_below_word(Strata s, vlong position, vulong word)
+{
+    const vulong stratum = as_vulong(position) >> s.point;
+    const vulong own = (stratum << s.point) + ((word << 32 | s.shared) >> (64 - s.point));
+    return stratum + ((own - as_vulong(position)) >> 63);
+}
+
 INLINE vulong strata_points_below(Strata s, vlong position)
 {
     const vulong stratum = as_vulong(position) >> s.point;
     const Block b = blocks_at(s.draws, 1 + (stratum >> 2));
     const vulong pair = (stratum & 2) != 0 ? b.second : b.first;
-    const vulong fraction = pair >> ((stratum & 1) << 5) << 32 | s.shared;
-    const vulong own = (stratum << s.point) + (fraction >> (64 - s.point));
-    return stratum + ((own - as_vulong(position)) >> 63);
+    return points_below_word(s, position, pair >> ((stratum & 1) << 5));
 }

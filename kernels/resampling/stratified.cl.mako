@@ -12,7 +12,6 @@ typedef struct {
     Row row;
     Quantiser quantiser;
     PositionScale fixed;
-    local ulong *running;
     Strata strata;
 } Stratified;
 
@@ -25,7 +24,7 @@ NOINLINE uint offspring_at(Stratified s, uint128 sum)
 ${include("resampling/estimate")}
 
 // Draws the words of the tile's strata once, and looks each particle's up. False if in doubt.
-INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local uint *cumulative)
+INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
     const uint128 base = tile.before;
@@ -34,12 +33,12 @@ INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local uint
     // The words start at a block, and stratum -1 reads the row's own block.
     const uint lead = e.whole % 4, count = lead + e.span;
     if (!e.usable || count + 4 * LANES > 2 * TILE) return false;
-    fill_pairs(s.strata.draws, (e.whole + 4) / 4, (count + 1) / 2, s.running);
-    local const uint *words = (local const uint *)s.running + lead;
+    fill_pairs(s.strata.draws, (e.whole + 4) / 4, (count + 1) / 2, running);
+    local const uint *words = (local const uint *)running + lead;
     const uint up = 32 - e.point;
     vuint closest = 0;
     // An estimate may be a stratum short, which matters only if a point is close to its start.
-    FOR_LANES(k, 0, count) closest = MAX(closest, ~load_words(s.running, k));
+    FOR_LANES(k, 0, count) closest = MAX(closest, ~load_words(running, k));
     FOR_LANES(i, 0, length)
         STORE(local, uint, cumulative + i, next_estimates(&e, s.quantiser, load_values(s.row, t * TILE + i)));
     FOR_LANES(i, 0, length) {
@@ -50,19 +49,41 @@ INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local uint
     }
     return ~lane_most(closest) >> up > e.error;
 }
+% elif layout == "gpu":
+// Draws the words of the tile's strata once, in place of its running sums. False if they would not fit.
+INLINE bool share_words(Stratified s, Tile tile, uint length, local ulong *running, local uint *cumulative)
+{
+    const uint first = position(s.fixed, tile.before) >> s.strata.point >> 2;
+    const uint blocks = (position(s.fixed, tile.after) >> s.strata.point >> 2) + 1 - first;
+    if (2 * blocks > TILE) return false;
+    long x[${items}];
+    _Pragma("unroll") for (uint k = 0; k < ${items}; k++)
+        x[k] = positions(s.fixed, tile.before, running[MIN(LOCAL_ID + k * GROUP_SIZE, length - 1)]);
+    BARRIER();
+    fill_pairs(s.strata.draws, 1 + first, 2 * blocks, running);
+    BARRIER();
+    _Pragma("unroll") for (uint k = 0; k < ${items}; k++) {
+        const uint word = load_words(running, (x[k] >> s.strata.point) - 4 * first);
+        cumulative[LOCAL_ID + k * GROUP_SIZE] = points_below_word(s.strata, x[k], word);
+    }
+    BARRIER();
+    return true;
+}
 % endif
 
-INLINE uint fill_cumulative(Stratified s, Tile tile, local uint *cumulative)
+INLINE uint fill_cumulative(Stratified s, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
     const uint length = tile_length(s.row.n, t * TILE);
 % if shortcuts:
-    if (estimate_cumulative(s, tile, length, cumulative)) return length;
+    if (estimate_cumulative(s, tile, length, running, cumulative)) return length;
 % endif
-    scan_weights(s.row, s.quantiser, t, s.running);
-    const uint128 base = tile.before;
+    scan_weights(s.row, s.quantiser, t, running);
+% if layout == "gpu":
+    if (share_words(s, tile, length, running, cumulative)) return length;
+% endif
     FOR_LANES(i, 0, length) {
-        const vlong x = positions(s.fixed, base, LOAD(local, ulong, s.running + i));
+        const vlong x = positions(s.fixed, tile.before, LOAD(local, ulong, running + i));
         STORE(local, uint, cumulative + i, TO(uint, strata_points_below(s.strata, x)));
     }
     BARRIER();
@@ -71,15 +92,23 @@ INLINE uint fill_cumulative(Stratified s, Tile tile, local uint *cumulative)
 
 ${load_balancing_search("Stratified")}
 
-${scan.exact_scan("weights")}
+${scan.sum_tiles("weights")}
 
-<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size]"
-    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
+${declare.record("Plan", "PositionScale fixed, ulong shared")}
+${declare.scratch("Plan plan[1]")}
+<%declare:kernel name="carry" per="row" takes="Row weights, Draws draws, uint size" scratch="plan">
+    const uint128 total = carry_row(weights);
+    if (!plans_row(weights, size)) return;
+    plan->fixed = position_scale(total, (ulong)size << fraction_bits(size));
+    plan->shared = one_draw(draws, 0) >> 32;
+</%declare:kernel>
+
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size], TileMemory memory"
+    scratch="plan" local="Plan local_plan[1]">
     if (!worth_drawing(weights, size, ancestors)) return;
-    const uint point = fraction_bits(size);
+    GROUP_COPY(local_plan, plan);
     const Stratified s = {
-        weights, quantiser(row_maximum(weights)), position_scale(row_total(weights), (ulong)size << point), running,
-        {point, one_draw(draws, 0) >> 32, draws},
+        weights, quantiser(row_maximum(weights)), local_plan->fixed, {fraction_bits(size), local_plan->shared, draws},
     };
-    load_balance_chunk(s, size, cumulative, marks, ancestors);
+    load_balance_chunk(s, size, memory, ancestors);
 </%declare:kernel>

@@ -13,11 +13,10 @@ ${include("resampling/grid")}
 typedef struct {
     Row row;
     Quantiser quantiser;
-    PointGrid grid;
-    local ulong *running;  // the running sums of the weights within a tile
+    local const PointGrid *grid;
 } Systematic;
 
-NOINLINE uint offspring_at(Systematic s, uint128 sum) { return grid_points_below(s.grid, sum); }
+NOINLINE uint offspring_at(Systematic s, uint128 sum) { return grid_points_below(*s.grid, sum); }
 
 % if shortcuts:
 ${include("resampling/estimate")}
@@ -25,8 +24,8 @@ ${include("resampling/estimate")}
 // The fast way for SIMD units. It returns false if rounding could have changed a count.
 INLINE bool estimate_cumulative(Systematic s, Tile tile, uint length, local uint *cumulative)
 {
-    const ulong origin = scaled(s.grid.scale, tile.before) + s.grid.u, tile_sum = tile.after.x - tile.before.x;
-    Estimate e = begin_estimate(s.quantiser, s.grid.scale, s.grid.point, origin, tile_sum);
+    const ulong origin = scaled(s.grid->scale, tile.before) + s.grid->u, tile_sum = tile.after.x - tile.before.x;
+    Estimate e = begin_estimate(s.quantiser, s.grid->scale, s.grid->point, origin, tile_sum);
     if (!e.usable) return false;
     const uint fraction_mask = (1u << e.point) - 1;
     vuint largest_fraction = 0;
@@ -41,41 +40,45 @@ INLINE bool estimate_cumulative(Systematic s, Tile tile, uint length, local uint
 
 // Within a tile, one 32-bit product gives each particle's position on the grid, short by less than
 // `error`. The exact rule runs only if a point lies within that, about once in 2^20 offspring.
-INLINE uint fill_cumulative(Systematic s, Tile tile, local uint *cumulative)
+INLINE uint fill_cumulative(Systematic s, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint length = tile_length(s.row.n, tile.number * TILE);
 % if shortcuts:
     if (estimate_cumulative(s, tile, length, cumulative)) return length;
 % endif
-    scan_weights(s.row, s.quantiser, tile.number, s.running);
-    const Scale scale = s.grid.scale;
-    const ulong origin = scaled(scale, tile.before) + s.grid.u, factor = scale.factor >> 32;
+    scan_weights(s.row, s.quantiser, tile.number, running);
+    const Scale scale = s.grid->scale;
+    const ulong origin = scaled(scale, tile.before) + s.grid->u, factor = scale.factor >> 32;
     const uint dropped = 64 - (uint)clz((tile.after.x - tile.before.x) >> 32);  // so that the sums fit 32 bits
     const uint shift = 32 + scale.down - scale.up - dropped;
     const ulong error = (1UL << 33 >> shift) + 8;  // of the two factors, and then of `origin`
     vulong doubt = 0;
     FOR_LANES(i, 0, length) {
-        const vulong sums = LOAD(local, ulong, s.running + i) >> dropped & 0xffffffffUL;
+        const vulong sums = LOAD(local, ulong, running + i) >> dropped & 0xffffffffUL;
         const vulong position = origin + (sums * factor >> shift);
         doubt |= position ^ (position + error);
-        STORE(local, uint, cumulative + i, TO(uint, position >> s.grid.point));
+        STORE(local, uint, cumulative + i, TO(uint, position >> s.grid->point));
     }
-    if (lane_or(doubt) >> s.grid.point)
-        FOR_ITEMS(i, 0, length) cumulative[i] = offspring_at(s, add128(tile.before, to_uint128(s.running[i])));
+    if (lane_or(doubt) >> s.grid->point)
+        FOR_ITEMS(i, 0, length) cumulative[i] = offspring_at(s, add128(tile.before, to_uint128(running[i])));
     BARRIER();  // all the counts are written before the search reads them
     return length;
 }
 
 ${load_balancing_search("Systematic")}
 
-${scan.exact_scan("weights")}
+${scan.sum_tiles("weights")}
 
-<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size]"
-    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
-    const bits maximum = group_read(weights.group, weights.maxima + chunks);
-    if (!usable(maximum)) fill_in_range(weights, size, ancestors);
-    if (!usable(maximum) || size == 0) return;
-    const uint128 total = group_read128(weights.group, weights.sums + tiles_in(weights.n));
-    const Systematic s = {weights, quantiser(maximum), make_grid(total, size, one_draw(draws, 0)), running};
-    load_balance_chunk(s, size, cumulative, marks, ancestors);
+${declare.scratch("PointGrid grid[1]")}
+<%declare:kernel name="carry" per="row" takes="Row weights, Draws draws, uint size" scratch="grid">
+    const uint128 total = carry_row(weights);
+    if (plans_row(weights, size)) *grid = make_grid(total, size, one_draw(draws, 0));
+</%declare:kernel>
+
+<%declare:kernel name="emit" takes="Row weights, uint size, uint ancestors[size], TileMemory memory"
+    scratch="grid" local="PointGrid local_grid[1]">
+    if (!worth_drawing(weights, size, ancestors)) return;
+    GROUP_COPY(local_grid, grid);
+    const Systematic s = {weights, quantiser(row_maximum(weights)), local_grid};
+    load_balance_chunk(s, size, memory, ancestors);
 </%declare:kernel>

@@ -14,7 +14,6 @@ typedef struct {
     Row row;
     Quantiser quantiser;
     PositionScale fixed;
-    local ulong *running;
     uint shift;
 } Guide;
 
@@ -23,13 +22,13 @@ INLINE uint offspring_at(Guide g, uint128 sum)
     return (position(g.fixed, sum) + (1L << g.shift) - 1) >> g.shift;
 }
 
-INLINE uint fill_cumulative(Guide g, Tile tile, local uint *cumulative)
+INLINE uint fill_cumulative(Guide g, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
-    const uint length = scan_weights(g.row, g.quantiser, t, g.running);
+    const uint length = scan_weights(g.row, g.quantiser, t, running);
     const uint128 base = tile.before;
     FOR_LANES(i, 0, length) {
-        const vulong x = as_vulong(positions(g.fixed, base, LOAD(local, ulong, g.running + i)));
+        const vulong x = as_vulong(positions(g.fixed, base, LOAD(local, ulong, running + i)));
         STORE(local, uint, cumulative + i, TO(uint, (x + (1UL << g.shift) - 1) >> g.shift));
     }
     BARRIER();
@@ -38,12 +37,21 @@ INLINE uint fill_cumulative(Guide g, Tile tile, local uint *cumulative)
 
 ${load_balancing_search("Guide")}
 
-${scan.exact_scan("weights")}
+${scan.sum_tiles("weights")}
 
-<%declare:kernel name="tabulate" takes="Row weights, Table table"
-    local="ulong running[TILE], uint cumulative[TILE], uint marks[MARKS]">
-    if (!usable(row_maximum(weights))) return;
-    const Guide g = {weights, quantiser(row_maximum(weights)), position_scale(row_total(weights), 1UL << 62), running, 62 - table.guide_bits};
+${declare.scratch("PositionScale scale[1]")}
+<%declare:kernel name="carry" per="row" takes="Row weights" scratch="scale">
+    const uint128 total = carry_row(weights);
+    if (plans_row(weights, weights.n)) *scale = position_scale(total, 1UL << 62);
+</%declare:kernel>
+
+<%declare:kernel name="tabulate" takes="Row weights, Table table, TileMemory memory"
+    scratch="scale" local="PositionScale local_scale[1]">
+    const bits maximum = row_maximum(weights);
+    if (!usable(maximum)) return;
+    GROUP_COPY(local_scale, scale);
+    const Guide g = {weights, quantiser(maximum), *local_scale, 62 - table.guide_bits};
+    local ulong *running = memory.running;
     FOR_TILES(first, weights) {
         const uint length = scan_weights(weights, g.quantiser, first / TILE, running);
         const uint128 base = weights.sums[first / TILE];
@@ -52,5 +60,5 @@ ${scan.exact_scan("weights")}
                        positions(g.fixed, base, LOAD(local, ulong, running + i)));
     }
     if (leads(weights)) table.guide[1u << table.guide_bits] = weights.n - 1;
-    load_balance_chunk(g, 1u << table.guide_bits, cumulative, marks, table.guide);
+    load_balance_chunk(g, 1u << table.guide_bits, memory, table.guide);
 </%declare:kernel>

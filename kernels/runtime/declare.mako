@@ -62,15 +62,13 @@ typedef struct {
 </%self:constructor>
 </%def>
 
-## The C type of a NumPy dtype with fields, for records that lie in global memory.
-<%def name="record(type, dtype)">
-<% names = {each: name for name, each in reversed(declarations.dtypes.items())} %>
+## A struct that can lie in global memory. `fields` lists them, or is a NumPy dtype that has them.
+<%def name="record(type, fields)">
 typedef struct {
-% for field in dtype.names:
-    ${names[dtype[field]]} ${field};
+% for each in declarations.add_record(type, fields):
+    ${each.type} ${each.name};
 % endfor
 } ${type};
-<% declarations.dtypes[type] = dtype %>
 </%def>
 
 ## A user's code. It comes after everything else, and may use any name that does not begin with clr_.

@@ -61,6 +61,9 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
     global ${each.type} *${each.name} = (global ${each.type} *)(scratch + numbers.${each.name}_offset) + row * numbers.${each.name}_length;
 % endfor
 % for kernel in entry.kernels:
+% if loop.index:
+    GLOBAL_BARRIER();
+% endif
     ${call("run_", kernel, "")};
 % endfor
 }

@@ -12,12 +12,13 @@ ${include("smc/weigh")}
 ${include("primitives/quantile") if summaries == "quantiles" else ""}
 <%
     text = include(f"resampling/{scheme}")
-    emit = declarations.kernels["emit"]
-    # The scheme's kernels are called from here, and not launched.
+    # The scheme's last two kernels are called from here, and none is launched.
+    called = [declarations.kernels[name] for name in ("carry", "emit")]
     declarations.kernels.clear()
-    sorted_points = scheme == "multinomial"
-    local = [f"{each.type} {each.name}[{each.length}]" for each in emit.local]
-    local += ["ulong words[TILE / 2]"] * sorted_points + ["Moments moment_slots[GROUP_SIZE]"] * bool(summaries)
+    passed = {"size": "n", "ancestors": "ancestors + slab * n", "weights": "weights", "draws": "draws"}
+    takes = {f", {each.type} {each.name}": 0 for kernel in called for each in kernel.takes if each.name not in passed}
+    local = [f"{each.type} {each.name}[{each.length}]" for each in called[-1].local]
+    local += ["Moments moment_slots[GROUP_SIZE]"] * bool(summaries)
     local += ["uint128 bins[BINS]"] * (summaries == "quantiles") + [f"real resident[2 * COLUMNS * {resident}]"] * bool(resident)
 %>
 ${text}
@@ -33,11 +34,12 @@ ${declare.struct("Apart", "ulong generations, ulong record_bytes")}
 ## `weights` are the linear weights, which this kernel writes. Row r of `parents` is that of filter r.
 ## The arrays of particles, log-weights and ancestors have `kept` generations for each filter: 1, or
 ## one for each step. With `keys`, each filter has its own for the model and for the scheme.
-<%declare:kernel name="filter" per="row" scratch="powers, spare, moments" local="${', '.join(local)}"
+<%declare:kernel name="filter" per="row" local="${', '.join(local)}"
+    scratch="powers, spare, moments, ${', '.join(each.name for each in called[-1].scratch)}"
     takes="Given given, ulong key, const ulong keys[], uint t, uint steps, Row weights, Draws draws, ulong blocks,
            ulong least_ess, Parents parents, Apart parents_apart, uint n, ulong pitch, ulong kept,
            real particles[kept * pitch * COLUMNS], real log_weights[kept * n], uint ancestors[kept * n],
-           ulong record_size, uchar records[steps * record_size]${', Spacings spacings, MergeMemory memory' * sorted_points}
+           ulong record_size, uchar records[steps * record_size]${''.join(takes)}
            ${', const ulong fractions[], uint n_quantiles' * (summaries == 'quantiles')}">
 % if generator == "philox":
     if (keys) key = keys[2 * row], draws.key = keys[2 * row + 1], draws.first = 0;
@@ -98,16 +100,14 @@ ${declare.struct("Apart", "ulong generations, ulong record_bytes")}
         if (LOCAL_ID == 0) weights.maxima[1] = LINEAR_ONE;
         GLOBAL_BARRIER();
         if (record->stages) {
-% if sorted_points:
-            sum_chunk_spacings(weights, draws, n, words, spacings);
+% if scheme == "multinomial":
+            sum_chunk_spacings(weights, draws, n, spacings, memory.points);
             GLOBAL_BARRIER();
-            run_carry(row, 0, 1, weights, n, spacings);
-% else:
-            run_carry(row, 0, 1, weights);
 % endif
+% for kernel in called:
+            run_${kernel.name}(row, 0, 1, ${", ".join(passed.get(each.name, each.name) for each in kernel.takes + kernel.scratch + kernel.local)});
             GLOBAL_BARRIER();
-            run_emit(row, 0, 1, weights, draws, n, ancestors + slab * n, ${", ".join(each.name for each in emit.takes[4:] + emit.local)});
-            GLOBAL_BARRIER();
+% endfor
         }
         last = record, last_particles = own, last_weights = own_weights, last_ancestors = ancestors + slab * n;
     }

@@ -32,7 +32,7 @@ INLINE bits largest_log_weight(Row r, global const real *log_weights)
 NOINLINE void weigh_chunk(Row r, global const real *log_weights, bits maximum, global uint128 *powers)
 {
     const real largest = as_${real}(log_weight_of(maximum));
-    uint128 sum = 0, squares = 0, total;
+    uint128 sum = 0, squares = 0;
     FOR_TILES(first, r) {
         vulong tile_sum = 0, tile_squares = 0;
         FOR_LANES(i, first, first + tile_length(r.n, first)) {
@@ -47,8 +47,8 @@ NOINLINE void weigh_chunk(Row r, global const real *log_weights, bits maximum, g
         sum = add128(sum, tile);
         squares = add128(squares, to_uint128(lane_sum(tile_squares)));
     }
-    group_scan128(r.group, squares, &total);
-    if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = total;
+    squares = group_sum128(r.group, squares);
+    if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
 
 // The status is 1 if all the weights are zero, and 2 if one is NaN or infinite.
@@ -68,8 +68,7 @@ INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_d
 
 // Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
 // `squares` is the weighted sum of squared deviations.
-<%! import numpy %>
-${declare.record("Moments", numpy.dtype([(name, declarations.dtypes["real"]) for name in ("weight", "mean", "squares")]))}
+${declare.record("Moments", "real weight, real mean, real squares")}
 typedef struct {
     vreal weight, mean, squares;
 } LaneMoments;
