@@ -149,9 +149,15 @@ print("XDG_CACHE_HOME" in os.environ)"""
     assert not list((tmp_path / "tmp").iterdir())
 
 
+class Store(dict):
+    store_if_not_present = dict.setdefault
+
+
 def test_builds_never_open_the_cache_of_pyopencl(queue, monkeypatch):
     """It is what stalls on a stale lock, on drivers that have no cache of their own."""
     monkeypatch.setattr("pyopencl._PYOPENCL_NO_CACHE", False)
+    # PyOpenCL has not made this other cache, of Python code, if caching was off at its import.
+    monkeypatch.setattr("pyopencl.invoker.invoker_cache", Store(), raising=False)
     monkeypatch.setattr("pyopencl.characterize.has_src_build_cache", lambda _: False)
     monkeypatch.setattr("pyopencl.cache.create_built_program_from_source_cached", None)
     context = cl.Context([queue.device])

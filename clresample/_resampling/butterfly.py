@@ -104,7 +104,7 @@ class Butterfly(Scheme):
                     radix=radix * specialised,
                     capacity=capacity_for(radix),
                 ),
-                Grid(rows.n_rows, rows.n, work=8 * rows.n),
+                Grid(rows.n_rows, rows.n, work=8 * rows.n, parallel=-(-rows.n // 4)),
                 draws=job.draws(1 + groups * self._blocks_for_group(radix)),
                 running=running,
                 between=between,

@@ -63,9 +63,9 @@ def _first_usable_queue() -> cl.CommandQueue:
     candidates = _candidates()
     failures = []
     for device in candidates:
-        claim_driver(device)
         reason = quirks.reason_unsupported(device)
         if reason is None:
+            claim_driver(device)
             try:
                 queue = cl.CommandQueue(quirks.lasting_context(device))
                 # A trial build costs time, and pays only while there is a device to fall back on.

@@ -18,27 +18,39 @@ typedef struct {
 } Level;
 
 // The headroom is 1 more than the bits of the radix.
-INLINE ulong member_weight(soft_double w, uint field, uint headroom)
+% for name, t in ("member_weight", "ulong"), ("member_weights", "vulong"):
+INLINE ${t} ${name}(${t} w, uint field, uint headroom)
 {
-    const uint down = field - (uint)(w >> 52) + headroom;
-    return down < 64 ? soft_leading(w) >> down : 0;
+    const ${t} down = field + headroom - (w >> 52);
+    return (down < 64) & (w != 0) ? (w << 11 | 1UL << 63) >> down : (${t})0;
 }
 
+% endfor
 INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
 {
     const uint length = groups * v.radix, headroom = 33 - clz(v.radix - 1);
 % if layout == "cpu":
     for (uint g = 0; g < groups; g++) {
-        local ulong *w = v.tile + g * v.radix;
-        long maximum = 0;
-        for (uint t = 0; t < v.radix; t++) maximum = MAX(maximum, (long)w[t]);
-        const uint field = maximum >> 52;
-        ulong sum = 0;
-        for (uint t = 0; t < v.radix; t++) w[t] = member_weight(w[t], field, headroom);
-        for (uint t = 0; t < v.radix; t++) w[t] = sum += w[t];
+        local const ulong *w = v.tile + g * v.radix;
+        const uint whole = v.radix / LANES * LANES;
+        // The high halves of the weights hold their fields, and SIMD units compare 32 bits at once.
+        vuint highs = 0;
+        FOR_LANES(t, 0, whole) highs = MAX(highs, TO(uint, LOAD(local, ulong, w + t) >> 32));
+        uint field = lane_most(highs) >> 20;
+        for (uint t = whole; t < v.radix; t++) field = MAX(field, (uint)(w[t] >> 52));
+        global ulong *running = v.running + (ulong)(first + g) * v.radix;
+        SumsScan scan = lane_scan_sums_from(0);
+        FOR_LANES(t, 0, whole) {
+            const vulong sums = lane_scan_sums(&scan, member_weights(LOAD(local, ulong, w + t), field, headroom));
+            if (v.running) STORE(global, ulong, running + t, sums);
+        }
+        ulong sum = scan.results.s${"%x" % (lanes - 1)};
+        _Pragma("nounroll") for (uint t = whole; t < v.radix; t++) {
+            sum += member_weight(w[t], field, headroom);
+            if (v.running) running[t] = sum;
+        }
         v.totals[first + g] = to_soft(sum, (int)(field + headroom) - 1023 - 63);
     }
-    if (v.running) FOR_ITEMS(i, 0, length) v.running[(ulong)first * v.radix + i] = v.tile[i];
 % else:
     FOR_ITEMS(g, 0, groups) v.fields[g] = 0;
     BARRIER();

@@ -7,6 +7,7 @@ ${include("primitives/uint128")}
 %>
 ${lane_fold("lane_sum", "ulong", "{} + {}")}
 ${lane_fold("lane_max", "uint" if real == "float" else "ulong", "MAX({0}, {1})")}
+${lane_fold("lane_most", "uint", "MAX({0}, {1})")}
 ${lane_fold("lane_or", "ulong", "{} | {}")}
 
 % if layout == "gpu":

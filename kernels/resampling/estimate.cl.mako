@@ -2,10 +2,7 @@
 ##
 ## It never decides a close call. A scheme whose point may lie within the error takes the tile
 ## again in exact integers, about one tile in twenty at 256 weights. So results do not depend on it.
-<%namespace import="lane_fold" file="/runtime/defs.mako"/>
 ${include("primitives/weights")}
-
-${lane_fold("lane_most", "uint", "MAX({0}, {1})")}
 
 // Positions are whole + x / 2^point, where the true x is in [estimate, estimate + error).
 typedef struct {

@@ -1,0 +1,198 @@
+## A tile of a butterfly stage in local memory, and the search for the member that owns a uniform.
+##
+## A tile is some blocks of RADIX members, by 2^column_bits columns. It holds each member's running sum
+## within its block, and its ancestor in each column. A block without weight leaves its members as they are.
+##
+## Options: radix (0 for any up to the capacity), capacity (the most members of a tile).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("primitives/collectives")}
+${include("runtime/lanes")}
+${include("runtime/edges", type="ulong")}
+<%
+    def power_below(x):
+        return 1 << max(x, 1).bit_length() - 1
+
+    if layout == "cpu":
+        spare = min(target.local_memory, 2**18) - 512 - 4 * capacity
+        buckets = max(min(8 * capacity, power_below((spare - 4 * capacity) // 8)), capacity // 2)
+        slots = max(min(max(16 * (radix or capacity), 8192), power_below(spare // 4 - buckets)), capacity)
+    else:
+        # With 4,096 slots, three work-groups fit in 64 KiB. The compiler may need 256 bytes for itself.
+        slots = max(min(4096, power_below((target.local_memory - 256 - 5 * capacity) // 4)), capacity)
+%>
+#define RADIX ${f"{radix}u" if radix else "t.radix"}
+#define CAPACITY ${capacity}
+
+% if layout == "cpu":
+#define BUCKETS ${buckets}
+${declare.struct("MemberMemory", local=f"uint bounds[CAPACITY + LANES], uint guide[BUCKETS + LANES], uint before[{slots} + LANES]")}
+% else:
+// The spare slots keep the steps of a binary search on different banks.
+#define PADDED(k) ((k) + (k) / 32)
+${declare.struct("MemberMemory", local=f"uint highs[PADDED(CAPACITY)], uint before[{slots}]")}
+% endif
+
+typedef struct {
+    uint radix, stride, column_bits;
+    uint first, blocks;        // the row's number for the first member, and how many blocks there are
+    global const ulong *sums;  // from that member on
+    MemberMemory memory;
+    global uint *to;  // the new ancestors,
+    uint kept;        // and how many of them are written
+} MemberTile;
+
+% if layout == "cpu":
+// The ancestors that fit in a tile.
+INLINE uint slots_for(uint stride) { return ${slots}; }
+
+// A pick goes by the top 31 bits of its uniform. It is past a member if those reach the member's bound,
+// and short of it if they are more than DOUBT below. Between the two, the exact sums decide.
+#define DOUBT 8
+
+// The guide cuts the uniforms of each block into 2^bits buckets, and has the first member that a pick
+// from each may end at. It is finer if more columns share it.
+INLINE uint guide_bits(MemberTile t) { return MIN(31 - clz(BUCKETS / t.blocks), 33 - clz(RADIX - 1) + t.column_bits); }
+
+INLINE void load_sums(MemberTile t)
+{
+    const uint bits = guide_bits(t);
+    local uint *guide = t.memory.guide;
+    FOR_LANES(k, 0, t.blocks << bits) STORE(local, uint, guide + k, (vuint)0);
+    for (uint b = 0, first = 0; b < t.blocks; b++, first += RADIX) {
+        local uint *bounds = t.memory.bounds + first, *marks = guide + (b << bits) + 1;
+        const ulong total = t.sums[first + RADIX - 1];
+        const uint shift = 32 - clz(total), inverse = total ? (1UL << 62) / (total >> shift) : 0;
+        // The estimate of 2^31 * sum / total is less than 1 over, and less than 5 short.
+        FOR_LANES(k, 0, RADIX) {
+            const vulong sums = load_ulong(t.sums + first + k, RADIX - k, 0) >> shift & 0xffffffffUL;
+            STORE(local, uint, bounds + k, total ? TO(uint, sums * inverse >> 31) + 6 : (vuint)UINT_MAX);
+        }
+        _Pragma("unroll 4") for (uint k = 0; k < RADIX; k++) {
+            const uint last = ((volatile local uint *)bounds)[k] - 1;
+            marks[MIN(last, (uint)INT_MAX) >> (31 - bits)] = first + k + 1;
+        }
+    }
+    const WorkGroup alone = {0};
+    scan_marks(alone, guide, t.blocks << bits, 0);
+}
+
+// `from` is null in the first stage, where each member is its own ancestor. It has `held` of them.
+INLINE void load_ancestors(MemberTile t, global const uint *from, uint first_column, uint held)
+{
+    const uint members = t.blocks * RADIX, width = MIN(1u << t.column_bits, t.stride - first_column);
+    if (!from) FOR_LANES(k, 0, members) STORE(local, uint, t.memory.before + k, t.first + k + LANE_IDS);
+    else for (uint k = 0, i = t.first * t.stride + first_column; k < members && i < held; k++, i += t.stride) {
+        local uint *own = t.memory.before + (k << t.column_bits);
+        if (width % LANES) for (uint c = 0; c < width; c++) own[c] = from[i + c];
+        else FOR_LANES(c, 0, width) STORE(local, uint, own + c, LOAD(global, uint, from + i + c));
+    }
+}
+
+// Picks wait, and are then looked up in short loops, where their loads overlap.
+#define WAITING 256
+typedef struct {
+    ulong uniforms[WAITING];
+    uint highs[WAITING], buckets[WAITING], columns[WAITING], targets[WAITING], n;
+} Picks;
+
+INLINE size_t search_on(MemberTile t, size_t k, uint high, ulong uniform)
+{
+    while (high >= t.memory.bounds[k]) k++;
+    if (__builtin_expect(high + DOUBT < t.memory.bounds[k], 1)) return k;
+    const ulong x = high_product(uniform, t.sums[k / RADIX * RADIX + RADIX - 1]);
+    while (t.sums[k] <= x) k++;
+    return k;
+}
+
+NOINLINE void look_up_picks(MemberTile t, Picks *p)
+{
+    uint *found = p->buckets;
+    const size_t n = p->n;
+    local const uint *bounds = t.memory.bounds;
+    _Pragma("unroll 8") for (size_t i = 0; i < n; i++) found[i] = t.memory.guide[p->buckets[i]];
+    // With a coarse guide, too many picks are past its member to leave that to a branch.
+    if (t.column_bits < 3) _Pragma("unroll 8") for (size_t i = 0; i < n; i++) found[i] += p->highs[i] >= bounds[found[i]];
+    for (size_t i = 0; i < n; i += LANES)
+        _Pragma("unroll") for (size_t k = i; k < i + LANES; k++)
+            if (__builtin_expect(p->highs[k] + DOUBT >= bounds[found[k]], 0)) found[k] = search_on(t, found[k], p->highs[k], p->uniforms[k]);
+    for (size_t i = 0; i < n; i += LANES)
+        STORE(private, uint, found + i, (LOAD(private, uint, found + i) << t.column_bits) + LOAD(private, uint, p->columns + i));
+    for (size_t i = 0; i < n; i += LANES) {
+        const uint *targets = p->targets + i;
+        if (targets[LANES - 1] < t.kept && !any_int(LOAD(private, uint, targets) != targets[0] + LANE_IDS))
+            STORE(global, uint, t.to + targets[0], (vuint)(${", ".join(f"t.memory.before[found[i + {k}]]" for k in range(lanes))}));
+        else for (uint k = 0; k < LANES; k++) if (targets[k] < t.kept) t.to[targets[k]] = t.memory.before[found[i + k]];
+    }
+    p->n = 0;
+}
+
+// Picks the new ancestor of a member of block b, in a column of the tile, and writes it to the target.
+INLINE void pick_ancestor(MemberTile t, Picks *p, vuint b, vuint member, vuint column, vulong uniform, vuint target)
+{
+    const uint i = p->n, bits = guide_bits(t);
+    const vuint high = TO(uint, uniform >> 32) >> 1;
+    STORE(private, ulong, p->uniforms + i, uniform);
+    STORE(private, uint, p->highs + i, high);
+    STORE(private, uint, p->buckets + i, (b << bits) + (high >> (31 - bits)));
+    STORE(private, uint, p->columns + i, column);
+    STORE(private, uint, p->targets + i, target);
+    if ((p->n = i + LANES) == WAITING) look_up_picks(t, p);
+}
+
+// Also puts back the members of the blocks without weight.
+INLINE void finish_picks(MemberTile t, Picks *p, uint first_column)
+{
+    look_up_picks(t, p);
+    const uint width = MIN(1u << t.column_bits, t.stride - first_column);
+    for (uint first = 0; first < t.blocks * RADIX; first += RADIX)
+        for (uint k = first; t.memory.bounds[first] == UINT_MAX && k < first + RADIX; k++)
+            for (uint c = 0, i = (t.first + k) * t.stride + first_column; c < width && i < t.kept; c++, i++)
+                t.to[i] = t.memory.before[(k << t.column_bits) + c];
+}
+% else:
+${include("primitives/search", space="global", type="ulong")}
+
+// A member's ancestors lie among its own `stride` particles. If those are few, 16 bits tell them apart.
+INLINE bool is_narrow(uint stride) { return stride <= 0x10000; }
+
+// The ancestors that fit in a tile.
+INLINE uint slots_for(uint stride) { return ${slots} << is_narrow(stride); }
+
+// The sums are below 2^63, and their high bits decide all but one search in a thousand or more.
+INLINE void load_sums(MemberTile t) { FOR_ITEMS(k, 0, t.blocks * RADIX) t.memory.highs[PADDED(k)] = t.sums[k] >> 31; }
+
+// `from` is null in the first stage, where each member is its own ancestor. It has `held` of them.
+INLINE void load_ancestors(MemberTile t, global const uint *from, uint first_column, uint held)
+{
+    FOR_ITEMS(e, 0, from ? t.blocks * RADIX << t.column_bits : 0) {
+        const uint column = first_column + (e & ((1u << t.column_bits) - 1));
+        const uint start = (t.first + (e >> t.column_bits)) * t.stride;
+        if (column >= t.stride || start + column >= held) continue;
+        if (is_narrow(t.stride)) ((local ushort *)t.memory.before)[e] = from[start + column] - start;
+        else t.memory.before[e] = from[start + column] - start;
+    }
+}
+
+// No pick waits.
+typedef struct {
+    uint n;
+} Picks;
+
+INLINE void finish_picks(MemberTile t, Picks *p, uint first_column) {}
+
+// Picks the new ancestor of a member of block b, in a column of the tile, and writes it to the target.
+INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint column, ulong uniform, uint target)
+{
+    if (target >= t.kept) return;
+    const uint first = b * RADIX;
+    const ulong total = t.sums[first + RADIX - 1], x = high_product(uniform, total);
+    const uint high = x >> 31;
+    uint k = first;
+    ${'_Pragma("unroll") ' * bool(radix)}for (uint left = RADIX; left > 1; left -= left / 2)
+        k += t.memory.highs[PADDED(k + left / 2 - 1)] <= high ? left / 2 : 0;
+    if (total == 0) k = first + member;
+    else if (k > first && t.memory.highs[PADDED(k - 1)] == high) k = upper_bound_global_ulong(t.sums, first, k, x);
+    const uint e = k << t.column_bits | column, start = (t.first + k) * t.stride;
+    t.to[target] = t.stride == 1 ? start : start + (is_narrow(t.stride) ? ((local ushort *)t.memory.before)[e] : t.memory.before[e]);
+}
+% endif
