@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from . import __version__
+from ._checks.bench import bench
 from ._checks.report import check
 from ._runtime.devices import all_devices, default_queue
 from ._runtime.errors import DeviceError
@@ -39,6 +40,10 @@ def _check(arguments: argparse.Namespace) -> int:
     return 0 if check(default_queue(), arguments.small) else 1
 
 
+def _bench(arguments: argparse.Namespace) -> int:
+    return 0 if bench(default_queue(), arguments.particles) else 1
+
+
 def _tune(arguments: argparse.Namespace) -> int:
     options = {name: getattr(arguments, name) for name in ("quick", "overwrite", "csv", "plot")}
     tune(arguments.families + arguments.family, **options)
@@ -55,6 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     checking = commands.add_parser("check", help="compare the device's results with known ones")
     checking.add_argument("--small", action="store_true", help="leave out the large cases")
     checking.set_defaults(run=_check)
+
+    timing = commands.add_parser("bench", help="time the main jobs beside a copy on the device")
+    timing.add_argument("--particles", type=int, default=2**22, metavar="N", help="default: 2^22")
+    timing.set_defaults(run=_bench)
 
     tuning = commands.add_parser("tune", help="find and store the fastest launch parameters")
     tuning.add_argument(

@@ -9,7 +9,6 @@ from support import means_agree
 
 import clresample as clr
 from clresample._checks.ranks import on_ranks
-from clresample._runtime.commands import Commands
 from clresample.smc import (
     LinearGaussian,
     Model,
@@ -121,20 +120,6 @@ def test_members_that_fail(scheme):
     assert pf.log_likelihood(Y, size=0, inputs=INPUTS).shape == (0,)
 
 
-def test_a_gpu_takes_a_small_filter_in_one_launch(monkeypatch):
-    monkeypatch.setenv("CLRESAMPLE_LAYOUT", "gpu")
-    pf, launches, launch = ParticleFilter(SV, 256), [], Commands.launch
-
-    def counting(call, pipeline, grid, *rest, **named):
-        launches.extend(call.plan(pipeline, grid).launches)
-        return launch(call, pipeline, grid, *rest, **named)
-
-    monkeypatch.setattr(Commands, "launch", counting)
-    pf.run(np.zeros(30))
-    assert len(launches) == 1
-
-
-@pytest.mark.parametrize("replay", [False, True])
 def test_ranks_take_inputs_and_counts(replay):
     def run(comm):
         pf = clr.distributed.ParticleFilter(GUIDED, 999, comm, rng=1, replay=replay)

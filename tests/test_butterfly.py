@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import reference_schemes
 from hypothesis import given
 from hypothesis import strategies as st
 from support import bell, holed, means_agree, offspring
@@ -60,6 +61,15 @@ def test_specialised_kernels_draw_what_the_generic_one_does(layout, monkeypatch)
         monkeypatch.setattr(butterfly, "_WORTH_SPECIALISING", limit)
         found.append(clr.resample(weights, scheme, rng=1))
     np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("radices", [(300, 300, 2), (1024, 8, 32)])
+def test_wide_strides_and_weightless_groups_match_the_reference(layout, radices):
+    """A GPU keeps ancestors in 16 bits only while the stride allows."""
+    weights = holed(150_001)
+    weights[1000:9000] = 0
+    found = clr.resample(weights, clr.Butterfly(radices), rng=1)
+    np.testing.assert_array_equal(found, reference_schemes.butterfly(weights, 1, radices=radices))
 
 
 def test_stages_stay_within_their_groups(layout):

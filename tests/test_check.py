@@ -1,4 +1,4 @@
-"""`clresample check`: its digests, its table and its exit status."""
+"""`clresample check` and `clresample bench`: digests, tables and exit statuses."""
 
 import known_results
 import numpy as np
@@ -71,3 +71,21 @@ def test_a_mismatch_and_an_error_fail_and_the_rest_still_runs(few, capsys):
     assert "MISMATCH" in printed
     assert "ValueError: There are no weights" in printed
     assert f"{len(few) - 2} passed, 2 failed" in printed
+
+
+def test_bench_times_every_job_and_goes_on_after_an_error(monkeypatch, capsys, queue):
+    monkeypatch.setattr(clr, "cumsum", lambda _: clr.resample([]))
+    assert main(["bench", "--particles", "300"]) == 1
+    printed = capsys.readouterr().out
+    assert queue.device.driver_version in printed
+    rows = [line.strip("|").split("|") for line in printed.splitlines() if line.startswith("|")]
+    table = {job.strip(): cells for job, *cells in rows[2:]}
+    assert "There are no weights" in table.pop("cumsum")[1]
+    assert float(table["a copy of the weights"][1]) == 1
+    assert {"systematic", "gamma, Philox", "2 filters of 256, 10 steps"} < set(table)
+    assert all(float(ms) > 0 for ms, _ in table.values())
+
+
+def test_bench_refuses_no_particles(capsys):
+    assert main(["bench", "--particles", "0"]) == 2
+    assert "--particles must be from 1" in capsys.readouterr().err

@@ -60,7 +60,7 @@ def test_faulty_declarations():
     for name, takes in ("first", "uint n"), ("second", "ulong n"):
         declarations.kernels[name] = declarations.function(name, takes, "", "")
     with pytest.raises(TypeError, match="n is declared as uint and ulong"):
-        declarations.entry_points(fuse=True)
+        declarations.entry_points(one_launch=True)
 
 
 def headers():

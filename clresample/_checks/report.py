@@ -16,6 +16,10 @@ from .cases import Case, all_cases
 from .digests import agree, digest, known
 
 
+def in_one_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
+
+
 def _outcome(case: Case, queue: cl.CommandQueue) -> tuple[str, str]:
     if case.needs_fp64 and not has_fp64(queue.device):
         return "skipped", "the device has no fp64"
@@ -23,19 +27,24 @@ def _outcome(case: Case, queue: cl.CommandQueue) -> tuple[str, str]:
     try:
         found, expected = digest(case.run(queue)), known()[case.name]
     except Exception as error:  # whatever a driver does to one case, the others are still of use
-        return "ERROR", f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
+        return "ERROR", in_one_line(error)
     if not agree(found, expected):
         return "MISMATCH", f"found {found}, expected {expected}"
     return "ok", f"{time.perf_counter() - start:.1f} s"
 
 
-def check(queue: cl.CommandQueue, small: bool = False) -> bool:
-    """Whether every case that the device can run gives the known result."""
+def print_setting(queue: cl.CommandQueue) -> None:
+    """Print the versions, the device and its tuning."""
     print(f"clresample {__version__}, PyOpenCL {cl.VERSION_TEXT}, NumPy {np.__version__}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(describe(queue.device))
     tuned = len(tuning_file.tuned(queue.device))
     print(f"Layout: {forced_layout() or 'automatic'}. Tuned entries: {tuned}.\n")
+
+
+def check(queue: cl.CommandQueue, small: bool = False) -> bool:
+    """Whether every case that the device can run gives the known result."""
+    print_setting(queue)
     print(f"| {'Case':30} | {'Result':8} | Detail |\n| {'-' * 30} | {'-' * 8} | ------ |")
     outcomes = []
     for case in all_cases():

@@ -20,7 +20,7 @@ C_TYPES: dict[str, np.dtype[Any]] = {
 }
 C_NAMES = {dtype: name for name, dtype in C_TYPES.items()}
 UINT128 = np.dtype([("low", np.uint64), ("high", np.uint64)])
-FUSED = "all_kernels"  # the entry point that runs every kernel of a program in one launch
+ALL_KERNELS = "all_kernels"  # the entry point that runs every kernel of a program in one launch
 
 _VARIABLE = re.compile(r"\s*(const )?(\w+) (\w+)(?:\[(.*)\])?\s*", re.S)
 
@@ -106,12 +106,11 @@ class Declarations:
         used = tuple(self.scratch[each] for each in scratch.replace(",", " ").split())
         return Function(name, parse(takes), used, parse(local), {"chunk": False, "row": True}[per])
 
-    def entry_points(self, fuse: bool) -> dict[str, EntryPoint]:
-        """Return one for each kernel and, with `fuse`, one that runs them all."""
-        groups: dict[str, tuple[Function, ...]] = {k: (each,) for k, each in self.kernels.items()}
-        if fuse and len(groups) > 1:
-            groups[FUSED] = tuple(self.kernels.values())
-        return {name: self._entry_point(name, kernels) for name, kernels in groups.items()}
+    def entry_points(self, one_launch: bool) -> dict[str, EntryPoint]:
+        """Return one for each kernel, or one that runs them all."""
+        if one_launch and len(self.kernels) > 1:
+            return {ALL_KERNELS: self._entry_point(ALL_KERNELS, tuple(self.kernels.values()))}
+        return {name: self._entry_point(name, (each,)) for name, each in self.kernels.items()}
 
     def _entry_point(self, name: str, kernels: tuple[Function, ...]) -> EntryPoint:
         nested = [each for kernel in kernels for each in self._with_constructors(kernel, "")]

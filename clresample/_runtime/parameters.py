@@ -100,10 +100,11 @@ _TWO_VECTORS = {
     "cumsum",
     "reductions",
     "ancestry",
+    "samplers",
     "counts",
 }
 # These hold two tiles of 64-bit numbers in local memory.
-_SHORT_GPU_TILES = {"multinomial", "residual"}
+_SHORT_GPU_TILES = {"multinomial", "residual", "cumsum"}
 
 
 def size_class(n: int) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 import pyopencl as cl
 
 from .arrays import View, new
-from .declarations import FUSED, EntryPoint
+from .declarations import EntryPoint
 from .parameters import Parameters
 from .programs import Builder, Options, Program
 from .quirks import MOST_WORK_ITEMS
@@ -100,17 +100,18 @@ class Scratch(NamedTuple):
 
 
 def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
-    program = builder.program(pipeline.template, pipeline.options, grid.n, not pipeline.kernels)
-    source, parts = program.source, max(-(-grid.rows * grid.work // MOST_WORK), 1)
-    chunks = _chunks(program.parameters, grid, parts * builder.device.max_compute_units)
+    template, names, options = pipeline
+    wanted = builder.parameters(template, str(dict(options).get("real", "float")), grid.n)
+    parts = max(-(-grid.rows * grid.work // MOST_WORK), 1)
+    chunks = _chunks(wanted, grid, parts * builder.device.max_compute_units)
+    if chunks == 1 and not names:  # a barrier can then stand for the end of a launch
+        options += (("one_launch", True),)
+    program = builder.program(template, wanted, options)
     fields, scratch_bytes = _lay_out(program, grid, chunks)
-    names = pipeline.kernels or tuple(source.declarations.kernels)
-    if chunks == 1 and FUSED in source.entry_points:
-        names = (FUSED,)
-    entries = [source.entry_points[name] for name in names]
+    entries = [program.source.entry_points[name] for name in names or program.source.entry_points]
     launches = [_launches(program, each, grid.rows, chunks, fields, parts) for each in entries]
     return Plan(
-        pipeline.template,
+        template,
         frozenset(each.name.split(".")[0] for e in entries for each in e.numbers + e.arrays),
         tuple(itertools.chain(*launches)),
         program.lock,

@@ -41,9 +41,11 @@ class Builder:
         self.context = context
         self.device = device
         self.target = quirks.target_of(device)
-        self.programs: dict[tuple[str, Parameters, Options, bool], Program] = {}
+        self.programs: dict[tuple[str, Parameters, Options], Program] = {}
         # Chooses a template's parameters in place of the tuning file. They are used or refused.
         self.override: Callable[[str], Parameters | None] | None = None
+        # By their text, which many options and parameters leave as it is.
+        self._built: dict[str, tuple[Mapping[str, cl.Kernel], threading.Lock]] = {}
         self._lock = threading.Lock()
 
     def parameters(self, template: str, real: str, n: int) -> Parameters:
@@ -58,26 +60,22 @@ class Builder:
             return found
         return table.default(self.device, family, size, layout)
 
-    def program(self, template: str, options: Options, n: int, fuse: bool) -> Program:
-        """Return the template, specialised by the options and for rows of n elements.
-
-        With `fuse` it has one more entry point, which runs all its kernels in one launch.
-        """
-        parameters = self.parameters(template, str(dict(options).get("real", "float")), n)
-        request = template, parameters, options, fuse
+    def program(self, template: str, parameters: Parameters, options: Options) -> Program:
+        """Return the specialised template. Its work-groups shrink if the device needs that."""
+        request = template, parameters, options
         if request not in self.programs:
             with self._lock:
                 if request not in self.programs:
                     self.programs[request] = self._build(*request)
         return self.programs[request]
 
-    def _build(self, template: str, wanted: Parameters, options: Options, fuse: bool) -> Program:
+    def _build(self, template: str, wanted: Parameters, options: Options) -> Program:
         exact = self.override and self.override(template) == wanted
         failure = "its work-groups or its local memory are too small"
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
         for parameters in [wanted] if exact else _shrinking(wanted, self.device):
             try:
-                program = self._compile(template, parameters, (*options, ("fuse", fuse)))
+                program = self._compile(template, parameters, options)
             except quirks.BuildError as error:
                 failure = str(error)
                 continue
@@ -92,9 +90,11 @@ class Builder:
         if barriers and quirks.with_barriers(target) != target:
             target = quirks.with_barriers(target)
             source = render(template, parameters, target, **dict(options))
-        names = list(source.entry_points)
-        kernels = quirks.build(self.context, self.device, source.text, names, target.optimised)
-        return Program(source, parameters, kernels, threading.Lock())
+        if source.text not in self._built:
+            names = list(source.entry_points)
+            kernels = quirks.build(self.context, self.device, source.text, names, target.optimised)
+            self._built[source.text] = kernels, threading.Lock()
+        return Program(source, parameters, *self._built[source.text])
 
     def _fits(self, program: Program) -> bool:
         info, device = cl.kernel_work_group_info, self.device

@@ -111,7 +111,7 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
         **options,
     }
     text = include(template)
-    entry_points = declarations.entry_points(fuse=bool(options.get("fuse")))
+    entry_points = declarations.entry_points(bool(options.get("one_launch")))
     for each in entry_points.values():
         text += include("runtime/entry_point", entry=each)
     text = re.sub(r"\n\s*\n", "\n\n", text).strip()

@@ -68,9 +68,27 @@ NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global $
     STORE(private, ${value}, staged, found);
     for (uint k = 0; k < LANES; k++) out[at[k]] = staged[k];
 }
-% endif
 
-% if retries:
+% if lanes > 1:
+// The vectors that have rejects: where each begins, and a bit for each such lane. They are noted without
+// a branch, since one that is mispredicted throws away the next proposals too.
+#define NOTED 64
+typedef struct {
+    ulong starts[NOTED];
+    uint lanes[NOTED];
+} Rejects;
+
+NOINLINE void retry_all(Inputs in, const Rejects *rejects, uint noted, ulong key, ulong nonce, global ${result} *out)
+{
+    ulong at[(NOTED + 1) * LANES];
+    uint n = 0;
+    for (uint k = 0; k < noted; k++)
+        for (uint lanes = rejects->lanes[k]; lanes; lanes &= lanes - 1) at[n++] = rejects->starts[k] + 31 - clz(lanes & -lanes);
+    for (uint k = n; k % LANES; k++) at[k] = at[0];
+    for (uint k = 0; k < n; k += LANES) retry(in, at + k, key, nonce, out);
+}
+
+% endif
 ${declare.struct("Retries", "ulong key, ulong nonce")}
 % endif
 <%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
@@ -78,7 +96,7 @@ ${declare.struct("Retries", "ulong key, ulong nonce")}
     const ulong n = in.n;
 % if retries:
     // Rejects wait, so that the lanes of a vector, or of a GPU, retry together.
-    ulong pending[${2 * lanes if lanes > 1 else 4}];
+    ${"Rejects rejects" if lanes > 1 else "ulong pending[4]"};
     uint waiting = 0;
 % endif
     <%units:each>
@@ -99,9 +117,10 @@ ${declare.struct("Retries", "ulong key, ulong nonce")}
             for (uint lane = 0; lane < MIN(left, (uint)LANES); lane++) out[i + lane] = staged[lane];
 % endif
 % if retries and lanes > 1:
-            for (uint lanes = lane_bits(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1); lanes; lanes &= lanes - 1)
-                pending[waiting++] = i + 31 - clz(lanes & -lanes);
-            if (waiting >= LANES) retry(in, pending + (waiting -= LANES), retries.key, retries.nonce, out);
+            const uint rejected = lane_bits(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1);
+            rejects.starts[waiting] = i;
+            rejects.lanes[waiting] = rejected;
+            waiting += rejected != 0;
 % elif retries:
             if (!accepted) {
                 if (waiting == 4) retry(in, pending + 3, retries.key, retries.nonce, out), waiting--;
@@ -111,12 +130,12 @@ ${declare.struct("Retries", "ulong key, ulong nonce")}
             }
 % endif
         }
+% if retries and lanes > 1:
+        if (waiting > NOTED - ${results}) retry_all(in, &rejects, waiting, retries.key, retries.nonce, out), waiting = 0;
+% endif
     </%units:each>
 % if retries and lanes > 1:
-    if (waiting) {
-        for (uint k = waiting; k < LANES; k++) pending[k] = pending[0];
-        retry(in, pending, retries.key, retries.nonce, out);
-    }
+    retry_all(in, &rejects, waiting, retries.key, retries.nonce, out);
 % elif retries:
     for (; waiting; waiting--) {
         retry(in, pending, retries.key, retries.nonce, out);

@@ -173,9 +173,10 @@ INLINE void load_ancestors(MemberTile t, global const uint *from, uint first_col
     }
 }
 
-// No pick waits.
+// No pick waits. This keeps the total of the last pick's block, whose number is n - 1.
 typedef struct {
     uint n;
+    ulong total;
 } Picks;
 
 INLINE void finish_picks(MemberTile t, Picks *p, uint first_column) {}
@@ -185,7 +186,8 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint colu
 {
     if (target >= t.kept) return;
     const uint first = b * RADIX;
-    const ulong total = t.sums[first + RADIX - 1], x = high_product(uniform, total);
+    if (p->n != b + 1) p->n = b + 1, p->total = t.sums[first + RADIX - 1];
+    const ulong total = p->total, x = high_product(uniform, total);
     const uint high = x >> 31;
     uint k = first;
     ${'_Pragma("unroll") ' * bool(radix)}for (uint left = RADIX; left > 1; left -= left / 2)

@@ -15,5 +15,5 @@ INLINE bool any_${type}(v${type} x) { return ${f"join_{type}(x) < 0" if target.p
 % if lanes > 1:
 
 // A bit for each lane in which a comparison of reals holds.
-INLINE uint lane_bits(vmask x) { return any_real(x) ? join_int(TO(int, x) & (vint)1 << as_vint(LANE_IDS)) : 0; }
+INLINE uint lane_bits(vmask x) { return join_int(TO(int, x) & (vint)1 << as_vint(LANE_IDS)); }
 % endif

@@ -54,15 +54,10 @@ ${declare.struct("Apart", "ulong generations, ulong record_bytes")}
 % else:
     global const real *last_particles = parents.particles.values + row * parents_apart.generations * COLUMNS * pitch;
 % endif
-    for (uint k = 0; k < steps; k++, draws.first += blocks) {
+    // This loop has no `continue`: Intel's compiler crashes on pointers that go round it unchanged.
+    uint k = 0;
+    for (; k < steps && !(last && last->status); k++, draws.first += blocks) {
         global Sums *record = (global Sums *)(records + k * record_size);
-        if (last && last->status) {  // a filter that has failed stays so
-            if (LOCAL_ID == 0) {
-                record->total = record->squares = 0;
-                record->maximum = 0, record->stages = 0, record->status = last->status;
-            }
-            continue;
-        }
         const ulong slab = kept > 1 ? k : 0;
         global real *own_weights = log_weights + slab * n;
 % if resident:
@@ -110,5 +105,10 @@ ${declare.struct("Apart", "ulong generations, ulong record_bytes")}
 % endfor
         }
         last = record, last_particles = own, last_weights = own_weights, last_ancestors = ancestors + slab * n;
+    }
+    FOR_ITEMS(later, k, steps) {  // a filter that has failed stays so
+        global Sums *record = (global Sums *)(records + later * record_size);
+        record->total = record->squares = 0;
+        record->maximum = 0, record->stages = 0, record->status = last->status;
     }
 </%declare:kernel>

@@ -113,7 +113,9 @@ INLINE Moments group_moments(Moments own, local Moments *slots)
         if (LOCAL_ID < reach) slots[LOCAL_ID] = merge_moments(slots[LOCAL_ID], slots[LOCAL_ID + reach]);
     }
     BARRIER();
-    return slots[LOCAL_ID];
+    // Intel's compiler would copy the whole struct through the stack.
+    const Moments all = {slots[LOCAL_ID].weight, slots[LOCAL_ID].mean, slots[LOCAL_ID].squares};
+    return all;
 % else:
     return own;
 % endif
@@ -151,7 +153,10 @@ INLINE void write_moments(Row r, global const Moments *moments, uint columns, lo
     global real *out = (global real *)(record + 1);
     for (uint c = 0; c < columns; c++) {
         Moments own = {0, 0, 0};
-        FOR_ITEMS(k, 0, r.chunks) own = r.chunks > 1 ? merge_moments(own, moments[c * r.chunks + k]) : moments[c];
+        FOR_ITEMS(k, 0, r.chunks) {
+            const Moments part = moments[c * r.chunks + k];
+            own = r.chunks > 1 ? merge_moments(own, part) : part;
+        }
         if (r.chunks > 1) own = group_moments(own, slots);
         if (LOCAL_ID > 0) continue;
         out[2 * c] = own.mean;

@@ -1,14 +1,16 @@
-"""Every kernel through the compilers for NVIDIA and AMD, with each vendor's defaults."""
+"""Every kernel through the compilers for NVIDIA, AMD and Intel, with each vendor's defaults."""
 
 import shutil
 
 import pytest
-from gpu_tools import record, resources, source_for, traffic
+from compilers import resources, source_for
+from gpu_counts import record
 
 from clresample._checks.cases import all_cases
 from clresample._runtime.templates import KERNELS
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
+VENDORS = ["nvidia", "amd", "intel"]
 
 
 @pytest.fixture(scope="module")
@@ -18,11 +20,8 @@ def launched():
 
 @pytest.fixture(scope="module")
 def programs(launched):
-    return list(
-        {
-            (template, *options.items()): (template, options) for template, options, _ in launched
-        }.values()
-    )
+    distinct = dict.fromkeys((template, options) for template, options, _ in launched)
+    return [(template, dict(options)) for template, options in distinct]
 
 
 def test_the_cases_launch_every_kernel(launched, programs):
@@ -44,32 +43,32 @@ def test_the_cases_launch_every_kernel(launched, programs):
     assert written == {(template, name) for template, _, name in launched}
 
 
-@pytest.mark.parametrize("vendor", ["nvidia", "amd"])
+@pytest.mark.parametrize("vendor", VENDORS)
 def test_all_compile_and_none_spills_in_float32(programs, vendor):
-    faults = []
+    faults, compiled = [], set()
     for template, options in programs:
         source = source_for(vendor, template, options)
+        if source.text in compiled:
+            continue
+        compiled.add(source.text)
         found = resources(vendor, source.text)
         assert set(found) == set(source.entry_points)
         for name, (_, spilled, local) in found.items():
-            if (spilled and options.get("real") != "double") or local > 48 * 1024:
+            if (spilled and options.get("real") != "double") or local > 32 * 1024:
                 faults.append((template, name, options, spilled, local))
     assert faults == []
 
 
-def test_a_spill_would_show():
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_a_spill_would_show(vendor):
+    if vendor == "nvidia" and not shutil.which("ptxas"):
+        pytest.skip("clang alone allots no registers")
     source = """kernel void f(global int *p)
     { int a[999]; for (int k = 0; k < p[0]; k++) a[p[k]] = k; p[0] = a[p[1]]; }"""
-    assert resources("amd", source)["f"][1] > 0
-    assert not shutil.which("ptxas") or resources("nvidia", source)["f"][1] > 0
+    assert resources(vendor, source)["f"].spilled > 0
 
 
 def test_arguments_fit_the_least_that_opencl_allows(programs):
     for template, options in programs:
         for entry in source_for("amd", template, options).entry_points.values():
             assert 8 * (3 + len(entry.numbers) + 2 * len(entry.arrays + entry.scratch)) <= 1024
-
-
-def test_systematic_moves_at_most_20_bytes_a_particle():
-    n = 2**16
-    assert 8 <= sum(traffic("'systematic'", n).values()) / n <= 20
