@@ -120,6 +120,7 @@ def test_members_that_fail(scheme):
     assert pf.log_likelihood(Y, size=0, inputs=INPUTS).shape == (0,)
 
 
+@pytest.mark.parametrize("replay", [False, True])
 def test_ranks_take_inputs_and_counts(replay):
     def run(comm):
         pf = clr.distributed.ParticleFilter(GUIDED, 999, comm, rng=1, replay=replay)

@@ -63,7 +63,7 @@ def test_specialised_kernels_draw_what_the_generic_one_does(layout, monkeypatch)
     np.testing.assert_array_equal(*found)
 
 
-@pytest.mark.parametrize("radices", [(300, 300, 2), (1024, 8, 32)])
+@pytest.mark.parametrize("radices", [(300, 300, 2), (1024, 8, 19)])
 def test_wide_strides_and_weightless_groups_match_the_reference(layout, radices):
     """A GPU keeps ancestors in 16 bits only while the stride allows."""
     weights = holed(150_001)

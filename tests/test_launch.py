@@ -75,6 +75,7 @@ def test_a_header_includes_all_that_it_needs(header, queue):
     """So headers can be included in any order."""
     options = {"kind": "log", "generator": "philox", "surplus": False, "space": "local"}
     options |= {"law": "binomial", "longest": 64, "value": "float", "checks": False}
+    options |= {"radix": 0, "capacity": 256}
     options["names"] = (("a", "full", "count"), ("b", "scalar", "count"))
     lanes = 1 if header == "random/library" else 4
     parameters, target = Parameters("cpu", 1, 128, lanes, 1, 1), quirks.target_of(queue.device)

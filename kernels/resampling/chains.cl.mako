@@ -133,10 +133,11 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
     for (uint step = w.begin; step < w.end; step += 8) {
         const ulong index = (w.row << 20) + step;
 % if layout == "cpu":
-        if (step % PAGE == 0 && steps->first != index) {
-            steps->first = index;
-            for (uint k = 0; k < MIN(w.steps - step, (uint)PAGE); k++) {
-                const uint2 shared = shared_step(steps->key, index + k, w.n);
+        const size_t place = step % PAGE;
+        if (steps->first != index - place) {
+            steps->first = index - place;
+            for (uint k = 0; k < MIN(w.steps - (step - place), (size_t)PAGE); k++) {
+                const uint2 shared = shared_step(steps->key, steps->first + k, w.n);
                 steps->offsets[k] = shared.x;
                 steps->bits[k] = shared.y;
             }
@@ -146,7 +147,6 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
         _Pragma("unroll") for (uint m = 0; m < 8; m++) {
             if (step + m >= w.steps) continue;
 % if layout == "cpu":
-            const size_t place = step % PAGE;
             const uint offset = steps->offsets[place + m], low = steps->bits[place + m];
 % else:
             const uint2 shared = shared_step(steps->key, index + m, w.n);
@@ -167,7 +167,7 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
     own = "const bits weights[], ulong bound, uint refused[]" if rule == "rejection" else "const float weights[], ulong key"
 %>
 ## `plans` are those of chain_plan.cl.mako, or null if every row has the same `bound`. The launch takes
-## steps `begin` to `end`, which are multiples of PAGE.
+## steps `begin` to `end`, which are multiples of 8.
 <%declare:kernel name="chains" takes="Streams streams, ${own}, uint n, ulong rows, const ulong2 plans[],
                                       uint begin, uint end, uint unsettled[], uint size, uint ancestors[]">
     const uint padded = (size + 15) / 16 * 16;

@@ -60,10 +60,21 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
 % for each in entry.scratch:
     global ${each.type} *${each.name} = (global ${each.type} *)(scratch + numbers.${each.name}_offset) + row * numbers.${each.name}_length;
 % endfor
+% if target.pocl and layout == "gpu" and len(entry.kernels) > 1:
+    // PoCL copies all that follows a conditional barrier, up to the end of the loop around it. Without
+    // this loop the copies multiply from kernel to kernel, and take minutes to compile.
+    for (uint turn = 0; turn < ${len(entry.kernels)}; turn++) {
+        GLOBAL_BARRIER();
+% for kernel in entry.kernels:
+        ${"else " * bool(loop.index)}if (turn == ${loop.index}) ${call("run_", kernel, "")};
+% endfor
+    }
+% else:
 % for kernel in entry.kernels:
 % if loop.index:
     GLOBAL_BARRIER();
 % endif
     ${call("run_", kernel, "")};
 % endfor
+% endif
 }
