@@ -64,10 +64,10 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
     // PoCL copies all that follows a conditional barrier, up to the end of the loop around it. Without
     // this loop the copies multiply from kernel to kernel, and take minutes to compile.
     for (uint turn = 0; turn < ${len(entry.kernels)}; turn++) {
-        GLOBAL_BARRIER();
 % for kernel in entry.kernels:
         ${"else " * bool(loop.index)}if (turn == ${loop.index}) ${call("run_", kernel, "")};
 % endfor
+        GLOBAL_BARRIER();  // at the top of the loop, PoCL would make it endless
     }
 % else:
 % for kernel in entry.kernels:
