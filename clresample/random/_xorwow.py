@@ -169,7 +169,8 @@ class XORWOW(BitGenerator):
 
     Args:
         seed: As in `Philox`.
-        streams: How many streams take turns. The default gives cuRAND's own order.
+        streams: How many streams take turns. The default gives cuRAND's own order. Each
+            stream is one work-item, so a large GPU needs about 2^18.
         offset: The number of the first word.
         queue: The queue for its calls. Without one, each call finds its own.
 
