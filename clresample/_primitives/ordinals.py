@@ -16,7 +16,7 @@ def _fields(dtype: np.dtype[Any]) -> tuple[int, int]:
 def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
     """Return the ordinal of a valid weight."""
     sign, hidden = _fields(dtype)
-    bits = int((dtype.type(weight) + 0).view(f"u{dtype.itemsize}"))  # -0.0 + 0 is 0.0
+    bits = int((dtype.type(weight) + dtype.type(0)).view(f"u{dtype.itemsize}"))  # -0.0 + 0 is 0.0
     if not log:
         return bits
     return (2 * sign - 1 - bits if bits & sign else bits | sign) - (hidden - 1)

@@ -97,6 +97,7 @@ typedef struct {
 
 INLINE size_t search_on(MemberTile t, size_t k, uint high, ulong uniform)
 {
+    if (!t.memory.bounds[k]) return k;  // no bound is 0, but rusticl's idle lanes read 0 and would loop for ever
     while (high >= t.memory.bounds[k]) k++;
     if (__builtin_expect(high + DOUBT < t.memory.bounds[k], 1)) return k;
     const ulong x = high_product(uniform, t.sums[k / RADIX * RADIX + RADIX - 1]);

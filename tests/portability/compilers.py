@@ -82,6 +82,7 @@ def _intel(source, folder):
     for part in f"\n{kernels}".split("\n  - name:")[1:]:
         sizes = ("grf_count: +", r"usage: +\w+_space\s+size: +", "slm_size: +")
         found[part.split()[0]] = _sizes(part, [rf"{each}(\d+)" for each in sizes])
+    found.pop("Intel_Symbol_Table_Void_Program", None)  # which stands for a program's constants
     return found
 
 

@@ -34,7 +34,8 @@ def test_the_cases_launch_every_kernel(launched, programs):
         name.removesuffix(".cl.mako") for name, text in texts.items() if "<%declare:kernel" in text
     }
     cpu_only = {"primitives/cumsum_single"}
-    assert with_kernels - cpu_only == {template for template, _ in programs}
+    only_included = {"resampling/expected"}  # its kernels are launched as those of residual and SSP
+    assert with_kernels - cpu_only - only_included == {template for template, _ in programs}
     written = {
         (template, name)
         for template, options in programs

@@ -14,7 +14,7 @@ MOST = {
     clr.Multinomial(): Counts(4, 17.3, 48, 70, 15600),
     clr.Residual(): Counts(8, 25.3, 56, 71, 15600),
     clr.Metropolis(): Counts(4, 96.0, 38, 38, 2184),
-    clr.Butterfly(): Counts(5, 52.4, 56, 50, 20608),
+    clr.Butterfly(): Counts(5, 38.6, 62, 54, 20608),
 }
 
 
