@@ -34,7 +34,7 @@ FAMILIES = {
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
     "reductions": ("primitives/summaries", "adaptive/ess_test", "smc/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
-    "samplers": ("random/sample",),
+    "samplers": ("random/sample", "smc/move"),
     "counts": ("random/sample_counts",),
 }
 FAMILY_OF = {template: family for family, templates in FAMILIES.items() for template in templates}

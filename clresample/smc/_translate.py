@@ -66,6 +66,11 @@ class Translation:
     cost: int  # a rough time for one particle's step on a core, in nanoseconds
     warnings: tuple[str, ...]
 
+    @property
+    def unrolled(self) -> int:
+        """How many particles a CPU's loop takes in one turn. Deferred draws do best with fewer."""
+        return 16 if self.slots else 32
+
 
 @functools.lru_cache(maxsize=64)
 def translate(description: Description, single: bool) -> Translation:
@@ -144,8 +149,8 @@ class _Translator:
             deferred=deferred,
             subscripts=tuple(self.subscripts),
             draws_normals=self.normals > 0,
-            # A few arrays of a run should fit the first-level cache.
-            run=0 if columns > _WIDEST_RUN else 256 if width <= 8 else 128 if width <= 32 else 64,
+            # A few arrays of a run should fit the first-level cache. Longer runs share the retries.
+            run=0 if columns > _WIDEST_RUN else 512 if width <= 8 else 128 if width <= 32 else 64,
             cost=2 + 2 * columns + description.substeps * (work + 32 * max(slots, len(sites))),
             warnings=tuple(each for code in self.every_code for each in slips(code)),
         )

@@ -35,14 +35,25 @@ constant real inverse_of[LONGEST_WALK] = {
 % endfor
 };
 
-// Inversion, where p(0) = exp(log_zero) and p(k) = p(k - 1) * (top - slope * k) * scale / k.
+// The chances of 0 and of more than 0.
+typedef struct {
+    vreal zero, positive;
+} FirstStep;
+
+INLINE FirstStep first_step(vreal log_zero)
+{
+    const FirstStep chances = {exponential(log_zero), -exp_minus_one(log_zero)};
+    return chances;
+}
+
+// Inversion, where p(k) = p(k - 1) * (top - slope * k) * scale / k.
 // It tests k > 0 first, so that a tiny chance of that keeps its precision.
 // It gives -1 if rounding leaves the uniform beyond the last k.
-INLINE vreal invert(vreal log_zero, vreal top, real slope, vreal scale, Words words)
+INLINE vreal invert(FirstStep chances, vreal top, real slope, vreal scale, Words words)
 {
-    const vreal positive = -exp_minus_one(log_zero), least = positive * (real)${"0x1p-40f" if single else "0x1p-70f"};
-    vreal rest = fine_uniform(words.w[0], words.w[1]), p = exponential(log_zero), k = 0;
-    const vmask zero = rest >= positive;
+    const vreal least = chances.positive * (real)${"0x1p-40f" if single else "0x1p-70f"};
+    vreal rest = fine_uniform(words.w[0], words.w[1]), p = chances.zero, k = 0;
+    const vmask zero = rest >= chances.positive;
     vmask walking = !zero, passed = zero;
     for (uint first = 1; first < LONGEST_WALK - 4 && any_real(walking); first += 4)
         _Pragma("unroll") for (uint j = 0; j < 4; j++) {
@@ -92,7 +103,9 @@ INLINE vmask valid_poisson(vreal mean, vreal unused) { return (mean >= 0) & (mea
 
 INLINE vmask inverts_poisson(vreal mean, vreal unused) { return mean < INVERTED; }
 
-INLINE vreal invert_poisson(vreal mean, vreal unused, Words words) { return invert(-mean, 1, 0, mean, words); }
+INLINE vreal log_zero_poisson(vreal mean, vreal unused) { return -mean; }
+
+INLINE vreal invert_poisson(vreal mean, vreal unused, FirstStep chances, Words words) { return invert(chances, 1, 0, mean, words); }
 
 INLINE vreal try_poisson(vreal mean, vreal unused, Words words, bool exact)
 {
@@ -113,9 +126,11 @@ INLINE vmask valid_binomial(vreal n, vreal chance)
 
 INLINE vmask inverts_binomial(vreal n, vreal chance) { return n * chance < INVERTED; }
 
-INLINE vreal invert_binomial(vreal n, vreal chance, Words words)
+INLINE vreal log_zero_binomial(vreal n, vreal chance) { return n * log_one_plus(-chance); }
+
+INLINE vreal invert_binomial(vreal n, vreal chance, FirstStep chances, Words words)
 {
-    return invert(n * log_one_plus(-chance), n + 1, 1, chance / (1 - chance), words);
+    return invert(chances, n + 1, 1, chance / (1 - chance), words);
 }
 
 // Up to a constant, -log of the probability of k successes. It is that of two Poisson counts with the
@@ -164,7 +179,7 @@ NOINLINE real draw_${law}(real a, real b, Counter counter)
     real found = valid_${law}(a, b) ? -1 : NAN;
     for (uint attempt = 0; found < 0; attempt++) {
         const Words words = words_at(counter, attempt);
-        found = ${f"inverts_{law}(a, b) ? invert_{law}(a, b, words) : " * (law != "gamma")}try_${law}(a, b, words, true);
+        found = ${f"inverts_{law}(a, b) ? invert_{law}(a, b, first_step(log_zero_{law}(a, b)), words) : " * (law != "gamma")}try_${law}(a, b, words, true);
     }
     return found;
 }

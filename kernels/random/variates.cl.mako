@@ -35,10 +35,9 @@ INLINE vreal exponential_variate(vbits random)
 % endif
 }
 
-// Two independent standard normals, after Box and Muller. Two bits choose a quarter of the circle.
-INLINE void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
+// A uniform point on a circle. Two bits choose its quarter.
+INLINE void point_on_circle(vreal radius, vbits for_angle, vreal *first, vreal *second)
 {
-    const vreal radius = square_root(2 * exponential_variate(for_radius));
 % if single:
     const vreal angle = TO(float, as_vint((for_angle & ~3u) | 2)) * ${literal(math.pi / 2**33, real)};
 % else:
@@ -51,6 +50,12 @@ INLINE void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *
     const vmask swap = (for_angle & 2) == 0;
     *first = signed_radius * (swap ? sine : cosine);
     *second = signed_radius * (swap ? cosine : sine);
+}
+
+// Two independent standard normals, after Box and Muller.
+INLINE void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
+{
+    point_on_circle(square_root(2 * exponential_variate(for_radius)), for_angle, first, second);
 }
 
 // A gamma variate is value * exp(-penalty). The penalty is 0 from shape 1 up.

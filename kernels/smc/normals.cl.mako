@@ -10,13 +10,13 @@ ${include("random/variates")}
 #define SUBSTEP_SHIFT 40
 #define SITE_SHIFT 52
 
-// The normals of sharers 2 * pair and 2 * pair + 1.
-INLINE void shared_normals(Block b, uint pair, vreal *first, vreal *second)
+// The random bits for the normals of sharers 2 * pair and 2 * pair + 1.
+INLINE void shared_bits(Block b, uint pair, vbits *for_radius, vbits *for_angle)
 {
 % if real == "float":
     const vulong words = pair ? b.second : b.first;
-    normal_pair(TO(uint, words), TO(uint, words >> 32), first, second);
+    *for_radius = TO(uint, words), *for_angle = TO(uint, words >> 32);
 % else:
-    normal_pair(b.first, b.second, first, second);
+    *for_radius = b.first, *for_angle = b.second;
 % endif
 }

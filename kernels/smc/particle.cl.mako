@@ -22,8 +22,11 @@ INLINE real first_normal(clr_Step step, uint substep, ulong number)
 % if model.draws_normals:
     const uint sharer = number / 16 % SHARERS;
     const ulong group = number / (16 * SHARERS) * 16 + number % 16;
+    const Block b = philox(step.key, (ulong)step.t << 32, group + ((ulong)substep << SUBSTEP_SHIFT));
+    bits for_radius, for_angle;
     real first, second;
-    shared_normals(philox(step.key, (ulong)step.t << 32, group + ((ulong)substep << SUBSTEP_SHIFT)), sharer / 2, &first, &second);
+    shared_bits(b, sharer / 2, &for_radius, &for_angle);
+    normal_pair(for_radius, for_angle, &first, &second);
     return sharer % 2 ? second : first;
 % else:
     return 0;
@@ -72,10 +75,10 @@ typedef struct {
     uint subscript[${model.run}], index[${model.run}];  // the faults
 } __attribute__((aligned(64))) clr_Run;
 
-## The body runs for particles [begin, end) of a run, which are multiples of 16, with the context `c`.
+## The body runs for particles [begin, end) of a run, which are multiples of model.unrolled, with the context `c`.
 <%def name="each_particle(substep='0', normal='0')">
-    ${'_Pragma("clang loop vectorize(assume_safety) vectorize_width(8) interleave_count(2)")' * target.pocl}
-    for (size_t i = begin & ~15u; i < (end & ~15u); i++) {
+    ${f'_Pragma("clang loop vectorize(assume_safety) vectorize_width(8) interleave_count({model.unrolled // 8})")' * target.pocl}
+    for (size_t i = begin & -${model.unrolled}u; i < (end & -${model.unrolled}u); i++) {
 % if model.subscripts:
         const clr_Fault fault = {from->subscript[i], from->index[i]};
 % else:

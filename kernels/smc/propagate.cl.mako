@@ -88,25 +88,37 @@ ${include("random/many_counts", law=law, longest=model.run)}
 % endfor
 #define RUN ${model.run}
 
-// Particles `base + begin` to `base + end`. The loops over a run go on to whole multiples of 16.
+// Particles `base + begin` to `base + end`. The loops over a run go on to whole multiples of ${model.unrolled}.
 typedef struct {
     ulong base;
     uint begin, end, padded_begin, padded_end;
 } Span;
 
+// This is `normal_pair` in several passes. A CPU overlaps the turns of short loops, but not those of a long one.
 INLINE void draw_normals(clr_Step step, uint substep, Span s, real *normals)
 {
-    for (uint i = s.begin / (16 * SHARERS) * (16 * SHARERS); i < s.end; i += 16 * SHARERS)
+    const size_t begin = s.begin / (16 * SHARERS) * (8 * SHARERS), end = (s.end + 16 * SHARERS - 1) / (16 * SHARERS) * (8 * SHARERS);
+    bits for_radius[RUN / 2], for_angle[RUN / 2];
+    real radius[RUN / 2];
+    for (size_t i = begin; i < end; i += 8 * SHARERS)
         for (uint k = 0; k < 16; k += LANES) {
-            const ulong group = (s.base + i) / SHARERS + k + ((ulong)substep << SUBSTEP_SHIFT);
+            const ulong group = (s.base + 2 * i) / SHARERS + k + ((ulong)substep << SUBSTEP_SHIFT);
             const Block b = philox(step.key, (ulong)step.t << 32, group + TO(ulong, LANE_IDS));
             _Pragma("unroll") for (uint pair = 0; pair < SHARERS / 2; pair++) {
-                vreal first, second;
-                shared_normals(b, pair, &first, &second);
-                STORE(private, real, normals + i + 32 * pair + k, first);
-                STORE(private, real, normals + i + 32 * pair + 16 + k, second);
+                vbits first, second;
+                shared_bits(b, pair, &first, &second);
+                STORE(private, bits, for_radius + i + 16 * pair + k, first);
+                STORE(private, bits, for_angle + i + 16 * pair + k, second);
             }
         }
+    for (size_t i = begin; i < end; i += LANES) STORE(private, real, radius + i, 2 * exponential_variate(LOAD(private, bits, for_radius + i)));
+    for (size_t i = begin; i < end; i += LANES) STORE(private, real, radius + i, square_root(LOAD(private, real, radius + i)));
+    for (size_t i = begin; i < end; i += LANES) {
+        vreal first, second;
+        point_on_circle(LOAD(private, real, radius + i), LOAD(private, bits, for_angle + i), &first, &second);
+        STORE(private, real, normals + 2 * i - i % 16, first);
+        STORE(private, real, normals + 2 * i - i % 16 + 16, second);
+    }
 }
 
 % if model.slots:
@@ -230,7 +242,7 @@ NOINLINE void move_chunk(Move m, uint chunk, uint chunks)
     const ulong begin = m.first + split(m.n, chunk, chunks), end = m.first + split(m.n, chunk + 1, chunks);
     for (ulong base = begin / RUN * RUN; base < end && begin < end; base += RUN) {
         const uint from = MAX(base, begin) - base, to = MIN(base + RUN, end) - base;
-        const Span s = {base, from, to, from & ~15u, (to + 15) & ~15u};
+        const Span s = {base, from, to, from & -${model.unrolled}u, (to + ${model.unrolled - 1}) & -${model.unrolled}u};
         move_run(m, s);
     }
 }

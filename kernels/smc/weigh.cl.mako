@@ -38,6 +38,12 @@ NOINLINE void weigh_chunk(Row r, global const real *log_weights, bits maximum, g
         FOR_LANES(i, first, first + tile_length(r.n, first)) {
             const vreal w = clamped_exp(as_vreal(load_log_weights(r, log_weights, i)) - largest);
             store_bits((global bits *)r.values + i, r.n - i, as_vbits(w >= 0x1p-52f ? w : (vreal)0));
+% if layout == "cpu":
+        }
+        // A CPU overlaps the turns of two short loops better than those of a long one.
+        FOR_LANES(i, first, first + tile_length(r.n, first)) {
+            const vreal w = as_vreal(load_values(r, i));
+% endif
             const vulong whole = quantise_below_two(as_vbits(w));
             tile_sum += whole;
             tile_squares += squared(whole);
