@@ -1,5 +1,6 @@
 ## The two steps of each distribution in sample.cl.mako. `raw_NAME` turns the random bits w[] into
 ## variates x[]; `NAME` returns result k from those and the parameters p, and may set *accepted.
+## Each line of `raw_NAME` is a statement, which a CPU runs over a batch of units before the next.
 
 <%def name="rule(name, x)" filter="trim" buffered="True">
 % if name == "finite":
@@ -28,13 +29,15 @@ as_vbits(${x}) < INFINITE
 
 <%def name="raw_normal(count)">
 % for k in range(0, count, 2):
-    normal_pair(w[${k}], w[${k + 1}], x + ${k}, x + ${k + 1});
+    x[${k}] = 2 * exponential_variate(w[${k}]);
+    x[${k}] = square_root(x[${k}]);
+    point_on_circle(x[${k}], w[${k + 1}], x + ${k}, x + ${k + 1});
 % endfor
 </%def>
 <%def name="normal()">return mad_real(p.b, x[k], p.a);</%def>
 
 <%def name="raw_gamma(count)">
-    normal_pair(w[0], w[1], x, x + 1);
+    ${raw_normal(2)}
     x[2] = exponential_variate(w[2]);
     x[3] = exponential_variate(w[3]);
 </%def>

@@ -14,8 +14,13 @@ ${include("runtime/lanes")}
 <%
     whole = distribution == "integers"
     value = "ulong" if whole else real
+    wide = result in (value, "uint")  # narrower integers have no vector type here
+    lines = capture(getattr(distributions, "raw_" + distribution), results).splitlines()
+    passes = [line.strip() for line in lines if line.strip()]
+    # A CPU overlaps the turns of short loops better than those of a long one.
+    batch = 16 if lanes > 1 and len(passes) > 1 else 1
 %>
-${include("runtime/edges", type=value)}
+${include("runtime/edges", type=result if wide else value)}
 ${include("random/parameters", value=value, checks=True)}
 ${include("random/bounded" if whole else "random/variates")}
 
@@ -24,20 +29,22 @@ typedef struct {
     v${value} x[4];
 } Raw;
 
-INLINE Raw raw_variates(const Words *words)
-{
 % if value == "float":
-    const vuint *w = words->w;
+#define RANDOM_BITS(words) const vuint *w = (words)->w
 % else:
-    vulong w[${2 * blocks}];
-% for k in range(2 * blocks):
-    w[${k}] = join_words(words[${k // 2}].w[${k % 2 * 2}], words[${k // 2}].w[${k % 2 * 2 + 1}]);
-% endfor
+#define RANDOM_BITS(words) const vulong w[] = {${", ".join(
+    f"join_words((words)[{k // 2}].w[{k % 2 * 2}], (words)[{k // 2}].w[{k % 2 * 2 + 1}])" for k in range(2 * blocks))}}
 % endif
-    Raw raw;
-    v${value} *x = raw.x;
-    ${capture(getattr(distributions, "raw_" + distribution), results).strip()}
-    return raw;
+
+INLINE void raw_variates(const Words *words, Raw *raw, uint units)
+{
+% for statement in passes:
+    for (uint unit = 0; unit < units; unit++) {
+        RANDOM_BITS(words + unit * ${blocks});
+        v${value} *x = raw[unit].x;
+        ${statement}
+    }
+% endfor
 }
 
 // Result k of the unit.
@@ -58,7 +65,8 @@ NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global $
     do {
         Words words[${blocks}];
         for (uint k = 0; k < ${blocks}; k++) words[k] = words_of(philox(key, index, nonce++));
-        const Raw raw = raw_variates(words);
+        Raw raw;
+        raw_variates(words, &raw, 1);
         vmask accepted;
         const v${value} proposal = propose(in, &raw, 0, p, &accepted);
         found = settled ? found : proposal;
@@ -75,71 +83,103 @@ NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global $
 #define NOTED 64
 typedef struct {
     ulong starts[NOTED];
-    uint lanes[NOTED];
+    uint lanes[NOTED], n;
 } Rejects;
 
-NOINLINE void retry_all(Inputs in, const Rejects *rejects, uint noted, ulong key, ulong nonce, global ${result} *out)
+NOINLINE void retry_all(Inputs in, Rejects *rejects, ulong key, ulong nonce, global ${result} *out)
 {
     ulong at[(NOTED + 1) * LANES];
     uint n = 0;
-    for (uint k = 0; k < noted; k++)
+    for (uint k = 0; k < rejects->n; k++)
         for (uint lanes = rejects->lanes[k]; lanes; lanes &= lanes - 1) at[n++] = rejects->starts[k] + 31 - clz(lanes & -lanes);
     for (uint k = n; k % LANES; k++) at[k] = at[0];
     for (uint k = 0; k < n; k += LANES) retry(in, at + k, key, nonce, out);
+    rejects->n = 0;
 }
+% else:
+// The rejected outputs. Only constant indices keep an array in registers.
+typedef struct {
+    ulong at[4];
+    uint n;
+} Rejects;
 
+INLINE void retry_all(Inputs in, Rejects *r, ulong key, ulong nonce, global ${result} *out)
+{
+    for (; r->n; r->n--) {
+        retry(in, r->at, key, nonce, out);
+        r->at[0] = r->at[1], r->at[1] = r->at[2], r->at[2] = r->at[3];
+    }
+}
 % endif
+
 ${declare.struct("Retries", "ulong key, ulong nonce")}
 % endif
-<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
-    const Inputs in = inputs;
-    const ulong n = in.n;
-% if retries:
-    // Rejects wait, so that the lanes of a vector, or of a GPU, retry together.
-    ${"Rejects rejects" if lanes > 1 else "ulong pending[4]"};
-    uint waiting = 0;
-% endif
-    <%units:each>
-        Words words[${blocks}];
-        _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) words[k] = next_words(streams, &stream);
-        const Raw raw = raw_variates(words);
+// Units that have their words, and wait for their proposals.
+typedef struct {
+    Words words[${batch * blocks}];
+    ulong turns[${batch}];
+    uint columns[${batch}];
+} Batch;
+
+${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
+    Inputs in, uint width, const Batch *batch, uint units, global ${result} *out${", Retries retries, Rejects *r" * retries})
+{
+    Raw raw[${batch}];
+    raw_variates(batch->words, raw, units);
+    for (uint unit = 0; unit < units; unit++) {
+        const uint column = batch->columns[unit];
         _Pragma("unroll") for (uint k = 0; k < ${results}; k++) {
-            const ulong i = (turn * ${results} + k) * streams.width + column;
-            if (i >= n) continue;
-            const uint left = MIN(n - i, (ulong)(streams.width - column));
+            const ulong i = (batch->turns[unit] * ${results} + k) * width + column;
+            if (i >= in.n) continue;
+            const uint left = MIN(in.n - i, (ulong)(width - column));
             vmask accepted;
-            const v${value} proposal = propose(in, &raw, k, parameters_from(in, i, left), &accepted);
-% if value == result:
-            store_${value}(out + i, left, proposal);
+            const v${value} proposal = propose(in, raw + unit, k, parameters_from(in, i, left), &accepted);
+% if wide:
+            store_${result}(out + i, left, TO(${result}, proposal));
 % else:
             ulong staged[LANES];
             STORE(private, ulong, staged, proposal);
             for (uint lane = 0; lane < MIN(left, (uint)LANES); lane++) out[i + lane] = staged[lane];
 % endif
 % if retries and lanes > 1:
-            const uint rejected = lane_bits(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1);
-            rejects.starts[waiting] = i;
-            rejects.lanes[waiting] = rejected;
-            waiting += rejected != 0;
+            const uint rejected = lane_bits(!accepted) & ((1u << MIN(left, (uint)LANES)) - 1), noted = r->n;
+            r->starts[noted] = i;
+            r->lanes[noted] = rejected;
+            r->n = noted + (rejected != 0);
 % elif retries:
             if (!accepted) {
-                if (waiting == 4) retry(in, pending + 3, retries.key, retries.nonce, out), waiting--;
-                // Only constant indices keep an array in registers.
-                pending[3] = pending[2], pending[2] = pending[1], pending[1] = pending[0], pending[0] = i;
-                waiting++;
+                if (r->n == 4) retry(in, r->at + 3, retries.key, retries.nonce, out), r->n--;
+                r->at[3] = r->at[2], r->at[2] = r->at[1], r->at[1] = r->at[0], r->at[0] = i;
+                r->n++;
             }
 % endif
         }
 % if retries and lanes > 1:
-        if (waiting > NOTED - ${results}) retry_all(in, &rejects, waiting, retries.key, retries.nonce, out), waiting = 0;
+        if (r->n > NOTED - ${results}) retry_all(in, r, retries.key, retries.nonce, out);
 % endif
-    </%units:each>
-% if retries and lanes > 1:
-    retry_all(in, &rejects, waiting, retries.key, retries.nonce, out);
-% elif retries:
-    for (; waiting; waiting--) {
-        retry(in, pending, retries.key, retries.nonce, out);
-        pending[0] = pending[1], pending[1] = pending[2], pending[2] = pending[3];
     }
+}
+
+<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
+<% rest = "out" + ", retries, &rejects" * retries %>\
+    const Inputs in = inputs;  // a copy, which no store to `out` can seem to change
+    Batch batch;
+    uint units = 0;
+% if retries:
+    Rejects rejects;  // they wait, so that the lanes of a vector, or of a GPU, retry together
+    rejects.n = 0;
+% endif
+    <%units:each>
+        const uint slot = ${"units" if batch > 1 else 0};
+        _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) batch.words[slot * ${blocks} + k] = next_words(streams, &stream);
+        batch.turns[slot] = turn, batch.columns[slot] = column;
+        units = (slot + 1) % ${batch};
+        if (units == 0) propose_all(in, streams.width, &batch, ${batch}, ${rest});
+    </%units:each>
+% if batch > 1:
+    propose_all(in, streams.width, &batch, units, ${rest});
+% endif
+% if retries:
+    retry_all(in, &rejects, retries.key, retries.nonce, out);
 % endif
 </%declare:kernel>
