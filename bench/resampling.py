@@ -64,9 +64,19 @@ def among_our_own(n=2**20):
     return [[name, ms(seconds)] for name, seconds in race(calls).items()]
 
 
+def butterfly(n=2**22):
+    w = on_device(weights(n))
+    calls = {
+        "Butterfly, on 2^22": partial(resample, w, "butterfly"),
+        "Independent multinomial, on 2^22": partial(resample, w, clr.Multinomial(False)),
+    }
+    return [[name, ms(seconds)] for name, seconds in race(calls).items()]
+
+
 if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
     rows = [against(*case) for n in (2**20, 2**24) for case in comparisons(n)]
     report.table("resampling", COMPARISON, [*rows, against(*batch())])
-    report.table("own", ["Call, on 2^20 weights", "ms"], among_our_own())
+    own = among_our_own() + butterfly()
+    report.table("own", ["Call, on 2^20 weights unless stated", "ms"], own)

@@ -59,17 +59,22 @@ ${declare.struct("Halves", "ulong low, ulong high")}
 ## multinomial draws `size` is the span of the points, which has no fractional bits to add.
 <%
     own = {"systematic": "ulong first_draw", "stratified": "ulong first_draw, Draws draws, ulong skipped"}
+    plan = "PointGrid" if scheme == "systematic" else "PositionScale"
 %>
-<%declare:kernel name="emit" local="ulong running[TILE]"
+<%declare:kernel name="emit" local="ulong running[TILE], ${plan} plan[1]"
     takes="Row weights, Halves before, Halves total, ulong size, ulong cumulative[], ${own.get(scheme, '')}">
     const uint128 start = (uint128)(before.low, before.high), whole = (uint128)(total.low, total.high);
+    // One work-item does the long division.
+    if (LOCAL_ID == 0)
+        *plan = ${"make_grid(whole, size, first_draw)" if scheme == "systematic" else "position_scale(whole, size << fraction_bits(size))"};
+    BARRIER();
 % if scheme == "systematic":
-    const Rule rule = make_grid(whole, size, first_draw);
+    const Rule rule = *plan;
 % elif scheme == "stratified":
     draws.first -= skipped;
-    const Rule rule = {position_scale(whole, size << fraction_bits(size)), {fraction_bits(size), first_draw >> 32, draws}};
+    const Rule rule = {*plan, {fraction_bits(size), first_draw >> 32, draws}};
 % else:
-    const Rule rule = {position_scale(whole, size << fraction_bits(size))};
+    const Rule rule = {*plan};
 % endif
     const Quantiser q = quantiser(row_maximum(weights));
     if (leads(weights)) cumulative[0] = FIRST(cumulative_at(rule, start, 0));
