@@ -39,7 +39,7 @@ def _time(function, repeats):
     return statistics.median(times)
 
 
-def race(contenders, rounds=7):
+def race(contenders, rounds=15):
     """The median seconds of each. All are warmed up, and then take turns of about 30 ms.
 
     One that takes seconds sits out the later rounds, once it has had about 3 s.
