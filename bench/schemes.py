@@ -38,7 +38,7 @@ if __name__ == "__main__":
     figure, axis = plt.subplots(figsize=(8, 5))
     rows = []
     for name, draw in draws.items():
-        errors = np.array([x[draw().get()].mean() - mean for _ in range(REPEATS)])
+        errors = np.array([x[draw(rng=seed).get()].mean() - mean for seed in range(REPEATS)])
         relative = N * np.mean(errors**2) / variance
         axis.loglog(1e3 * times[name], relative, "o")
         axis.annotate(name, (1e3 * times[name], relative), (5, 3), textcoords="offset points")

@@ -1,5 +1,7 @@
 """What snippets may call and name, and what becomes of slips in them."""
 
+import hashlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -108,6 +110,23 @@ def test_draws_have_their_laws_and_do_not_depend_on_the_layout(dtype, monkeypatc
     assert np.all(abs(correlations - np.eye(13)) < 6 / 2**8)
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", "gpu")
     assert_array_equal(model.simulate(2, 1, size=5000, dtype=dtype)[0][:, 1], found[:5000])
+
+
+def test_released_functions_keep_their_bits(layout):
+    """A compiler that fused their multiplications and additions would change these."""
+    text = "real z = normal(); x[0] = log_normal(z, 0.1, 0.7) + exp(z) * log(z * z);"
+    pf = ParticleFilter(Model(text, text, "return 0;"), 1000, threshold=0, rng=1)
+    pf.step(0.0)
+    assert hashlib.sha256(pf.particles.get()).hexdigest()[:16] == "5b94e2b4624531b7"
+
+
+def test_many_simulated_paths_do_not_depend_on_the_layout(monkeypatch):
+    text = "x[0] += binomial(40, 0.3);"
+    model, found = Model(text, text, "return 0;", observe="y[0] = poisson(x[0]);"), []
+    for layout in "cpu", "gpu":
+        monkeypatch.setenv("CLRESAMPLE_LAYOUT", layout)
+        found.append(model.simulate(4, rng=1, size=20_001))
+    assert_array_equal(*found)
 
 
 def test_named_states_inputs_substeps_and_the_preamble():

@@ -37,4 +37,5 @@ def kernel_source(
     real = C_NAMES[as_real(dtype)]
     target = Target(fp64=real == "double", optimised=False)
     source = render("random/library", SCALAR, target, generator=name, real=real, fused=True)
-    return with_private_names(source.text)
+    # The user's code, which follows, may fuse operations again.
+    return with_private_names(source.text) + "\n#pragma OPENCL FP_CONTRACT DEFAULT\n"

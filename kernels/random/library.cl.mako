@@ -132,5 +132,3 @@ INLINE long clr_negative_binomial(clr_stream *s, real n, real p)
     if (!(n > 0 && p >= power_of_two(1 - BIAS) && p <= 1)) return -1;
     return clr_poisson(s, clr_standard_gamma(s, n) * ((1 - p) / p));
 }
-
-#pragma OPENCL FP_CONTRACT DEFAULT

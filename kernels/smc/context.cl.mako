@@ -9,7 +9,6 @@
 ${include("random/library")}
 ${include("smc/densities")}
 ${include("smc/normals")}
-#pragma OPENCL FP_CONTRACT OFF
 
 // What all the particles of a step have in common.
 typedef struct {

@@ -65,10 +65,21 @@ INLINE real checked_weight(Move m, real carried, real gain, clr_Fault fault)
     return NAN;
 }
 
+// The first particle of a chunk. Chunks take whole runs if there are enough, since a short run costs
+// more for each particle.
+INLINE uint first_moved(uint n, uint chunk, uint chunks)
+{
+    const uint unit = ${f"n / {model.run} >= chunks ? {model.run} : 64" if runs else 1};
+    return MIN(unit * split((n + unit - 1) / unit, chunk, chunks), (ulong)n);
+}
+
+#define FOR_MOVED(i, n, chunk, chunks) \
+    for (uint i = first_moved(n, chunk, chunks) + LOCAL_ID, i##_end = first_moved(n, (chunk) + 1, chunks); i < i##_end; i += GROUP_SIZE)
+
 % if not runs:
 NOINLINE void move_chunk(Move m, uint chunk, uint chunks)
 {
-    FOR_CHUNK(i, m.n, chunk, chunks) {
+    FOR_MOVED(i, m.n, chunk, chunks) {
         const size_t parent = m.ancestors ? m.ancestors[i] : i;
         real x[COLUMNS];
         clr_Fault fault = {0, 0};
@@ -239,7 +250,7 @@ INLINE void move_run(Move m, Span s)
 
 NOINLINE void move_chunk(Move m, uint chunk, uint chunks)
 {
-    const ulong begin = m.first + split(m.n, chunk, chunks), end = m.first + split(m.n, chunk + 1, chunks);
+    const ulong begin = m.first + first_moved(m.n, chunk, chunks), end = m.first + first_moved(m.n, chunk + 1, chunks);
     for (ulong base = begin / RUN * RUN; base < end && begin < end; base += RUN) {
         const uint from = MAX(base, begin) - base, to = MIN(base + RUN, end) - base;
         const Span s = {base, from, to, from & -${model.unrolled}u, (to + ${model.unrolled - 1}) & -${model.unrolled}u};

@@ -20,7 +20,7 @@ ${include("smc/propagate")}
             k ? pitch : parents_pitch, pitch, 0, 0, 0, given.report,
         };
         move_chunk(m, chunk, chunks);
-        FOR_CHUNK(i, n, chunk, chunks) {
+        FOR_MOVED(i, n, chunk, chunks) {
             real x[STATES], previous[STATES];
             for (uint c = 0; c < STATES; c++) states[(i * length + k) * STATES + c] = x[c] = to[c * pitch + i];
 % if observes:
