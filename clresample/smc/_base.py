@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -214,8 +216,13 @@ class FilterBase:
 
 
 def reporter(progress: ProgressOption, unit: str) -> Callable[[int, int], object]:
+    """Return the user's callback, or one that prints at most a few times a second."""
+    shown = -math.inf
+
     def show(done: int, total: int) -> None:
-        if progress:
+        nonlocal shown
+        if progress and (done == total or time.monotonic() - shown > 0.25):
+            shown = time.monotonic()
             print(
                 f"\r{unit} {done} of {total}",
                 end="\n" * (done == total),

@@ -1,5 +1,7 @@
 """`clresample check` on each runtime and layout: one seed, the same ancestors."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support import run_python
@@ -7,27 +9,38 @@ from support import run_python
 import clresample as clr
 
 pytestmark = pytest.mark.portability
+RUNTIMES = ["driver 3.0", "driver 3.1", "rusticl"]
 RUSTICL = {"RUSTICL_ENABLE": "llvmpipe", "LP_CL": "1"}
 
 
-@pytest.mark.parametrize("layout", ["cpu", "gpu"])
-@pytest.mark.parametrize("runtime", ["driver 3.0", "driver 3.1", "rusticl"])
-def test_check(runtime, layout):
+def choosing(runtime):
+    """The variables that select a runtime."""
     settings = RUSTICL if runtime == "rusticl" else {}
     listed = run_python("-m", "clresample", "devices", **settings).stdout.splitlines()
     choice = next(line for line in listed if runtime in line)[2:].split()[0]
+    return {"PYOPENCL_CTX": choice, **settings}
+
+
+@pytest.mark.parametrize("layout", ["cpu", "gpu"])
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_check(runtime, layout):
     command = (
         "-m",
         "clresample",
         "check",
         *["--small"] * (runtime != "driver 3.1" and layout == "gpu"),
     )
-    done = run_python(
-        *command, timeout=900, PYOPENCL_CTX=choice, CLRESAMPLE_LAYOUT=layout, **settings
-    )
+    done = run_python(*command, timeout=900, CLRESAMPLE_LAYOUT=layout, **choosing(runtime))
     assert done.returncode == 0, done.stdout + done.stderr
     assert runtime in done.stdout
     assert ("no fp64" in done.stdout) == (runtime == "rusticl")
+
+
+def test_functions_of_snippets_have_the_same_bits():
+    script = Path(__file__).with_name("snippet_bits.py")
+    first, *others = (run_python(script, timeout=300, **choosing(each)) for each in RUNTIMES)
+    assert first.returncode == 0, first.stderr
+    assert [each.stdout for each in others] == [first.stdout] * 2
 
 
 def test_arrays_past_2_to_the_31_bytes(layout):
