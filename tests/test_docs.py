@@ -15,6 +15,7 @@ import clresample as clr
 from clresample._runtime import templates
 
 
+@pytest.mark.core
 def test_docstrings():
     names = [each.name for each in pkgutil.walk_packages(clr.__path__, "clresample.")]
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
@@ -45,6 +46,7 @@ def test_gibbs():
     np.testing.assert_allclose(sampled, exact, rtol=0.01)
 
 
+@pytest.mark.core
 def test_nile_on_the_device(tmp_path):
     printed = example("nile_smc.py", "--particles", 2**16, "--plot", tmp_path / "nile.png")
     total, mean = map(float, re.findall(r"-?\d+\.\d+", printed)[:2])

@@ -92,7 +92,7 @@ class Account(NamedTuple):
     def after(self, records: NDArray[np.void], n: int, complete: bool) -> Account:
         """Go on from the last time, through the records of some more steps."""
         valid = records["status"] == 0
-        log_mean = np.log(np.where(valid, to_floats(records["total"]) / (n * ONE), 1))
+        log_mean = np.log(np.where(valid, to_floats(records["total"]) / float(n * ONE), 1))
         maximum = np.where(
             valid, to_log_weights(records["maximum"], records["moments"].dtype), -np.inf
         )
