@@ -21,7 +21,6 @@ def comparisons():
     for n, steps in (100, 750), (1000, 750), (10_000, 750), (2**20, 20):
         peers = {name: partial(peer, SERIES[:steps], n) for name, peer in PEERS.items()}
         yield f"`run`, {n:,} particles, {steps} steps", partial(ours(n).run, SERIES[:steps]), peers
-    yield "The same, beside JAX alone", partial(ours(n).run, SERIES[:steps]), {"JAX": peers["JAX"]}
     yield (
         "`log_likelihood`, 64 filters of 1,000, 750 steps",
         partial(ours(1000).log_likelihood, SERIES, size=64),
