@@ -21,10 +21,10 @@ typedef struct {
 } Weighted;
 
 // The quantile is the value at which the weights of those with this prefix first reach `target`.
+// It has no padding, which Intel's compiler would copy through the stack.
 typedef struct {
-    bits prefix;
     uint128 target;
-    bool is_nan;
+    ulong prefix, is_nan;
 } Selection;
 
 // Bits that order as the values do.
@@ -95,12 +95,12 @@ INLINE Selection choose_digit(WorkGroup group, Selection s, uint pass, ulong fra
     return s;
 }
 
-INLINE bits selected(Selection s) { return s.is_nan ? INFINITE | HIDDEN >> 1 : unsortable(s.prefix); }
+INLINE bits selected(Selection s) { return s.is_nan ? INFINITE | HIDDEN >> 1 : unsortable((bits)s.prefix); }
 
 // All the passes, in one work-group.
 NOINLINE bits whole_quantile(WorkGroup group, Weighted w, ulong fraction, local uint128 *bins)
 {
-    Selection s = {0, (uint128)0, false};
+    Selection s = {(uint128)0, 0, false};
     for (uint pass = 0; pass < PASSES; pass++) {
         count_digits(w, 0, w.n, pass, s.prefix, bins);
         s = choose_digit(group, s, pass, fraction, bins);

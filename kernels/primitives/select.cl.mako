@@ -31,7 +31,7 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint
 <%declare:kernel name="choose" per="row" scratch="row_bins, kept" local="uint128 bins[BINS]"
     takes="WorkGroup group, const ulong fractions[], ulong n_rows, uint digit, bits out[1]">
     FOR_ITEMS(k, 0, BINS) bins[k] = row_bins[k];
-    Selection s = {0, (uint128)0, false};
+    Selection s = {(uint128)0, 0, false};
     if (digit) s.prefix = kept[1].x, s.target = kept[0], s.is_nan = kept[1].y;
     GLOBAL_BARRIER();
     s = choose_digit(group, s, digit, fractions[row / n_rows], bins);
