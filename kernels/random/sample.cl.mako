@@ -162,7 +162,6 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
 
 <%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
 <% rest = "out" + ", retries, &rejects" * retries %>\
-    const Inputs in = inputs;  // a copy, which no store to `out` can seem to change
     Batch batch;
     uint units = 0;
 % if retries:
@@ -174,12 +173,12 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
         _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) batch.words[slot * ${blocks} + k] = next_words(streams, &stream);
         batch.turns[slot] = turn, batch.columns[slot] = column;
         units = (slot + 1) % ${batch};
-        if (units == 0) propose_all(in, streams.width, &batch, ${batch}, ${rest});
+        if (units == 0) propose_all(inputs, streams.width, &batch, ${batch}, ${rest});
     </%units:each>
 % if batch > 1:
-    propose_all(in, streams.width, &batch, units, ${rest});
+    propose_all(inputs, streams.width, &batch, units, ${rest});
 % endif
 % if retries:
-    retry_all(in, &rejects, retries.key, retries.nonce, out);
+    retry_all(inputs, &rejects, retries.key, retries.nonce, out);
 % endif
 </%declare:kernel>

@@ -73,13 +73,11 @@ INLINE uint first_moved(uint n, uint chunk, uint chunks)
     return MIN(unit * split((n + unit - 1) / unit, chunk, chunks), (ulong)n);
 }
 
-#define FOR_MOVED(i, n, chunk, chunks) \
-    for (uint i = first_moved(n, chunk, chunks) + LOCAL_ID, i##_end = first_moved(n, (chunk) + 1, chunks); i < i##_end; i += GROUP_SIZE)
-
 % if not runs:
 NOINLINE void move_chunk(Move m, uint chunk, uint chunks)
 {
-    FOR_MOVED(i, m.n, chunk, chunks) {
+    const uint end = first_moved(m.n, chunk + 1, chunks);
+    FOR_ITEMS(i, first_moved(m.n, chunk, chunks), end) {
         const size_t parent = m.ancestors ? m.ancestors[i] : i;
         real x[COLUMNS];
         clr_Fault fault = {0, 0};

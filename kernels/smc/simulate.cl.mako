@@ -11,6 +11,8 @@ ${include("smc/propagate")}
 <%declare:kernel name="simulate"
     takes="Given given, ulong key, uint t, uint steps, uint n, const real parents[], ulong parents_pitch, const uint ancestors[],
            real particles[], ulong pitch, ulong length, real states[]${', real observations[]' * observes}">
+    // A work-item observes the particles that it has moved.
+    const uint begin = first_moved(n, chunk, chunks), end = first_moved(n, chunk + 1, chunks);
     for (uint k = 0; k < steps; k++) {
         clr_Step step = step_at(given, key, t + k, 0);
         step.inputs += (ulong)k * ${model.input_size};
@@ -20,7 +22,7 @@ ${include("smc/propagate")}
             k ? pitch : parents_pitch, pitch, 0, 0, 0, given.report,
         };
         move_chunk(m, chunk, chunks);
-        FOR_MOVED(i, n, chunk, chunks) {
+        FOR_ITEMS(i, begin, end) {
             real x[STATES], previous[STATES];
             for (uint c = 0; c < STATES; c++) states[(i * length + k) * STATES + c] = x[c] = to[c * pitch + i];
 % if observes:
