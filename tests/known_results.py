@@ -126,6 +126,7 @@ def filters_and_ranks():
     yield "filter in one launch, quantiles", np.transpose(found)
     first = samplers.counts(SEED, np.full(300, 40), high=1 << 52)
     yield "simulate", np.repeat(99 * first + samplers.counts(SEED, 3 * first, 0.125, 2 << 52), 2)
+    yield "simulate, subscripts", np.ones(256, bool)
     linear, a = np.exp(log_weights(SMALL).astype(float)), ancestors(SMALL)
     last = reference.independent(linear, 100, reference.philox(SEED, 200))
     lines = np.transpose([a[a[last]], a[last], last]) + SMALL * np.arange(3)

@@ -182,6 +182,18 @@ def test_a_subscript_out_of_range(n, layout):
     assert_array_equal(pf.run([0, 1, 0]).mean[:, 0], [1, 3, 4])
 
 
+@pytest.mark.core
+def test_a_subscript_that_changes_with_time_reads_the_particles_own_value(layout):
+    likelihood = "real m[2] = {x[0], x[1]}; return x[1 - t] + m[t];"
+    first, step = "x[0] = normal(); x[1] = normal();", "x[0] = previous[t % 2];"
+    pf = ParticleFilter(Model(first, step, likelihood, n_states=2), 256, threshold=0, rng=1)
+    pf.step(0)
+    before = pf.particles.get()
+    assert_allclose(pf.log_weights.get(), before.sum(axis=1), atol=1e-6)
+    pf.step(0)
+    assert_array_equal(pf.particles.get(), before[:, [1, 1]])
+
+
 def test_a_large_parameter_is_uploaded_only_when_it_changes(monkeypatch):
     sizes, upload = [], Commands.upload
     monkeypatch.setattr(Commands, "upload", lambda self, a: sizes.append(a.size) or upload(self, a))

@@ -87,8 +87,7 @@ class Builder:
         target = self.target
         source = render(template, parameters, target, **dict(options))
         barriers = parameters.layout == "gpu" and any(e.local for e in source.entry_points.values())
-        if barriers and quirks.with_barriers(target) != target:
-            target = quirks.with_barriers(target)
+        if barriers and (target := quirks.with_barriers(target, self.device)) != self.target:
             source = render(template, parameters, target, **dict(options))
         if source.text not in self._built:
             names = list(source.entry_points)

@@ -52,12 +52,17 @@ def target_of(device: cl.Device) -> Target:
     )
 
 
-def with_barriers(target: Target) -> Target:
+def with_barriers(target: Target, device: cl.Device) -> Target:
     """Return the target for a program that has barriers.
 
     PoCL's optimiser takes up to 15 s over barriers under uniform conditions, and the result can
     crash. Such programs run on PoCL only to be checked, so they do without it.
+
+    PoCL 7's loops over work-items crash or go wrong even so. Only a variable selects its other
+    method, and it reads that at a kernel's first launch, so the variable has to stay set.
     """
+    if target.pocl and not device.driver_version.startswith("3."):
+        os.environ.setdefault("POCL_WORK_GROUP_METHOD", "cbs")
     return target._replace(optimised=False) if target.pocl else target
 
 

@@ -77,7 +77,7 @@ typedef struct {
 
 ## The body runs for particles [begin, end) of a run, which are multiples of model.unrolled, with the context `c`.
 <%def name="each_particle(substep='0', normal='0')">
-    ${f'_Pragma("clang loop vectorize(assume_safety) vectorize_width(8) interleave_count({model.unrolled // 8})")' * target.pocl}
+    ${f'_Pragma("clang loop vectorize_width(8) interleave_count({model.unrolled // 8})")' * target.pocl}
     for (size_t i = begin & -${model.unrolled}u; i < (end & -${model.unrolled}u); i++) {
 % if model.subscripts:
         const clr_Fault fault = {from->subscript[i], from->index[i]};

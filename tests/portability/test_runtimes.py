@@ -1,5 +1,6 @@
 """`clresample check` on each runtime and layout: one seed, the same ancestors."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,15 @@ from support import run_python
 import clresample as clr
 
 pytestmark = pytest.mark.portability
-RUNTIMES = ["driver 3.0", "driver 3.1", "rusticl"]
+RUNTIMES = ["driver 3.0", "driver 3.1", "driver 7", "rusticl"]
 RUSTICL = {"RUSTICL_ENABLE": "llvmpipe", "LP_CL": "1"}
 
 
 def choosing(runtime):
     """The variables that select a runtime."""
     settings = RUSTICL if runtime == "rusticl" else {}
+    if runtime == "driver 7":  # the variable names the conda environment that has it
+        settings = {"OCL_ICD_VENDORS": os.environ["CONDA_POCL"] + "/etc/OpenCL/vendors"}
     listed = run_python("-m", "clresample", "devices", **settings).stdout.splitlines()
     choice = next(line for line in listed if runtime in line)[2:].split()[0]
     return {"PYOPENCL_CTX": choice, **settings}
@@ -40,7 +43,7 @@ def test_functions_of_snippets_have_the_same_bits():
     script = Path(__file__).with_name("snippet_bits.py")
     first, *others = (run_python(script, timeout=300, **choosing(each)) for each in RUNTIMES)
     assert first.returncode == 0, first.stderr
-    assert [each.stdout for each in others] == [first.stdout] * 2
+    assert [each.stdout for each in others] == [first.stdout] * len(others)
 
 
 def test_arrays_past_2_to_the_31_bytes(layout):
