@@ -1,14 +1,16 @@
-"""Two epidemic models beside pypomp on its fast path, on series simulated from them.
+"""Three epidemic models beside pypomp on its fast path.
 
 Both libraries resample at each step. The first model is that of measles in Consett, from King and
 Ionides's course Simulation-based Inference for Epidemiological Dynamics. The second is a cholera
-model after King, Ionides, Pascual and Bouma (2008), with three stages of immunity.
+model after King, Ionides, Pascual and Bouma (2008), with three stages of immunity. Their
+series are simulated. The third is that of london.py.
 """
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import london
 import numpy as np
 import pandas as pd
 import pypomp
@@ -137,10 +139,19 @@ def comparisons():
     cholera = with_pypomp(
         CHOLERA, deaths, (cholera_start, cholera_step, cholera_density), 20, seasons
     )
+    reports, covariates, of_london = london.with_pypomp()
     for name, model, y, inputs, peer, n in [
         ("Measles, 42 weeks of 7 substeps", MEASLES, cases, None, measles, 1000),
         ("Measles, 42 weeks of 7 substeps", MEASLES, cases, None, measles, 10_000),
         ("Cholera, 7 states, 120 months of 20 substeps", CHOLERA, deaths, seasons, cholera, 10_000),
+        (
+            "London measles, 730 weeks of 7 substeps",
+            london.MODEL,
+            reports,
+            covariates,
+            of_london,
+            5000,
+        ),
     ]:
         pf = clr.smc.ParticleFilter(model, n, threshold=1, rng=1)
         ours = partial(pf.log_likelihood, y, inputs=inputs)

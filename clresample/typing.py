@@ -3,6 +3,6 @@
 from ._runtime.arguments import ArrayInput, Output, Size
 from .distributed._group import Communicator
 from .random._generator import Seed
-from .smc._data import Inputs
+from .smc._models.data import Inputs
 
 __all__ = ["ArrayInput", "Communicator", "Inputs", "Output", "Seed", "Size"]

@@ -129,7 +129,7 @@ class FixedBits(clr.random.BitGenerator):
 
 def run_python(*arguments, prefix=(), timeout=300, **environment):
     """A fresh interpreter that imports this checkout."""
-    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), str(ROOT / "tests/references")])
     return subprocess.run(
         [*prefix, sys.executable, *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": path, **environment},

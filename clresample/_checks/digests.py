@@ -1,4 +1,4 @@
-"""Short forms of results, and the known ones. tests/test_check.py ties those to its references."""
+"""Short forms of results, and the known ones. The tests tie those to their references."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ PRECISIONS = {"float": "float32", "double": "float64"}
 # The templates that are tuned together. Tuning files hold these names. Any other template keeps
 # its defaults.
 FAMILIES = {
-    "systematic": ("resampling/systematic", "smc/series"),
+    "systematic": ("resampling/systematic", "filtering/series"),
     "stratified": ("resampling/stratified",),
     "multinomial": ("resampling/multinomial",),
     "independent": (
@@ -32,9 +32,9 @@ FAMILIES = {
     "chains": ("resampling/chains", "resampling/chain_plan"),
     "butterfly": ("resampling/butterfly",),
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
-    "reductions": ("primitives/summaries", "adaptive/ess_test", "smc/summary"),
+    "reductions": ("primitives/summaries", "adaptive/ess_test", "filtering/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
-    "samplers": ("random/sample", "smc/move"),
+    "samplers": ("random/sample", "models/move"),
     "counts": ("random/sample_counts",),
 }
 FAMILY_OF = {template: family for family, templates in FAMILIES.items() for template in templates}

@@ -33,17 +33,21 @@ class Target(NamedTuple):
     """What a template may know of the device. The defaults are those of a typical GPU."""
 
     fp64: bool = True
-    fast_fma: bool = True  # elsewhere fma() is emulated, at a hundred times the cost
+    exact_roots: bool = True  # whether a float32 root is correctly rounded
     local_memory: int = 48 * 1024
     pocl: bool = False
     optimised: bool = True
+
+
+def _rounds_correctly(device: cl.Device) -> bool:
+    return bool(device.single_fp_config & cl.device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
 
 
 def target_of(device: cl.Device) -> Target:
     pocl = is_pocl_cpu(device)
     return Target(
         fp64=has_fp64(device),
-        fast_fma=pocl or bool(device.single_fp_config & cl.device_fp_config.FMA),
+        exact_roots=_rounds_correctly(device),
         # rusticl counts a kernel's local arrays twice.
         local_memory=device.local_mem_size // (2 if is_emulated(device) else 1),
         pocl=pocl,
@@ -118,7 +122,7 @@ def build(
     # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
     options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
     # Without this a float32 division or root may be off by a few ulp, differently on each device.
-    if device.single_fp_config & cl.device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT:
+    if _rounds_correctly(device):
         options.append("-cl-fp32-correctly-rounded-divide-sqrt")
     if not optimised:
         options.append("-cl-opt-disable")

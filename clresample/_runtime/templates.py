@@ -100,7 +100,6 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
         "target": target,
         "real": real,
         "has_real": has_real,
-        "fused": False,
         # Floats that stand in for wide integers, where that is exact, pay on SIMD units only.
         "shortcuts": parameters.layout == "cpu" and has_real,
         "declarations": declarations,

@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike
 
 from .._resampling.scheme import Scheme
 from ..random._generator import Seed
-from ..smc._base import FilterBase
-from ..smc._model import Model
-from ..smc._stepper import Settings
+from ..smc._filtering.base import FilterBase
+from ..smc._filtering.stepper import Settings
+from ..smc._models.model import Model
 from ._group import Communicator, as_group
 from ._stepper import RankStepper
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.commands import Commands
-from ..smc._propagator import NO_PARENTS, Parents, Particles, Propagator, Step
+from ..smc._models.propagator import NO_PARENTS, Parents, Particles, Propagator, Step
 from ._group import Group, starts
 from ._routes import Routes
 from ._tree import Level, Tree, changes, joined, packed, places, pruned, unpacked

@@ -19,11 +19,13 @@ from .._runtime.call import Call
 from .._runtime.plans import Grid, Scratch, pipeline
 from ..random._engine import WORD, Engine
 from ..random._generator import Seed
-from ..smc._data import Given, Values
-from ..smc._propagator import NO_PARENTS, Parents, Particles, Step
-from ..smc._results import WeightsVanished, invalid_weight
-from ..smc._stepper import Generation, Progress, Segment, Settings, Stepper
-from ..smc._summary import effective_sizes, record_dtype, summarise
+from ..smc._filtering.records import effective_sizes, record_dtype, summarise
+from ..smc._filtering.results import WeightsVanished, invalid_weight
+from ..smc._filtering.stepper import Generation, Segment, Settings, Stepper, StepRecords
+from ..smc._models.data import Values
+from ..smc._models.device_data import Data
+from ..smc._models.propagator import NO_PARENTS, Parents, Particles, Step
+from ..smc._models.reports import REPORT_WORDS
 from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._replay import Lineage
@@ -57,34 +59,40 @@ class RankStepper(Stepper):
     def _agree(self, **settings: object) -> None:
         self._group.require_same(self._group.allgather(settings))
 
+    def stride(self, filters: int = 1) -> int:
+        """Each step waits anyway. The ranks have to agree, so no clock decides this."""
+        return 32 if self.settings.n * self.propagator.columns < 2**20 else 1
+
     def guard(self) -> contextlib.AbstractContextManager[object]:
         return self._group.together()
 
     def expect(self, steps: int) -> None:
         self._agree(**{"number of observations": steps})
 
-    def advance(self, last: Generation | None, segment: Segment) -> Progress:
-        count, records = len(segment.inputs), []
+    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+        count, records = segment.steps, []
         parameters = self._fingerprint_of(segment.values)
         with Call(queue=self.queue) as call:
-            given = Given.upload(
+            data = Data.upload(
                 call, segment.y, segment.inputs, segment.values, self.propagator.parameters, 1
             )
-            for k, step in enumerate(self.propagator.steps(segment.key, segment.t, given, count)):
+            for k, step in enumerate(self.propagator.steps(segment.key, segment.t, data, count)):
                 shared = {
                     "time step": step.t,
                     "seed (rng)": (step.key, self.engine.offset),
                     f"observation at time step {step.t}": _fingerprint(
                         (segment.y[0, k] + 0).tobytes()
                     ),
-                    f"input at time step {step.t}": _fingerprint((segment.inputs[k] + 0).tobytes()),
+                    f"input at time step {step.t}": _fingerprint(
+                        (segment.inputs[0, k] + 0).tobytes()
+                    ),
                     "set of parameters": parameters,
                 }
                 last, record = self._step(call, last, step, shared)
                 records.append(record)
-            call.wait()
+            report = call.fetch(data.report, REPORT_WORDS)
         assert last is not None
-        return Progress([last], np.concatenate(records)[None], given.report)
+        return StepRecords([last], np.concatenate(records)[None], report[None])
 
     def _fingerprint_of(self, values: Values) -> str:
         """Hash the parameters, reading only those that have been replaced."""
@@ -98,7 +106,7 @@ class RankStepper(Stepper):
     ) -> tuple[Generation, NDArray[np.void]]:
         settings, n = self.settings, len(self.own)
         particles = self.propagator.allocate(call, n)
-        parents = last.bequest if last else NO_PARENTS
+        parents = last.parents if last else NO_PARENTS
         log_weights = self.propagator.move(call, step, n, parents, particles, self.own.start)
         own_record = call.empty(1, record_dtype(self.dtype, particles.columns))
         settle = partial(self._settle, call, step, shared)
@@ -109,23 +117,22 @@ class RankStepper(Stepper):
             before = last.extra if last else Lineage.begin(self.own)
             assert isinstance(before, Lineage)
             lineage = before.after(step)
-        bequest = Parents(particles, NULL, own_record, log_weights)
+        parents = Parents(particles, NULL, own_record, log_weights)
         if settings.threshold:
             draws = take_draws(self.engine, self._name, settings.n)
             if effective_sizes(record, settings.n)[0] < self.least_ess:
                 record["stages"] = 1
-                bequest, lineage = self._migrate(
+                parents, lineage = self._migrate(
                     self._route(call, linear, totals, draws), particles, lineage
                 )
-        return Generation(particles, log_weights, bequest, extra=lineage), record
+        return Generation(particles, log_weights, parents, extra=lineage), record
 
     def _settle(self, call: Call, step: Step, shared: dict[str, object], scratch: Scratch) -> None:
         """Agree on the largest log-weight, and make sure that all ranks are running one filter."""
         maximum = read_maximum(call, scratch)
         if is_invalid(maximum, self.dtype, log=True):
-            raise self.propagator.index_error(call.fetch(step.given.report, 4)) or invalid_weight(
-                step.t
-            )
+            report = call.fetch(step.data.report, REPORT_WORDS)
+            raise self.propagator.reporter.error(report) or invalid_weight(step.t)
         maxima, found = zip(*self._group.allgather((maximum, shared)), strict=True)
         self._group.require_same(found)
         if max(maxima) == 0:

@@ -69,7 +69,6 @@ def fill_counts(
         kernels = pipeline(
             "random/sample_counts",
             real=real,
-            fused=True,
             value=C_NAMES[value],
             distribution=distribution,
             result=C_NAMES[target.dtype],

@@ -59,7 +59,6 @@ def fill(
     kernels = pipeline(
         "random/sample",
         real="float" if dtype == FLOAT32 else "double",
-        fused=True,
         generator=engine.kind,
         distribution=distribution,
         retries=distribution in _REJECTING,

@@ -35,7 +35,7 @@ def kernel_source(
     if name not in ("philox", "xorwow"):
         raise ValueError(f"Unknown bit generator {bit_generator!r}. Pass 'philox' or 'xorwow'.")
     real = C_NAMES[as_real(dtype)]
-    target = Target(fp64=real == "double", optimised=False)
-    source = render("random/library", SCALAR, target, generator=name, real=real, fused=True)
+    target = Target(fp64=real == "double", exact_roots=False, optimised=False)
+    source = render("random/library", SCALAR, target, generator=name, real=real)
     # The user's code, which follows, may fuse operations again.
     return with_private_names(source.text) + "\n#pragma OPENCL FP_CONTRACT DEFAULT\n"

@@ -1,11 +1,11 @@
 """Particle filters that stay on the device."""
 
-from ._filter import ParticleFilter
-from ._linear import LinearGaussian
-from ._model import Model
-from ._pmmh import Chain, pmmh
-from ._results import FilterResult, FilterStep, WeightsVanished
-from ._volatility import StochasticVolatility
+from ._builtin.linear import LinearGaussian
+from ._builtin.volatility import StochasticVolatility
+from ._filtering.filter import ParticleFilter
+from ._filtering.results import FilterResult, FilterStep, WeightsVanished
+from ._inference.pmmh import Chain, pmmh
+from ._models.model import Model
 
 __all__ = [
     "Chain",

@@ -1,188 +1,191 @@
-## Poisson and binomial variates, one per lane, and gamma variates for mixing them.
+## Poisson and binomial variates by inversion: each is a function of one uniform, with no retry.
 ##
-## Below a mean of INVERTED they come by inversion, and from there on by Hoermann's (1993) transformed
-## rejection, PTRS and BTRS. Each law has a `try_` function, which turns one Philox block into a variate
-## or into -1. Try j takes the block at the counter plus j, so no lane depends on another.
-## Most binomial tries are decided by bounds. Without `exact`, the others give UNDECIDED, to be tried again with it.
-## All laws take two parameters a and b, of which Poisson and gamma use only the first.
-${include("primitives/elementary")}
-${include("random/philox")}
-${include("random/variates")}
+## Below a mean of WALKED the distribution function is summed from 0. From there on the quantile has an
+## expansion about the normal one, after Giles (2016) and Giles and Beentjes (2024). Both know their
+## error, and a lane that lies within it of a step is decided by summing its own tail.
+##
+## A uniform u comes as a `tail`, which keeps its precision at both ends: -u below 1/2, and else 1 - u.
+<%namespace import="horner" file="/runtime/defs.mako"/>
+${include("primitives/exp")}
+${include("primitives/log")}
+${include("primitives/roots")}
+${include("primitives/rounding")}
+${include("runtime/lanes")}
 <%
     single = real == "float"
     c = lambda number: literal(number, real)
+    # The normal quantile over 2u - 1, as a function of t = -log(4u(1 - u)), interpolated at Chebyshev
+    # points: in t - 3.125 up to t = 6.25, and from there in sqrt(t) - 4.625, as far as u = 2^-67.
+    central = [
+        2.33862089, 0.339634957, -0.0085338186, -0.001047505, 0.000264848967, -1.96400378e-05,
+        -2.15968964e-06, 6.02128868e-07, -1.20603384e-08, -6.52433595e-09,
+    ] if single else [
+        2.338620710026593, 0.3396349587011389, -0.008532899177268757, -0.001047511569485382,
+        0.0002640820495474566, -1.9632852864329775e-05, -1.931065040514895e-06, 5.988894869140176e-07,
+        -4.111172885960201e-08, -5.816180709117321e-09, 1.4866469703719082e-09, -7.65695838611443e-11,
+        -1.8352087508984784e-11, 3.720065404608353e-12, -1.148115059715793e-13, -5.6586046712459645e-14,
+        9.328729249848027e-15, -5.69675689717853e-17, -1.8408716141787847e-16, 2.2025414916964945e-17,
+        1.626377065902945e-18, -4.949188055590375e-19, -1.5747038487797289e-21, 4.583048198098026e-21,
+    ]
+    outer = [
+        6.32300148, 1.4287729, 0.000253797888, -0.000507311751, 0.000174119111, -5.61074324e-05,
+        1.58885991e-05, 2.33263671e-06, -1.48457731e-06, -2.27606548e-06, 1.26271451e-06,
+        -6.01933073e-08, -4.01119358e-08,
+    ] if single else [
+        6.32300147676719, 1.4287737243590986, 0.000253438234032874, -0.0005123373990853972,
+        0.0001763282962334181, -4.769460296299491e-05, 1.2070128113835077e-05, -3.356989575655225e-06,
+        1.2688298401800503e-06, -6.506926692150633e-07, 3.5783283486432235e-07, -1.7767141339522072e-07,
+        7.279856355922135e-08, -2.214322589304909e-08, 3.3839884792559894e-09, 1.083532425724007e-09,
+        -1.1006503873046305e-09, 4.76727882315552e-10, -1.0881371039840894e-10, -4.691419846583902e-12,
+        1.1956154969796767e-11, -3.885690451669909e-12, 9.357523143426067e-13, -1.789494576373762e-13,
+        -7.475446009792283e-14, 5.290287335757593e-14, -5.286674017308223e-15, -2.1496611086691586e-15,
+        4.048302678029464e-16,
+    ]
 %>
-#define INVERTED 16
-#define LONGEST_WALK 96
-#define UNDECIDED (-2)
+#define WALKED 10
+#define LONGEST_WALK 65
+#define UNDECIDED (-1)
+#define ROUNDING ${"0x1p-23f" if single else "0x1p-52"}
 
-typedef struct {
-    ulong key, low;
-    vulong high;
-} Counter;
-
-INLINE Words words_at(Counter c, uint attempt) { return words_of(philox(c.key, c.low + attempt, c.high)); }
-
-// A uniform in (0, 1], with all of a real's precision near 0.
-INLINE vreal fine_uniform(vuint high, vuint low)
+// The tail of the uniform that two random words make.
+INLINE vreal tail_of(vuint high, vuint low)
 {
-    return (TO(real, as_vint(high >> 1)) + (TO(real, as_vint(low >> 1)) + (real)0.5f) * (real)0x1p-31f) * (real)0x1p-31f;
+    const vint sign = as_vint(high) >> 31;
+    const vreal fraction = fma_real(TO(real, as_vint(low >> 1)), 0x1p-31f, 0x1p-32f);
+    const vreal size = (TO(real, as_vint(high) ^ sign) + fraction) * 0x1p-32f;
+    return signed_like(size, TO(real, sign));
 }
 
+// The normal quantile takes two steps, so that a CPU can make short loops of them.
+INLINE vreal depth_of(vreal tail) { return -logarithm(fma_real(-tail, tail, magnitude_of(tail)), 2); }
+
+INLINE vreal normal_quantile(vreal tail, vreal depth)
+{
+    const vreal t = depth - (real)3.125f;
+    vreal ratio = ${horner("t", central, real)};
+    if (__builtin_expect(any_real(depth > (real)6.25f), 0)) {
+        const vreal root = square_root(depth) - (real)4.625f;
+        ratio = depth > (real)6.25f ? ${horner("root", outer, real)} : ratio;
+    }
+    return signed_like(fma_real(magnitude_of(tail), -2, 1) * ratio, tail);
+}
+
+// A binomial law of n trials whose chance is at most 1/2, or a Poisson law, whose chance is 0.
+typedef struct {
+    vreal n, chance, mean;
+    bool is_binomial;
+} CountLaw;
+
+INLINE CountLaw poisson_law(vreal mean)
+{
+    const CountLaw law = {mean, 0, mean, false};
+    return law;
+}
+
+INLINE CountLaw binomial_law(vreal n, vreal chance)
+{
+    const CountLaw law = {n, chance, n * chance, true};
+    return law;
+}
+
+// The quantile or UNDECIDED, from the normal quantile w. tests/variates/test_count_quantiles.py holds
+// `error` to be a bound. Where it is less than the rounding of the mean, no sum in this precision could do better.
+INLINE vreal expand_quantile(CountLaw law, vreal w)
+{
+    const vreal p = law.chance, square = w * w, fourth = square * square, whole = whole_below(law.mean);
+    const vreal s = square_root(law.is_binomial ? law.mean * (1 - p) : law.mean), r = 1 / s;
+    const vreal pq = law.is_binomial ? p * (1 - p) : p, skew = law.is_binomial ? fma_real(p, -2, 1) : (vreal)1;
+    const vreal first = fma_real(skew * ${c(1 / 6)}, square, fma_real(p, ${c(1 / 3)}, ${c(1 / 3)}));
+    const vreal second = w * fma_real(fma_real(pq, ${c(-2 / 72)}, ${c(-1 / 72)}), square, fma_real(pq, ${c(14 / 72)}, ${c(-2 / 72)}));
+    const vreal third = skew * (2 + pq) * fma_real(fourth, ${c(3 / 1620)}, fma_real(square, ${c(7 / 1620)}, ${c(-16 / 1620)}));
+    // Keeping the whole part of the mean aside leaves the sum its fraction, however large the mean is.
+    const vreal fraction = law.is_binomial ? fma_real(law.n, p, -whole) : law.mean - whole;
+    const vreal x = fma_real(s, w, fma_real(fma_real(third, r, second), r, first + fraction));
+    const vreal error = fma_real(fourth, fma_real(square, ${c(0.0004)}, ${c(0.012)}), ${c(0.02)}) * (r * r * r);
+    const vmask close = (magnitude_of(x - nearest_whole(x)) < fma_real(magnitude_of(x), 4 * ROUNDING, error)) & (error > law.mean * (ROUNDING / 2));
+    return close | (magnitude_of(w) > (real)1.25f * s) ? (vreal)UNDECIDED : whole + whole_below(x);
+}
+
+// The lanes that have to walk. The chance of more than 0 is at most the mean.
+INLINE vmask must_walk(CountLaw law, vreal tail) { return (law.mean < WALKED) & ((tail < 0 ? 1 + tail : tail) < law.mean); }
+
+INLINE vreal log_chance_of_zero(CountLaw law) { return law.is_binomial ? law.n * log_one_plus(-law.chance) : -law.mean; }
+
 constant real inverse_of[LONGEST_WALK] = {
-% for row in range(0, 96, 8):
-    ${", ".join(c(1 / max(k, 1)) for k in range(row, row + 8))},
+% for row in range(0, 65, 5):
+    ${", ".join(c(1 / max(k, 1)) for k in range(row, row + 5))},
 % endfor
 };
 
-// The chances of 0 and of more than 0.
-typedef struct {
-    vreal zero, positive;
-} FirstStep;
-
-INLINE FirstStep first_step(vreal log_zero)
+// The quantile or UNDECIDED for the lanes that walk, and 0 for the others.
+INLINE vreal walk_to_quantile(CountLaw law, vreal tail, vmask walks, vreal log_zero)
 {
-    const FirstStep chances = {exponential(log_zero), -exp_minus_one(log_zero)};
-    return chances;
-}
-
-// Inversion, where p(k) = p(k - 1) * (top - slope * k) * scale / k.
-// It tests k > 0 first, so that a tiny chance of that keeps its precision.
-// It gives -1 if rounding leaves the uniform beyond the last k.
-INLINE vreal invert(FirstStep chances, vreal top, real slope, vreal scale, Words words)
-{
-    const vreal least = chances.positive * (real)${"0x1p-40f" if single else "0x1p-70f"};
-    vreal rest = fine_uniform(words.w[0], words.w[1]), p = chances.zero, k = 0;
-    const vmask zero = rest >= chances.positive;
-    vmask walking = !zero, passed = zero;
-    for (uint first = 1; first < LONGEST_WALK - 4 && any_real(walking); first += 4)
+    vreal p;
+    const vreal positive = -exp_both(walks ? log_zero : (vreal)-1, &p), band = positive * (128 * ROUNDING);
+    // `rest` is u - F(k), raised by half the band that holds its rounding. So it is in doubt within [0, band).
+    vreal rest = walks ? fma_real(band, 0.5f, (tail < 0 ? -p : positive) - tail) : (vreal)-1;
+    const vreal odds = law.is_binomial ? law.chance / (1 - law.chance) : (vreal)0;
+    const vreal rise = law.is_binomial ? fma_real(law.n, odds, odds) : law.mean;
+    vbits closest = as_vbits(rest), passed = as_vbits(rest) >> (8 * sizeof(bits) - 1);
+    p = rest < 0 ? (vreal)0 : p;
+    uint k = 1;
+    for (; k < LONGEST_WALK && any_real(rest >= band); k += 4)
         _Pragma("unroll") for (uint j = 0; j < 4; j++) {
-            p *= (top - slope * (int)(first + j)) * (scale * inverse_of[first + j]);
+            p *= walks ? fma_real(rise, inverse_of[k + j], -odds) : (vreal)0;
             rest -= p;
-            k += walking ? (vreal)1 : (vreal)0;
-            passed |= walking & (rest < 0);
-            walking &= (rest >= 0) & (p > least);
+            closest = MIN(closest, as_vbits(rest));
+            passed += as_vbits(rest) >> (8 * sizeof(bits) - 1);
         }
-    return passed ? k : (vreal)-1;
+    return closest < as_vbits(band) ? (vreal)UNDECIDED : TO(real, (vint)k - TO(int, passed));
 }
 
-typedef struct {
-    vreal k;
-    vreal level;    // k is accepted if its probability, over the hat's height, is at least this
-    vmask certain;  // by the squeeze
-} Proposal;
-
-// Decides whether the log of k's probability over the mode's reaches `log_level`, if the bounds of
-// Kachitvichyanukul and Schmeiser (1988) can tell. Returns k, -1 or UNDECIDED.
-INLINE vreal decide_by_bounds(Proposal p, vreal log_level, vreal mode, vreal variance, vmask possible)
+// The probability of k + step over that of k, for a step of 1 or -1.
+INLINE vreal step_ratio(CountLaw law, vreal odds, vreal k, vreal step)
 {
-    const vreal distance = magnitude_of(p.k - mode), inverse = 1 / variance, share = distance * inverse;
-    const vreal margin = share * ((distance * (distance * ${c(1 / 3)} + (real)0.625f) + ${c(1 / 6)}) * inverse + (real)0.5f);
-    const vreal excess = log_level + (real)0.5f * distance * share;
-    const vmask decided = (share < (real)0.5f) & (magnitude_of(excess) > margin);
-    const vreal found = p.certain | (decided & (excess < 0)) ? p.k : decided ? (vreal)-1 : (vreal)UNDECIDED;
-    return possible ? found : (vreal)-1;
+    const vreal upper = step > 0 ? k + 1 : k, rise = law.is_binomial ? (law.n - (upper - 1)) * odds : law.mean;
+    return (step > 0 ? rise : upper) / (step > 0 ? upper : rise);
 }
 
-// The transformed uniform, floor((2 a / (1/2 - |u|) + b) u + centre + shift).
-INLINE Proposal propose_count(vreal a, vreal b, vreal centre, real shift, vreal squeeze, Words words)
+// Decides the lanes of `found` that are UNDECIDED. From the mode it sums the probabilities to either side,
+// which gives their total, and then comes back along the tail, so that nothing cancels.
+NOINLINE vreal sum_to_quantile(vreal n, vreal chance, bool is_binomial, vreal tail, vreal found)
 {
-    const vreal u = fine_uniform(words.w[0], words.w[1]) - (real)0.5f, v = fine_uniform(words.w[2], words.w[3]);
-    const vreal edge = MAX((real)0.5f - magnitude_of(u), (vreal)0x1p-32f), inverse = 1 / edge;
-    // Keeping the whole part aside leaves the sum its fraction, however large the centre is.
-    const vreal whole = whole_below(centre);
-    const Proposal p = {
-        whole + whole_below((2 * a * inverse + b) * u + (centre - whole + shift)),
-        v / (a * inverse * inverse + b),
-        (edge >= ${c(0.07)}) & (v <= squeeze),
-    };
-    return p;
-}
-
-INLINE vmask valid_poisson(vreal mean, vreal unused) { return (mean >= 0) & (mean < (real)INFINITY); }
-
-INLINE vmask inverts_poisson(vreal mean, vreal unused) { return mean < INVERTED; }
-
-INLINE vreal log_zero_poisson(vreal mean, vreal unused) { return -mean; }
-
-INLINE vreal invert_poisson(vreal mean, vreal unused, FirstStep chances, Words words) { return invert(chances, 1, 0, mean, words); }
-
-INLINE vreal try_poisson(vreal mean, vreal unused, Words words, bool exact)
-{
-    const vreal root = exact_root(mean), b = ${c(0.931)} + ${c(2.53)} * root, a = ${c(-0.059)} + ${c(0.02483)} * b;
-    const Proposal p = propose_count(a, b, mean, ${c(0.43)}, ${c(0.9277)} - ${c(3.6224)} / (b - 2), words);
-    // The last two factors are the sqrt(2 pi mean) that the deviance leaves out.
-    const vreal height = (${c(1.1239)} + ${c(1.1328)} / (b - ${c(3.4)})) * ${c(2.5066282746310002)} * root;
-    const vreal log_level = logarithm(p.level * height, 0), k = MAX(p.k, (vreal)0);
-    const vreal log_chance = -poisson_deviance(k, k - mean + 1, 1 / mean);
-    return (p.k >= 0) & (p.certain | (log_level <= log_chance)) ? p.k : (vreal)-1;
-}
-
-// The chance is at most 1/2. For a larger one, count the failures.
-INLINE vmask valid_binomial(vreal n, vreal chance)
-{
-    return valid_poisson(n, 0) & (nearest_whole(n) == n) & (chance >= 0) & (chance <= (real)0.5f);
-}
-
-INLINE vmask inverts_binomial(vreal n, vreal chance) { return n * chance < INVERTED; }
-
-INLINE vreal log_zero_binomial(vreal n, vreal chance) { return n * log_one_plus(-chance); }
-
-INLINE vreal invert_binomial(vreal n, vreal chance, FirstStep chances, Words words)
-{
-    return invert(chances, n + 1, 1, chance / (1 - chance), words);
-}
-
-// Up to a constant, -log of the probability of k successes. It is that of two Poisson counts with the
-// means (n + 2) p and (n + 2) (1 - p), whose gaps are opposite.
-INLINE vreal binomial_deviance(vreal k, vreal n, vreal chance)
-{
-    const vreal mean = (n + 2) * chance, gap = k - mean + 1;
-    return poisson_deviance(k, gap, 1 / mean) + poisson_deviance(n - k, -gap, 1 / (n + 2 - mean));
-}
-
-INLINE vreal try_binomial(vreal n, vreal chance, Words words, bool exact)
-{
-    const vreal variance = n * chance * (1 - chance), root = exact_root(variance);
-    const vreal b = ${c(1.15)} + ${c(2.53)} * root, inverse_b = 1 / b;
-    const vreal a = ${c(-0.0873)} + ${c(0.0248)} * b + ${c(0.01)} * chance;
-    const Proposal p = propose_count(a, b, n * chance, 0.5f, ${c(0.92)} - ${c(4.2)} * inverse_b, words);
-    const vreal height = (${c(2.83)} + ${c(5.1)} * inverse_b) * root, mode = whole_below((n + 1) * chance);
-    const vreal log_level = logarithm(p.level * height, 0);
-    const vreal found = decide_by_bounds(p, log_level, mode, variance, (p.k >= 0) & (p.k <= n));
-    if (!exact || !any_real(found == UNDECIDED)) return found;
-    const vreal log_ratio = binomial_deviance(mode, n, chance) - binomial_deviance(CLAMP(p.k, (vreal)0, n), n, chance);
-    return found != UNDECIDED ? found : log_level <= log_ratio ? p.k : (vreal)-1;
-}
-
-INLINE vmask valid_gamma(vreal shape, vreal unused) { return valid_poisson(shape, 0); }
-
-INLINE vreal try_gamma(vreal shape, vreal unused, Words words, bool exact)
-{
-    vreal x, other;
-% if single:
-    normal_pair(words.w[0], words.w[1], &x, &other);
-    const Gamma g = propose_gamma(shape, x, exponential_variate(words.w[2]));
-% else:
-    // The radius has 53 bits, the angle 34 and the exponential 41.
-    normal_pair(join_words(words.w[0], words.w[1]), join_words(words.w[0] & 3, words.w[2]), &x, &other);
-    const Gamma g = propose_gamma(shape, x, exponential_variate(join_words(words.w[0] >> 2 << 23, words.w[3])));
-% endif
-    return g.accepted ? gamma_value(g) : (vreal)-1;
-}
-% if lanes == 1:
-
-// Each gives NaN for parameters that are not valid.
-% for law in "poisson", "binomial", "gamma":
-NOINLINE real draw_${law}(real a, real b, Counter counter)
-{
-    real found = valid_${law}(a, b) ? -1 : NAN;
-    for (uint attempt = 0; found < 0; attempt++) {
-        const Words words = words_at(counter, attempt);
-        found = ${f"inverts_{law}(a, b) ? invert_{law}(a, b, first_step(log_zero_{law}(a, b)), words) : " * (law != "gamma")}try_${law}(a, b, words, true);
+    const CountLaw law = {n, chance, is_binomial ? n * chance : n, is_binomial};
+    const vreal odds = chance / (1 - chance), outward = tail < 0 ? (vreal)-1 : (vreal)1;
+    const vmask wanted = found == UNDECIDED;
+    vreal total = 1, k, p;
+    _Pragma("nounroll") for (int side = -1; side < 2; side += 2) {
+        const vreal step = outward * side, least = (side < 0 ? (vreal)1 : magnitude_of(tail)) * (ROUNDING / 8);
+        k = whole_below(law.mean), p = 1;
+        for (vmask going = wanted; any_real(going);) {
+            const vreal next = p * step_ratio(law, odds, k, step);
+            going &= next > least;
+            p = going ? next : p;
+            k += going ? step : (vreal)0;
+            total += going ? next : (vreal)0;
+        }
     }
-    return found;
+    vreal rest = total * magnitude_of(tail) - p;
+    for (vmask going = wanted & (rest > 0); any_real(going); going &= (rest > 0) & (p > 0)) {
+        p *= step_ratio(law, odds, k, -outward);
+        k -= going ? outward : (vreal)0;
+        rest -= p;
+    }
+    return wanted ? k : found;
 }
 
-% endfor
-% endif
+INLINE vreal decided(CountLaw law, vreal tail, vreal found)
+{
+    if (__builtin_expect(!any_real(found == UNDECIDED), 1)) return found;
+    return sum_to_quantile(law.n, law.chance, law.is_binomial, tail, found);
+}
+
+// The parameters have to be finite and not negative.
+INLINE vreal count_quantile(CountLaw law, vreal tail)
+{
+    const vmask walks = must_walk(law, tail), expands = law.mean >= WALKED;
+    vreal found = 0;
+    if (any_real(walks)) found = walk_to_quantile(law, tail, walks, log_chance_of_zero(law));
+    if (any_real(expands)) found = expands ? expand_quantile(law, normal_quantile(tail, depth_of(tail))) : found;
+    return decided(law, tail, found);
+}

@@ -29,12 +29,11 @@ as_vbits(${x}) < INFINITE
 
 <%def name="raw_normal(count)">
 % for k in range(0, count, 2):
-    x[${k}] = 2 * exponential_variate(w[${k}]);
-    x[${k}] = square_root(x[${k}]);
+    x[${k}] = normal_radius(w[${k}]);
     point_on_circle(x[${k}], w[${k + 1}], x + ${k}, x + ${k + 1});
 % endfor
 </%def>
-<%def name="normal()">return mad_real(p.b, x[k], p.a);</%def>
+<%def name="normal()">return fma_real(p.b, x[k], p.a);</%def>
 
 <%def name="raw_gamma(count)">
     ${raw_normal(2)}

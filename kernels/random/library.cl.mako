@@ -104,26 +104,23 @@ INLINE real clr_beta(clr_stream *s, real a, real b)
     return gamma_share(first, next_gamma(s, b));
 }
 
-// A count takes four words however often it retries: they key a Philox stream of its own.
-INLINE Counter next_counter(clr_stream *s)
+INLINE real next_tail(clr_stream *s)
 {
-    const ulong key = next_pair(s);
-    const Counter counter = {key, 0, next_pair(s)};
-    return counter;
+    const uint high = clr_random_raw(s);
+    return tail_of(high, clr_random_raw(s));
 }
 
 // These give -1 for a parameter that is out of range, or a mean of 2^62 or more.
 INLINE long clr_poisson(clr_stream *s, real mean)
 {
-    const Counter counter = next_counter(s);
-    return mean >= 0 && mean < 0x1p62f ? (long)draw_poisson(mean, 0, counter) : -1;
+    const real tail = next_tail(s);
+    return mean >= 0 && mean < 0x1p62f ? (long)count_quantile(poisson_law(mean), tail) : -1;
 }
 
 INLINE long clr_binomial(clr_stream *s, long n, real p)
 {
     if (!(n >= 0 && p >= 0 && p <= 1)) return -1;
-    const Counter counter = next_counter(s);
-    const long k = draw_binomial(n, MIN(p, 1 - p), counter);
+    const long k = count_quantile(binomial_law(n, MIN(p, 1 - p)), next_tail(s));
     return p > 1 - p ? n - k : k;
 }
 

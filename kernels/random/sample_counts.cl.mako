@@ -1,4 +1,4 @@
-## Fills an array with counts. Output i draws from the Philox blocks that the key and i select.
+## Fills an array with counts. Output i is the element of numbered.cl.mako that has the number i.
 ##
 ## float32 arithmetic is the faster, but resolves single counts only up to a modest mean. So the host
 ## runs this in float32, and then again in float64 if that has left outputs at -1 for a larger mean.
@@ -8,22 +8,21 @@
 ## parameters.cl.mako), result (a C type).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%
-    again, run = real == "double", 512 if lanes > 1 else 1
+    again, block = real == "double", 256 if lanes > 1 else 1
     law = "binomial" if distribution == "binomial" else "poisson"
     modest = "0x1p16f" if value == "double" else "0x1p23f"
 %>
-${include("random/many_counts", law=law, longest=run)}
-${include("random/many_counts", law="gamma", longest=run) if distribution == "negative_binomial" else ""}
+${include("random/blocks", capacity=block) if lanes > 1 else include("random/numbered")}
 ${include("random/parameters", checks=False)}
 ${include("runtime/edges", type=result)}
 
-#define RUN ${run}
+#define BLOCK ${block}
 #define TOO_LARGE ${"0x1p31f" if result == "int" else "0x1p53f" if value == "double" else "0x1p24f"}
 // A comparison of parameters, as a mask for reals.
 #define HOLDS(condition) TO(${"long" if again else "int"}, condition)
 
-// Sets the law's parameters, with NaN in the lanes that this precision does not take.
-INLINE void prepare(Inputs inputs, Parameters p, vmask wanted, real *a, real *b)
+// Sets the law's parameters, with 0 in the lanes that this precision does not take. Returns the others.
+INLINE vmask prepare(Inputs inputs, Parameters p, vmask wanted, vreal *a, vreal *b)
 {
 % if distribution == "poisson":
     const v${value} second = 0, mean = p.a, largest = p.a;
@@ -43,8 +42,9 @@ INLINE void prepare(Inputs inputs, Parameters p, vmask wanted, real *a, real *b)
         if (any_real(valid & !fits)) atomic_or(inputs.status + 1, 1);
         atomic_or(inputs.status + 2, 1);
     }
-    STORE(private, real, a, taken ? TO(real, p.a) : (vreal)NAN);
-    STORE(private, real, b, TO(real, second));
+    *a = taken ? TO(real, p.a) : (vreal)0;
+    *b = taken ? TO(real, second) : (vreal)0;
+    return taken;
 }
 
 INLINE v${result} to_count(Inputs inputs, Parameters p, vreal k)
@@ -61,26 +61,36 @@ INLINE v${result} to_count(Inputs inputs, Parameters p, vreal k)
 }
 
 <%declare:kernel name="sample" takes="Inputs inputs, ulong key, ${result} out[]">
-    const ulong end = split(inputs.n, chunk + 1, chunks);
-    for (ulong first = split(inputs.n, chunk, chunks) + LOCAL_ID * RUN; first < end; first += GROUP_SIZE * RUN) {
-        const uint n = MIN(end - first, (ulong)RUN);
-        real a[RUN], b[RUN], found[RUN];
-        for (uint i = 0; i < n; i += LANES) {
+    // The two precisions, and the gamma variates, have counters of their own.
+    const ulong high = ${2 if again else 0}, blocks = (inputs.n + BLOCK - 1) / BLOCK, end = split(blocks, chunk + 1, chunks);
+    for (ulong block = split(blocks, chunk, chunks) + LOCAL_ID; block < end; block += GROUP_SIZE) {
+        const ulong first = block * BLOCK;
+        const uint n = MIN(inputs.n - first, (ulong)BLOCK), vectors = (n + LANES - 1) / LANES;
+        vreal a[BLOCK / LANES], b[BLOCK / LANES], found[BLOCK / LANES];
+        vmask taken[BLOCK / LANES];
+        for (uint v = 0, i = 0; v < vectors; v++, i += LANES) {
             const vmask wanted = ${f"TO(long, load_{result}(out + first + i, n - i, 0)) < 0" if again else "(vreal)0 == 0"};
-            prepare(inputs, parameters_from(inputs, first + i, n - i), wanted, a + i, b + i);
-            STORE(private, real, found + i, (vreal)NAN);
+            taken[v] = prepare(inputs, parameters_from(inputs, first + i, n - i), wanted, a + v, b + v);
         }
+% if lanes > 1:
+        const BlockCounter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
+        vreal tail[BLOCK / LANES];
 % if distribution == "negative_binomial":
-        draw_many_gamma(a, b, found, n, key, 1UL << 32, first);
-        for (uint i = 0; i < n; i += LANES) {
-            STORE(private, real, a + i, LOAD(private, real, found + i) * LOAD(private, real, b + i));
-            STORE(private, real, found + i, (vreal)NAN);
-        }
+        block_gamma(found, vectors, &for_gamma, a);
+        FOR_VECTORS(v, vectors) a[v] = found[v] * b[v];
 % endif
-        draw_many_${law}(a, b, found, n, key, 0, first);
-        for (uint i = 0; i < n; i += LANES) {
-            // Spare lanes have not been drawn.
-            const vreal k = HOLDS(i + LANE_IDS < n) ? LOAD(private, real, found + i) : (vreal)NAN;
+        block_tail(tail, vectors, &counter);
+        block_${law}_quantile(found, vectors, ${"a, b" if law == "binomial" else "a"}, tail);
+% else:
+        const Counter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
+% if distribution == "negative_binomial":
+        *a = draw_gamma(for_gamma, *a) * *b;
+% endif
+        *found = count_quantile(${law}_law(${"*a, *b" if law == "binomial" else "*a"}), draw_tail(counter));
+% endif
+        for (uint v = 0, i = 0; v < vectors; v++, i += LANES) {
+            // Spare lanes could be too large.
+            const vreal k = taken[v] & HOLDS(i + LANE_IDS < n) ? found[v] : (vreal)NAN;
             v${result} count = to_count(inputs, parameters_from(inputs, first + i, n - i), k);
 % if again:
             count = count < 0 ? load_${result}(out + first + i, n - i, 0) : count;

@@ -52,10 +52,12 @@ INLINE void point_on_circle(vreal radius, vbits for_angle, vreal *first, vreal *
     *second = signed_radius * (swap ? cosine : sine);
 }
 
+INLINE vreal normal_radius(vbits random) { return square_root(2 * exponential_variate(random)); }
+
 // Two independent standard normals, after Box and Muller.
 INLINE void normal_pair(vbits for_radius, vbits for_angle, vreal *first, vreal *second)
 {
-    point_on_circle(square_root(2 * exponential_variate(for_radius)), for_angle, first, second);
+    point_on_circle(normal_radius(for_radius), for_angle, first, second);
 }
 
 // A gamma variate is value * exp(-penalty). The penalty is 0 from shape 1 up.
@@ -73,12 +75,12 @@ INLINE Gamma propose_gamma(vreal shape, vreal x, vreal e)
     const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t, r = s - 1;
     // The log of the chance to accept, x^2 / 2 + d - d v + d log v, cancels for small t.
     const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)};
-    const vreal series = mad_real(x * t * (x * t), ${horner("t", remainder, real)}, e);
-    const vreal direct = mad_real(3 * d, mad_real(r, ${horner("r", [-1, 1 / 2, -1 / 3], real)}, logarithm(s, 0)), e);
+    const vreal series = fma_real(x * t * (x * t), ${horner("t", remainder, real)}, e);
+    const vreal direct = fma_real(3 * d, fma_real(r, ${horner("r", [-1, 1 / 2, -1 / 3], real)}, logarithm(s, 0)), e);
     const vreal excess = near ? series : direct;
     Gamma g;
     g.accepted = (s > 0) & (excess > 0);
-    g.value = near ? mad_real(d * t, mad_real(t, 3 + t, 3), d) : d * (s * s * s);
+    g.value = near ? fma_real(d * t, fma_real(t, 3 + t, 3), d) : d * (s * s * s);
     // Exponentials have no memory, so once accepted the excess is a fresh one: it serves as the
     // -log u of Gamma(shape) = Gamma(shape + 1) u^(1 / shape).
     g.penalty = 0;

@@ -53,11 +53,11 @@ INLINE v${type} ${name}(${state} *scan, v${type} x)
 </%def>
 
 ## A polynomial in x by Horner's rule, from the constant term up.
-<%def name="horner(x, coefficients, type)" filter="trim">
+<%def name="horner(x, coefficients, type, step='fma')" filter="trim">
 <%
     text = literal(coefficients[-1], type)
     for c in coefficients[-2::-1]:
-        text = f"mad_{type}({x}, {text},\n        {literal(c, type)})"
+        text = f"{step}_{type}({x}, {text},\n        {literal(c, type)})"
 %>${text}
 </%def>
 

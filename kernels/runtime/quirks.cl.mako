@@ -7,19 +7,23 @@
 % if target.fp64:
 #pragma OPENCL EXTENSION cl_khr_fp64 : enable
 % endif
-// A fused multiply-add rounds once, and only some devices would use it.
+// Compilers differ in which multiplications and additions they would fuse, so none may.
 #pragma OPENCL FP_CONTRACT OFF
 
 // PoCL defines `inline` away, so these are static.
 #define INLINE static${" inline __attribute__((always_inline))" * target.optimised}
 // For kernels and rare paths. PoCL compiles an entry point twice, with all that is inlined in it.
-#define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised else "INLINE"}
+// But it crashes on a printf that is not.
+#define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised and not context.get("prints") else "INLINE"}
 
 % if target.pocl and layout == "cpu":
 // If PoCL's optimiser moves the address of a local array into a function that is not inlined, all
 // threads share that array. A work-group of one loses nothing by a private array.
 #define local private
 % endif
+
+// For a loop that is short or rare, and not worth the time that the optimiser would spend on it.
+#define ROLLED _Pragma("${"clang loop unroll(disable) vectorize(disable)" if target.pocl else "nounroll"}")
 
 // PoCL calls its library for the built-in min and max. These also take vectors.
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -48,19 +52,27 @@ typedef ${scalar}${width} __attribute__((aligned(sizeof(${scalar})))) unaligned_
 #define STORE(space, type, p, x) vstore${width}(x, 0, p)
 % endif
 
-// a * b + c. Samplers round it once, which is faster. Ancestors never rest on a device's fma.
+// a * b + c, rounded once on every device. One without the instruction emulates it, slowly.
 % for t in ["float"] + ["double"] * target.fp64:
-INLINE ${t}${width} mad_${t}(${t}${width} a, ${t}${width} b, ${t}${width} c)
+INLINE ${t}${width} fma_${t}(${t}${width} a, ${t}${width} b, ${t}${width} c)
 {
-% if not (fused and target.fast_fma):
-    return a * b + c;
-% elif target.pocl:
-    // Contraction gives the instruction that fma() does, with no wide vector in a call.
+% if target.pocl:
+    // PoCL would call its library for fma(), and a wide vector can crash that.
+#if defined(__FMA__) || defined(__aarch64__)
+% if lanes == 1:
+    return __builtin_fma${"f" if t == "float" else ""}(a, b, c);
+% else:
+    {
 #pragma OPENCL FP_CONTRACT ON
-    return a * b + c;
+        return a * b + c;
+    }
+% endif
+#else
+    return (${t}${width})(${", ".join(f"fma(a{k}, b{k}, c{k})" for k in ([".s%x" % k for k in range(lanes)] if lanes > 1 else [""]))});
+#endif
 % else:
     return fma(a, b, c);
 % endif
 }
 % endfor
-#define mad_real mad_${real}
+#define fma_real fma_${real}

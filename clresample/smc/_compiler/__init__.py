@@ -1,0 +1,1 @@
+"""Compiles a model into OpenCL C. docs/design.md describes the stages."""

@@ -1,0 +1,1 @@
+"""The front end for snippets of OpenCL C."""

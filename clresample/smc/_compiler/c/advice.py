@@ -1,0 +1,81 @@
+"""Words what is wrong with a snippet, and says what to write."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+
+from ..faults import Position
+from .tokens import positions_in
+
+_NOISE = re.compile(
+    r"<Spelling=.*?>: | ?__private ?(?=')|__private |\b_cl_"
+    r"|\bclr_(?:user\d*_|library\d*_|private_)?"
+)
+# By a pattern for the complaint and one for the line.
+_ADVICE = [
+    ("", r"[\w)\]] *\*\*", "C has no ** operator. Write pow(a, b), or a * a."),
+    ("invalid operands", r"\^", "In C, ^ is not a power. Write pow(a, b), or a * a."),
+    ("invalid operands", "%", "% takes integers. For reals, write fmod(a, b)."),
+    ("floating point type is not allowed", r"\?", "Compare the condition, as in a != 0 ? b : c."),
+    ("ambiguous", "", "Give it reals: write 0.0 for 0, and fmin or fmax for min or max."),
+    ("subscript is not an integer", "", "Convert the index of a pointer with (int)."),
+    ("unexpected|unknown", r"\b(?:and|or|not)\b", "Write &&, || and ! for and, or and not."),
+    ("unexpected `#`", "", "A comment begins with //, not #."),
+    ("unknown name `(?:np|math)`", "", "Call the function by its plain name."),
+    ("unknown name `(?:pi|PI)`", "", "Write M_PI."),
+]
+# What other libraries call the functions.
+_TRANSLATIONS = {
+    "rnorm": "normal(mean, sd)",
+    "runif": "uniform(low, high)",
+    "rand": "uniform()",
+    "random": "uniform()",
+    "randn": "normal()",
+    "rexp": "exponential() / rate",
+    "rgamma": "gamma(shape, scale)",
+    "rgammawn": "gamma(dt / (sigma * sigma), sigma * sigma)",
+    "rbeta": "beta(a, b)",
+    "rlnorm": "lognormal(mean, sigma)",
+    "rpois": "poisson(mean)",
+    "rbinom": "binomial(n, p)",
+    "rnbinom": "negative_binomial(n, p)",
+    "rnbinom_mu": "negative_binomial_mean(mean, k)",
+    "reulermultinom": "euler_multinomial(n, k, rates, dt, exits)",
+    "dnorm": "log_normal(x, mean, sd)",
+    "dpois": "log_poisson(k, mean)",
+    "dbinom": "log_binomial(k, n, p)",
+    "dnbinom": "log_negative_binomial(k, n, p)",
+    "dnbinom_mu": "log_negative_binomial_mean(k, mean, size)",
+    "dgamma": "log_gamma_density(x, shape, scale)",
+    "dlnorm": "log_lognormal(x, mean, sigma)",
+    "nearbyint": "rint(x)",
+    "ln": "log(x)",
+}
+
+
+def refusal(position: Position, complaint: str, otherwise: str = "") -> ValueError:
+    fitting = (
+        text for a, b, text in _ADVICE if re.search(a, complaint) and re.search(b, position.text)
+    )
+    return ValueError(position.says(f"does not compile: {complaint}. {next(fitting, otherwise)}"))
+
+
+def for_unknown_function(name: str, known: Collection[str]) -> str:
+    if name in _TRANSLATIONS:
+        return f"Write {_TRANSLATIONS[name]}."
+    near = difflib.get_close_matches(name, known, 1, 0.7)
+    return (
+        f"Write {near[0]}, or define it in the preamble." if near else "Define it in the preamble."
+    )
+
+
+def blame(texts: Mapping[str, str], log: str) -> ValueError | None:
+    """Return the driver's first complaint, if it is about a snippet."""
+    place = rf"\b({'|'.join(texts)})\"?(?::|, line |\()(\d+)\)?(?::\d+)?:?"
+    found = re.search(rf"{place} *(?:error: *)?(.*)", log)
+    if not found:
+        return None
+    position = positions_in(found[1], texts[found[1]])[: max(int(found[2]), 1)][-1]
+    return refusal(position, _NOISE.sub("", found[3]).strip())

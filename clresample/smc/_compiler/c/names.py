@@ -1,0 +1,369 @@
+"""Finds what each name means, by the scopes of C, and refuses what cannot be meant."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pycparser import c_ast
+
+from ...._runtime.templates import KERNELS
+from ..description import MAY_DRAW, RETURNING, Description, Place, seen_by
+from ..faults import Rule, Site, Sites
+from ..form import HEAVY_FUNCTIONS, LIGHT_FUNCTIONS
+from . import advice, opencl
+from .syntax import SNIPPET, Unit
+from .tokens import ALWAYS_OURS, OURS, tokens_of
+
+# The form's functions that a snippet may call by name. The library calls the others with clr_ in
+# front.
+PRIMITIVES = {
+    name: count
+    for name, count in {**LIGHT_FUNCTIONS, **HEAVY_FUNCTIONS}.items()
+    if name in opencl.FLOAT_FUNCTIONS or name == "wrap_angle"
+}
+
+
+@dataclass(eq=False)
+class Symbol:
+    """A variable, a typedef or an enumerator of the user's, or something that the model gives."""
+
+    name: str
+    node: c_ast.Node | None = None  # its declaration
+    place: Place | None = None
+    is_parameter: bool = False  # of a function
+    file_scope: bool = False
+    addressed: bool = False  # whether & is ever applied to it
+    follows: Symbol | None = None  # the enumerator before it
+
+
+@dataclass(eq=False)
+class Function:
+    name: str
+    program: Program
+    definitions: list[c_ast.FuncDef] = field(default_factory=list)  # several if it is overloaded
+    sees: set[Symbol] = field(default_factory=set)  # of what the model gives
+    calls: dict[Function, c_ast.FuncCall] = field(default_factory=dict)  # the first of each
+    draws_itself: bool = False
+
+    @property
+    def parameters(self) -> list[c_ast.Decl]:
+        return parameters_of(self.definitions[0].decl.type)
+
+    @property
+    def usage(self) -> str:
+        return f"{self.name.split('__')[0]}({', '.join(each.name for each in self.parameters)})"
+
+    def reach(self) -> Iterator[Function]:
+        """Yield itself, and all that it may call."""
+        found, pending = {self}, [self]
+        while pending:
+            function = pending.pop()
+            yield function
+            pending += [each for each in function.calls if each not in found]
+            found.update(function.calls)
+
+    @functools.cached_property
+    def draws(self) -> bool:
+        return any(each.draws_itself for each in self.reach())
+
+
+class Primitive(NamedTuple):
+    name: str
+
+
+class Program:
+    """A unit, with what its names mean. A name that is in neither table is the driver's."""
+
+    def __init__(self, unit: Unit) -> None:
+        self.unit = unit
+        self.symbols: dict[c_ast.Node, Symbol] = {}  # for names and their declarations
+        self.callees: dict[c_ast.FuncCall, Function | Primitive] = {}
+        self.functions: dict[str, Function] = {}
+        self.sites: dict[c_ast.FuncCall, int] = {}  # of a model's calls of the library
+        self.draw_sites = 0  # they have the lowest numbers
+        self.rules: dict[c_ast.FuncCall, tuple[int, Rule]] = {}  # the library's, numbered
+        self.warnings: list[str] = []
+
+
+def parameters_of(declarator: c_ast.FuncDecl) -> list[c_ast.Decl]:
+    listed = declarator.args.params if declarator.args else []
+    return [each for each in listed if isinstance(each, c_ast.Decl)]
+
+
+def arguments_of(call: c_ast.FuncCall) -> list[c_ast.Node]:
+    return list(call.args.exprs) if call.args else []
+
+
+@functools.cache
+def library() -> Program:
+    text = (KERNELS / "compiler/library.cl").read_text("utf-8")
+    unit = Unit({"library": tokens_of("library", text)})
+    return _Resolver(unit, None).program
+
+
+@functools.cache
+def _overloads() -> Mapping[str, Mapping[int, Function]]:
+    """Return the library's public functions, by name and by their number of arguments."""
+    found: dict[str, dict[int, Function]] = {}
+    for name, function in library().functions.items():
+        if "static" not in function.definitions[0].decl.storage:
+            found.setdefault(name.split("__")[0], {})[len(function.parameters)] = function
+    return found
+
+
+def resolve(unit: Unit, description: Description, sites: Sites) -> Program:
+    program = _Resolver(unit, description).program
+    ours = {
+        call: callee
+        for call, callee in program.callees.items()
+        if isinstance(callee, Function) and callee.program is library()
+    }
+    for call, callee in sorted(ours.items(), key=lambda each: not each[1].draws):
+        program.sites[call] = sites.add(Site(unit.position(call), callee.name.split("__")[0]))
+        program.draw_sites += callee.draws
+    for name, function in program.functions.items():
+        if name.startswith(SNIPPET) and name.removeprefix(SNIPPET) not in MAY_DRAW:
+            for callee, call in function.calls.items():
+                if callee.draws:
+                    complaint = "draws. Only the snippets that set x, and observe, may draw."
+                    raise ValueError(unit.position(call).says(complaint))
+    return program
+
+
+class _Resolver:
+    def __init__(self, unit: Unit, description: Description | None) -> None:
+        """Without a description it reads the library."""
+        self.program, self._unit, self._description = Program(unit), unit, description
+        self._file: dict[str, Symbol] = {}
+        self._scopes: ChainMap[str, Symbol] = ChainMap(self._file)
+        self._function = Function("", self.program)
+        self._snippet, self._returns = "", False
+        for node in unit.tree.ext:
+            if isinstance(node, c_ast.FuncDef):
+                self._declare_function(node.decl).definitions.append(node)
+        for node in unit.tree.ext:
+            self._visit(node)
+
+    def _refuse(self, node: c_ast.Node, complaint: str) -> ValueError:
+        return ValueError(self._unit.position(node).says(complaint))
+
+    def _visit(self, node: c_ast.Node | None) -> None:
+        if node is not None:
+            getattr(self, f"_on_{type(node).__name__}", self._visit_children)(node)
+
+    def _visit_children(self, node: c_ast.Node) -> None:
+        for child in node:
+            self._visit(child)
+
+    def _in_new_scope(self, node: c_ast.Node) -> None:
+        self._scopes = self._scopes.new_child()
+        self._visit_children(node)
+        self._scopes = self._scopes.parents
+
+    _on_Compound = _on_For = _in_new_scope
+
+    def _declare_function(self, node: c_ast.Decl) -> Function:
+        return self.program.functions.setdefault(node.name, Function(node.name, self.program))
+
+    def _on_FuncDef(self, node: c_ast.FuncDef) -> None:
+        name, given = node.decl.name, dict[str, Symbol]()
+        self._function, self._returns = self.program.functions[name], False
+        self._snippet = name.removeprefix(SNIPPET) if name.startswith(SNIPPET) else ""
+        if self._description:
+            places = seen_by(self._description, self._snippet)
+            # In a snippet the model's names hide the preamble's. In a function it is the other way.
+            hidden = self._file.keys() & (["substep"] if self._snippet else places)
+            hidden -= dict(self._description.parameters).keys() if self._snippet else set()
+            given = {k: Symbol(k, place=place) for k, place in places.items() if k not in hidden}
+        self._visit(node.decl.type.type)
+        self._scopes = ChainMap({}, given, self._file)
+        for each in parameters_of(node.decl.type):
+            self._visit(each.type)
+            self._declare(each).is_parameter = True
+        self._visit(node.body)
+        self._scopes = ChainMap(self._file)
+        if self._snippet in RETURNING and not self._returns:
+            raise ValueError(f"The {self._snippet} snippet must give its value with `return ...;`")
+        self._snippet = ""
+
+    def _on_Return(self, node: c_ast.Return) -> None:
+        self._returns = True
+        self._visit(node.expr)
+
+    def _declare(self, node: c_ast.Node) -> Symbol:
+        symbol = Symbol(node.name, node, file_scope=len(self._scopes.maps) == 1)
+        self._scopes[node.name] = self.program.symbols[node] = symbol
+        return symbol
+
+    def _on_Decl(self, node: c_ast.Decl) -> None:
+        if isinstance(node.type, c_ast.FuncDecl):
+            self._declare_function(node)
+            return
+        self._visit(node.type)
+        if node.name:
+            hidden = self._scopes.get(node.name)
+            symbol = self._declare(node)
+            self._visit(node.init)
+            if hidden and hidden.place:
+                self._note_hiding(node, hidden.place, symbol)
+
+    def _note_hiding(self, node: c_ast.Decl, place: Place, symbol: Symbol) -> None:
+        assert self._description
+        name = node.name
+        if name in self._description.states:
+            complaint = f"has a variable {name}, which is a state. Rename it, or drop its type."
+            raise self._refuse(node, complaint)
+        if place.buffer in ("small", "large", "inputs") and (
+            node.init is None or self._mentions(node.init, symbol)
+        ):
+            what = "input" if place.buffer == "inputs" else "parameter"
+            complaint = f"declares {name}, which hides the {what}. Rename it, or drop the line."
+            self.program.warnings.append(self._unit.position(node).says(complaint))
+
+    def _mentions(self, node: c_ast.Node, symbol: Symbol) -> bool:
+        own = self.program.symbols.get(node) is symbol
+        return own or any(self._mentions(child, symbol) for child in node)
+
+    def _on_Typedef(self, node: c_ast.Typedef) -> None:
+        self._visit(node.type)
+        self._declare(node)
+
+    def _on_IdentifierType(self, node: c_ast.IdentifierType) -> None:
+        if node.names[0] in self._scopes:
+            self.program.symbols[node] = self._scopes[node.names[0]]
+
+    def _on_Struct(self, node: c_ast.Struct) -> None:
+        for member in node.decls or ():
+            self._visit(getattr(member, "type", None))
+
+    _on_Union = _on_Struct
+
+    def _on_EnumeratorList(self, node: c_ast.EnumeratorList) -> None:
+        last = None
+        for each in node.enumerators:
+            if each not in self.program.symbols:  # declarators share their type's nodes
+                self._visit(each.value)
+                self._declare(each).follows = last
+            last = self.program.symbols[each]
+
+    def _on_FuncDecl(self, node: c_ast.FuncDecl) -> None:
+        self._visit(node.type)
+
+    def _on_StructRef(self, node: c_ast.StructRef) -> None:
+        self._visit(node.name)
+
+    def _on_NamedInitializer(self, node: c_ast.NamedInitializer) -> None:
+        self._visit(node.expr)
+
+    def _on_UnaryOp(self, node: c_ast.UnaryOp) -> None:
+        self._visit(node.expr)
+        if node.op == "&" and node.expr in self.program.symbols:
+            self.program.symbols[node.expr].addressed = True
+
+    def _on_ID(self, node: c_ast.ID) -> None:
+        symbol = self._scopes.get(node.name)
+        if symbol:
+            self.program.symbols[node] = symbol
+            if symbol.place:
+                self._function.sees.add(symbol)
+        elif not opencl.is_constant(node.name):
+            name, hint = self._unit.words[self._unit.index(node)], ""
+            if self._description and name in seen_by(self._description, "statistics"):
+                hint = (
+                    "This snippet is not given it." if self._snippet else "Pass it as an argument."
+                )
+            hint = hint or "Declare it with `real`, or add it to the parameters."
+            raise advice.refusal(self._unit.position(node), f"unknown name `{name}`", hint)
+
+    def _on_ArrayRef(self, node: c_ast.ArrayRef) -> None:
+        root, subscripts = subscripted(node)
+        for each in root, *subscripts:
+            self._visit(each)
+        symbol = self.program.symbols.get(root)
+        if symbol and symbol.place and len(subscripts) not in (1, len(symbol.place.shape)):
+            raise self._refuse(
+                root,
+                f"gives {symbol.name} {len(subscripts)} subscripts, and it has shape "
+                f"{symbol.place.shape}. Give it one for each axis, or one flat index.",
+            )
+        if symbol and symbol.place and not symbol.place.shape:
+            raise self._refuse(root, f"gives {symbol.name} a subscript, but it is one number.")
+        if symbol and symbol.place:
+            self._refuse_literals(root, subscripts, symbol.place.shape)
+
+    def _refuse_literals(
+        self, root: c_ast.ID, subscripts: list[c_ast.Node], shape: tuple[int, ...]
+    ) -> None:
+        """Refuse a number written out of range. One from a macro may be in a dead branch."""
+        k, words = self._unit.index(root), self._unit.words
+        written = re.sub(r"\s", "", self._unit.position(root).text)
+        for each, length in zip(
+            subscripts, shape if len(subscripts) > 1 else [math.prod(shape)], strict=True
+        ):
+            negative = isinstance(each, c_ast.UnaryOp) and each.op == "-"
+            digits = getattr(each.expr if negative else each, "value", "")
+            text, room = f"-{digits}" if negative else digits, length + (words[k - 1] == "&")
+            if digits.isdigit() and f"[{text}]" in written and not 0 <= int(text) < room:
+                raise self._refuse(
+                    root,
+                    f"uses {root.name}[{text}], but {root.name} has length {length}. Check "
+                    "n_states, n_observed, n_statistics and the parameters.",
+                )
+
+    def _on_FuncCall(self, node: c_ast.FuncCall) -> None:
+        self._visit(node.args)
+        if not isinstance(node.name, c_ast.ID):
+            return self._visit(node.name)
+        name, count = node.name.name, len(arguments_of(node))
+        callee = (
+            self._for_model(node, name, count) if self._description else self._for_library(node)
+        )
+        if callee:
+            self.program.callees[node] = callee
+        if isinstance(callee, Function):
+            self._function.calls.setdefault(callee, node)
+
+    def _for_library(self, node: c_ast.FuncCall) -> Function | Primitive:
+        name, arguments, functions = node.name.name, arguments_of(node), self.program.functions
+        self._function.draws_itself |= name.startswith("clr_draw_")
+        if name == "clr_require":
+            rule = Rule(*(each.value.strip('"') for each in arguments[2:]))
+            self.program.rules[node] = len(self.program.rules), rule
+        own = functions.get(name) or functions.get(f"{name}__{len(arguments)}")
+        return own or Primitive(name.removeprefix("clr_"))
+
+    def _for_model(
+        self, node: c_ast.FuncCall, name: str, count: int
+    ) -> Function | Primitive | None:
+        ours = name.startswith(OURS) or (self._snippet and ALWAYS_OURS.get(name) == count)
+        name = name.removeprefix(OURS)
+        if name in self.program.functions and not ours:
+            return self.program.functions[name]
+        if name in _overloads() and count in _overloads()[name]:
+            return _overloads()[name][count]
+        if PRIMITIVES.get(name) == count:
+            return Primitive(name)
+        if name in _overloads() or name in PRIMITIVES:
+            usages = [each.usage for each in _overloads().get(name, {}).values()]
+            usage = " or ".join(usages) or f"{name}({', '.join('abc'[: PRIMITIVES[name]])})"
+            raise self._refuse(node, f"calls {name} with other arguments than {usage}.")
+        if not opencl.is_function(name):
+            known = [*self.program.functions, *_overloads(), *PRIMITIVES, *opencl.FLOAT_FUNCTIONS]
+            hint = advice.for_unknown_function(name, [x for x in known if not re.match("clr_", x)])
+            raise advice.refusal(self._unit.position(node), f"unknown function `{name}`", hint)
+        return None
+
+
+def subscripted(node: c_ast.Node) -> tuple[c_ast.Node, list[c_ast.Node]]:
+    """Split `a[i][j]` into `a` and its subscripts."""
+    subscripts: list[c_ast.Node] = []
+    while isinstance(node, c_ast.ArrayRef):
+        subscripts.insert(0, node.subscript)
+        node = node.name
+    return node, subscripts

@@ -1,0 +1,116 @@
+"""The C preprocessor of `pcpp`, with what an OpenCL compiler would have defined."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+import pcpp
+
+from ..faults import Position
+from . import opencl
+from .tokens import (
+    ALWAYS_OURS,
+    OURS,
+    SPACES,
+    Lexeme,
+    Lexer,
+    Token,
+    as_tokens,
+    closer,
+    lexemes,
+    positions_in,
+)
+
+_VERSIONS = {
+    **dict.fromkeys(["__OPENCL_VERSION__", "__OPENCL_C_VERSION__", "CL_VERSION_1_2"], 120),
+    **{"CL_VERSION_1_0": 100, "CL_VERSION_1_1": 110, "__ENDIAN_LITTLE__": 1},
+}
+
+
+def preprocess(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
+    """Return each snippet's tokens, and the pragmas that enable extensions.
+
+    A macro lasts from one snippet into the next.
+    """
+    preprocessor = _Preprocessor(fp64)
+    shadowed = re.findall(rf"#\s*define\s+({'|'.join(ALWAYS_OURS)})\b", "\n".join(texts.values()))
+    tokens = {
+        name: preprocessor.run(_hide_draws(name, text, set(shadowed)), positions_in(name, text))
+        for name, text in texts.items()
+    }
+    return tokens, preprocessor.extensions
+
+
+def _hide_draws(snippet: str, text: str, names: set[str]) -> str:
+    if not names or snippet == "preamble":
+        return text
+    found = lexemes(text)
+    words = [each for each in found if each.type not in SPACES]
+    values = [each.value for each in words]
+    for k, word in enumerate(words):
+        called = values[k + 1 : k + 2] == ["("] and values[k - 1] != "define"
+        if word.value in names and called and _arguments(values, k + 1) == ALWAYS_OURS[word.value]:
+            word.value = OURS + word.value
+    return "".join("\\\n" if each.type == "CPP_LINECONT" else each.value for each in found)
+
+
+def _arguments(words: list[str], opener: int) -> int:
+    end, count, k = closer(words, opener), 1, opener + 1
+    while k < end:
+        count += words[k] == ","
+        k = closer(words, k) + 1 if words[k] in "([{" else k + 1
+    return count if end > opener + 1 else 0
+
+
+class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
+    def __init__(self, fp64: bool) -> None:
+        super().__init__(Lexer())
+        self.extensions: list[str] = []
+        self._positions: list[Position] = []
+        self._line = 1  # of the latest directive in the snippet itself
+        self._predefined = {**_VERSIONS, **({"cl_khr_fp64": 1} if fp64 else {})}
+
+    def run(self, text: str, positions: list[Position]) -> list[Token]:
+        self._positions, found = positions, []
+        try:
+            for each in self.parsegen(text + "\n", "", ""):
+                each.lineno = self._line if each.source else each.lineno  # from an included file
+                found.append(each)
+        except IndexError:
+            raise self._refusal(self._line, "the directive is not complete") from None
+        except UnicodeError:
+            raise self._refusal(self._line, "the file is not text") from None
+        return as_tokens(found, positions)
+
+    def _refusal(self, line: int, complaint: str) -> ValueError:
+        position = self._positions[max(min(line, len(self._positions)), 1) - 1]
+        return ValueError(position.says(f"does not compile: {complaint}"))
+
+    def on_error(self, file: str, line: int, message: str) -> None:
+        if message.startswith("Could not evaluate"):
+            message = "its condition is not an expression of integers"
+        raise self._refusal(self._line if file or not line else line, message.strip())
+
+    def on_directive_handle(self, directive: Lexeme, *_: object) -> bool:
+        self.lastdirective = directive
+        self._line = self._line if directive.source else directive.lineno
+        return True
+
+    def on_directive_unknown(self, directive: Lexeme, words: list[Lexeme], *_: object) -> bool:
+        """Other pragmas are hints, or would make the result depend on the device."""
+        text = "".join(each.value for each in words)
+        if directive.value == "error":
+            raise self._refusal(self._line, text)
+        if directive.value not in ("pragma", "warning", "line") and not directive.value.isdigit():
+            raise self._refusal(self._line, "unknown directive. A comment begins with //, not #")
+        if directive.value == "pragma" and text.split()[:2] == ["OPENCL", "EXTENSION"]:
+            self.extensions.append(f"#pragma {text}")
+        return True
+
+    def on_unknown_macro_in_defined_expr(self, name: Lexeme) -> bool:
+        return name.value in self._predefined or name.value in opencl.CONSTANTS
+
+    def on_unknown_macro_in_expr(self, name: str) -> int:
+        type, value = opencl.CONSTANTS.get(name, ("int", 0))
+        return self._predefined.get(name, int(value) if type in ("int", "uint", "long") else 0)

@@ -1,0 +1,194 @@
+"""What C's expressions stand for while they are lowered, and C's operators on those."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from ..builder import Builder
+from ..faults import Kind, Position, Site, Sites
+from ..folding import ZERO, constant
+from ..form import BITS, COMPARISONS, FLOATS, Cell, Constant, Operand
+from .types import Type, Unsupported, common_type, promoted
+
+
+class Number(NamedTuple):
+    operand: Operand
+    truncated: Position | None = None  # of a division of integers that it comes from
+
+
+class Array(NamedTuple):
+    """Some consecutive elements of a cell."""
+
+    name: str
+    cell: Cell
+    start: int
+    length: int
+    writable: bool
+
+
+class Pointer(NamedTuple):
+    """Which array it points into is known at once, and where in it only when the snippet runs."""
+
+    array: Array
+    offset: Operand = ZERO  # an int
+    shape: tuple[int, ...] = ()  # of what it points to
+
+
+Value: TypeAlias = Number | Pointer
+
+
+class Element(NamedTuple):
+    """A number that can be assigned to."""
+
+    array: Array
+    offset: Operand = ZERO  # within the array, and in range
+    mirror: Element | None = None  # gets all that is stored here
+
+
+@dataclass
+class PointerVariable:
+    type: Type
+    offset: Cell
+    target: Pointer | None = None  # but for its offset
+
+
+@dataclass
+class Operations:
+    """The operators, for one snippet. `position` is the user's line that is being lowered."""
+
+    builder: Builder
+    sites: Sites
+    position: Position
+    warnings: dict[str, None] = field(default_factory=dict)
+
+    def warn(self, position: Position, complaint: str) -> None:
+        self.warnings[position.says(complaint)] = None
+
+    def number(self, value: Value | None) -> Number:
+        if not isinstance(value, Number):
+            raise Unsupported("uses a pointer as a number" if value else "uses a void as a number")
+        return value
+
+    def as_type(self, value: Value | None, type: str) -> Operand:
+        """Convert as C does where no cast asks for it."""
+        operand, truncated = self.number(value)
+        if truncated and type in FLOATS:
+            self.warn(
+                truncated,
+                "divides integers, which drops the fraction, and uses the result as a real. Write "
+                "1.0/2 for 1/2, or t / 52.0 for t / 52. To keep the whole part, write "
+                "floor(t / 52.0).",
+            )
+        return self.builder.convert(operand, type)
+
+    def _index(self, element: Element) -> Operand:
+        return self.builder.against("+", element.offset, element.array.start)
+
+    def read(self, element: Element) -> Number:
+        return Number(self.builder.load(element.array.cell, self._index(element)))
+
+    def write(self, element: Element, value: Value | None) -> Number:
+        if not element.array.writable:
+            raise Unsupported(f"changes {element.array.name}, which is constant here")
+        stored = self.as_type(value, element.array.cell.type)
+        self.builder.store(element.array.cell, stored, self._index(element), self.position)
+        return self.write(element.mirror, Number(stored)) if element.mirror else Number(stored)
+
+    def checked(self, index: Value | None, site: Site, spare: int = 0) -> Operand:
+        assert site.length is not None
+        if not site.length + spare:
+            raise Unsupported(f"takes an element of {site.name}, which is empty")
+        code = self.sites.code(Kind.SUBSCRIPT, site)
+        return self.builder.checked_index(self.number(index).operand, site.length + spare, code)
+
+    def follow(self, pointer: Value | None) -> Element | Pointer:
+        """Return `*pointer`, which is a pointer again if it is a row of an array."""
+        if not isinstance(pointer, Pointer):
+            raise Unsupported("follows something that is no pointer")
+        array, offset, shape = pointer
+        if shape:
+            return Pointer(array, offset, shape[1:])
+        site = Site(self.position, array.name, array.length)
+        return Element(array, self.checked(Number(offset), site))
+
+    def moved(self, pointer: Pointer, steps: Operand) -> Pointer:
+        if steps.type in FLOATS:
+            raise Unsupported("moves a pointer by a real")
+        builder = self.builder
+        distance = builder.against("*", builder.convert(steps, "int"), math.prod(pointer.shape))
+        return pointer._replace(offset=builder.apply("+", pointer.offset, distance))
+
+    def binary(self, op: str, left: Value | None, right: Value | None) -> Value:
+        if isinstance(left, Pointer) or isinstance(right, Pointer):
+            return self._with_pointer(op, left, right)
+        a, b, builder = self.number(left), self.number(right), self.builder
+        if op in "&|^" and a.operand.type == b.operand.type == "bool":
+            return Number(builder.apply(op, a.operand, b.operand))
+        type = common_type(a.operand.type, b.operand.type)
+        if type in FLOATS and op not in ("+", "-", "*", "/", *COMPARISONS):
+            raise Unsupported(f"applies {op} to a real")
+        if op in ("<<", ">>"):
+            type = promoted(a.operand.type)
+            count = builder.against("&", self.as_type(b, type), BITS[type] - 1)
+            return Number(builder.apply(op, self.as_type(a, type), count))
+        first, second = self.as_type(a, type), self.as_type(b, type)
+        if type in FLOATS or op not in ("/", "%"):
+            lasts = op in ("+", "-", "*") and type not in FLOATS
+            return Number(builder.apply(op, first, second), (a[1] or b[1]) if lasts else None)
+        code = self.sites.code(Kind.DIVISION, Site(self.position, op))
+        exact = op == "%" or (
+            isinstance(first, Constant)
+            and isinstance(second, Constant)
+            and (not second.value or first.value % second.value == 0)
+        )
+        return Number(builder.divide(op, first, second, code), None if exact else self.position)
+
+    def _with_pointer(self, op: str, left: Value | None, right: Value | None) -> Value:
+        if op == "+" and isinstance(right, Pointer):
+            left, right = right, left
+        if isinstance(left, Pointer) and isinstance(right, Number) and op in "+-":
+            steps = right.operand if op == "+" else self.negated(right).operand
+            return self.moved(left, steps)
+        if isinstance(left, Pointer) and isinstance(right, Pointer) and same_target(left, right):
+            if op in COMPARISONS:
+                return Number(self.builder.apply(op, left.offset, right.offset))
+            if op == "-" and not left.shape:
+                gap = self.builder.apply("-", left.offset, right.offset)
+                return Number(self.builder.convert(gap, "long"))
+        raise Unsupported(f"applies {op} to a pointer")
+
+    def negated(self, number: Number) -> Number:
+        operand = self.builder.convert(number.operand, promoted(number.operand.type))
+        return number._replace(operand=self.builder.apply("negate", operand))
+
+    def generic(self, name: str, arguments: list[Value | None]) -> Number | None:
+        """Return the result of one of OpenCL's exact functions that take any type, if it is one."""
+        counts = {"min": 2, "max": 2, "clamp": 3, "abs": 1, "isnan": 1, "isinf": 1, "isfinite": 1}
+        if counts.get(name) != len(arguments):
+            return None
+        builder = self.builder
+        type = common_type(*(self.number(each).operand.type for each in arguments))
+        a, *others = (self.as_type(each, type) for each in arguments)
+        if others:
+            for op, other in zip({"min": ">", "max": "<"}.get(name, "<>"), others, strict=True):
+                beyond = builder.apply(op, a, other)
+                if name == "clamp":  # it takes NaN to the lower end
+                    beyond = builder.apply("|", beyond, builder.apply("!=", a, a))
+                a = builder.select(beyond, other, a)
+            return Number(a)
+        size = builder.select(
+            builder.against("<=", a, 0), builder.apply("-", constant(type, 0), a), a
+        )
+        if name == "abs":
+            return Number(size if type in FLOATS else builder.convert(size, "u" + type.lstrip("u")))
+        if type not in FLOATS:
+            raise Unsupported(f"gives {name} an integer")
+        if name == "isnan":
+            return Number(builder.apply("!=", a, a))
+        return Number(builder.against("==" if name == "isinf" else "<", size, math.inf))
+
+
+def same_target(first: Pointer, second: Pointer) -> bool:
+    return first.array[1:4] == second.array[1:4] and first.shape == second.shape

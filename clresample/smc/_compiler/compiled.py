@@ -1,0 +1,253 @@
+"""Runs the stages of the compiler, and holds what templates and the host need of a model."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .c import verbatim
+from .c.lowering import Lowered, lower
+from .c.names import library, resolve
+from .c.syntax import SNIPPET, Unit
+from .c.tokens import Token, tokens_of
+from .description import MOVING, STARTING, Description
+from .divergence import with_masks
+from .faults import Rule, Site, Sites
+from .form import Assign, Body, Cell, Draw, Load, Loop, bodies_of, is_heavy, walk
+from .hoisting import hoist
+from .precision import check_precision
+from .scalar import ScalarWriter, Tables, members
+from .simplify import simplify
+from .vector import write_vectors
+
+# A block is a power of two within these limits. It lies on a thread's stack, which may be 2 MiB.
+_BLOCK_BYTES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 1_600_000, 32, 256
+_CACHED_BYTES = 2**15  # a longer block has to fit in the first-level cache
+_GUESSED_TURNS = 16  # of a loop that data end
+_DEEPEST = 12_000  # calls in Python. A sum of n terms is a tree n deep
+_lock = threading.RLock()
+
+
+class Snippet(NamedTuple):
+    """Its C. Without `scalar`, it is a function in the model's `verbatim` text."""
+
+    once: str = ""  # what is the same for all particles
+    scalar: str | None = None
+    vector: str | None = None  # None if it goes one particle at a time
+    reads_previous: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The option `model` of the templates that run one."""
+
+    description: Description
+    snippets: Mapping[str, Snippet]
+    declarations: str  # of its constant tables
+    shared: str  # the members of the struct that the `once` parts fill
+    extensions: str  # pragmas
+    verbatim: str
+    draw_sites: int
+    block: int  # how many particles a CPU takes at a time, or 0 for one
+    functions: frozenset[str]  # the heavy ones that the vectors call
+    prints: bool
+    moves_read_y: bool
+    sites: tuple[Site, ...]
+    cost: int  # a rough time for one particle's step on a core, in nanoseconds
+    cost_is_known: bool  # whether that is so for any data
+    obstacles: tuple[str, ...]  # to vectors
+    notes: tuple[str, ...]  # on other causes of slowness
+    warnings: tuple[str, ...]
+
+    @property
+    def n_states(self) -> int:
+        return self.description.n_states
+
+    @property
+    def columns(self) -> int:
+        return self.description.n_states + self.description.n_statistics
+
+    @functools.cached_property
+    def input_size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.description.inputs)
+
+
+def rule(number: int) -> Rule:
+    return list(library().rules.values())[number][1]
+
+
+@contextlib.contextmanager
+def _deep_recursion() -> Iterator[None]:
+    with _lock:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(limit, _DEEPEST))
+        try:
+            yield
+        except RecursionError:
+            raise ValueError(
+                "A snippet nests too deeply. Split its longest expression, or use a loop."
+            ) from None
+        finally:
+            sys.setrecursionlimit(limit)
+
+
+@functools.lru_cache(maxsize=64)
+def compile_model(description: Description, real: str, fp64: bool = True) -> Compiled:
+    """Compile for "float" or "double". Raises a ValueError for a fault that shows in the text."""
+    with _deep_recursion():
+        return _compile(description, real, fp64)
+
+
+def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
+    if not any("#" in text or "__" in text for text in texts.values()):
+        return {name: tokens_of(name, text) for name, text in texts.items()}, []
+    from .c.preprocess import preprocess  # its import takes longer than most models do
+
+    return preprocess(texts, fp64)
+
+
+def _compile(description: Description, real: str, fp64: bool) -> Compiled:
+    texts = dict(description.snippets)
+    tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
+    sites, tables = Sites(), Tables()
+    program = resolve(Unit(tokens), description, sites)
+    lowered = {name: lower(program, name, description, real, sites) for name in texts}
+    built = {
+        name: _build(name, each, description, real, sites, tables) for name, each in lowered.items()
+    }
+    block, too_wide = _plan_block(description, real, built)
+    unknown = [name for name, each in lowered.items() if each.obstacle]
+    costs = {name: each.cost for name, each in built.items()}
+    moving = max(costs.get(name, 0) for name in MOVING) * description.substeps
+    weighing = costs["log_likelihood"] + costs.get("statistics", 0)
+    moves = [program.functions[SNIPPET + name] for name in ("initial", "transition")]
+    return Compiled(
+        description=description,
+        snippets={
+            name: each.snippet._replace(vector=None) if name in too_wide else each.snippet
+            for name, each in built.items()
+        },
+        declarations=str(tables),
+        shared=members([cell for each in built.values() for cell in each.shared]),
+        extensions="\n".join(extensions),
+        verbatim=verbatim.write(program, unknown, real, sites) if unknown else "",
+        draw_sites=program.draw_sites,
+        block=block,
+        functions=frozenset(x for each in built.values() for x in each.functions),
+        prints=bool(unknown) and "printf" in program.unit.words,
+        moves_read_y=any(x.name == "y" for move in moves for f in move.reach() for x in f.sees),
+        sites=tuple(sites.listed),
+        cost=round(
+            2
+            + len(description.states) / 2
+            + max(moving, *(costs.get(x, 0) for x in STARTING))
+            + weighing
+        ),
+        cost_is_known=all(each.cost_is_known for each in built.values()),
+        obstacles=(
+            *(each.obstacle for each in lowered.values() if each.obstacle),
+            *(
+                f"The {name} snippet has more in its arrays than a block can hold."
+                for name in too_wide
+            ),
+        ),
+        notes=tuple(dict.fromkeys(x for each in lowered.values() for x in each.lane_by_lane)),
+        warnings=tuple(
+            dict.fromkeys(
+                [*program.warnings, *(x for each in lowered.values() for x in each.warnings)]
+            )
+        ),
+    )
+
+
+class _Built(NamedTuple):
+    snippet: Snippet = Snippet()
+    shared: tuple[Cell, ...] = ()
+    functions: frozenset[str] = frozenset()
+    bytes_each: int = 0
+    cost: float = 100.0
+    cost_is_known: bool = False
+
+
+def _build(
+    name: str, lowered: Lowered, description: Description, real: str, sites: Sites, tables: Tables
+) -> _Built:
+    if lowered.obstacle:
+        return _Built()
+    # The first round brings short branches out of the blocks of inlined functions.
+    body = simplify(simplify(lowered.body, real, selecting=False), real)
+    if real == "float":
+        names = description.states or [f"x[{k}]" for k in range(description.n_states)]
+        check_precision(body, names, sites)
+        body = simplify(body, real)
+    once, shared, body = hoist(body, real, name)
+    statements = list(walk(body))
+    scalar, cost = ScalarWriter(tables).text(body), _cost(body)
+    vector = write_vectors(simplify(with_masks(body, real), real, selecting=False), real, tables)
+    previous = any(isinstance(x, Load) and x.cell.given == "previous" for x in statements)
+    return _Built(
+        snippet=Snippet(ScalarWriter(tables).text(once), scalar, vector.text, previous),
+        shared=shared,
+        functions=frozenset(x.op for x in statements if isinstance(x, Assign) and is_heavy(x)),
+        bytes_each=vector.bytes_each,
+        cost=cost,
+        cost_is_known=all(x.turns for x in [*statements, *walk(once)] if isinstance(x, Loop)),
+    )
+
+
+def _cost(body: Body) -> float:
+    total = 0.0
+    for each in body:
+        turns = (each.turns or _GUESSED_TURNS) if isinstance(each, Loop) else 1
+        slow = isinstance(each, Assign) and each.op.startswith("opencl:")
+        counts = isinstance(each, Assign) and each.op.endswith("_quantile")
+        own = (
+            20
+            if slow
+            else 3
+            if counts
+            else 1
+            if isinstance(each, Draw)
+            else 0.5
+            if is_heavy(each)
+            else 0.03
+        )
+        total += own + turns * sum(map(_cost, bodies_of(each)))
+    return total
+
+
+def _plan_block(
+    description: Description, real: str, built: Mapping[str, _Built]
+) -> tuple[int, list[str]]:
+    """Return the length of a block, and the snippets whose arrays are too large for any."""
+    copies = 1 + sum(
+        any(
+            each.snippet.reads_previous
+            for name, each in built.items()
+            if (name in MOVING) == moves and name not in STARTING
+        )
+        for moves in (True, False)
+    )
+    size = 4 if real == "float" else 8
+    own = size * (copies * description.n_states + description.n_statistics + 4)
+    needs = {
+        name: own + each.bytes_each
+        for name, each in built.items()
+        if each.snippet.vector is not None
+    }
+    if "observe" in needs:
+        needs["observe"] += size * description.n_observed
+    too_wide = [name for name, each in needs.items() if each * _SHORTEST_BLOCK > _BLOCK_BYTES]
+    widest = max((each for name, each in needs.items() if name not in too_wide), default=0)
+    if not widest:
+        return 0, too_wide
+    block = _LONGEST_BLOCK if widest * _LONGEST_BLOCK <= _CACHED_BYTES else _LONGEST_BLOCK // 2
+    while widest * block > _BLOCK_BYTES:
+        block //= 2
+    return block, too_wide

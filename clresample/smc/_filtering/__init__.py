@@ -1,0 +1,1 @@
+"""Particle filters, alone and in batches."""

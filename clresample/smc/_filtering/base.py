@@ -1,0 +1,178 @@
+"""What all filters share: the passing of time, the likelihood and the results."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime import strided
+from ..._runtime.arguments import ArrayInput
+from ..._runtime.arrays import DeviceArray, View
+from ..._runtime.call import Call
+from ...random._engine import Engine
+from .._models.data import Inputs, on_host, read_inputs, read_observations
+from .._models.model import Model
+from .collect import result_fields, summaries
+from .progress import ProgressOption, reporter
+from .results import FilterResult, FilterStep
+from .stepper import Generation, Segment, Stepper
+from .time_loop import State, Taken, extended, take_steps
+
+_START = State.at_the_start()
+
+
+class FilterBase:
+    def __init__(self, stepper: Stepper, engine: Engine) -> None:
+        self._stepper, self._engine = stepper, engine
+        self._state = _START
+        self._lock = threading.RLock()
+
+    @property
+    def model(self) -> Model:
+        """The model that was given."""
+        return self._stepper.settings.model
+
+    @property
+    def t(self) -> int:
+        """The time of the next observation."""
+        return self._state.t
+
+    @property
+    def particles(self) -> DeviceArray:
+        """A copy on the device of the latest states, ``(N, n_states)``, before resampling."""
+        with self._lock:
+            view, pitch, _ = self._latest().particles
+            n, size = len(self._stepper.own), view.dtype.itemsize
+            return self._copy(view, [(n, size), (self.model._description.n_states, pitch * size)])
+
+    @property
+    def log_weights(self) -> DeviceArray:
+        """A copy on the device of their log-weights. Unlike a result's, they are not normalised."""
+        with self._lock:
+            view = self._latest().log_weights
+            return self._copy(view, [(len(self._stepper.own), view.dtype.itemsize)])
+
+    def reset(self) -> None:
+        """Go back to time 0. The generator does not go back, so the next run is independent."""
+        with self._lock:
+            self._state = _START
+            self._stepper.propagator.reporter.warned.clear()
+
+    def step(self, observation: ArrayInput | None, *, inputs: Inputs | None = None) -> FilterStep:
+        """Take in the next observation. If that fails, the filter stays as it was.
+
+        Args:
+            observation: A number, or `n_observed` of them. None or NaN is a missing one.
+            inputs: The value of each of the model's inputs, for this step.
+
+        Returns:
+            The filtering distribution at this time.
+
+        Raises:
+            WeightsVanished: No particle can explain the observation.
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
+        """
+        description, dtype = self.model._description, self._stepper.settings.dtype
+        with self._lock, self._stepper.guard():
+            t, y = self.t, np.atleast_1d(on_host(observation, "observation", gaps=True))
+            if y.size == 1 and y.item() != y.item():
+                y = np.full(description.n_observed, np.nan)
+            series = read_observations(description, y[None], dtype, t)
+            (taken,) = self._take(series, read_inputs(description, inputs, None, dtype, t))
+            found = summaries(self._stepper, taken.records[0])
+            return FilterStep(
+                t=t,
+                log_likelihood=taken.log_likelihoods.item(),
+                mean=found.mean[0],
+                var=found.var[0],
+                ess=float(found.ess[0]),
+                stages=int(found.stages[0]),
+                statistics=found.statistics[0],
+                quantiles=None if found.quantiles is None else found.quantiles[0],
+            )
+
+    def run(
+        self,
+        observations: ArrayInput,
+        *,
+        inputs: Inputs | None = None,
+        progress: ProgressOption = False,
+    ) -> FilterResult:
+        """Filter a series from time 0. `step` can then go on from its end.
+
+        After Ctrl-C the filter stays at a finished step. After an error it is back at time 0.
+
+        Args:
+            observations: ``(T,)`` or ``(T, n_observed)``. NaN, null and masked entries are missing.
+            inputs: A mapping of arrays with T rows, or a DataFrame.
+            progress: True for a count on standard error, or a function of the steps done and T.
+
+        Returns:
+            What the filter found at each time.
+
+        Raises:
+            WeightsVanished: No particle can explain an observation.
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
+        """
+        stepper, description = self._stepper, self.model._description
+        with self._lock, stepper.guard():
+            series = read_observations(description, observations, stepper.settings.dtype, 0)
+            rows = read_inputs(description, inputs, len(series), stepper.settings.dtype, 0)
+            stepper.expect(len(series))
+            self.reset()
+            stepper.pace.begin()
+            try:
+                taken = self._take(series, rows, reporter(progress, "step"))
+            except Exception:
+                self.reset()
+                raise
+            fields: dict[str, Any] = result_fields(stepper, taken)
+        fields = {name: None if each is None else each[0] for name, each in fields.items()}
+        fields["log_likelihood"] = float(fields["log_likelihood"])
+        return FilterResult(**fields)
+
+    def _take(
+        self,
+        series: NDArray[Any],
+        inputs: NDArray[Any],
+        report: Callable[[int, int], object] | None = None,
+    ) -> list[Taken]:
+        """Take some steps. The filter moves on after each wait for the device."""
+        stepper, engine, state = self._stepper, self._engine, self._state
+        taken: list[Taken] = []
+        with engine.lock:
+            finished = state, engine.state
+            try:
+                key = state.key if state.t else engine.new_key()
+                data = Segment(state.t, series[None], inputs[None], self.model._values, key, engine)
+                if stepper.overwrites:
+                    self._state = _START  # until a step is done, there is none to go back to
+                for each in take_steps(stepper, state, data):
+                    finished = each.state, engine.state
+                    self._state = each.state
+                    taken = extended(taken, each)
+                    if report:
+                        report(self.t, len(series))
+            except KeyboardInterrupt:
+                self._state = _START if stepper.overwrites else finished[0]
+                engine.restore(finished[1])  # so the steps come out the same when taken again
+                raise
+        return taken
+
+    def _copy(self, view: View, axes: strided.Axes) -> DeviceArray:
+        with Call(queue=self._stepper.queue) as call:
+            result, packed = call.device_result(tuple(length for length, _ in axes), view.dtype)
+            strided.move(call, "pack", view, axes, packed)
+            call.wait()  # a later step may overwrite the original
+        return result
+
+    def _latest(self) -> Generation:
+        if self._state.generation is None:
+            raise ValueError("The filter has no particles yet. Call step or run first.")
+        return self._state.generation

@@ -1,0 +1,163 @@
+"""Many independent filters over a whole series, in groups whose memory is bounded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arguments import as_count
+from ...random._engine import Engine
+from ...random._philox import PhiloxEngine
+from .._compiler.description import places
+from .._models.data import Inputs, Values, read_inputs, read_observations
+from .._models.model import require_one_length
+from .collect import result_fields
+from .results import FilterResult
+from .series import SeriesStepper
+from .stepper import Segment, Settings, Stepper
+from .time_loop import State, Taken, extended, take_steps
+
+_GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
+_LEAST_STEPS = 4  # that a group should take in one launch
+
+
+class Batch(NamedTuple):
+    size: int | None  # None for one filter that is no batch
+    y: NDArray[Any]  # (size or 1, T, n_observed)
+    inputs: NDArray[Any]  # (size or 1, T, their size)
+    values: Values  # with a leading axis for those that differ
+
+    @classmethod
+    def read(
+        cls,
+        settings: Settings,
+        observations: object,
+        parameters: Mapping[str, object] | None,
+        size: int | None,
+        inputs: Inputs | None,
+    ) -> Batch:
+        model, dtype = settings.model, settings.dtype
+        y = read_observations(model._description, observations, dtype, 0, batch=True)
+        values, lengths = model._with(dict(parameters or {}), batch=True)
+        lengths.update({"the observations": len(y)} if y.ndim == 3 else {})
+        lengths.update({} if size is None else {"size": as_count(size, "size")})
+        require_one_length(lengths)
+        rows = read_inputs(model._description, inputs, y.shape[-2], dtype, 0)
+        return cls(
+            next(iter(lengths.values()), None), y if y.ndim == 3 else y[None], rows[None], values
+        )
+
+
+def log_likelihoods(stepper: Stepper, engine: Engine, batch: Batch) -> NDArray[np.float64]:
+    groups = _run_groups(stepper, engine, batch, summaries=False)
+    return np.concatenate([np.empty(0), *(each[-1].log_likelihoods[:, -1] for each in groups)])
+
+
+def results(stepper: Stepper, engine: Engine, batch: Batch) -> FilterResult[NDArray[np.float64]]:
+    """Run the batch. From the time when a filter's weights vanish, what it has found is NaN."""
+    result, first = (
+        _empty_result(stepper, 1 if batch.size is None else batch.size, batch.y.shape[1]),
+        0,
+    )
+    for taken in _run_groups(stepper, engine, batch, summaries=True):
+        with np.errstate(all="ignore"):  # records after the weights have vanished hold anything
+            fields = result_fields(stepper, taken)
+        vanished = np.isneginf(np.asarray(fields["log_likelihoods"]))
+        for name, array in fields.items():
+            if array is not None and not name.startswith("log_likelihood"):
+                lost = vanished[:, -1] if name in ("particles", "log_weights") else vanished
+                array[lost] = np.nan if array.dtype.kind == "f" else 0
+            if array is not None:
+                getattr(result, name)[first : first + len(array)] = array
+        first += len(vanished)
+    return result
+
+
+def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArray[np.float64]]:
+    settings, model = stepper.settings, stepper.propagator.model
+    n, states, kept, levels = settings.n, model.n_states, settings.genealogy, settings.quantiles
+    stepper.expect(steps)
+
+    def unknown(*shape: int, dtype: np.dtype[Any] | type = np.float64) -> NDArray[Any]:
+        return np.empty((size, *shape), dtype)
+
+    return FilterResult(
+        log_likelihood=unknown(),
+        log_likelihoods=unknown(steps),
+        mean=unknown(steps, states),
+        var=unknown(steps, states),
+        ess=unknown(steps),
+        stages=unknown(steps, dtype=np.int64),
+        statistics=unknown(steps, model.columns - states),
+        particles=unknown(n, states, dtype=settings.dtype),
+        log_weights=unknown(n),
+        genealogy=unknown(steps, n, dtype=np.int32) if kept else None,
+        history=unknown(steps, n, states, dtype=settings.dtype) if kept else None,
+        history_log_weights=unknown(steps, n) if kept else None,
+        quantiles=None if levels is None else unknown(steps, len(levels), states),
+    )
+
+
+def _run_groups(
+    stepper: Stepper, engine: Engine, batch: Batch, summaries: bool
+) -> Iterator[list[Taken]]:
+    key = engine.new_key()
+    whole = Segment(0, batch.y, batch.inputs, batch.values, key, engine, None, summaries)
+    stepper.pace.begin()
+    if batch.size is None:  # it draws as `run` does
+        yield _run(stepper, whole, None)
+        return
+    layout = places(stepper.propagator.description)
+    differing = {name for name, x in batch.values.items() if x.ndim > len(layout[name].shape)}
+    first, together = 0, isinstance(stepper, SeriesStepper)
+    while first < batch.size:
+        size = _group_size(stepper, batch, differing) if together else 1
+        members = slice(first, min(first + size, batch.size))
+        keys = _keys(key, members)
+        segment = whole._replace(
+            y=batch.y[members] if len(batch.y) > 1 else batch.y,
+            inputs=batch.inputs[members] if len(batch.inputs) > 1 else batch.inputs,
+            values={
+                name: x[members] if name in differing else x for name, x in batch.values.items()
+            },
+        )
+        if together:
+            segment = segment._replace(keys=keys)
+        else:
+            segment = segment._replace(key=int(keys[0, 0]), engine=PhiloxEngine(int(keys[0, 1])))
+        yield _run(stepper, segment, first)
+        first = members.stop
+
+
+def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
+    settings, model, steps = stepper.settings, stepper.propagator.model, batch.y.shape[1]
+    layout = places(model.description)
+    buffers = {layout[name].buffer for name in differing}
+    numbers = sum(math.prod(place.shape) for place in layout.values() if place.buffer in buffers)
+    numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
+    numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
+    units = stepper.queue.device.max_compute_units
+    by_time = units * max(stepper.pace.budget // min(steps, _LEAST_STEPS), 1)
+    by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
+    return max(min(by_time, by_memory), 1)
+
+
+def _keys(key: int, members: slice) -> NDArray[np.uint64]:
+    """Derive two keys from each member's number, by SplitMix64 (Steele, Lea and Flood 2014)."""
+    u = np.uint64
+    numbers = np.arange(2 * members.start + 1, 2 * members.stop + 1, dtype=u)
+    x = u(key) + numbers * u(0x9E3779B97F4A7C15)
+    x = (x ^ x >> u(30)) * u(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> u(27)) * u(0x94D049BB133111EB)
+    return np.reshape(x ^ x >> u(31), (-1, 2))
+
+
+def _run(stepper: Stepper, whole: Segment, member: int | None) -> list[Taken]:
+    taken: list[Taken] = []
+    for each in take_steps(stepper, State.at_the_start(whole.filters), whole, True, member):
+        taken = extended(taken if whole.summaries else [], each)
+    return taken

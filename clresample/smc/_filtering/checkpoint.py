@@ -1,0 +1,91 @@
+"""A filter's state as plain numbers and NumPy arrays. docs/filters.md gives the format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._primitives.ordinals import to_log_weights, to_ordinal
+from ..._primitives.sums import SUMS
+from ..._runtime.arrays import NULL
+from ..._runtime.call import Call
+from .._models.propagator import Parents, Particles, pitch_for
+from .collect import chronological
+from .records import RunningLikelihood
+from .stepper import Generation, Stepper
+from .time_loop import History, State
+
+VERSION = 1
+
+
+def save(stepper: Stepper, state: State) -> dict[str, Any]:
+    """`generations` has the latest one, and before it all the others if the genealogy is kept."""
+    log_likelihood, log_start, log_total = (each.item() for each in state.likelihood)
+    kept = [
+        (generation, part.resampled[0, k], part.log_totals[0, k])
+        for part in chronological(state.history)
+        for k, generation in enumerate(part.generations)
+    ]
+    if state.generation and not kept:
+        kept = [(state.generation, state.resampled, log_total)]
+    return {
+        "t": state.t,
+        "key": state.key,
+        "log_likelihood": log_likelihood,
+        "inherited": log_start,
+        "generations": [_save_generation(stepper, *each) for each in kept],
+    }
+
+
+def _save_generation(
+    stepper: Stepper, generation: Generation, resampled: bool, log_total: float
+) -> dict[str, Any]:
+    (values, pitch, columns), parents, n = (
+        generation.particles,
+        generation.parents,
+        stepper.settings.n,
+    )
+    with Call(queue=stepper.queue) as call:
+        record = call.fetch(parents.record._replace(dtype=SUMS), 1)
+        return {
+            "columns": call.fetch(values, columns * pitch).reshape(columns, pitch)[:, :n].copy(),
+            "log_weights": call.fetch(generation.log_weights, n),
+            "largest_log_weight": to_log_weights(record["maximum"], values.dtype).item(),
+            "log_total": float(log_total),
+            "ancestors": call.fetch(parents.ancestors, n) if resampled else None,
+            "carried": None if stepper.complete else call.fetch(parents.log_weights, n),
+        }
+
+
+def load(stepper: Stepper, saved: dict[str, Any]) -> State:
+    kept = saved["generations"]
+    generations = [_load_generation(stepper, each) for each in kept]
+    resampled = np.array([[each["ancestors"] is not None for each in kept]], bool)
+    log_totals = np.array([[each["log_total"] for each in kept] or [0.0]])
+    likelihood = RunningLikelihood(
+        np.array([[saved["log_likelihood"]]]), np.array([[saved["inherited"]]]), log_totals[:, -1:]
+    )
+    if not kept:
+        return State(saved["t"], saved["key"], likelihood)
+    history = (
+        History(None, generations, resampled, log_totals) if stepper.settings.genealogy else None
+    )
+    return State(
+        saved["t"], saved["key"], likelihood, generations[-1], bool(resampled[0, -1]), history
+    )
+
+
+def _load_generation(stepper: Stepper, saved: dict[str, Any]) -> Generation:
+    (columns, n), dtype = saved["columns"].shape, stepper.settings.dtype
+    padded, record = np.zeros((columns, pitch_for(n)), dtype), np.zeros(1, SUMS)
+    padded[:, :n] = saved["columns"]
+    record["maximum"] = to_ordinal(saved["largest_log_weight"], dtype, log=True)
+    record["stages"] = saved["ancestors"] is not None
+    with Call(queue=stepper.queue) as call:
+        particles = Particles(call.upload(padded), pitch_for(n), columns)
+        log_weights = call.upload(saved["log_weights"])
+        ancestors = NULL if saved["ancestors"] is None else call.upload(saved["ancestors"])
+        carried = log_weights if saved["carried"] is None else call.upload(saved["carried"])
+        parents = Parents(particles, ancestors, call.upload(record), carried, stepper.complete)
+    return Generation(particles, log_weights, parents)

@@ -1,0 +1,117 @@
+"""Turns what a filter has left on the device into results on the host.
+
+Arrays have a leading axis for the filters of a batch, even if there is only one.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arrays import View
+from ..._runtime.call import Call
+from .records import effective_sizes
+from .stepper import Generation, Stepper
+from .time_loop import History, Taken
+
+
+class Summaries(NamedTuple):
+    mean: NDArray[np.float64]
+    var: NDArray[np.float64]
+    ess: NDArray[np.float64]
+    stages: NDArray[np.int64]
+    statistics: NDArray[np.float64]
+    quantiles: NDArray[np.float64] | None
+
+
+def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
+    moments, states = records["moments"].astype(np.float64), stepper.propagator.model.n_states
+    return Summaries(
+        moments[..., :states, 0].copy(),
+        moments[..., :states, 1].copy(),
+        effective_sizes(records, stepper.settings.n),
+        records["stages"].astype(np.int64) * stepper.stages,
+        moments[..., states:, 0].copy(),
+        None if stepper.settings.quantiles is None else records["quantiles"].astype(np.float64),
+    )
+
+
+def result_fields(stepper: Stepper, taken: list[Taken]) -> dict[str, NDArray[Any] | None]:
+    """Return the fields of a `FilterResult` for the steps of a whole series."""
+    state = taken[-1].state
+    assert state.generation
+    totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
+    records = taken[0].records if len(taken) == 1 else np.concatenate([x.records for x in taken], 1)
+    particles, log_weights = download_generation(
+        stepper, state.generation, state.likelihood.log_total
+    )
+    genealogy, history, history_log_weights = download_history(stepper, state.history) or [None] * 3
+    return {
+        **summaries(stepper, records)._asdict(),
+        "log_likelihood": totals[:, -1],
+        "log_likelihoods": totals,
+        "particles": particles,
+        "log_weights": log_weights,
+        "genealogy": genealogy,
+        "history": history,
+        "history_log_weights": history_log_weights,
+    }
+
+
+def _rows(call: Call, view: View, filters: int, length: int, stride: int) -> NDArray[Any]:
+    """Download a row for each filter. They start `stride` times their length from each other."""
+    if stride == 1 or filters == 1:
+        return call.fetch_later(view, filters * length).reshape(filters, length)
+    rows = np.empty((filters, length), view.dtype)
+    for k, row in enumerate(rows):
+        call.download(row, view.skip(k * stride * length))
+    call.wait()
+    return rows
+
+
+def download_generation(
+    stepper: Stepper, generation: Generation, log_total: NDArray[np.float64]
+) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """Return the states, and their log-weights less the log of their total."""
+    (values, pitch, columns), n = generation.particles, len(stepper.own)
+    filters, stride = len(log_total), generation.strides.generations
+    with Call(queue=stepper.queue) as call:
+        particles = _rows(call, values, filters, columns * pitch, stride)
+        log_weights = _rows(call, generation.log_weights, filters, n, stride)
+    states = particles.reshape(filters, columns, pitch)[:, : stepper.propagator.model.n_states, :n]
+    with np.errstate(invalid="ignore"):  # for a filter whose weights have vanished
+        return np.ascontiguousarray(states.swapaxes(1, 2)), log_weights - log_total
+
+
+def chronological(kept: History | None) -> list[History]:
+    found = []
+    while kept:
+        found.append(kept)
+        kept = kept.before
+    return found[::-1]
+
+
+def download_history(
+    stepper: Stepper, kept: History | None
+) -> tuple[NDArray[np.int32], NDArray[Any], NDArray[np.float64]] | None:
+    """Return the genealogy, the history and its normalised log-weights, if they are kept."""
+    if not stepper.settings.genealogy:
+        return None
+    parts, n = chronological(kept), stepper.settings.n
+    shape = len(kept.resampled) if kept else 1, sum(len(part.generations) for part in parts), n
+    genealogy, log_weights = np.empty(shape, np.int32), np.empty(shape)
+    history = np.empty((*shape, stepper.propagator.model.n_states), stepper.settings.dtype)
+    genealogy[:] = np.arange(n)
+    steps = ((part, k, each) for part in parts for k, each in enumerate(part.generations))
+    for t, (part, k, generation) in enumerate(steps):
+        totals = part.log_totals[:, k, None]
+        history[:, t], log_weights[:, t] = download_generation(stepper, generation, totals)
+        if t + 1 < shape[1] and part.resampled[:, k].any():
+            with Call(queue=stepper.queue) as call:
+                ancestors = _rows(
+                    call, generation.parents.ancestors, shape[0], n, generation.strides.generations
+                )
+            genealogy[part.resampled[:, k], t + 1] = ancestors[part.resampled[:, k]]
+    return genealogy, history, log_weights

@@ -1,0 +1,267 @@
+"""The particle filter on one device."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import DTypeLike, NDArray
+
+from ..._primitives.quantiles import read_levels
+from ..._primitives.rows import Rows
+from ..._primitives.weights import Weights
+from ..._resampling.classical import Multinomial
+from ..._resampling.scheme import Job, Scheme, draw
+from ..._runtime.arguments import ArrayInput, Floats, as_count, as_flag, require_version
+from ..._runtime.arrays import INT32
+from ..._runtime.call import Call
+from ...random._engine import Engine
+from ...random._generator import Seed, engine_for, saved_engine
+from .._models.data import Inputs, read_inputs
+from .._models.model import Model
+from .._models.propagator import NO_PARENTS, Parents
+from .._models.simulate import draw_paths, require_numbers
+from . import checkpoint, series
+from .base import FilterBase
+from .batch import Batch, log_likelihoods, results
+from .collect import download_history
+from .local import LocalStepper
+from .results import FilterResult
+from .series import SeriesStepper
+from .stepper import Settings, Stepper
+
+_OWN = ("_stepper", "_engine", "_state", "_lock", "_batch_steppers")  # a subclass may have more
+
+
+class ParticleFilter(FilterBase):
+    """Sequential importance sampling, with resampling when the weights are uneven.
+
+    A filter can be pickled or copied at any time, and then goes on bit for bit.
+
+    Args:
+        model: A `Model`. Changes to its parameters apply from the next step.
+        n_particles: How many particles there are.
+        scheme: Any scheme of `resample_adaptive`.
+        threshold: Resample when the effective sample size is below this share of the particles.
+            With 0 that is never, and with 1 at each step.
+        rng: As in `resample`.
+        dtype: float32, the default, or float64.
+        quantiles: The levels of weighted quantiles to find at each time, from 0 to 1.
+        one_stage: With `Butterfly`, run at most one stage a step, the stages taking turns.
+        in_place: Keep one buffer of particles, not two. A failed `step` then resets the filter.
+        genealogy: Keep every generation and its parents.
+        queue: The queue to use if the generator has none.
+
+    Raises:
+        ValueError: A snippet does not compile, or the options do not go together.
+
+    >>> model = clr.smc.StochasticVolatility()
+    >>> result = clr.smc.ParticleFilter(model, 10**4, rng=1).run([0.5, -1.0, np.nan, 0.2])
+    >>> round(result.log_likelihood, 1), result.mean.shape
+    (-3.0, (4, 1))
+    """
+
+    __module__ = "clresample.smc"
+
+    def __init__(
+        self,
+        model: Model,
+        n_particles: int,
+        scheme: Scheme | str = "systematic",
+        threshold: float = 0.5,
+        *,
+        rng: Seed = None,
+        dtype: DTypeLike | None = None,
+        quantiles: ArrayInput | None = None,
+        one_stage: bool = False,
+        in_place: bool = False,
+        genealogy: bool = False,
+        queue: cl.CommandQueue | None = None,
+    ) -> None:
+        levels = (
+            None
+            if quantiles is None
+            else tuple(read_levels(quantiles, "quantiles").ravel().tolist())
+        )
+        settings = Settings.read(model, n_particles, scheme, threshold, dtype)._replace(
+            quantiles=levels,
+            one_stage=as_flag(one_stage, "one_stage"),
+            in_place=as_flag(in_place, "in_place"),
+            genealogy=as_flag(genealogy, "genealogy"),
+        )
+        self._set_up(settings, engine_for(rng), queue)
+
+    def _set_up(self, settings: Settings, engine: Engine, queue: cl.CommandQueue | None) -> None:
+        queue = Call(queue=queue, generator_queue=engine.queue).queue
+        small = series.suits(settings, queue, 1)
+        FilterBase.__init__(
+            self,
+            SeriesStepper(settings, queue, engine.indexed)
+            if small
+            else LocalStepper(settings, queue),
+            engine,
+        )
+        self._batch_steppers: dict[bool, Stepper] = {}
+
+    def _batch_stepper(self, filters: int, summaries: bool) -> Stepper:
+        """Return the filter's own, unless there are enough filters to give each a work-group."""
+        stepper = own = self._stepper
+        if not isinstance(own, SeriesStepper) and series.suits(own.settings, own.queue, filters):
+            if summaries not in self._batch_steppers:
+                made = SeriesStepper(own.settings, own.queue, summaries=summaries)
+                self._batch_steppers[summaries] = made
+            stepper = self._batch_steppers[summaries]
+        return stepper
+
+    @property
+    def genealogy(self) -> NDArray[np.int32] | None:
+        """If it is kept: for each time so far, each particle's parent at the time before."""
+        with self._lock:
+            kept = download_history(self._stepper, self._state.history)
+        return None if kept is None else kept[0][0]
+
+    @property
+    def history(self) -> Floats | None:
+        """If the genealogy is kept: the particles at each time so far."""
+        with self._lock:
+            kept = download_history(self._stepper, self._state.history)
+        return None if kept is None else kept[1][0]
+
+    def log_likelihood(
+        self,
+        observations: ArrayInput,
+        parameters: Mapping[str, ArrayInput] | None = None,
+        *,
+        size: int | None = None,
+        inputs: Inputs | None = None,
+    ) -> float | NDArray[np.float64]:
+        """Estimate the log-likelihood of a series, by one filter or by a batch of them.
+
+        It advances the generator, and leaves the filter's time, particles and model as they were.
+        A filter whose weights vanish has a likelihood of -inf from that time on.
+
+        Args:
+            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
+            parameters: Values in place of the model's. A leading axis gives each filter its own.
+            size: The number of filters B, if nothing else gives it.
+            inputs: As for `run`. All the filters share them.
+
+        Returns:
+            A float, or ``(B,)`` for a batch.
+
+        Raises:
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
+        """
+        batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
+        with self._lock:
+            totals = log_likelihoods(
+                self._batch_stepper(batch.size or 1, False), self._engine, batch
+            )
+        return float(totals[0]) if batch.size is None else totals
+
+    def run_batch(
+        self,
+        observations: ArrayInput,
+        parameters: Mapping[str, ArrayInput] | None = None,
+        *,
+        size: int | None = None,
+        inputs: Inputs | None = None,
+    ) -> FilterResult[NDArray[np.float64]]:
+        """Run many independent filters over a series.
+
+        It advances the generator, and leaves the filter's time, particles and model as they were.
+        A filter whose weights vanish has a likelihood of -inf from that time on.
+
+        Args:
+            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
+            parameters: Values in place of the model's. A leading axis gives each filter its own.
+            size: The number of filters B, if nothing else gives it.
+            inputs: As for `run`. All the filters share them.
+
+        Returns:
+            A result whose fields have a leading axis B. They are NaN where weights have vanished.
+
+        Raises:
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A weight becomes NaN, or an argument does not suit the model.
+        """
+        batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
+        with self._lock:
+            return results(self._batch_stepper(batch.size or 1, True), self._engine, batch)
+
+    def forecast(
+        self, steps: int, size: int, *, inputs: Inputs | None = None, rng: Seed = None
+    ) -> tuple[Floats, NDArray[Any] | None]:
+        """Draw paths of the future from the present particles, on the device.
+
+        The filter does not change, and nor does its generator.
+
+        Args:
+            steps: The length of a path, which begins at the time of the next observation.
+            size: The number of independent paths.
+            inputs: A mapping of arrays with a row for each of those steps, or a DataFrame.
+            rng: As in `resample`.
+
+        Returns:
+            States ``(size, steps, n_states)`` and observations ``(size, steps, n_observed)``.
+            Without an `observe` snippet the observations are None.
+
+        Raises:
+            IndexError: A subscript in a snippet is out of range.
+            ValueError: A state becomes NaN.
+        """
+        stepper, engine, size = self._stepper, engine_for(rng), as_count(size, "size")
+        with self._lock, Call(queue=stepper.queue, generator_queue=engine.queue) as call:
+            t, now, parents = self.t, self._state.generation, NO_PARENTS
+            rows = read_inputs(
+                self.model._description, inputs, as_count(steps, "steps"), stepper.settings.dtype, t
+            )
+            if now:
+                parents = Parents(now.particles, call.empty(size, INT32))
+                weights = Weights(Rows(now.log_weights, 1, stepper.settings.n, "log"))
+                draw(Multinomial(sorted=False), Job(call, weights, size, engine, parents.ancestors))
+            paths = draw_paths(
+                call,
+                stepper.propagator,
+                self.model._values,
+                engine.new_key(),
+                t,
+                rows,
+                size,
+                parents,
+            )
+        require_numbers(paths[0], t)
+        return paths
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            settings = self._stepper.settings
+            return {
+                "version": checkpoint.VERSION,
+                "settings": {**settings._asdict(), "dtype": settings.dtype.name},
+                "generator": saved_engine(self._engine),
+                "state": checkpoint.save(self._stepper, self._state),
+                "attributes": {name: x for name, x in vars(self).items() if name not in _OWN},
+            }
+
+    def __setstate__(self, saved: dict[str, Any], queue: cl.CommandQueue | None = None) -> None:
+        require_version(saved, "filter", checkpoint.VERSION)
+        settings = Settings(**{**saved["settings"], "dtype": np.dtype(saved["settings"]["dtype"])})
+        self._set_up(settings, engine_for(saved["generator"]), queue)
+        self._state = checkpoint.load(self._stepper, saved["state"])
+        vars(self).update(saved["attributes"])
+
+    def __copy__(self) -> ParticleFilter:
+        """The copy shares the model and the queue, and has a generator of its own."""
+        twin = type(self).__new__(type(self))
+        twin.__setstate__(self.__getstate__(), self._stepper.queue)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> ParticleFilter:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo), self._stepper.queue)
+        return twin

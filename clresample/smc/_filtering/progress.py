@@ -1,0 +1,29 @@
+"""Tells the user how far a long job has come."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import TypeAlias
+
+ProgressOption: TypeAlias = bool | Callable[[int, int], object]
+
+
+def reporter(progress: ProgressOption, unit: str) -> Callable[[int, int], object]:
+    """Return the user's callback, or one that prints at most a few times a second."""
+    shown = -math.inf
+
+    def show(done: int, total: int) -> None:
+        nonlocal shown
+        if progress and (done == total or time.monotonic() - shown > 0.25):
+            shown = time.monotonic()
+            print(
+                f"\r{unit} {done} of {total}",
+                end="\n" if done == total else "",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    return progress if callable(progress) else show

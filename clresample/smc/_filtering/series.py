@@ -1,0 +1,171 @@
+"""The steps of small filters, with one launch for many steps of many filters."""
+
+from __future__ import annotations
+
+import pyopencl as cl
+
+from ..._primitives.quantiles import as_fractions
+from ..._primitives.rows import Rows
+from ..._resampling.classical import blocks_for_points
+from ..._resampling.scheme import traits
+from ..._runtime.arrays import INT32, NULL
+from ..._runtime.call import Call
+from ..._runtime.declarations import C_NAMES
+from ..._runtime.plans import Grid, Pipeline
+from ...random._engine import PhiloxDraws
+from .._compiler.compiled import compile_model
+from .._models.device_data import Data
+from .._models.pace import Pace
+from .._models.propagator import NO_PARENTS, Parents, Particles, pitch_for
+from .._models.reports import REPORT_WORDS
+from .local import require_room_for_genealogy
+from .records import record_dtype, soft_least_ess
+from .stepper import Generation, Segment, Settings, Stepper, StepRecords, Strides
+
+_STEP_NANOSECONDS = 1000  # what a step costs whatever its size
+_MOST_RECORDS = 2**18  # in one launch
+# Up to this much work in a step, one work-group is done before the host could launch several.
+_WORTH_ONE_GROUP = 3 * 10**5
+_MOST_PARTICLES = 2**17
+_RESIDENT_BYTES = 12 * 1024  # of local memory, for two generations of particles
+
+
+def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
+    """Whether such filters run best with a work-group each."""
+    if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
+        return False
+    cost = compile_model(settings.model._description, C_NAMES[settings.dtype]).cost
+    fills_the_device = filters >= max(queue.device.max_compute_units, 2)
+    return settings.n <= _MOST_PARTICLES and (
+        fills_the_device or settings.n * cost <= _WORTH_ONE_GROUP
+    )
+
+
+class SeriesStepper(Stepper):
+    """Launches kernels/filtering/series.cl.mako."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        queue: cl.CommandQueue,
+        generator: str = "philox",
+        summaries: bool = True,
+    ) -> None:
+        self._scheme = str(traits(settings.scheme).sorted_points)
+        self._first_use = generator, summaries
+        super().__init__(settings, queue)
+
+    def build(self, call: Call) -> None:
+        call.plan(
+            self._pipeline(call, *self._first_use), Grid(1, self.settings.n, 0, self.settings.n)
+        )
+
+    def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
+        settings, columns = self.settings, self.propagator.columns
+        # A power of two and the padding, so that few sizes of filter need a program of their own.
+        capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
+        fits = 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
+        resident = fits and call.layout("filtering/series", settings.n) == "gpu"
+        return self.propagator.pipeline(
+            "filtering/series",
+            generator=generator,
+            scheme=self._scheme,
+            resident=capacity * resident,
+            space="local" if resident else "global",
+            summaries=("quantiles" if settings.quantiles else "moments") if summaries else None,
+        )
+
+    def first_pace(self) -> Pace:
+        model = self.propagator.model
+        selections = len(self.settings.quantiles or ()) * model.n_states
+        each = self.settings.n * (model.cost + 8 * selections) + _STEP_NANOSECONDS * (
+            1 + selections
+        )
+        return Pace(1e-9 * each, model.cost_is_known)
+
+    def stride(self, filters: int = 1) -> int:
+        return max(min(self.pace.budget // self.rounds(filters), _MOST_RECORDS // filters), 1)
+
+    def rounds(self, filters: int) -> int:
+        return -(-filters // self.queue.device.max_compute_units)
+
+    def expect(self, steps: int) -> None:
+        require_room_for_genealogy(self, steps)
+
+    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+        settings, propagator, keys = self.settings, self.propagator, segment.keys
+        n, dtype, columns = settings.n, settings.dtype, propagator.columns
+        filters, steps = segment.filters, segment.steps
+        kept = steps if settings.genealogy and segment.summaries else 1
+        quantiles = (settings.quantiles or ()) if segment.summaries else ()
+        record = record_dtype(
+            dtype, columns * segment.summaries, (len(quantiles), propagator.model.n_states)
+        )
+        blocks = blocks_for_points(self._scheme, n)
+        with Call(queue=self.queue) as call:
+            if keys is None:
+                draws = segment.engine.draws(call, 1, steps * blocks if settings.threshold else 0)
+            else:  # the kernel puts in each filter's key
+                draws = PhiloxDraws(0, segment.t * blocks, 0, 0)
+            data = Data.upload(
+                call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
+            )
+            particles = propagator.allocate(call, n, filters * kept)
+            log_weights, ancestors = (
+                call.empty(filters * kept * n, dtype),
+                call.empty(filters * kept * n, INT32),
+            )
+            records = call.empty(filters * steps, record)
+            parents = last.parents if last else NO_PARENTS
+            call.launch(
+                self._pipeline(
+                    call,
+                    "philox" if keys is not None else segment.engine.indexed,
+                    segment.summaries,
+                ),
+                Grid(filters, n, work=0, size=n),
+                data=data,
+                key=segment.key,
+                keys=NULL if keys is None else call.upload(keys),
+                t=segment.t,
+                steps=steps,
+                weights=Rows(call.empty(filters * n, dtype), filters, n, "linear"),
+                draws=draws,
+                blocks=blocks,
+                least_ess=soft_least_ess(self.least_ess, n),
+                parents=parents,
+                strides=last.strides if last else Strides(),
+                n=n,
+                pitch=particles.pitch,
+                kept=kept,
+                particles=particles.values,
+                log_weights=log_weights,
+                ancestors=ancestors,
+                record_size=record.itemsize,
+                records=records,
+                **(
+                    {
+                        "fractions": call.upload(as_fractions(quantiles)),
+                        "n_quantiles": len(quantiles),
+                    }
+                    if quantiles
+                    else {}
+                ),
+            )
+            fetched = call.fetch_later(records, filters * steps)
+            reports = call.fetch_later(data.report, filters * REPORT_WORDS)
+        generations = []
+        for k in range(kept):
+            own = Particles(
+                particles.values.skip(k * columns * pitch_for(n)), particles.pitch, columns
+            )
+            weights = log_weights.skip(k * n)
+            parents = Parents(
+                own, ancestors.skip(k * n), records.skip(steps - kept + k), weights, True
+            )
+            generations.append(
+                Generation(own, weights, parents, Strides(kept, steps * record.itemsize))
+            )
+        return StepRecords(
+            generations, fetched.reshape(filters, steps), reports.reshape(filters, -1)
+        )

@@ -1,0 +1,149 @@
+"""The inner side of a filter: its settings, and the way from one generation to the next."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+from numpy.typing import DTypeLike, NDArray
+
+from ..._resampling.ess_test import as_threshold, least_ess
+from ..._resampling.scheme import Scheme, as_scheme
+from ..._runtime.arguments import as_count
+from ..._runtime.arrays import View
+from ..._runtime.call import Call
+from ...random._engine import Engine
+from ...random._sampling import as_real
+from .._models.data import Values
+from .._models.model import Model
+from .._models.pace import Pace
+from .._models.propagator import Parents, Particles, Propagator
+
+
+class Settings(NamedTuple):
+    model: Model
+    n: int
+    scheme: Scheme
+    threshold: float
+    dtype: np.dtype[Any]
+    quantiles: tuple[float, ...] | None = None
+    one_stage: bool = False
+    in_place: bool = False
+    genealogy: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        model: Model,
+        n_particles: int,
+        scheme: Scheme | str,
+        threshold: float,
+        dtype: DTypeLike | None,
+    ) -> Settings:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a clresample.smc.Model, not {type(model).__name__}")
+        if as_count(n_particles, "n_particles", None) == 0:
+            raise ValueError("n_particles must be at least 1")
+        return cls(
+            model, int(n_particles), as_scheme(scheme), as_threshold(threshold), as_real(dtype)
+        )
+
+
+class Segment(NamedTuple):
+    """The data of some consecutive steps, for one filter or a batch of them."""
+
+    t: int  # of the first
+    y: NDArray[Any]  # (filters or 1, steps, n_observed)
+    inputs: NDArray[Any]  # (filters or 1, steps, their size)
+    values: Values
+    key: int  # of the model's draws
+    engine: Engine  # of the scheme's draws
+    keys: NDArray[np.uint64] | None = None  # for a batch: each filter's own two, in their place
+    summaries: bool = True  # whether the records need more than their sums
+
+    @property
+    def filters(self) -> int:
+        return 1 if self.keys is None else len(self.keys)
+
+    @property
+    def steps(self) -> int:
+        return int(self.y.shape[1])
+
+    def part(self, first: int, steps: int) -> Segment:
+        chosen = np.s_[:, first : first + steps]
+        return self._replace(t=self.t + first, y=self.y[chosen], inputs=self.inputs[chosen])
+
+
+class Strides(NamedTuple):
+    """How far apart the arrays of neighbouring filters of a batch are."""
+
+    generations: int = 1
+    record_bytes: int = 0
+
+
+class Generation(NamedTuple):
+    """Weighted particles before resampling, and what the next step starts from."""
+
+    particles: Particles
+    log_weights: View
+    parents: Parents
+    strides: Strides = Strides()
+    extra: object = None  # whatever else its stepper needs to go on
+
+
+class StepRecords(NamedTuple):
+    generations: list[Generation]  # one for each step if the genealogy is kept, and else the last
+    records: NDArray[np.void]  # (filters, steps)
+    reports: NDArray[np.uint32]  # of faults, a row for each filter
+
+
+class Stepper:
+    """It holds nothing of a filter's state, so that rolls back by dropping a generation."""
+
+    complete = True  # whether resampling leaves equal weights, and so drops the old ones
+    overwrites = False  # whether a step overwrites the generation before
+    stages = 1  # that a record's stage counts as
+
+    def __init__(
+        self, settings: Settings, queue: cl.CommandQueue, own: range | None = None
+    ) -> None:
+        self.settings, self.queue = settings, queue
+        self.own = own or range(settings.n)  # the particles on this device
+        n = as_count(self.own.stop - self.own.start, "The number of particles on a device")
+        self.least_ess = least_ess(settings.threshold, settings.n)
+        self.propagator = Propagator(settings.model._description, settings.dtype, queue)
+        self.pace = self.first_pace()  # in steps of one filter
+        with Call(queue=queue) as call, self.propagator.compiling():
+            nbytes = self.propagator.columns * n * settings.dtype.itemsize
+            call.runtime.require_room(nbytes, "the particles")
+            self.build(call)
+
+    def build(self, call: Call) -> None:
+        """Compile the model, so that a fault shows when the filter is made."""
+        call.plan(self.propagator.pipeline("models/move"), self.propagator.grid(len(self.own)))
+
+    def first_pace(self) -> Pace:
+        model, units = self.propagator.model, self.queue.device.max_compute_units
+        return Pace(1e-9 * model.cost * len(self.own) / units + 1e-4, model.cost_is_known)
+
+    def stride(self, filters: int = 1) -> int:
+        """Return how many steps to take before the next wait. Each holds its memory until then."""
+        most = min(2**25 // (self.settings.n * self.propagator.columns), 32)
+        return max(min(self.pace.budget // self.rounds(filters), most), 1)
+
+    def rounds(self, filters: int) -> int:
+        """Return how many times as long a step of so many filters takes as that of one."""
+        return filters
+
+    def guard(self) -> contextlib.AbstractContextManager[object]:
+        """Return the context in which a public method runs."""
+        return contextlib.nullcontext()
+
+    def expect(self, steps: int) -> None:
+        """Refuse a run that could not be finished."""
+
+    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+        """Take the steps, and wait for their records."""
+        raise NotImplementedError

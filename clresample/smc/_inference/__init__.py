@@ -1,0 +1,1 @@
+"""Methods of inference, each a thin layer over filters."""

@@ -1,0 +1,1 @@
+"""Models, their data, and the launches that move particles by them."""

@@ -1,0 +1,97 @@
+"""Puts observations, inputs and parameters on the device."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arrays import NULL, UINT32, View
+from ..._runtime.commands import Commands
+from .._compiler.description import Description, places
+from .data import Values, narrowed
+from .reports import REPORT_WORDS
+
+
+def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Return a row of a buffer's parameters, or one for each filter if any has a batch axis."""
+    rows = []
+    for name, place in places(model).items():
+        if place.buffer == buffer:
+            value = values[name]
+            if np.any(np.isfinite(value) & (abs(value) > np.finfo(dtype).max)):
+                raise ValueError(
+                    f"The parameter {name} is too large for {dtype}. Pass dtype=np.float64."
+                )
+            filters = len(value) if value.ndim > len(place.shape) else 1
+            rows.append(
+                narrowed(value, dtype, f"The parameter {name}").reshape(
+                    filters, math.prod(place.shape)
+                )
+            )
+    filters = max((len(row) for row in rows), default=1)
+    parts = [np.broadcast_to(row, (filters, row.shape[1])) for row in rows]
+    return np.concatenate([np.empty((filters, 0), dtype), *parts], axis=1)
+
+
+class Uploaded(NamedTuple):
+    """A row of numbers on the device for each filter, or one that all share."""
+
+    view: View
+    pitch: int
+
+    @classmethod
+    def of(cls, call: Commands, rows: NDArray[Any]) -> Uploaded:
+        if not rows.size:
+            return cls(NULL, 0)
+        return cls(call.upload(rows), rows[0].size if len(rows) > 1 else 0)
+
+
+class ParameterCache:
+    """Uploads each buffer of parameters only when one of its values has been replaced."""
+
+    def __init__(self, model: Description, dtype: np.dtype[Any]) -> None:
+        self._model, self._dtype = model, dtype
+        self._latest: dict[str, tuple[list[NDArray[np.float64]], Uploaded]] = {}
+        self._names = {
+            buffer: [name for name, place in places(model).items() if place.buffer == buffer]
+            for buffer in ("small", "large")
+        }
+
+    def get(self, call: Commands, values: Values, buffer: str) -> Uploaded:
+        now, latest = [values[name] for name in self._names[buffer]], self._latest.get(buffer)
+        if latest is None or any(a is not b for a, b in zip(now, latest[0], strict=True)):
+            rows = pack(self._model, values, buffer, self._dtype)
+            latest = self._latest[buffer] = now, Uploaded.of(call, rows)
+        return latest[1]
+
+
+class Data(NamedTuple):
+    """The struct of kernels/compiler/propagate.cl.mako: what snippets read, from some time on."""
+
+    y: View
+    y_pitch: int
+    inputs: View
+    inputs_pitch: int
+    small: View
+    small_pitch: int
+    large: View
+    large_pitch: int
+    report: View
+
+    @classmethod
+    def upload(
+        cls,
+        call: Commands,
+        y: NDArray[Any],
+        inputs: NDArray[Any],
+        values: Values,
+        cache: ParameterCache,
+        filters: int,
+    ) -> Data:
+        """`y` and `inputs` have a leading axis, as long as the filters are many or else 1."""
+        small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
+        report = call.upload(np.zeros((filters, REPORT_WORDS), UINT32))
+        return cls(*Uploaded.of(call, y), *Uploaded.of(call, inputs), *small, *large, report)

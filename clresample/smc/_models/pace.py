@@ -1,0 +1,35 @@
+"""Cuts work into launches by the time that the earlier ones took."""
+
+from __future__ import annotations
+
+import time
+
+LAUNCH_SECONDS = 0.05  # which serves Ctrl-C, and a GPU's watchdog
+_GROWTH = 8  # the most by which one launch exceeds the one before
+
+
+class Pace:
+    """Work is counted in units of the caller's, such as one step of one filter."""
+
+    def __init__(self, seconds_each: float, is_known: bool, least: int = 2) -> None:
+        """If the cost is not known, as with a loop that data end, each job starts with little."""
+        self._is_known, self._least = is_known, least
+        self._guess = self.seconds_each = seconds_each if is_known else 64 * seconds_each
+        self.budget = max(int(LAUNCH_SECONDS / seconds_each), 1)
+        self._started = 0.0
+        self.begin()
+
+    def begin(self) -> None:
+        if not self._is_known:
+            self.budget, self.seconds_each = min(self.budget, self._least), self._guess
+
+    def start(self) -> None:
+        self._started = time.perf_counter()
+
+    def stop(self, units: int) -> None:
+        """Note that so much work has been done since `start`."""
+        seconds = max(time.perf_counter() - self._started, 1e-6)
+        self.seconds_each, fitting = seconds / units, int(units * LAUNCH_SECONDS / seconds)
+        if seconds < LAUNCH_SECONDS:  # a short launch is mostly overhead, so it lowers nothing
+            fitting = max(min(fitting, _GROWTH * units), self.budget)
+        self.budget = max(fitting, 1)

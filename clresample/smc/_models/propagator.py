@@ -1,0 +1,165 @@
+"""Particles on the device, and the model's move from one generation to the next."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyopencl as cl
+
+from ..._runtime.arrays import NULL, View
+from ..._runtime.commands import Commands
+from ..._runtime.declarations import C_NAMES
+from ..._runtime.errors import DeviceError
+from ..._runtime.plans import MOST_WORK, Grid, Pipeline, pipeline
+from ..._runtime.queues import runtime_for
+from .._compiler.c.advice import blame
+from .._compiler.compiled import compile_model
+from .._compiler.description import Description
+from .device_data import Data, ParameterCache
+from .pace import LAUNCH_SECONDS
+from .reports import Reporter
+
+
+class Particles(NamedTuple):
+    """A structure of arrays: a column for each state, and then for each path statistic."""
+
+    values: View
+    pitch: int  # the distance between columns
+    columns: int
+
+
+class Step(NamedTuple):
+    """All that one step of the model reads, but for the particles."""
+
+    key: int
+    t: int
+    data: Data
+    seconds: float = 0  # roughly how long it takes
+
+
+class Parents(NamedTuple):
+    """What a step starts from: see kernels/models/parents.cl.mako."""
+
+    particles: Particles
+    ancestors: View = NULL  # without them, each particle is its own parent
+    record: View = NULL  # without it, all start with equal weights
+    log_weights: View = NULL
+    complete: bool = False  # whether resampling, if the record has any, leaves equal weights
+
+
+NO_PARENTS = Parents(Particles(NULL, 0, 0))
+
+
+def pitch_for(n: int) -> int:
+    """Round up to whole vectors, and an odd number of them, so that columns share the cache."""
+    return (-(-n // 16) | 1) * 16
+
+
+class Propagator:
+    """Launches the kernels of a model in one precision."""
+
+    def __init__(
+        self, description: Description, dtype: np.dtype[Any], queue: cl.CommandQueue
+    ) -> None:
+        self.description = description
+        self.dtype = dtype
+        self.real = C_NAMES[dtype]
+        fp64 = runtime_for(queue).builder.target.fp64
+        self.model = compile_model(description, self.real, *(() if fp64 else (False,)))
+        self.columns = self.model.columns
+        self.parameters = ParameterCache(description, dtype)
+        self.reporter = Reporter(self.model, dtype)
+
+    def pipeline(self, template: str, **options: object) -> Pipeline:
+        common = {"kind": "linear", "replay": False, "space": "global", "prints": self.model.prints}
+        return pipeline(template, real=self.real, model=self.model, **{**common, **options})
+
+    def grid(self, n: int, steps: int = 1, seconds: float = 0) -> Grid:
+        """A job that is expected to take long is cut into several launches."""
+        parts = (
+            1 << math.ceil(math.log2(seconds / LAUNCH_SECONDS))
+            if seconds > 2 * LAUNCH_SECONDS
+            else 0
+        )
+        return Grid(
+            1, n, work=max(self.model.cost * n * steps, min(parts, n) * MOST_WORK), parallel=n
+        )
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Turn a failed build into a ValueError, if a snippet is at fault."""
+        try:
+            yield
+        except DeviceError as error:
+            raise (blame(dict(self.description.snippets), str(error)) or error) from None
+
+    def allocate(self, call: Commands, n: int, generations: int = 1) -> Particles:
+        pitch = pitch_for(n)
+        values = call.empty(generations * self.columns * pitch, self.dtype, "the particles")
+        return Particles(values, pitch, self.columns)
+
+    def steps(self, key: int, t: int, data: Data, count: int, seconds: float = 0) -> list[Step]:
+        """Split the data for some steps."""
+        y, inputs, width = data.y, data.inputs, self.description.n_observed
+        return [
+            Step(
+                key,
+                t + k,
+                data._replace(y=y.skip(k * width), inputs=inputs.skip(k * self.model.input_size)),
+                seconds,
+            )
+            for k in range(count)
+        ]
+
+    def move(
+        self,
+        call: Commands,
+        step: Step,
+        n: int,
+        parents: Parents,
+        particles: Particles,
+        first: int = 0,
+    ) -> View:
+        """Fill n particles, which are numbered from `first`, and return their log-weights."""
+        log_weights = call.empty(n, self.dtype)
+        self._launch(call, step, n, parents, particles, False, first=first, log_weights=log_weights)
+        return log_weights
+
+    def replay(
+        self,
+        call: Commands,
+        step: Step,
+        n: int,
+        parents: Parents,
+        particles: Particles,
+        identities: View,
+    ) -> None:
+        """Fill n particles that have the given numbers."""
+        self._launch(call, step, n, parents, particles, True, identities=identities)
+
+    def _launch(
+        self,
+        call: Commands,
+        step: Step,
+        n: int,
+        parents: Parents,
+        particles: Particles,
+        replay: bool,
+        **arguments: object,
+    ) -> None:
+        call.launch(
+            self.pipeline("models/move", replay=replay),
+            self.grid(n, 1, step.seconds),
+            data=step.data,
+            key=step.key,
+            t=step.t,
+            n=n,
+            parents=parents,
+            particles=particles.values,
+            pitch=particles.pitch,
+            **arguments,
+        )

@@ -1,0 +1,110 @@
+"""Words the faults that a model's kernels have reported."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compiler.compiled import Compiled, rule
+from .._compiler.faults import Kind, parts_of
+
+_PACKAGE = str(Path(__file__).parents[2]) + os.sep
+
+
+class Outcome(IntEnum):
+    """What has come of a fault: see `judged` in kernels/compiler/propagate.cl.mako."""
+
+    FAILURE = 0
+    NO_WEIGHT = 1
+    DROPPED_NAN = 2
+    LOST_PRECISION = 3
+    DIVISION_BY_ZERO = 4
+
+
+REPORT_WORDS = 4 * len(Outcome)  # for each filter
+
+
+class Fault(NamedTuple):
+    code: int
+    t: int
+    value: np.floating[Any]
+
+
+class Reporter:
+    def __init__(self, model: Compiled, dtype: np.dtype[Any]) -> None:
+        self._model, self._dtype = model, dtype
+        self.warned: set[int] = set()  # the codes that have had their warning
+
+    def _fault(self, report: NDArray[np.uint32], outcome: Outcome) -> Fault:
+        words = report[4 * outcome : 4 * outcome + 4]
+        return Fault(int(words[0]), int(words[1]), words[2:].view(self._dtype)[0])
+
+    def _message(self, fault: Fault, where: str, consequence: str = "") -> str:
+        kind, number, broken = parts_of(fault.code)
+        (position, name, length, axis), value = self._model.sites[number], fault.value
+        shown = (
+            "NaN"
+            if np.isnan(value)
+            else f"{value:.0f}"
+            if abs(value) < 1e16 and value % 1 == 0
+            else str(value)
+        )
+        when = f"at time step {fault.t}{where}"
+        if kind == Kind.SUBSCRIPT:
+            on_axis = "" if axis is None else f" on axis {axis}"
+            limits = "within the array" if length is None else f"in [0, {length})"
+            complaint = f"gives {name} the index {shown}{on_axis} {when}. "
+            complaint += f"It must be a whole number {limits}."
+        elif kind == Kind.DIVISION:
+            complaint = f"divides the integer {shown} by 0 {when}. The result is taken to be 0."
+        elif kind == Kind.PRECISION:
+            complaint = (
+                f"moves {name}, which is {shown} {when}, by steps too fine for float32 to hold. "
+                "Pass dtype=np.float64, or take an origin off the state."
+            )
+        else:
+            argument, demand = rule(broken)
+            complaint = f"gives {name} the {argument} {shown} {when}. It must be {demand}."
+        return position.says(complaint + consequence)
+
+    def error(
+        self, report: NDArray[np.uint32], t: int | None = None, where: str = ""
+    ) -> Exception | None:
+        """Return the error of one filter, if it has one, and has it at the given time."""
+        fault = self._fault(report, Outcome.FAILURE)
+        if not fault.code or t not in (None, fault.t):
+            return None
+        kind = IndexError if parts_of(fault.code)[0] == Kind.SUBSCRIPT else ValueError
+        return kind(self._message(fault, where))
+
+    def cause_of_vanishing(self, report: NDArray[np.uint32], t: int) -> str:
+        fault = self._fault(report, Outcome.NO_WEIGHT)
+        telling = fault.code and fault.t == t and parts_of(fault.code)[0] >= Kind.DENSITY
+        return self._message(fault, "") if telling else ""
+
+    def warn(self, reports: NDArray[np.uint32], ends: NDArray[Any] | float = np.inf) -> None:
+        """Warn once of each fault that stopped no step, and came before its filter's end."""
+        reports = reports.reshape(-1, REPORT_WORDS)
+        for outcome in Outcome.DROPPED_NAN, Outcome.LOST_PRECISION, Outcome.DIVISION_BY_ZERO:
+            codes = np.where(reports[:, 4 * outcome + 1] < ends, reports[:, 4 * outcome], 0)
+            for code, row in zip(*np.unique(codes, return_index=True), strict=True):
+                if code and code not in self.warned:
+                    dropped = " The draw gave NaN, which reached no state or weight."
+                    consequence = dropped if outcome == Outcome.DROPPED_NAN else ""
+                    warn(self._message(self._fault(reports[row], outcome), "", consequence))
+                    self.warned.add(int(code))
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause is found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

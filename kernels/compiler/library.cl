@@ -1,0 +1,392 @@
+// The functions of snippets, written as snippets are. The compiler takes them apart with the model, so
+// whatever in them is the same for all particles is computed once.
+//
+// A name that ends in __N is called without that ending, with N arguments. Static ones are private.
+//
+//   clr_require(holds, value, "name", "demand")   notes a fault at the user's call, unless it holds
+//   clr_reserve(n)                                takes n of that call's counts, and gives the first
+//   clr_draw_LAW(count, ...)                      a variate of random/numbered.cl.mako, one for each count
+//
+// Every particle reserves alike, whatever it goes on to draw, so that a block shares its Philox blocks.
+
+static bool is_size(real x) { return (x >= 0) & (x < INFINITY); }
+static bool is_positive(real x) { return (x > 0) & (x < INFINITY); }
+static bool is_count(real k) { return is_size(k) & (rint(k) == k); }
+static bool is_chance(real p) { return (p >= 0) & (p <= 1); }
+
+// Mathematics
+
+real ceil(real x) { return -floor(-x); }
+real trunc(real x) { return copysign(floor(fabs(x)), x); }
+
+// Ties go away from zero.
+real round(real x)
+{
+    const real size = fabs(x), whole = floor(size);
+    return copysign(size - whole >= 0.5 ? whole + 1 : whole, x);
+}
+
+real tanh(real x)
+{
+    const real e = expm1(2 * fmin(fabs(x), 20));
+    return x == x ? copysign(e / (e + 2), x) : x;
+}
+
+real hypot(real a, real b)
+{
+    const real larger = fmax(fabs(a), fabs(b)), step = sizeof(real) == 4 ? 0x1p32 : 0x1p250;
+    const real cube = step * step * step;
+    const real scale = larger * 16 > step * step ? 1 / cube : larger * (step * step) < 16 ? cube : 1;
+    return larger == INFINITY ? larger : sqrt((a * scale) * (a * scale) + (b * scale) * (b * scale)) / scale;
+}
+
+// Whole powers up to 31 come by squaring, so they are exact where the result is.
+real pow(real x, real y)
+{
+    const bool whole = rint(y) == y;
+    real power = 1;
+    if (whole & (fabs(y) < 32)) {
+        real square = x;
+        const int exponent = (int)fabs(y);
+        for (int bit = 1; bit < 32; bit *= 2) {
+            if (bit > exponent) break;
+            if (exponent & bit) power *= square;
+            square *= square;
+        }
+        if (y < 0) power = 1 / power;
+    } else {
+        const real size = exp(y * log(fabs(x)));
+        power = fabs(x) == 1 ? 1 : size;
+        if (whole & (rint(y / 2) != y / 2)) power = copysign(power, x);
+        if ((x < 0) & !whole) power = NAN;
+    }
+    return power;
+}
+
+real lgamma(real x)
+{
+    // Below 1 it takes a step of the recurrence, and below 0 also the reflection.
+    const real size = fabs(x), z = size < 1 ? size + 1 : size;
+    const real stirling = (z - 0.5) * log(z) - z + 0.9189385332046727 + clr_stirling_error(z);
+    real value = (z == 1) | (z == 2) ? 0 : stirling;
+    if (size < 1) value -= log(size);
+    if (x < 0) value = 1.1447298858494002 - log(fabs(size * sin(3.141592653589793 * (x - rint(x))))) - value;
+    return size == INFINITY ? size : value;
+}
+
+// Draws of reals
+
+real normal__0(void) { return clr_draw_normal(clr_reserve(1)); }
+real uniform__0(void) { return clr_draw_uniform(clr_reserve(1)); }
+real exponential(void) { return clr_draw_exponential(clr_reserve(1)); }
+real uniform__2(real low, real high) { return low + (high - low) * uniform(); }
+
+real normal__2(real mean, real sd)
+{
+    clr_require(sd >= 0, sd, "standard deviation", "at least 0");
+    return mean + (sd >= 0 ? sd : NAN) * normal();
+}
+
+real lognormal(real mean, real sigma) { return exp(normal(mean, sigma)); }
+
+real gamma__1(real shape)
+{
+    clr_require(is_size(shape), shape, "shape", "finite and at least 0");
+    const real g = clr_draw_gamma(clr_reserve(1), shape);
+    return is_size(shape) ? g : NAN;
+}
+
+real gamma__2(real shape, real scale)
+{
+    const real g = gamma(shape);
+    clr_require(scale >= 0, scale, "scale", "at least 0");
+    return g * (scale >= 0 ? scale : NAN);
+}
+
+// A gamma variate is the result times exp(-*penalty). The product would underflow at small shapes.
+static real split_gamma(real shape, real *penalty)
+{
+    const uint count = clr_reserve(2);
+    *penalty = 0;
+    if (shape < 1) *penalty = clr_draw_exponential(count + 1) / shape;
+    return clr_draw_gamma(count, shape < 1 ? shape + 1 : shape);
+}
+
+real loggamma(real shape)
+{
+    real penalty;
+    clr_require(is_size(shape), shape, "shape", "finite and at least 0");
+    const real size = log(split_gamma(shape, &penalty));
+    return shape == 0 ? -INFINITY : is_size(shape) ? size - penalty : NAN;
+}
+
+// Sets the lesser of a beta variate and its complement, and says whether that is the complement.
+static bool split_beta(real a, real b, real *lesser)
+{
+    real first_penalty, second_penalty;
+    clr_require(is_positive(a), a, "shape a", "finite and positive");
+    clr_require(is_positive(b), b, "shape b", "finite and positive");
+    real first = split_gamma(a, &first_penalty) / 2, second = split_gamma(b, &second_penalty) / 2;
+    if ((a < 1) | (b < 1)) {
+        const real gap = first_penalty - second_penalty, factor = exp(-fabs(gap));
+        if (gap > 0) first *= factor;
+        else second *= factor;
+    }
+    *lesser = is_positive(a) & is_positive(b) ? (first < second ? first : second) / (first + second) : NAN;
+    return first >= second;
+}
+
+real beta(real a, real b)
+{
+    real lesser;
+    const bool upper = split_beta(a, b, &lesser);
+    return upper ? 1 - lesser : lesser;
+}
+
+real student_t(real df)
+{
+    clr_require(df > 0, df, "degrees of freedom", "positive");
+    const real z = normal(), g = clr_draw_gamma(clr_reserve(1), df / 2);
+    return df == INFINITY ? z : df > 0 ? z * sqrt(df / 2 / g) : NAN;
+}
+
+// Draws of whole numbers
+
+static ulong high_product(ulong a, ulong b)
+{
+    const ulong a1 = a >> 32, a0 = a & 0xffffffff, b1 = b >> 32, b0 = b & 0xffffffff;
+    const ulong middle = a1 * b0 + (a0 * b0 >> 32);
+    return a1 * b1 + (middle >> 32) + ((a0 * b1 + (middle & 0xffffffff)) >> 32);
+}
+
+// The range times a uniform of 128 bits, so no value is favoured by more than 2^-64 of its chance.
+long integers(long low, long high)
+{
+    const uint count = clr_reserve(4);
+    const ulong upper = (ulong)clr_draw_word(count) << 32 | clr_draw_word(count + 1);
+    const ulong lower = (ulong)clr_draw_word(count + 2) << 32 | clr_draw_word(count + 3);
+    const ulong range = high > low ? (ulong)high - (ulong)low : 0, rest = upper * range;
+    return (ulong)low + high_product(upper, range) + (rest + high_product(lower, range) < rest);
+}
+
+real bernoulli(real p)
+{
+    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    const real tail = clr_draw_tail(clr_reserve(1));
+    return is_chance(p) ? (real)(tail < 0 ? -tail <= p : tail > 1 - p) : NAN;
+}
+
+real poisson(real mean)
+{
+    const bool valid = is_size(mean);
+    clr_require(valid, mean, "mean", "finite and at least 0");
+    const real k = clr_poisson_quantile(valid ? mean : 0, clr_draw_tail(clr_reserve(1)));
+    return valid ? k : NAN;
+}
+
+// The successes in n trials. `lesser` is their chance, or with `failures` that of the failures.
+static real successes(bool valid, real n, real lesser, bool failures)
+{
+    const real k = clr_binomial_quantile(valid ? n : 0, lesser, clr_draw_tail(clr_reserve(1)));
+    return valid ? (failures ? n - k : k) : NAN;
+}
+
+static bool are_trials(real n)
+{
+    clr_require(is_count(n), n, "number of trials", "a whole number, at least 0");
+    return is_count(n);
+}
+
+real binomial(real n, real p)
+{
+    const bool whole = are_trials(n);
+    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    return successes(whole & is_chance(p), n, p > 0.5 ? 1 - p : p, p > 0.5);
+}
+
+real negative_binomial(real n, real p)
+{
+    clr_require(is_size(n), n, "size", "finite and at least 0");
+    clr_require((p > 0) & (p <= 1), p, "probability", "above 0, and at most 1");
+    const real g = clr_draw_gamma(clr_reserve(1), n);
+    return poisson(is_size(n) & (p > 0) & (p <= 1) ? g * ((1 - p) / p) : NAN);
+}
+
+real negative_binomial_mean(real mean, real k)
+{
+    clr_require(is_size(mean), mean, "mean", "finite and at least 0");
+    clr_require(k >= 0, k, "size", "at least 0");
+    const real g = clr_draw_gamma(clr_reserve(1), k), factor = k == INFINITY ? 1 : k == 0 ? 0 : g / k;
+    return poisson(is_size(mean) & (k >= 0) ? mean * factor : NAN);
+}
+
+// The sum of some weights, or NaN if one is not valid.
+static real total_of(int k, const real *weights)
+{
+    real total = 0;
+    for (int j = 0; j < k; j++) {
+        const real weight = weights[j];
+        clr_require(is_size(weight), weight, "rate or weight", "finite and at least 0");
+        total += is_size(weight) ? weight : NAN;
+    }
+    return total;
+}
+
+// Shares n out among k classes. Given the earlier classes, the next is binomial.
+static void share_out(real n, int k, const real *weights, real total, real *counts)
+{
+    real rest = total, summed = total;
+    for (int j = 0; j < k - 1; j++) {
+        const real own = weights[j];
+        rest -= own;
+        // What is left after subtractions is trusted only while it is not much less than it was.
+        if (k - j <= 8 || 16 * rest < summed) {
+            rest = 0;
+            for (int i = j + 1; i < k; i++) rest += weights[i];
+            summed = rest;
+        }
+        const real lesser = own > rest ? rest : own;
+        const real taken = successes(n >= 0, n, lesser > 0 ? lesser / (own + rest) : 0, own > rest);
+        counts[j] = taken;
+        n -= taken;
+    }
+    counts[k - 1] = n;
+}
+
+// Each of n leaves within dt by one of k competing exits.
+void euler_multinomial(real n, int k, const real *rates, real dt, real *exits)
+{
+    const bool whole = are_trials(n);
+    const real total = total_of(k, rates), hazard = total * dt;
+    clr_require(dt >= 0, dt, "time step", "at least 0");
+    const real leaving = successes(whole & (hazard >= 0) & (dt >= 0), n, clr_lesser_chance(hazard), hazard > 0.6931471805599453);
+    share_out(leaving, k, rates, total, exits);
+}
+
+// Log densities. They are -inf outside the support, and NaN for a bad parameter. Most are built from
+// Poisson probabilities of real counts, since differences of log-gammas lose everything in float32.
+
+static real density_or(bool valid, real x, bool supported, real value)
+{
+    return valid & (x == x) ? (supported ? value : -INFINITY) : NAN;
+}
+
+// The log of the Poisson probability of k at the mean k.
+static real peak(real k)
+{
+    const real value = 0.08106146679532726 - k * log1p(1 / k) - 0.5 * log1p(k) - clr_stirling_error(k + 1);
+    return k > 1e-30 ? value : 0;
+}
+
+static real poisson_term(real k, real mean) { return peak(k) - clr_deviance(k, mean); }
+
+// For k successes and m failures, with chances p and q that sum to 1.
+static real binomial_term(real k, real m, real p, real q)
+{
+    const real n = k + m;
+    return peak(k) + peak(m) - peak(n) - clr_deviance(k, n * p) - clr_deviance(m, n * q);
+}
+
+real log_poisson(real k, real mean)
+{
+    clr_require(mean >= 0, mean, "mean", "at least 0");
+    return density_or(mean >= 0, k, is_count(k), poisson_term(k, mean));
+}
+
+real log_binomial(real k, real n, real p)
+{
+    const bool whole = are_trials(n);
+    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    real value = binomial_term(k, fmax(n - k, 0), p, 1 - p);
+    if ((k == 0) & (p < 1)) value = n * log1p(-p);
+    else if (k == n) value = n > 0 ? n * log(p) : 0;
+    return density_or(whole & is_chance(p), k, is_count(k) & (k <= n), value);
+}
+
+real log_bernoulli(real k, real p)
+{
+    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    return density_or(is_chance(p), k, (k == 0) | (k == 1), k == 1 ? log(p) : log1p(-p));
+}
+
+// A size of 0 puts all the mass on 0.
+static real negative_binomial_term(real k, real n, real p, real q)
+{
+    const real value = binomial_term(n, k, p, q) - log1p(k / n);
+    return (n == 0) | (q == 0) ? (k == 0 ? 0 : -INFINITY) : value;
+}
+
+real log_negative_binomial(real k, real n, real p)
+{
+    clr_require(is_size(n), n, "size", "finite and at least 0");
+    clr_require((p > 0) & (p <= 1), p, "probability", "above 0, and at most 1");
+    return density_or(is_size(n) & (p > 0) & (p <= 1), k, is_count(k), negative_binomial_term(k, n, p, 1 - p));
+}
+
+real log_negative_binomial_mean(real k, real mean, real size)
+{
+    clr_require(mean >= 0, mean, "mean", "at least 0");
+    clr_require(size >= 0, size, "size", "at least 0");
+    real value;
+    if (size == INFINITY) value = poisson_term(k, mean);
+    else value = negative_binomial_term(k, size, size / (size + mean), mean / (size + mean));
+    return density_or((size >= 0) & (mean >= 0), k, is_count(k) & (mean < INFINITY), value);
+}
+
+// What a density that goes as x^(shape - 1) is at 0, given its value if the shape is 1.
+static real at_edge(real shape, real flat) { return shape < 1 ? INFINITY : shape > 1 ? -INFINITY : flat; }
+
+real log_gamma_density(real x, real shape, real scale)
+{
+    clr_require(is_positive(shape), shape, "shape", "finite and positive");
+    clr_require(is_positive(scale), scale, "scale", "finite and positive");
+    real value = poisson_term(shape, x / scale) + (log(shape) - log(x));
+    if (x == 0) value = at_edge(shape, -log(scale));
+    return density_or(is_positive(shape) & is_positive(scale), x, is_size(x), value);
+}
+
+real log_beta_density(real x, real a, real b)
+{
+    clr_require(is_positive(a), a, "shape a", "finite and positive");
+    clr_require(is_positive(b), b, "shape b", "finite and positive");
+    real value = binomial_term(a, b, x, 1 - x) + log(a / (a + b) * b) - log(x * (1 - x));
+    if ((x == 0) | (x == 1)) value = at_edge(x == 0 ? a : b, log(x == 0 ? b : a));
+    return density_or(is_positive(a) & is_positive(b), x, is_chance(x), value);
+}
+
+// A scale of 0 leaves a point, where the density is infinite. Every other value is impossible.
+static real with_scale(real gap, real scale, real value)
+{
+    clr_require((scale > 0) | ((scale == 0) & (gap != 0)), scale, "standard deviation or scale", "positive");
+    return (scale == 0) & (gap == gap) ? (gap == 0 ? INFINITY : -INFINITY) : value;
+}
+
+real log_normal(real x, real mean, real sd)
+{
+    const real z = (x - mean) / sd;
+    return with_scale(x - mean, sd, -0.5 * z * z - (log(sd) + 0.9189385332046727));
+}
+
+real log_lognormal(real x, real mean, real sigma)
+{
+    const real log_x = log(x);
+    return density_or(sigma >= 0, x, is_positive(x), log_normal(log_x, mean, sigma) - log_x);
+}
+
+real log_student_t(real x, real df, real mean, real scale)
+{
+    clr_require(df > 0, df, "degrees of freedom", "positive");
+    // lgamma(h + 1/2) - lgamma(h) - log(h) / 2, by Stirling's formula at h + 1 and a step back.
+    const real h = df / 2, z = (x - mean) / scale;
+    const real ratio = (h + 1) * log1p(0.5 / (h + 1)) - 0.5 + clr_stirling_error(h + 1.5) - clr_stirling_error(h + 1)
+        + 0.5 * log1p(1 / h) - log1p(0.5 / h);
+    const real shape = ratio - (h + 0.5) * log1p(z * z / df);
+    const real value = (df == INFINITY ? -0.5 * z * z : shape) - (log(scale) + 0.9189385332046727);
+    return density_or(df > 0, x, true, with_scale(x - mean, scale, value));
+}
+
+real log_uniform(real x, real low, real high)
+{
+    clr_require(low < high, high, "upper end", "above the lower one");
+    return density_or(low < high, x, (x >= low) & (x <= high), -log(high - low));
+}

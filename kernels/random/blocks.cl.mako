@@ -1,0 +1,149 @@
+## The variates of numbered.cl.mako for a block of neighbouring elements, in private arrays of vectors.
+##
+## Each makes several short passes over the block, since a CPU overlaps the turns of a short loop but not
+## those of a long one. A block starts at a multiple of 4, and its arrays hold an even number of vectors.
+##
+## Options: capacity (the most elements in a block). It needs several lanes.
+${include("random/numbered")}
+${include("runtime/compress")}
+<%
+    single = real == "float"
+    def interleaved(type, a, b, half):
+        return f"(v{type})({', '.join(f'{x}.s{k:x}' for k in range(half * lanes // 2, (half + 1) * lanes // 2) for x in (a, b))})"
+%>
+#define VECTORS ${capacity // lanes}
+#define WHOLE_BLOCKS ${max(capacity // lanes, 4)}  // the vectors that Philox blocks fill, four at a time
+#define FOR_VECTORS(v, n) ROLLED for (size_t v = 0; v < (n); v++)
+
+// The Counter of a block's first element.
+typedef struct {
+    ulong key, label, number, high;
+} BlockCounter;
+
+INLINE Counter counter_of(const BlockCounter *c, size_t v)
+{
+    const Counter counter = {c->key, c->label, c->number + v * LANES + TO(ulong, LANE_IDS), c->high};
+    return counter;
+}
+
+// The Philox blocks of vectors v to v + 4.
+INLINE Block shared_blocks(const BlockCounter *c, size_t v, uint k)
+{
+    return philox(c->key + k, c->label + (c->number + v * LANES) / 4 + TO(ulong, LANE_IDS), c->high);
+}
+
+NOINLINE void fill_words(vuint *out, uint n, const BlockCounter *given, uint k)
+{
+    const BlockCounter c = *given;
+    _Pragma("nounroll") for (size_t v = 0; v < n; v += 4) {
+        const Block b = shared_blocks(&c, v, k);
+% for half in 0, 1:
+        *(vulong *)(out + v + ${2 * half}) = ${interleaved("ulong", "b.first", "b.second", half)};
+% endfor
+    }
+}
+
+// Vectors of words, which are also written two at a time.
+#define WORDS(name) vuint name[WHOLE_BLOCKS] __attribute__((aligned(sizeof(vulong))))
+
+NOINLINE void block_word(vuint *out, uint n, const BlockCounter *c)
+{
+    WORDS(words);
+    fill_words(words, n, c, 0);
+    FOR_VECTORS(v, n) out[v] = words[v];
+}
+
+% for law, variate in ("uniform", "uniform"), ("exponential", "exponential_variate"), ("tail", None):
+NOINLINE void block_${law}(vreal *out, uint n, const BlockCounter *c)
+{
+    WORDS(high);
+    fill_words(high, n, c, 0);
+% if single:
+    FOR_VECTORS(v, n) out[v] = ${f"{variate}(high[v])" if variate else "tail_from(counter_of(c, v), high[v])"};
+% else:
+    WORDS(low);
+    fill_words(low, n, c, 1);
+    FOR_VECTORS(v, n) out[v] = ${f"{variate}(join_words(low[v], high[v]))" if variate else "tail_of(high[v], low[v])"};
+% endif
+}
+
+% endfor
+NOINLINE void block_normal(vreal *out, uint n, const BlockCounter *given)
+{
+    const BlockCounter c = *given;
+    const uint pairs = (n + 1) / 2;
+    vbits for_radius[WHOLE_BLOCKS / 2], for_angle[WHOLE_BLOCKS / 2];
+    vreal radius[VECTORS / 2];
+% if single:
+    _Pragma("nounroll") for (size_t v = 0; v < pairs; v += 2) {
+        const Block b = shared_blocks(&c, 2 * v, 0);
+        const vulong even = (b.first & 0xffffffffUL) | b.second << 32, odd = b.first >> 32 | (b.second & ~0xffffffffUL);
+        for_radius[v] = as_vuint(even.lo), for_radius[v + 1] = as_vuint(even.hi);
+        for_angle[v] = as_vuint(odd.lo), for_angle[v + 1] = as_vuint(odd.hi);
+    }
+% else:
+    fill_words((vuint *)for_radius, n, &c, 0);
+    fill_words((vuint *)for_angle, n, &c, 1);
+% endif
+    FOR_VECTORS(v, pairs) radius[v] = normal_radius(for_radius[v]);
+    FOR_VECTORS(v, pairs) {
+        vreal first, second;
+        point_on_circle(radius[v], for_angle[v], &first, &second);
+% for half in 0, 1:
+        out[2 * v + ${half}] = ${interleaved("real", "first", "second", half)};
+% endfor
+    }
+}
+
+// Few are rejected, so those are listed, and try again side by side.
+NOINLINE void block_gamma(vreal *out, uint n, const BlockCounter *c, const vreal *shape)
+{
+    uint list[(VECTORS + 1) * LANES], count = n * LANES;
+    FOR_VECTORS(v, n) STORE(private, uint, list + v * LANES, (uint)v * LANES + LANE_IDS);
+    for (uint attempt = 0; count; attempt++) {
+        const uint vectors = (count + LANES - 1) / LANES;
+        Words words[VECTORS];
+        vreal normal[VECTORS], exponential[VECTORS], listed[VECTORS];
+        STORE(private, uint, list + count, (vuint)list[count - 1]);
+        FOR_VECTORS(v, vectors) {
+            const Counter counter = {c->key, c->label, c->number + TO(ulong, LOAD(private, uint, list + v * LANES)), c->high};
+            words[v] = attempt_at(counter, attempt);
+        }
+        FOR_VECTORS(v, vectors) normal[v] = attempt_normal(words[v]);
+        FOR_VECTORS(v, vectors) exponential[v] = attempt_exponential(words[v]);
+        if (attempt) FOR_VECTORS(j, vectors * LANES) ((real *)listed)[j] = ((const real *)shape)[list[j]];
+        const vreal *shapes = attempt ? listed : shape;
+        vreal *found = attempt ? listed : out;
+        FOR_VECTORS(v, vectors) found[v] = attempt_gamma(shapes[v], normal[v], exponential[v]);
+        uint rejected = 0;
+        if (!attempt) FOR_VECTORS(v, n) rejected += compress_indices(list + rejected, v * LANES, out[v] < 0);
+        else FOR_VECTORS(j, count) {
+            const uint i = list[rejected] = list[j];
+            rejected += (((real *)out)[i] = ((real *)listed)[j]) < 0;
+        }
+        count = rejected;
+    }
+}
+
+// This is `count_quantile`. The vectors are listed by the method that any of their lanes needs.
+% for law, takes, made in ("poisson", "const vreal *mean", "mean[v]"), ("binomial", "const vreal *trials, const vreal *chance", "trials[v], chance[v]"):
+NOINLINE void block_${law}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
+{
+<% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountLaw law = {law}_law({made});" %>\
+    uint walking[VECTORS], expanding[VECTORS], n_walking = 0, n_expanding = 0;
+    vreal staged[VECTORS];
+    FOR_VECTORS(v, n) {
+        const CountLaw law = ${law}_law(${made});
+        walking[n_walking] = expanding[n_expanding] = v;
+        n_walking += any_real(must_walk(law, tail[v]));
+        n_expanding += any_real(law.mean >= WALKED);
+        out[v] = 0;
+    }
+    ${each("walking")} staged[v] = log_chance_of_zero(law); }
+    ${each("walking")} out[v] = decided(law, tail[v], walk_to_quantile(law, tail[v], must_walk(law, tail[v]), staged[v])); }
+    ${each("expanding")} staged[v] = depth_of(tail[v]); }
+    ${each("expanding")} staged[v] = normal_quantile(tail[v], staged[v]); }
+    ${each("expanding")} out[v] = decided(law, tail[v], law.mean >= WALKED ? expand_quantile(law, staged[v]) : out[v]); }
+}
+
+% endfor

@@ -1,0 +1,130 @@
+"""Whole series in one launch, and many filters at once. The path never shows in the result."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from support import means_agree
+
+import clresample as clr
+from clresample._checks.ranks import on_ranks
+from clresample.smc import (
+    LinearGaussian,
+    Model,
+    ParticleFilter,
+    StochasticVolatility,
+    WeightsVanished,
+)
+from clresample.smc._filtering import batch as _batch
+from clresample.smc._filtering import series as _series
+
+GUIDED = Model(
+    states=("a", "b"),
+    parameters={"rate": 3.0},
+    inputs={"push": 2},
+    substeps=2,
+    initial="a = normal();",
+    transition="a += push[substep] + normal(); b = poisson(rate * fabs(a));",
+    proposal="a += push[substep] + 0.5 * normal(); b = poisson(rate); return -0.1 * b;",
+    log_likelihood="return y[0] > 90 ? sqrt(4 - rate) * -INFINITY : log_normal(y[0], a, 1);",
+    statistics="s[0] += b;",
+    n_statistics=1,
+)
+Y = np.where(np.arange(12) == 4, np.nan, np.sin(np.arange(12)))
+INPUTS = {"push": np.cos(np.arange(24)).reshape(12, 2)}
+SV = StochasticVolatility(sigma=0.8)
+EXACT = "particles", "genealogy", "history", "stages", "quantiles", "ess", "log_likelihoods"
+
+
+def on_the_general_path(monkeypatch, *arguments, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr(_series, "suits", lambda *_: False)
+        return ParticleFilter(*arguments, **options)
+
+
+def assert_same(found, expected):
+    for name in EXACT:
+        assert_array_equal(getattr(found, name), getattr(expected, name), name)
+    for name in "mean", "var", "statistics":
+        assert_allclose(getattr(found, name), getattr(expected, name), 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "scheme, threshold, dtype, n",
+    [
+        ("systematic", 0.5, "f4", 250),
+        ("stratified", 1, "f8", 1300),
+        ("multinomial", 0.8, "f4", 999),
+    ],
+)
+def test_both_paths_give_the_same(scheme, threshold, dtype, n, layout, monkeypatch):
+    arguments = GUIDED, n, scheme, threshold
+    options = {"rng": 1, "dtype": dtype, "genealogy": True, "quantiles": (0.1, 0.5)}
+    whole = ParticleFilter(*arguments, **options)
+    assert isinstance(whole._stepper, _series.SeriesStepper)
+    general = on_the_general_path(monkeypatch, *arguments, **options)
+    assert_same(whole.run(Y, inputs=INPUTS), general.run(Y, inputs=INPUTS))
+
+
+@given(st.integers(1, 3000), st.floats(0, 1), st.integers(1, 12))
+def test_steps_a_run_and_a_likelihood_agree(n, threshold, steps):
+    stepped, whole, bare = (ParticleFilter(SV, n, threshold=threshold, rng=1) for _ in range(3))
+    result = whole.run(Y[:steps])
+    assert [stepped.step(y).log_likelihood for y in Y[:steps]] == list(result.log_likelihoods)
+    assert_array_equal(stepped.particles, result.particles)
+    assert bare.log_likelihood(Y[:steps]) == result.log_likelihood
+    assert bare.t == 0
+
+
+def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
+    parameters, options = {"sigma": np.linspace(0.2, 1, 7)}, {"rng": 1, "genealogy": True}
+    whole = ParticleFilter(SV, 200, **options).run_batch(Y, parameters)
+    assert whole.mean.shape == (7, 12, 1)
+    assert np.all(np.diff(whole.var.mean(axis=(1, 2))) > 0)
+    assert_array_equal(
+        ParticleFilter(SV, 200, rng=1).log_likelihood(Y, parameters), whole.log_likelihood
+    )
+    monkeypatch.setattr(_batch, "_group_size", lambda *_: 3)
+    monkeypatch.setattr(_series.SeriesStepper, "stride", lambda *_: 5)
+    assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
+    monkeypatch.setattr(_series, "suits", lambda *_: False)
+    assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
+
+
+def test_a_hundred_thousand_filters_are_unbiased():
+    totals = ParticleFilter(LinearGaussian(1, 1, 1, 1), 100, rng=1).log_likelihood(
+        [2, 2.5, 3], size=100_000
+    )
+    assert len(np.unique(totals)) > 99_000
+    assert means_agree(np.exp(totals + 5.72165), 1)
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "residual"])
+def test_members_that_fail(scheme):
+    pf, series = ParticleFilter(GUIDED, 250, scheme, rng=1), np.tile(Y[:, None], (3, 1, 1))
+    healthy = ParticleFilter(GUIDED, 250, scheme, rng=1).run_batch(series, inputs=INPUTS)
+    series[1, 6] = 95
+    result = pf.run_batch(series, inputs=INPUTS)
+    assert_array_equal(np.isneginf(result.log_likelihoods[1]), np.arange(12) >= 6)
+    assert_array_equal(result.mean[::2], healthy.mean[::2])
+    assert np.isnan(result.mean[1, 6:]).all()
+    assert pf.log_likelihood(series[1], inputs=INPUTS) == -np.inf
+    with pytest.raises(WeightsVanished) as caught:
+        pf.run(series[1], inputs=INPUTS)
+    assert caught.value.t == 6
+    with pytest.raises(ValueError, match=r"NaN.* time step 6 .*2"):
+        pf.log_likelihood(series[1], {"rate": [1, 2, 8]}, inputs=INPUTS)
+    with pytest.raises(ValueError, match="one number of filters"):
+        pf.log_likelihood(series, {"rate": [1, 2]}, inputs=INPUTS)
+    assert pf.log_likelihood(Y, size=0, inputs=INPUTS).shape == (0,)
+
+
+@pytest.mark.parametrize("replay", [False, True])
+def test_ranks_take_inputs_and_counts(replay):
+    def run(comm):
+        pf = clr.distributed.ParticleFilter(GUIDED, 999, comm, rng=1, replay=replay)
+        return pf.run(Y, inputs=INPUTS).particles
+
+    expected = ParticleFilter(GUIDED, 999, rng=1).run(Y, inputs=INPUTS).particles
+    assert_array_equal(np.concatenate(on_ranks(3, run)), expected)
