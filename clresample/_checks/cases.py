@@ -217,10 +217,10 @@ def _simulate(queue: cl.CommandQueue) -> Any:
     return np.asarray(model.simulate(2, SEED, size=300, queue=queue)[1]).astype(np.int64)
 
 
-def _subscripts(queue: cl.CommandQueue) -> Any:
+def _subscripts(ending: str, queue: cl.CommandQueue) -> Any:
     """Say which paths have their own values, after subscripts that no compiler can know."""
     first, step = "x[0] = normal(); x[1] = normal();", "x[0] = previous[t % 2];"
-    model = clr.smc.Model(first, step, "return 0;", n_states=2)
+    model = clr.smc.Model(first + ending, step + ending, "return 0;", n_states=2)
     states, _ = model.simulate(2, SEED, size=256, queue=queue)
     return (states[:, 1, 0] == states[:, 0, 1]) & (states[:, 0, 0] != states[:, 0, 1])
 
@@ -258,7 +258,8 @@ def _filters_and_ranks() -> Iterator[Case]:
         yield Case(f"filter in one launch, {scheme}", partial(_filter, scheme=scheme))
     yield Case("filter in one launch, quantiles", _small_filter)
     yield Case("simulate", _simulate)
-    yield Case("simulate, subscripts", _subscripts)
+    yield Case("simulate, subscripts", partial(_subscripts, ""))
+    yield Case("simulate, one particle at a time", partial(_subscripts, "goto end; end:;"))
     yield Case("sample_paths", _paths)
     yield Case("filter, one stage", partial(_filter, scheme=clr.Butterfly(4), one_stage=True))
     yield Case("filter, 2 ranks", partial(_filter_on_ranks, False))

@@ -11,6 +11,7 @@ import clresample as clr
 from clresample._runtime.call import Call
 from clresample._runtime.queues import runtime_for
 from clresample.smc import LinearGaussian, Model, ParticleFilter, StochasticVolatility
+from clresample.smc._models import pace
 
 WALK = {
     "initial": "x[0] = normal();",
@@ -120,6 +121,7 @@ def test_nothing_but_records_leaves_the_device_and_memory_is_flat(queue, monkeyp
     monkeypatch.setattr(
         Call, "download", lambda self, a, *rest: sizes.append(a.nbytes) or download(self, a, *rest)
     )
+    monkeypatch.setattr(pace, "LAUNCH_SECONDS", 1e3)  # so that no clock decides the waits
     particles = ParticleFilter(Model(**WALK), 200_000, rng=1)
     particles.run(np.zeros(128), progress=lambda *_: held.append(runtime_for(queue).pool.nbytes))
     assert sum(sizes[:-2]) < 100 * 128  # the last two are the result's

@@ -129,7 +129,8 @@ def filters_and_ranks():
     first = samplers.counts(SEED, np.full(300, 40), label=samplers.label_of(0, 4095))
     second = samplers.counts(SEED, 3 * first, 0.125, samplers.label_of(1, 4095))
     yield "simulate", np.repeat(99 * first + second, 2)
-    yield "simulate, subscripts", np.ones(256, bool)
+    for name in "simulate, subscripts", "simulate, one particle at a time":
+        yield name, np.ones(256, bool)
     linear, a = np.exp(log_weights(SMALL).astype(float)), ancestors(SMALL)
     last = reference.independent(linear, 100, reference.philox(SEED, 200))
     lines = np.transpose([a[a[last]], a[last], last]) + SMALL * np.arange(3)
