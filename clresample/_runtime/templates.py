@@ -25,7 +25,7 @@ SCALAR = Parameters("cpu", 1, 1, 1, 1, 1)  # for code that handles one element a
 _DEFINITION = re.compile(
     r"^(?:#define (\w+)"
     r"|(?:(?:NO)?INLINE|constant|void)(?: \w+)? (\w+)[(\[]"
-    r"|typedef .* (\w+);|\} (\w+);)",
+    r"|typedef .* (\w+)(?:\[.*\])?;|\} (\w+);)",
     re.M,
 )
 _SHARED = {"real", "local"}  # with an epilogue

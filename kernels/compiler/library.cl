@@ -58,7 +58,7 @@ real pow(real x, real y)
         const real size = exp(y * log(fabs(x)));
         power = fabs(x) == 1 ? 1 : size;
         if (whole & (rint(y / 2) != y / 2)) power = copysign(power, x);
-        if ((x < 0) & !whole) power = NAN;
+        if ((x < 0) & (x > -INFINITY) & !whole) power = NAN;
     }
     return power;
 }
@@ -226,8 +226,8 @@ static real total_of(int k, const real *weights)
     real total = 0;
     for (int j = 0; j < k; j++) {
         const real weight = weights[j];
-        clr_require(is_size(weight), weight, "rate or weight", "finite and at least 0");
-        total += is_size(weight) ? weight : NAN;
+        clr_require(weight >= 0, weight, "rate or weight", "at least 0");
+        total += weight >= 0 ? weight : NAN;
     }
     return total;
 }
@@ -240,17 +240,17 @@ static void share_out(real n, int k, const real *weights, real total, real *coun
         const real own = weights[j];
         rest -= own;
         // What is left after subtractions is trusted only while it is not much less than it was.
-        if (k - j <= 8 || 16 * rest < summed) {
+        if (k - j <= 8 || !(16 * rest >= summed)) {
             rest = 0;
             for (int i = j + 1; i < k; i++) rest += weights[i];
             summed = rest;
         }
         const real lesser = own > rest ? rest : own;
-        const real taken = successes(n >= 0, n, lesser > 0 ? lesser / (own + rest) : 0, own > rest);
+        const real taken = successes((n >= 0) & (lesser < INFINITY), n, is_positive(lesser) ? lesser / (own + rest) : 0, own > rest);
         counts[j] = taken;
         n -= taken;
     }
-    counts[k - 1] = n;
+    if (k > 0) counts[k - 1] = n;
 }
 
 // Each of n leaves within dt by one of k competing exits.

@@ -27,7 +27,8 @@ SLIPS = Model(
         if (slip == 7) I = (real)(t / (t - 1));
         if (slip == 8) I = normal(0, -1);
         if (slip == 9) { I = uniform() < 0.5 ? 1 : -1; S = poisson(I); }
-        if (slip == 10) { S = 5.4e6; S += normal(0, 50); I = 1e-9 * normal(); }""",
+        if (slip == 10) { S = 5.4e6; S += normal(0, 50); I = 1e-9 * normal(); }
+        if (slip == 12) { S = 8e7; const int ill = binomial(S, 2e-8); S -= ill; }""",
     log_likelihood="""
         if (slip >= 8 && slip <= 9) return I > 0 ? 0 : -INFINITY;
         return log_poisson(y[0], slip == 11 ? -2 : fmax(I, 1e-6));""",
@@ -79,6 +80,7 @@ def test_faults_that_do_not_stop_a_filter(run):
     [
         (5, "Line 6 .* moves S, .*float64"),
         (6, "Line 7 .* moves S, .*float64"),
+        (12, "Line 12 .* moves S, .*float64"),
         (7, "Line 8 .* by 0"),
     ],
 )

@@ -25,6 +25,7 @@ def first_states(text, size=1, parameters=None, **options):
 PREAMBLE = """
 #define DOT(x) (x[0] * S + x[1] * I)
 #define rbinom binomial
+#define EACH(a) for (int a = 0; a < 2; a++)
 #define step 0.125
 #define e 7
 #define normal(a, b, c) (a + b + c)
@@ -33,6 +34,12 @@ PREAMBLE = """
 #else
 #define K 1
 #endif
+#if -1 % 4 != -1 || FLT_MANT_DIG != 24 || !defined(CHAR_BIT)
+#error C has these
+#endif
+constant real three[] = {1, 2, 3};
+enum { THREE = sizeof(three) / sizeof(three[0]) };
+typedef real Column;
 #ifndef M_PI
 #error OpenCL has it
 #endif
@@ -52,6 +59,10 @@ MEANINGS = {
     "@ = normal(1, 2, 3) + 0 * normal() + gamma(5, 1) + 0 * gamma(2);": 10,
     "real a = 1; swap(&a, &I); @ = a - I;": 9,
     "real m[2][3] = {{1, 2, 3}, {4}}; m[1][(int)w[0]] = 8; @ = m[1][2] + m[1][1] + m[0][w[0]];": 11,
+    "real a[2][2] = {{1, 2}, {3, 4}}; for (real *p = a[0]; p < &a[2][0]; p++) @ += *p;": 10,
+    "Column offsetof<:1:> = <% THREE %>; @ = offsetof[0] + (pow(-INFINITY, 0.5) > 0);": 4,
+    "real nan = sqrt(-1 - uniform()); @ = min(nan, (real)1) + max(nan, (real)2);": 3,
+    "real r = INFINITY; EACH(k) euler_multinomial(9, k, &r, 1, &@);": 9,
     "@ = -7 / K * 100 == -300 && -7 % K == -1 && (uint)-1 > 0 && (1 << 33) == 2;": 1,
 }
 
@@ -156,6 +167,14 @@ def test_long_sums_long_chains_of_branches_and_many_macros():
     text += "".join(f"if (x[0] < {k}) x[1] = {k} + M99; else " for k in range(1300, 1600)) + ";"
     x = first_states(text, 99, {"w": 1}, n_states=2, preamble=macros)
     assert_array_equal(x[:, 1], np.floor(x[:, 0]) + 100)
+
+
+def test_large_arrays_that_particles_share_do_not_overrun_the_stack():
+    text = "real g[120000]; for (int k = 0; k < 120000; k++) g[k] = k * a; real v = g[(int)x[0]];"
+    texts = [text + end for end in ("x[0] = v + 1;", "x[0] = v;", "return -v;")]
+    model = Model(*texts, {"a": 2})
+    assert "past 64 KiB" in model.explain()
+    assert ParticleFilter(model, 8, dtype=np.float64).run([0, 0]).log_likelihood == -6
 
 
 def test_thousands_of_states_are_still_vectorised():

@@ -58,11 +58,11 @@ class _Grains(Builder):
         match statement:
             case Draw(_, "normal" | "uniform" | "exponential"):
                 grain = _QUARTER
-            case Assign(target, op, operands) if target.type == "float":
+            case Assign(target, op, operands) if target.type != "bool":
                 grain = self._of_result(op, operands)
             case Load(_, cell) if cell in self._noisy:
                 grain = self.load(self._shadows[cell])
-            case Declare(cell) if cell.type == "float":
+            case Declare(cell) if cell.type != "bool":
                 self._shadows[cell] = self.declare("float")
             case Store(cell, _, value) if cell in self._shadows:
                 self._noisy.update([cell] if value in self._grains else ())
@@ -84,14 +84,15 @@ class _Grains(Builder):
         )
         if op == "select":
             arms = [
-                self._grains.get(each, first if _is_nan(each) else _NONE) for each in operands[1:]
+                self._grains.get(each, first if _is_stand_in(each) else _NONE)
+                for each in operands[1:]
             ]
             return self.select(operands[0], *arms)
-        if op in ("+", "-", "negate", "fmax", "fmin", "fabs"):
+        if op in ("+", "-", "negate", "fmax", "fmin", "fabs", "convert"):
             last = self._grains[noisy[-1]]
             return first if first == last else self.apply("fmax", first, last)
         scales = op == "*" or (op == "/" and operands[0] is noisy[0])
-        if scales and not self._divergence.varies(other):
+        if scales and other.type == "float" and not self._divergence.varies(other):
             return self.apply(op, first, self.apply("fabs", other))
         return None
 
@@ -108,5 +109,6 @@ class _Grains(Builder):
             )
 
 
-def _is_nan(operand: Operand) -> bool:
-    return isinstance(operand, Constant) and math.isnan(operand.value)
+def _is_stand_in(operand: Operand) -> bool:
+    """Whether it may be what a guard puts in the place of a value."""
+    return isinstance(operand, Constant) and (math.isnan(operand.value) or operand.type != "float")

@@ -171,8 +171,7 @@ class Expressions:
         flat: Operand = ZERO
         for axis, (each, length) in enumerate(zip(subscripts, shape, strict=False)):
             site = Site(position, pointer.array.name, length, axis if len(shape) > 1 else None)
-            last = axis + 1 == len(subscripts)
-            index = operations.checked(self.value(each), site, spare if last else 0)
+            index = operations.checked(self.value(each), site, spare)
             flat = builder.apply(
                 "+", flat, builder.against("*", index, math.prod(shape[axis + 1 :]))
             )

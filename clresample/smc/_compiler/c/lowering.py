@@ -13,7 +13,7 @@ from ..builder import Builder
 from ..description import RETURNING, Description, given_cells, written_by
 from ..faults import Kind, Position, Sites, code_of
 from ..folding import TRUE, constant
-from ..form import DRIVERS, FLOATS, Block, Body, Cell, Constant, Declare, Exit, Operand
+from ..form import BITS, DRIVERS, FLOATS, Block, Body, Cell, Constant, Declare, Exit, Operand
 from . import opencl
 from .expressions import Binding, Expressions, Frame
 from .names import Function, Primitive, Program, Symbol, arguments_of, library
@@ -23,6 +23,7 @@ from .values import Array, Element, Number, Operations, Pointer, PointerVariable
 
 _MOST_CALLS = 100_000  # inlined in a snippet. Functions that call each other can multiply fast
 _LONGEST_ARRAY = 2**24
+_MOST_ARRAY_BYTES = 2**16  # in a snippet. Those that particles share lie on the stack all at once
 
 
 class Lowered(NamedTuple):
@@ -47,7 +48,7 @@ class _Lowering(Expressions):
         self._file_scope: dict[Symbol, Binding] = {}
         self._counts: dict[int, Cell] = {}  # how many each site has reserved
         self._calling: list[Function] = []
-        self._calls = 0
+        self._calls = self._array_bytes = 0
         self._obstacles: list[str] = []
         self._lane_by_lane: dict[str, None] = {}
 
@@ -244,6 +245,9 @@ class _Lowering(Expressions):
             zeros = [constant(type.scalar, 0)] * (length - len(table))
             cell = Cell(type.scalar, length, table=(*table, *zeros))
         else:
+            self._array_bytes += (length > 16) * length * BITS.get(type.scalar, 8) // 8
+            if self._array_bytes > _MOST_ARRAY_BYTES:
+                raise Unsupported("takes the snippet's arrays past 64 KiB")
             cell = self._builder.declare(type.scalar, length, zeroed=len(values) < length)
             for k, each in enumerate(values):
                 self._builder.store(cell, each, constant("int", k))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableSequence
 
 import pcpp
+from pcpp.evaluator import Value
 
 from ..faults import Position
 from . import opencl
@@ -22,9 +23,23 @@ from .tokens import (
     positions_in,
 )
 
-_VERSIONS = {
+_PREDEFINED = {
     **dict.fromkeys(["__OPENCL_VERSION__", "__OPENCL_C_VERSION__", "CL_VERSION_1_2"], 120),
-    **{"CL_VERSION_1_0": 100, "CL_VERSION_1_1": 110, "__ENDIAN_LITTLE__": 1},
+    **{"CL_VERSION_1_0": 100, "CL_VERSION_1_1": 110, "__ENDIAN_LITTLE__": 1, "NULL": 0},
+    **{"CHAR_BIT": 8, "CHAR_MAX": 127, "CHAR_MIN": -128, "SCHAR_MAX": 127, "SCHAR_MIN": -128},
+    **{"UCHAR_MAX": 255, "SHRT_MAX": 2**15 - 1, "SHRT_MIN": -(2**15), "USHRT_MAX": 2**16 - 1},
+    **{
+        f"{prefix}_{name}": value
+        for prefix, values in (
+            ("FLT", (2, 6, 24, 128, -125, 38, -37)),
+            ("DBL", (2, 15, 53, 1024, -1021, 308, -307)),
+        )
+        for name, value in zip(
+            ("RADIX", "DIG", "MANT_DIG", "MAX_EXP", "MIN_EXP", "MAX_10_EXP", "MIN_10_EXP"),
+            values,
+            strict=True,
+        )
+    },
 }
 
 
@@ -63,13 +78,25 @@ def _arguments(words: list[str], opener: int) -> int:
     return count if end > opener + 1 else 0
 
 
+def _remainder(operands: MutableSequence[Value]) -> None:
+    """Evaluate `a % b` with C's sign. `pcpp` has Python's."""
+    a, b = Value(operands[1]), Value(operands[3])
+    try:
+        operands[0] = a - a / b * b
+    except ZeroDivisionError as error:
+        operands[0] = Value(0, exception=error)
+
+
 class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
     def __init__(self, fp64: bool) -> None:
         super().__init__(Lexer())
         self.extensions: list[str] = []
         self._positions: list[Position] = []
         self._line = 1  # of the latest directive in the snippet itself
-        self._predefined = {**_VERSIONS, **({"cl_khr_fp64": 1} if fp64 else {})}
+        self._predefined = {**_PREDEFINED, **({"cl_khr_fp64": 1} if fp64 else {})}
+        for rule in self.evaluator.parser.productions:
+            if "CPP_PERCENT" in rule.str:
+                rule.callable = _remainder
 
     def run(self, text: str, positions: list[Position]) -> list[Token]:
         self._positions, found = positions, []

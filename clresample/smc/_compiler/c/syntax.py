@@ -23,6 +23,7 @@ _RESPELT = {
     **dict.fromkeys(["__inline", "__inline__"], "inline"),
     **dict.fromkeys(["vec_step", "__alignof__", "__alignof", "_Alignof"], f"{EXTENSION} + sizeof"),
     **{"__const": "const", "__volatile__": "volatile", "__auto_type": "event_t"},
+    "offsetof": "clr_offsetof",  # a keyword to the parser alone
 }
 _HARMLESS = re.compile(
     r"(?:__)?(?:always_inline|noinline|unused|used|const|pure|aligned|opencl_unroll_hint|fallthrough"

@@ -13,11 +13,12 @@ _TOKEN = re.compile(
     | (?P<CPP_COMMENT1>/\*.*?\*/) | (?P<CPP_COMMENT2>//(?:\\\n|[^\n])*)
     | (?P<CPP_STRING>"(?:\\.|[^"\n\\])*") | (?P<CPP_CHAR>'(?:\\.|[^'\n\\])*')
     | (?P<CPP_INTEGER>\.?\d(?:[eEpP][-+]|[\w.])*) | (?P<CPP_ID>[\w$]+)
-    | (?P<other>\.\.\. | \+\+ | -- | -> | && | \|\| | \#\#
+    | (?P<other>\.\.\. | \+\+ | -- | -> | && | \|\| | \#\# | <[:%] | [:%]>
     | (?:<<|>>|[-+*/%&|^<>=!])= | << | >> | .)""",
     re.S | re.X,
 )
 SPACES = ("CPP_WS", "CPP_LINECONT", "CPP_COMMENT1", "CPP_COMMENT2")
+_DIGRAPHS = {"<:": "[", ":>": "]", "<%": "{", "%>": "}"}
 # What `pcpp` calls the operators that it evaluates.
 _OPERATORS = dict(
     zip(
@@ -89,7 +90,9 @@ def positions_in(snippet: str, text: str) -> list[Position]:
 
 def as_tokens(found: list[Lexeme], positions: list[Position]) -> list[Token]:
     return [
-        Token(each.value, positions[min(each.lineno, len(positions)) - 1])
+        Token(
+            _DIGRAPHS.get(each.value, each.value), positions[min(each.lineno, len(positions)) - 1]
+        )
         for each in found
         if each.type not in SPACES
     ]

@@ -172,11 +172,9 @@ class Operations:
         type = common_type(*(self.number(each).operand.type for each in arguments))
         a, *others = (self.as_type(each, type) for each in arguments)
         if others:
-            for op, other in zip({"min": ">", "max": "<"}.get(name, "<>"), others, strict=True):
-                beyond = builder.apply(op, a, other)
-                if name == "clamp":  # it takes NaN to the lower end
-                    beyond = builder.apply("|", beyond, builder.apply("!=", a, a))
-                a = builder.select(beyond, other, a)
+            for op, other in zip({"min": "<", "max": ">"}.get(name, "><"), others, strict=True):
+                # OpenCL leaves NaN open. As on PoCL, it gives the second argument.
+                a = builder.select(builder.apply(op, a, other), a, other)
             return Number(a)
         size = builder.select(
             builder.against("<=", a, 0), builder.apply("-", constant(type, 0), a), a

@@ -43,7 +43,7 @@ class _Variant(NamedTuple):
 def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) -> str:
     """Return the preamble, the functions that the snippets call, and the snippets."""
     file = _File(program, real, sites)
-    preamble, bodies = _Text(file, program), []
+    preamble, bodies = _Text(file, program, at_file_scope=True), []
     end = next(k for k, word in enumerate(program.unit.words) if word.startswith(SNIPPET)) - 1
     for node in program.unit.tree.ext:
         if not isinstance(node, c_ast.FuncDef):
@@ -86,8 +86,9 @@ class _File:
 class _Text:
     """Edits the tokens of one function, or those of the preamble that lie outside functions."""
 
-    def __init__(self, file: _File, program: Program) -> None:
+    def __init__(self, file: _File, program: Program, at_file_scope: bool = False) -> None:
         self._file, self._program, self._words = file, program, program.unit.words
+        self._at_file_scope = at_file_scope  # where there is no particle to have a fault
         self._edited: dict[int, str] = {}
         self._pointees: dict[Symbol, _Pointee] = {}
 
@@ -257,7 +258,7 @@ class _Text:
 
     def _check_subscripts(self, root: c_ast.Node, count: int, addressed: bool) -> None:
         symbol, unit = self._program.symbols.get(root), self._program.unit
-        if not symbol:
+        if not symbol or self._at_file_scope:
             return
         lengths: list[int | None] = []
         if symbol.place:
@@ -275,7 +276,7 @@ class _Text:
             site = Site(unit.position(root), name, length, axis if len(lengths) > 1 else None)
             row = name + "[0]" * axis
             size = f"sizeof({row}) / sizeof({row}[0])" if length is None else length
-            room = f"{size} + 1" if addressed and last else size
+            room = f"{size} + 1" if addressed else size
             code = self._file.sites.code(Kind.SUBSCRIPT, site)
             before, after = "[", "]"
             if symbol.place:  # it is flat
