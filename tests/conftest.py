@@ -50,5 +50,5 @@ def modest_queue():
     queue = cl.CommandQueue(context)
     runtime = runtime_for(queue)
     runtime.builder.target = runtime.builder.target._replace(fp64=False)
-    runtime.shares_memory = False
+    runtime.shares_memory = runtime.trusts_fill = runtime.cheap_buffers = False
     return queue

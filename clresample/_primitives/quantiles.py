@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pyopencl as cl
@@ -52,25 +52,35 @@ def as_fractions(levels: Iterable[float]) -> NDArray[np.uint64]:
     return np.array([max(int(each * 2**64) - 1, 0) for each in lowered], np.uint64)
 
 
+class Tables(NamedTuple):
+    """Rows of values that share a row of weights, such as the states of one filter."""
+
+    rows: int
+    pitch: int  # between the values of two tables,
+    out_pitch: int  # and between their results
+
+
 def select(
     call: Commands,
     values: Rows,
     pitch: int,
     weights: Rows | None,
     maxima: View,
-    fractions: NDArray[np.uint64],
+    fractions: View,
+    n_levels: int,
     out: View,
+    tables: Tables | None = None,
 ) -> None:
     """Write each quantile of each row, whose values start `pitch` apart, as (quantiles, rows).
 
     There is a row of weights for each, or one for all. `maxima` has the ordinals of their largest.
+    With `tables`, all that holds for each table by itself.
     """
     kind, integers = weights.kind if weights else "linear", values.kind == "integer"
     kernels = pipeline(
         "primitives/select", real=values.real, kind=kind, space="global", integers=integers
     )
-    grid, scratch = Grid(len(fractions) * values.n_rows, values.n, work=2 * values.n), None
-    levels = call.upload(fractions)
+    grid, scratch = Grid(n_levels * values.n_rows, values.n, work=2 * values.n), None
     for digit in range(values.values.dtype.itemsize):
         scratch = call.launch(
             kernels,
@@ -82,9 +92,13 @@ def select(
             weights_pitch=values.n if weights and weights.n_rows > 1 else 0,
             maxima=maxima,
             n_rows=values.n_rows,
+            together=tables.rows if tables else 1,
+            table_pitch=tables.pitch if tables else pitch,
+            out_pitch=tables.out_pitch if tables else 1,
+            level_pitch=tables.rows if tables else values.n_rows,
             n=values.n,
             digit=digit,
-            fractions=levels,
+            fractions=fractions,
             out=out,
         )
 
@@ -160,6 +174,7 @@ def quantile(
             "signed" if dtype.kind == "f" else "integer",
         )
         weight_rows, maxima = (None, NULL) if w is None else _read_weights(call, w, log, wide)
+        uploaded = call.upload(fractions)
         for k, first, count, number in _pieces(len(fractions), n_rows):
             shared = weight_rows is None or weight_rows.n_rows == 1
             select(
@@ -170,7 +185,8 @@ def quantile(
                 if shared or not weight_rows
                 else weight_rows._replace(values=weight_rows.values.skip(first * n), n_rows=count),
                 maxima if shared else maxima.skip(first),
-                fractions[k : k + number],
+                uploaded.skip(k),
+                min(number, len(fractions) - k),
                 out.skip(k * n_rows + first),
             )
     if not shape:

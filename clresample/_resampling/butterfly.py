@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.arguments import as_count
-from .._runtime.arrays import INT32, UINT64
+from .._runtime.arrays import INT32, NULL, UINT64
 from .._runtime.plans import Grid, pipeline
 from . import radices as radix_rules
 from .ess_test import EssTest
@@ -85,7 +85,11 @@ class Butterfly(Scheme):
         pitch = max(
             count * stride for count, stride in zip(levels.counts, strides[:-1], strict=False)
         )
-        between = call.empty(rows.n_rows * pitch, INT32) if pitch > rows.n else job.ancestors
+        # The stages of a GPU take turns in two arrays, and the last writes to neither.
+        if call.layout("resampling/butterfly", rows.n) == "gpu":
+            arrays = [call.empty(rows.n_rows * pitch, INT32) for _ in radices[1:3]] or [NULL]
+        else:
+            arrays = [call.empty(rows.n_rows * pitch, INT32) if pitch > rows.n else job.ancestors]
         running = call.empty(rows.n_rows * (rows.n + max(radices)), UINT64)
         specialised = rows.n_rows * rows.n >= _WORTH_SPECIALISING
         for stage, radix in enumerate(radices):
@@ -103,11 +107,13 @@ class Butterfly(Scheme):
                     within=self.local,
                     radix=radix * specialised,
                     capacity=capacity_for(radix),
+                    first=specialised and stage == 0,
                 ),
                 Grid(rows.n_rows, rows.n, work=8 * rows.n, parallel=-(-rows.n // 4)),
                 draws=job.draws(1 + groups * self._blocks_for_group(radix)),
                 running=running,
-                between=between,
+                earlier=arrays[(stage - 1) % len(arrays)],
+                between=arrays[stage % len(arrays)],
                 pitch=pitch,
                 depths=rows.mask,
                 depth=len(radices),

@@ -13,7 +13,7 @@ from .._primitives.ordinals import to_ordinal
 from .._runtime.arguments import as_count, as_float, at
 from .._runtime.arrays import NULL, UINT64, View
 from .._runtime.plans import MOST_SERIAL_WORK, MOST_WORK, Pipeline, pipeline
-from ..random._engine import PhiloxDraws, Retries, cut_turns, grid_of_units
+from ..random._engine import WORD, PhiloxDraws, Retries, cut_turns, grid_of_units
 from .scheme import Job, Outcome, Refusal, Scheme, Traits
 from .table import Table, blocks_for_draws
 
@@ -21,6 +21,7 @@ _MOST_STEPS = 2**20
 _TRIES = 64  # of rejection, before an exact draw
 _STEP_WORK = 4  # a read from a random place counts as so many elements
 _FEWEST_STEPS = 2**11  # in a launch, if the chains have more
+_ROW_STEP = 0x9E3779B97F4A7C15 << 20  # what a row adds to the key in `shared_step`
 _PADDING = 16  # a row's chains are padded to whole vectors of any width
 
 
@@ -40,7 +41,8 @@ class _Chain(Scheme):
     def _draw(self, job: Job) -> Outcome:
         rows = job.weights.rows
         # A derived number of steps may not make the call much longer than 2^31 steps in all.
-        most = min(max(2**31 // max(rows.n_rows * job.size, 1), 2**10), 2**16)
+        chains = job.size * (1 if job.engine.rows_apart else rows.n_rows)
+        most = min(max(2**31 // max(chains, 1), 2**10), 2**16)
         scratch = job.call.launch(
             rows.pipeline("resampling/chain_plan", metropolis=True),
             rows.grid(rows.n),
@@ -63,7 +65,7 @@ class _Chain(Scheme):
                 scratch.field("unsettled"),
                 weights=scratch.field("floats"),
                 plans=plans,
-                key=retries.key ^ retries.nonce,
+                key=(retries.key ^ retries.nonce) + job.engine.first_row * _ROW_STEP & WORD,
             )
         refusal = Refusal(scratch.field("refused"), partial(self._too_uneven, job, most))
         return Outcome(scratch.field("status"), refusal)
@@ -208,13 +210,13 @@ def _steps_for_launch(chains: int) -> int:
 
 
 def _redraw(job: Job, unsettled: View, retries: Retries) -> View:
-    call, rows = job.call, job.weights.rows
+    call, rows, blocks = job.call, job.weights.rows, blocks_for_draws(job.size)
     scratch = call.launch(
         rows.pipeline("resampling/redraw", generator="philox"),
         rows.grid(job.size),
         weights=rows._replace(mask=unsettled),
         table=Table.allocate(call, rows),
-        draws=PhiloxDraws(retries.key, 0, retries.nonce, blocks_for_draws(job.size)),
+        draws=PhiloxDraws(retries.key, job.engine.first_row * blocks, retries.nonce, blocks),
         size=job.size,
         ancestors=job.ancestors,
     )

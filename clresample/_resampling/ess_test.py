@@ -15,7 +15,7 @@ from .._runtime.commands import Commands
 from .._runtime.plans import Grid, pipeline
 from .levels import Levels
 
-Sums: TypeAlias = View  # of records with the dtype `SUMS`
+Sums: TypeAlias = View  # of records that begin with the fields of `SUMS`
 
 # The record of kernels/adaptive/progress.cl.mako.
 PROGRESS = np.dtype([(name, np.uint64) for name in ("maximum", "total", "block", "offset")])
@@ -49,6 +49,7 @@ class EssTest(NamedTuple):
     ess: View
     depths: View
     status: View  # of the weights
+    stages_pitch: int  # in words. Where sums are given, the stages go to their records
 
     @classmethod
     def begin(
@@ -72,7 +73,9 @@ class EssTest(NamedTuple):
         scratch = call.launch(
             rows.pipeline("adaptive/ess_test", summed=sums is not None),
             rows.grid(),
-            **({"sums": sums} if sums else {"weights": rows}),
+            **(
+                {"records": sums, "record_size": sums.dtype.itemsize} if sums else {"weights": rows}
+            ),
             n=rows.n,
             least_ess=least,
             complete=complete,
@@ -83,7 +86,9 @@ class EssTest(NamedTuple):
             depths=depths,
         )
         status = sums.member("status") if sums else scratch.field("status")
-        return cls(call, rows._replace(mask=depths), least, levels, progress, ess, depths, status)
+        pitch = sums.dtype.itemsize // UINT32.itemsize if sums else 1
+        masked = rows._replace(mask=depths)
+        return cls(call, masked, least, levels, progress, ess, depths, status, pitch)
 
     def after_stage(self, stage: int, last: bool, block: int, offset: int) -> None:
         """Measure the ESS that a stage leaves, and deepen the rows that need another.
@@ -118,6 +123,7 @@ class EssTest(NamedTuple):
             depths=self.depths,
             most_stages=most_stages,
             stages=stages,
+            stages_pitch=self.stages_pitch,
             new_weights=new_weights,
             ancestors=ancestors,
         )

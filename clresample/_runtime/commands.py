@@ -15,14 +15,16 @@ from numpy.typing import NDArray
 from . import pinning
 from .arrays import BYTE, UINT32, View, flush, new
 from .parameters import size_class
-from .plans import Grid, Pipeline, Plan, Scratch, make_plan
+from .plans import Grid, Pipeline, Plan, Scratch, make_plan, pipeline
 from .queues import Runtime
-from .quirks import enqueue_read, set_buffers, set_bytes
+from .quirks import enqueue_read, enqueue_write, set_buffers, set_bytes
 
 _MOST_PLANS = 1024
 _POLLING_SECONDS = 150e-6
 _STATUS = cl.event_info.COMMAND_EXECUTION_STATUS
 _read = partial(enqueue_read, is_blocking=False)
+_write = partial(enqueue_write, is_blocking=False)
+_FILL = pipeline("runtime/fill")
 
 
 class Commands:
@@ -135,9 +137,16 @@ class Commands:
         return view
 
     def fill(self, view: View, count: int, value: int) -> None:
-        if count:
-            pattern, nbytes = view.dtype.type(value), count * view.dtype.itemsize
+        """Set the first elements of a view, which have 4 or 8 bytes each."""
+        if not count:
+            return
+        pattern, nbytes = view.dtype.type(value), count * view.dtype.itemsize
+        # The gpu layout does as on a GPU, so that it can be checked without one.
+        if self.runtime.trusts_fill and self.layout(_FILL.template, count) == "cpu":
             self._enqueue(cl.enqueue_fill_buffer, view.buffer, pattern, view.offset, nbytes)
+        else:
+            words, n = np.frombuffer(pattern.tobytes(), UINT32).tolist(), nbytes // UINT32.itemsize
+            self.launch(_FILL, Grid(1, n, work=n), words=view, n=n, even=words[0], odd=words[-1])
 
     def copy(self, target: View, origin: View, count: int) -> None:
         if count:
@@ -150,6 +159,20 @@ class Commands:
         """Copy a host array at once, into a buffer that any queue may use."""
         contents = as_bytes(np.ascontiguousarray(array)) if array.size else None
         return View(self.runtime.new_buffer(array.nbytes, what, contents), 0, array.dtype)
+
+    def send(self, array: NDArray[Any]) -> View:
+        """Copy a host array for this queue alone. It must not change until the next wait.
+
+        A call that never waits should `upload` instead, since it would block on the transfer.
+        """
+        if self.runtime.cheap_buffers or not array.size:
+            return self.upload(array)
+        view, contents = (
+            self.empty(array.size, array.dtype, "an input"),
+            np.ascontiguousarray(array),
+        )
+        self._transfers += (self._enqueue(_write, view.buffer, as_bytes(contents)),)
+        return view
 
     def constant(self, make: Callable[[], NDArray[Any]]) -> View:
         """Return a table that never changes. It is made and uploaded once for the queue."""

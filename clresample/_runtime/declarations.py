@@ -85,6 +85,7 @@ class Declarations:
         self.constructors: dict[str, Function] = {}
         self.kernels: dict[str, Function] = {}
         self.epilogue = ""
+        self.most_registers = 0  # or no limit
 
     def add_scratch(self, text: str) -> None:
         self.scratch.update((each.name, each) for each in parse(text))

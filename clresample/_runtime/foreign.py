@@ -48,12 +48,23 @@ def to_numpy(x: Any) -> NDArray[Any]:
 def writable(tensor: Any, name: str) -> NDArray[Any]:
     """Return a NumPy array in the tensor's own memory. It is read-only if the tensor is."""
     try:
-        array = np.from_dlpack(tensor)
+        array = _shared(tensor)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise TypeError(
             f"{name} is a tensor whose memory NumPy cannot share ({error}). Pass one on the CPU, "
-            "with a dtype that NumPy has, and without a gradient."
+            "with a dtype that NumPy has, and without a gradient, or pass a NumPy array."
         ) from error
     # Older versions of DLPack do not say whether memory may be written, but `__array__` does.
     alias = np.asarray(tensor) if hasattr(tensor, "__array__") else array
     return alias if np.may_share_memory(alias, array) or not array.size else array
+
+
+def _shared(tensor: Any) -> NDArray[Any]:
+    """Take a tensor through DLPack. Raises `BufferError` if that gives only a copy."""
+    try:
+        return np.from_dlpack(tensor, copy=False)
+    except TypeError:  # NumPy before 2.1 lacks the keyword, and so do older exporters
+        first, second = np.from_dlpack(tensor), np.from_dlpack(tensor)
+    if first.size and not np.may_share_memory(first, second):
+        raise BufferError("it exports a copy")
+    return first

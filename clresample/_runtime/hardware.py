@@ -4,10 +4,37 @@ from __future__ import annotations
 
 import pyopencl as cl
 
+NVIDIA, AMD, INTEL = 0x10DE, 0x1002, 0x8086  # by PCI number
+# By compute capability, where a multiprocessor holds fewer than 2,048 work-items.
+_NVIDIA_RESIDENT = {(7, 5): 1024, (8, 6): 1536, (8, 7): 1536, (8, 9): 1536, (12, 0): 1536}
+
 
 def is_cpu(device: cl.Device) -> bool:
     # Simulators claim every type at once.
     return bool(device.type & cl.device_type.CPU) and not device.type & cl.device_type.GPU
+
+
+def work_groups_to_fill(device: cl.Device) -> int:
+    """Return how many run at once in about the time of one.
+
+    A GPU's multiprocessor needs about four to hide its latencies. Intel counts execution units,
+    of which eight or more make one.
+    """
+    units = int(device.max_compute_units)
+    return (
+        units
+        if is_cpu(device)
+        else 4 * (max(units // 8, 1) if device.vendor_id == INTEL else units)
+    )
+
+
+def resident_work_items(device: cl.Device) -> int:
+    """Return how many a GPU holds at once, at most. Its driver reserves private memory for each."""
+    each = 256 if device.vendor_id == INTEL else 2048  # for an execution unit, or a multiprocessor
+    if "cl_nv_device_attribute_query" in device.extensions.split():
+        capability = device.compute_capability_major_nv, device.compute_capability_minor_nv
+        each = _NVIDIA_RESIDENT.get(capability, each)
+    return each * int(device.max_compute_units)
 
 
 def is_pocl_cpu(device: cl.Device) -> bool:

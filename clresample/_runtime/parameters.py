@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pyopencl as cl
 
-from .hardware import is_cpu, is_emulated
+from .hardware import AMD, INTEL, NVIDIA, is_cpu, is_emulated
 
 LAYOUTS = ("cpu", "gpu")
 SIZE_CLASSES = ("small", "medium", "large")
@@ -18,7 +18,7 @@ PRECISIONS = {"float": "float32", "double": "float64"}
 # The templates that are tuned together. Tuning files hold these names. Any other template keeps
 # its defaults.
 FAMILIES = {
-    "systematic": ("resampling/systematic", "filtering/series"),
+    "systematic": ("resampling/systematic",),
     "stratified": ("resampling/stratified",),
     "multinomial": ("resampling/multinomial",),
     "independent": (
@@ -37,7 +37,13 @@ FAMILIES = {
     "samplers": ("random/sample", "models/move"),
     "counts": ("random/sample_counts",),
 }
-FAMILY_OF = {template: family for family, templates in FAMILIES.items() for template in templates}
+FAMILY_OF = {
+    **{template: family for family, templates in FAMILIES.items() for template in templates},
+    # These have defaults of their own, but are not tuned.
+    "filtering/series": "series",
+    "filtering/short_series": "short series",
+    "adaptive/levels": "levels",
+}
 
 
 class Parameters(NamedTuple):
@@ -74,7 +80,11 @@ class Parameters(NamedTuple):
 # memory. A tile stays below 2^11, so that its integer weights sum within 64 bits.
 CHOICES: dict[str, dict[str, tuple[int, ...]]] = {
     "cpu": {"group_size": (1,), "items": (128, 256, 512, 1024), "lanes": (4, 8, 16)},
-    "gpu": {"group_size": (32, 64, 128, 256, 512), "items": (3, 5, 7), "lanes": (1,)},
+    "gpu": {
+        "group_size": (32, 64, 128, 256, 512),
+        "items": (3, 5, 7, 9, 11, 15, 17),
+        "lanes": (1,),
+    },
 }
 
 # By vendor, then by size class. The CPU row is measured. The GPU rows are reasoned, not measured:
@@ -88,12 +98,29 @@ _GPU_DEFAULTS = {
     "intel": (_NARROW._replace(teams_per_unit=4), *[Parameters("gpu", 128, 5, 1, 2, 2560)] * 2),
     "other": (_NARROW, _WIDE, _WIDE),
 }
-_VENDORS = {0x10DE: "nvidia", 0x1002: "amd", 0x8086: "intel"}  # by PCI number
+_VENDORS = {NVIDIA: "nvidia", AMD: "amd", INTEL: "intel"}
+_LONG_TILES = Parameters("gpu", 128, 15, 1, 7, 3840)
+_POINTS = _NARROW, _LONG_TILES._replace(items=7, grain=1792), _LONG_TILES
+_SERIES = Parameters("gpu", 128, 9, 1, 8, 4096)
+# These are from a simulator. By family, then by size class.
+_NVIDIA = {
+    **dict.fromkeys(["systematic", "stratified"], _POINTS),
+    "multinomial": (_NARROW._replace(items=3), *[Parameters("gpu", 256, 7, 1, 3, 3584)] * 2),
+    "levels": (_WIDE._replace(grain=4096), *[Parameters("gpu", 128, 7, 1, 13, 2048)] * 2),
+    "butterfly": (_NARROW, *[_WIDE._replace(teams_per_unit=4)] * 2),
+    "samplers": (
+        _NARROW,
+        _WIDE._replace(group_size=128, grain=1280),
+        _WIDE._replace(teams_per_unit=4),
+    ),
+    "series": (_SERIES, _SERIES, _SERIES),
+}
 
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
-_SHORT_CPU_TILES = {"systematic", "stratified"}
+_SHORT_CPU_TILES = {"systematic", "stratified", "series", "short series"}
 # These are measured to gain from two native vectors at a time.
 _TWO_VECTORS = {
+    "series",
     "systematic",
     "multinomial",
     "residual",
@@ -129,6 +156,8 @@ def forced_layout() -> str | None:
 
 
 def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
+    if vendor == "nvidia" and family in _NVIDIA:
+        return _NVIDIA[family][SIZE_CLASSES.index(size)]
     found = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
     return found._replace(items=3) if family in _SHORT_GPU_TILES else found
 

@@ -52,6 +52,7 @@ class Grid(NamedTuple):
     work: int  # roughly how many elements a row reads and writes, which sets the number of chunks
     size: int = 0  # a second length that the scratch may depend on, such as that of an output
     parallel: int = 0  # if not 0, the most work-items or lanes that a row can keep busy
+    columns: int = 0  # a third length for the scratch
 
 
 class Field(NamedTuple):
@@ -101,7 +102,9 @@ class Scratch(NamedTuple):
 
 def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
     template, names, options = pipeline
-    wanted = builder.parameters(template, str(dict(options).get("real", "float")), grid.n)
+    given = dict(options)
+    tuned_as, real = str(given.get("tuned_as", template)), str(given.get("real", "float"))
+    wanted = builder.parameters(tuned_as, real, grid.n)
     parts = max(-(-grid.rows * grid.work // MOST_WORK), 1)
     chunks = _chunks(wanted, grid, parts * builder.device.max_compute_units)
     if chunks == 1 and not names:  # a barrier can then stand for the end of a launch
@@ -124,9 +127,11 @@ def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
 
 def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
     """Return as many chunks for a row as fill the compute units, if it has work for them all."""
-    chunks = min(
-        grid.work // parameters.grain, -(-parameters.teams_per_unit * units // max(grid.rows, 1))
-    )
+    # A GPU rounds up, so that no work-group has a tile more than all the others.
+    worthwhile = (
+        grid.work + (parameters.grain - 1) * (parameters.layout == "gpu")
+    ) // parameters.grain
+    chunks = min(worthwhile, -(-parameters.teams_per_unit * units // max(grid.rows, 1)))
     if grid.parallel:
         chunks = min(chunks, -(-grid.parallel // (parameters.group_size * parameters.lanes)))
     return max(chunks, 1)
@@ -134,7 +139,13 @@ def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
 
 def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field], int]:
     declarations, tile = program.source.declarations, program.parameters.tile
-    known = {"n": grid.n, "size": grid.size, "chunks": chunks, "tiles": lambda n: -(-n // tile)}
+    known: dict[str, object] = {
+        "n": grid.n,
+        "size": grid.size,
+        "columns": grid.columns,
+        "chunks": chunks,
+    }
+    known["tiles"] = lambda n: -(-n // tile)
     fields, end = {}, 0
     for name, variable in declarations.scratch.items():
         length, dtype = eval(variable.length or "", known), declarations.dtypes[variable.type]

@@ -12,6 +12,7 @@ import pyopencl as cl
 from . import parameters as table
 from . import quirks, tuning_file
 from .errors import INSTALL_HINT, DeviceError
+from .hardware import is_cpu, resident_work_items
 from .parameters import Parameters
 from .templates import SCALAR, Source, render
 
@@ -79,6 +80,7 @@ class Builder:
             except quirks.BuildError as error:
                 failure = str(error)
                 continue
+            self._require_private_memory(template, program)
             if self._fits(program):
                 return program
         raise DeviceError(f"{self.device.name} cannot build {template}: {failure}\n{INSTALL_HINT}")
@@ -91,9 +93,32 @@ class Builder:
             source = render(template, parameters, target, **dict(options))
         if source.text not in self._built:
             names = list(source.entry_points)
-            kernels = quirks.build(self.context, self.device, source.text, names, target.optimised)
+            kernels = quirks.build(
+                self.context,
+                self.device,
+                source.text,
+                names,
+                target.optimised,
+                source.declarations.most_registers,
+            )
             self._built[source.text] = kernels, threading.Lock()
         return Program(source, parameters, *self._built[source.text])
+
+    def _require_private_memory(self, template: str, program: Program) -> None:
+        """Smaller work-groups would not help, since as many work-items would be resident."""
+        info, device = cl.kernel_work_group_info, self.device
+        if is_cpu(device):
+            return
+        for kernel in program.kernels.values():
+            each = kernel.get_work_group_info(info.PRIVATE_MEM_SIZE, device)
+            reserved = each * resident_work_items(device)
+            if reserved > device.global_mem_size // 2:
+                raise DeviceError(
+                    f"{device.name} cannot run {template}: a work-item takes {each:,} bytes of "
+                    "private memory, which the driver reserves for all that can be resident. That "
+                    f"is {reserved:,} bytes, over half of the device's {device.global_mem_size:,}. "
+                    "Give the model fewer states or smaller arrays, or use a CPU device."
+                )
 
     def _fits(self, program: Program) -> bool:
         info, device = cl.kernel_work_group_info, self.device

@@ -38,6 +38,8 @@ class Runtime:
         self.shares_memory = is_cpu(device)
         self.coherent = quirks.is_coherent(device)
         self.polls = quirks.wakes_slowly(device)
+        self.trusts_fill = quirks.trusts_fill(device)
+        self.cheap_buffers = quirks.creates_buffers_cheaply(device)
         unordered = cl.command_queue_properties.OUT_OF_ORDER_EXEC_MODE_ENABLE
         self.in_order = not queue.properties & unordered
         self.largest_buffer = device.max_mem_alloc_size

@@ -6,14 +6,16 @@ them.
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import pyopencl as cl
+from pyopencl.characterize import has_src_build_cache
 
-from . import process
+from . import binaries, process
 from .hardware import has_fp64, is_emulated, is_pocl_cpu
 
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
@@ -25,6 +27,7 @@ set_bytes: Callable[[cl.Kernel, int, bytes], None] = _PRIVATE.Kernel._set_arg_bu
 set_buffers: Callable[[cl.Kernel, tuple[object, ...]], None] = _PRIVATE.Kernel._set_arg_multi
 # `enqueue_copy` spends longer on choosing this function than the driver does on a short read.
 enqueue_read: Callable[..., cl.Event] = _PRIVATE._enqueue_read_buffer
+enqueue_write: Callable[..., cl.Event] = _PRIVATE._enqueue_write_buffer
 
 _contexts: list[cl.Context] = []
 
@@ -111,8 +114,31 @@ def wakes_slowly(device: cl.Device) -> bool:
     return is_pocl_cpu(device) and device.max_compute_units > 1
 
 
+def trusts_fill(device: cl.Device) -> bool:
+    """Whether to use the fill command, which costs the host less than a launch.
+
+    It is reported broken on Apple Silicon, and on NVIDIA from 2^31 bytes.
+    """
+    return is_pocl_cpu(device)
+
+
+def creates_buffers_cheaply(device: cl.Device) -> bool:
+    """Whether a new buffer with contents beats a write to a pooled one, as it needs no command."""
+    return is_pocl_cpu(device)
+
+
+def needs_binary_cache(device: cl.Device) -> bool:
+    """Whether the driver may compile anew in every process, as AMD's does."""
+    return device.platform.name != "Oclgrind" and not has_src_build_cache(device)
+
+
 def build(
-    context: cl.Context, device: cl.Device, source: str, names: Sequence[str], optimised: bool
+    context: cl.Context,
+    device: cl.Device,
+    source: str,
+    names: Sequence[str],
+    optimised: bool,
+    most_registers: int = 0,
 ) -> dict[str, cl.Kernel]:
     """Compile the source, and return its kernels by name. Raises `BuildError`.
 
@@ -126,15 +152,38 @@ def build(
         options.append("-cl-fp32-correctly-rounded-divide-sqrt")
     if not optimised:
         options.append("-cl-opt-disable")
+    if most_registers and "cl_nv_compiler_options" in device.extensions.split():
+        options.append(f"-cl-nv-maxrregcount={most_registers}")
+    flags = " ".join(options)
     with process.guarded():
-        program = cl._cl._Program(context, source)
-        try:
-            program._build(options=" ".join(options).encode(), devices=[device])
-        except cl.Error as error:
-            log = program.get_build_info(device, cl.program_build_info.LOG)
-            raise BuildError(f"{error}\n{log}") from None
+        # A program without kernels is a trial of the compiler.
+        cached = names and needs_binary_cache(device)
+        entry = binaries.entry_for(device, source, flags) if cached else None
+        if entry and (binary := binaries.load(entry)):
+            with contextlib.suppress(cl.Error, BuildError):
+                return _kernels(
+                    _PRIVATE._Program(context, [device], [binary]), device, flags, names
+                )
+        program = _PRIVATE._Program(context, source)
+        kernels = _kernels(program, device, flags, names)
+        if entry:
+            with contextlib.suppress(cl.Error):
+                place = program.get_info(cl.program_info.DEVICES).index(device)
+                binaries.store(entry, program.get_info(cl.program_info.BINARIES)[place])
+        return kernels
+
+
+def _kernels(
+    program: Any, device: cl.Device, options: str, names: Sequence[str]
+) -> dict[str, cl.Kernel]:
+    try:
+        program._build(options=options.encode(), devices=[device])
+        # Apple's driver finds only here that a kernel takes too much local memory.
         return {name: cl.Kernel(program, name) for name in names}
+    except cl.Error as error:
+        log = program.get_build_info(device, cl.program_build_info.LOG)
+        raise BuildError(f"{error}\n{log}") from None
 
 
 class BuildError(Exception):
-    """The compiler refused a program. The message has its log."""
+    """The driver refused a program or one of its kernels. The message has its log."""

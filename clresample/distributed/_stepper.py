@@ -19,7 +19,7 @@ from .._runtime.call import Call
 from .._runtime.plans import Grid, Scratch, pipeline
 from ..random._engine import WORD, Engine
 from ..random._generator import Seed
-from ..smc._filtering.records import effective_sizes, record_dtype, summarise
+from ..smc._filtering.records import Summary, effective_sizes, record_dtype
 from ..smc._filtering.results import WeightsVanished, invalid_weight
 from ..smc._filtering.stepper import Generation, Segment, Settings, Stepper, StepRecords
 from ..smc._models.data import Values
@@ -76,7 +76,9 @@ class RankStepper(Stepper):
             data = Data.upload(
                 call, segment.y, segment.inputs, segment.values, self.propagator.parameters, 1
             )
-            for k, step in enumerate(self.propagator.steps(segment.key, segment.t, data, count)):
+            for k, step in enumerate(
+                self.propagator.steps(Step(segment.key, segment.t, data), count)
+            ):
                 shared = {
                     "time step": step.t,
                     "seed (rng)": (step.key, self.engine.offset),
@@ -110,7 +112,8 @@ class RankStepper(Stepper):
         log_weights = self.propagator.move(call, step, n, parents, particles, self.own.start)
         own_record = call.empty(1, record_dtype(self.dtype, particles.columns))
         settle = partial(self._settle, call, step, shared)
-        linear = summarise(call, particles, log_weights, n, 0, own_record, settle)
+        summary = Summary.of(call, particles, Rows(log_weights, 1, n, "log"), 0, own_record)
+        summary.write(call, settle)
         record, totals = _merged(self._group, call.fetch(own_record, 1))
         lineage = None
         if self._replays and settings.threshold:
@@ -123,7 +126,7 @@ class RankStepper(Stepper):
             if effective_sizes(record, settings.n)[0] < self.least_ess:
                 record["stages"] = 1
                 parents, lineage = self._migrate(
-                    self._route(call, linear, totals, draws), particles, lineage
+                    self._route(call, summary.weights, totals, draws), particles, lineage
                 )
         return Generation(particles, log_weights, parents, extra=lineage), record
 

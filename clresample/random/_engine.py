@@ -83,20 +83,29 @@ def cut_turns(streams: Streams, cost: int) -> list[Streams]:
     ]
 
 
-def grid_of_units(streams: Streams, n: int, cost: int) -> Grid:
+def grid_of_units(streams: Streams, n: int, cost: int, together: int = 1) -> Grid:
+    """`together` is the most turns of a XORWOW stream that work-items can share."""
     if isinstance(streams, PhiloxStreams):
         units = parallel = streams.width * streams.turns
     else:
-        units, parallel = streams.width * (streams.turns - streams.first_turn), streams.width
-    return new(Grid, (1, n, units * cost, 0, parallel))
+        turns = streams.turns - streams.first_turn
+        units, parallel = streams.width * turns, streams.width * max(min(turns, together), 1)
+    return new(Grid, (1, n, units * cost, 0, parallel, 0))
 
 
 def launch_units(
-    call: Commands, kernels: Pipeline, streams: Streams, n: int, cost: int, /, **arguments: object
+    call: Commands,
+    kernels: Pipeline,
+    streams: Streams,
+    n: int,
+    cost: int,
+    together: int = 1,
+    /,
+    **arguments: object,
 ) -> None:
     """Launch a kernel that takes `streams`. n selects the launch parameters."""
     for part in cut_turns(streams, cost):
-        call.launch(kernels, grid_of_units(part, n, cost), streams=part, **arguments)
+        call.launch(kernels, grid_of_units(part, n, cost, together), streams=part, **arguments)
 
 
 def as_seed(seed: Any) -> int:
@@ -150,6 +159,8 @@ class Engine:
     indexed: ClassVar[str]  # and of kernels/random/draws.cl.mako
     fields: ClassVar[tuple[str, ...]] = ("seed", "offset", "spawned")  # all of its state
     streams: int  # the width of a grid of units
+    rows_apart = False  # whether a row has to come out as it would in any other company,
+    first_row = 0  # and the number of the first
 
     def __init__(self, seed: int = 0, queue: cl.CommandQueue | None = None) -> None:
         self.queue = queue

@@ -54,6 +54,29 @@ class PhiloxEngine(Engine):
         return states
 
 
+class BatchEngine(PhiloxEngine):
+    """The draws of one time step, for some rows of a batch. No row's depend on which others run.
+
+    A counter's high word has the time and the number of the request. Its low word runs on from
+    row to row.
+    """
+
+    rows_apart = True
+
+    def __init__(self, seed: int, rows: range, t: int) -> None:
+        super().__init__(seed)
+        self.first_row, self._rows, self.offset = rows.start, len(rows), t << 32
+
+    def _take(self, blocks: int) -> tuple[int, int, int]:
+        self.offset += 1
+        return self.seed, blocks // self._rows * self.first_row & WORD, self.offset
+
+    def reserve_units(self, call: Commands, units: int) -> PhiloxStreams:
+        return PhiloxStreams(
+            *self._take(units * 2**20), self.streams, -(-units // self.streams), 2**20
+        )
+
+
 class Philox(BitGenerator):
     """Philox4x32-10, keyed by the seed. It is statistically strong, and has no state on the device.
 

@@ -22,6 +22,7 @@ from ._parameters import Parameter, bind_all
 # it takes. Other distributions turn each number into a result.
 _UNITS = {"gamma": (2, 4), "loggamma": (2, 4), "beta": (1, 4)}
 _REJECTING = ("gamma", "loggamma", "beta", "integers")
+_SHARED_TURNS = 16  # see `each_with_words` in kernels/random/streams.mako
 _LONGEST_SHORT_ROW = 256
 
 
@@ -70,7 +71,10 @@ def fill(
     with engine.lock:
         retries = {"retries": engine.retries()} if distribution in _REJECTING else {}
         streams = engine.open_units(call, -(-n // (results * engine.streams)), numbers // per_block)
-        launch_units(call, kernels, streams, n, 4 * results, inputs=inputs, out=target, **retries)
+        together = _SHARED_TURNS if call.layout(kernels.template, n) == "gpu" else 1
+        launch_units(
+            call, kernels, streams, n, 4 * results, together, inputs=inputs, out=target, **retries
+        )
         engine.close_units(call, streams)
     return status
 

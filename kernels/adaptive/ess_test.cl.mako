@@ -19,9 +19,10 @@ ${scan.find_maximum("weights")}
 % endif
 
 <%declare:kernel name="decide" per="row" scratch="${'' if summed else 'powers'}"
-    takes="${'const Sums sums[1]' if summed else 'Row weights'}, uint n, ulong least_ess, uint complete,
+    takes="${'ulong record_size, const uchar records[record_size]' if summed else 'Row weights'}, uint n, ulong least_ess, uint complete,
            Progress progress[1], ulong pitch, soft_double levels[pitch], soft_double ess[1], uint depths[1]">
 % if summed:
+    global const Sums *sums = (global const Sums *)records;
     const uint128 sum = sums->total, squares = sums->squares;
     const ulong maximum = sums->maximum;
     const bool valid = sums->status == 0;

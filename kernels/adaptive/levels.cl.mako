@@ -26,6 +26,15 @@ INLINE ${t} ${name}(${t} w, uint field, uint headroom)
 }
 
 % endfor
+% if layout == "gpu":
+<% run = -(-capacity // group_size) | 1 %>\
+#define RUN ${run}
+#define IN_A_RUN ${"UNROLLED" if run < 32 else "ROLLED"}
+
+// i / radix, for both up to 2^13. The inverse is 2^26 / radix, rounded up.
+INLINE uint group_of(uint i, uint inverse) { return (ulong)i * inverse >> 26; }
+
+% endif
 INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
 {
     const uint length = groups * v.radix, headroom = 33 - clz(v.radix - 1);
@@ -55,24 +64,37 @@ INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
     FOR_ITEMS(g, 0, groups) v.fields[g] = 0;
     BARRIER();
     // A work-item takes a run of neighbours, and needs an atomic only for each group that it meets.
-    const uint run = (length + GROUP_SIZE - 1) / GROUP_SIZE | 1, end = MIN(LOCAL_ID * run + run, length);
-    for (uint i = LOCAL_ID * run, g = i / v.radix; i < end; g++) {
-        uint field = 0;
-        for (const uint stop = MIN((g + 1) * v.radix, end); i < stop; i++) field = MAX(field, (uint)(v.tile[i] >> 52));
-        atomic_max(v.fields + g, field);
+    const uint inverse = ((1u << 26) - 1) / v.radix + 1, begin = LOCAL_ID * RUN;
+    ulong w[RUN], sum = 0, unused;
+    uint field = 0;
+    IN_A_RUN for (uint k = 0; k < RUN; k++) {
+        const uint i = begin + k, g = group_of(i, inverse);
+        w[k] = i < length ? v.tile[i] : 0;
+        field = MAX(field, (uint)(w[k] >> 52));
+        if (k + 1 == RUN || group_of(i + 1, inverse) != g) {
+            if (field) atomic_max(v.fields + g, field);
+            field = 0;
+        }
     }
     BARRIER();
-    FOR_ITEMS(i, 0, length) v.tile[i] = member_weight(v.tile[i], v.fields[i / v.radix], headroom);
-    scan_tile(group, v.tile, length);  // which wraps, but the differences are right
-    FOR_ITEMS(i, 0, length) {
-        const uint g = i / v.radix;
-        const ulong sum = v.tile[i] - (g ? v.tile[g * v.radix - 1] : 0);
-        if (v.running) v.running[(ulong)first * v.radix + i] = sum;
-        if (i + 1 == (g + 1) * v.radix) v.totals[first + g] = to_soft(sum, (int)(v.fields[g] + headroom) - 1023 - 63);
+    IN_A_RUN for (uint k = 0; k < RUN; k++)
+        w[k] = sum += member_weight(w[k], v.fields[MIN(group_of(begin + k, inverse), groups - 1)], headroom);
+    sum = group_scan(group, sum, &unused);  // which wraps, but the differences are right
+    IN_A_RUN for (uint k = 0; k < RUN; k++) if (begin + k < length) v.tile[begin + k] = sum + w[k];
+    BARRIER();
+    global ulong *running = v.running + (ulong)first * v.radix;
+    if (v.running) FOR_ITEMS(i, 0, length) {
+        const uint start = group_of(i, inverse) * v.radix;
+        running[i] = v.tile[i] - (start ? v.tile[start - 1] : 0);
+    }
+    FOR_ITEMS(g, 0, groups) {
+        const ulong total = v.tile[(g + 1) * v.radix - 1] - (g ? v.tile[g * v.radix - 1] : 0);
+        v.totals[first + g] = to_soft(total, (int)(v.fields[g] + headroom) - 1023 - 63);
     }
 % endif
 }
 
+${declare.most_registers(72 if capacity == 1024 and group_size > 64 else 0)}
 % if first:
 ${include("adaptive/relative")}
 ${scan.find_maximum("weights")}
@@ -95,7 +117,11 @@ ${scan.find_maximum("weights")}
     for (uint first = split(groups, chunk, chunks); first < end; first += step) {
         const uint here = MIN(step, end - first), origin = first * radix;
         BARRIER();  // the last tile has been read
-% if first:
+% if layout == "gpu":
+        const uint present = MIN(here * radix, count - origin);
+        FOR_LOADED(i, here * radix, ${"bits" if first else "ulong"}, x, ${"weights.values" if first else "members"}[origin + MIN(i, present - 1)],
+                   tile[i] = i < present${" && usable(maximum) ? relative(q, x)" if first else " ? x"} : 0)
+% elif first:
         FOR_LANES(i, 0, here * radix) {
             const bool present = usable(maximum) && origin + i < count;
             STORE(local, ulong, tile + i, present ? relative(q, load_values(weights, origin + i)) : (vulong)0);

@@ -42,7 +42,7 @@ INLINE bits absolute(Quantiser q, soft_double w)
 ## Of a row's `depths`, at most `most_stages` count as stages.
 <%declare:kernel name="broadcast"
     takes="Row weights, const Progress progress[1], ulong pitch, const soft_double levels[pitch], const uint depths[1],
-           uint most_stages, uint stages[1], bits new_weights[weights.n], uint ancestors[weights.n]">
+           uint most_stages, ulong stages_pitch, uint stages[stages_pitch], bits new_weights[weights.n], uint ancestors[weights.n]">
     const uint n = weights.n, block = MIN(progress->block, (ulong)n);
     global const soft_double *level = levels + progress->offset;
     if (leads(weights)) *stages = MIN(*depths, most_stages);

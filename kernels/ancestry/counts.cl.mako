@@ -17,6 +17,9 @@ typedef struct {
 
 INLINE uint offspring_at(Counts c, uint128 sum) { return sum.x; }
 
+% if layout == "gpu":
+INLINE void terms_of(Counts c, const bits *values, ulong *terms) { FOR_OWN(k) terms[k] = copies(values[k]); }
+% else:
 INLINE uint fill_cumulative(Counts c, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint first = tile.number * TILE, length = tile_length(c.row.n, first);
@@ -24,5 +27,6 @@ INLINE uint fill_cumulative(Counts c, Tile tile, local ulong *running, local uin
     scan_counts(c.row.group, cumulative, length, tile.before.x);
     return length;
 }
+% endif
 
 ${load_balancing_search("Counts")}

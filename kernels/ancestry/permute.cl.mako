@@ -28,8 +28,7 @@ ${declare.scratch("uint surplus[n]")}
     load_balance_chunk(counts, offspring.sums[tiles_in(offspring.n)].x, memory, surplus);
 </%declare:kernel>
 
-<%declare:kernel name="emit" takes="Row offspring, uint ancestors[offspring.n], TileMemory memory" scratch="surplus">
-    local uint *ranks = memory.cumulative;
+<%declare:kernel name="emit" takes="Row offspring, uint ancestors[offspring.n]" scratch="surplus" local="uint ranks[TILE]">
     // Refused ancestors have left no offspring.
     if (offspring.sums[tiles_in(offspring.n)].y == 0) {
         fill_in_range(offspring, offspring.n, ancestors);

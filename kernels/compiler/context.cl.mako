@@ -1,6 +1,6 @@
 ## What a snippet is given for one particle: its time, its data, its draws and a record of its faults.
 ##
-## Options: model (a Compiled). It needs one lane.
+## Options: model (a Compiled), early (how many draws are given). It needs one lane.
 <%! from clresample.smc._compiler.faults import KIND_SHIFT, SITE_SHIFT, Kind %>
 ${include("compiler/functions")}
 ${include("random/numbered")}
@@ -29,10 +29,15 @@ typedef struct {
     uint phase;
     ulong number;  // of the particle
     clr_Fault fault;
+% if early:
+    real early[${early}];  // the first of the transition's early draws
+% endif
 % if model.verbatim:
     uint counts[${max(model.draw_sites, 1)}];
 % endif
 } clr_Context;
+
+#define clr_EARLY(k, draw) (${f"k < {early} ? c->early[k % {early}] : " if early else ""}draw)
 
 INLINE uint clr_kind_of(uint code) { return code >> ${KIND_SHIFT}; }
 

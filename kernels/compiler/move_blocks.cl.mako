@@ -147,7 +147,7 @@ ${" FOR_VECTORS(v, n) proposed[v] += b->result[v];" if name in RETURNING else ""
 }
 
 // Blocks start at multiples of 4 in the whole population, since four particles share their Philox blocks.
-NOINLINE void move_chunk(const Move *m, uint chunk, uint chunks)
+NOINLINE void move_chunk(const Move *m, uint chunk, uint chunks, EarlyDraws unused)
 {
     const ulong begin = m->first + first_moved(m->n, chunk, chunks), end = m->first + first_moved(m->n, chunk + 1, chunks);
     clr_Shared shared;

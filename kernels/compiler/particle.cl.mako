@@ -3,7 +3,7 @@
 ##
 ## Options: model (a Compiled). It needs one lane.
 <%! from clresample.smc._compiler.description import RETURNING, written_by %>
-${include("compiler/context")}
+${include("compiler/context", early=early)}
 ${model.declarations}
 
 // What the snippets work out once for a step.

@@ -10,10 +10,14 @@
 <%
     blocks = layout == "cpu" and not replay and model.block > 0
     description = model.description
+    # So many draws of each substep are made early, for so many particles at a time: see move_particles.cl.mako.
+    room = 8192 // (4 if real == "float" else 8) // (group_size * description.substeps)
+    early = model.early_draws[:room] if layout == "gpu" and not replay else ()
+    together = group_size * min(room // len(early), 4) if early else 0
 %>
 ${include("runtime/edges", type="real")}
 ${model.extensions}
-${include_scalar("compiler/particle", blocks=blocks)}
+${include_scalar("compiler/particle", blocks=blocks, early=len(early))}
 <%declare:epilogue>${model.verbatim}</%declare:epilogue>
 #define STATES ${model.n_states}
 #define COLUMNS ${model.columns}
@@ -101,8 +105,9 @@ INLINE void share(const Move *m, clr_Shared *shared)
 // more for each particle.
 INLINE uint first_moved(uint n, uint chunk, uint chunks)
 {
-    const uint unit = ${f"n / {model.block} >= chunks ? {model.block} : 64" if blocks else 1};
+    const uint unit = ${f"n / {model.block} >= chunks ? {model.block} : 64" if blocks else min(group_size, 32)};
     return MIN(unit * split((n + unit - 1) / unit, chunk, chunks), (ulong)n);
 }
 
-${include("compiler/move_blocks" if blocks else "compiler/move_particles")}
+${declare.struct("EarlyDraws", local=f"real early_draws[{max(len(early) * description.substeps * together, 1)}]")}
+${include("compiler/move_blocks") if blocks else include("compiler/move_particles", early=early, together=together)}

@@ -13,10 +13,10 @@ INLINE uint interleaved(uint i, uint n, uint radix)
 }
 
 <%declare:kernel name="interleave"
-    takes="const Sums sums[], uint n, uint radix, const uint ancestors[], const bits weights[],
-           uint new_ancestors[], bits new_weights[]">
+    takes="ulong record_size, const uchar records[record_size], uint n, uint radix, const uint ancestors[n],
+           const bits weights[n], uint new_ancestors[n], bits new_weights[n]">
     FOR_CHUNK(i, n, chunk, chunks) {
-        const uint j = interleaved(i, n, sums->stages ? radix : 1);
+        const uint j = interleaved(i, n, ((global const Sums *)records)->stages ? radix : 1);
         new_ancestors[i] = ancestors[j];
         new_weights[i] = weights[j];
     }
@@ -24,7 +24,8 @@ INLINE uint interleaved(uint i, uint n, uint radix)
 
 // For permuted ancestors: survivors are only read, and the other slots are only written.
 <%declare:kernel name="replace"
-    takes="const Sums sums[], uint n, const uint ancestors[], bits values[], ulong pitch, uint columns">
-    for (uint c = 0; sums->stages && c < columns; c++, values += pitch)
+    takes="ulong record_size, const uchar records[record_size], uint n, const uint ancestors[n], ulong pitch,
+           uint columns, bits values[pitch * columns]">
+    for (uint c = 0; ((global const Sums *)records)->stages && c < columns; c++, values += pitch)
         FOR_CHUNK(i, n, chunk, chunks) if (ancestors[i] != i) values[i] = values[ancestors[i]];
 </%declare:kernel>

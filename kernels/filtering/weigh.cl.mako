@@ -12,48 +12,50 @@ ${include("primitives/sums_record")}
 
 #define LINEAR_ONE ((bits)BIAS << MANTISSA)
 
-INLINE vbits load_log_weights(Row r, global const real *log_weights, uint i)
+INLINE vbits linear_weight(vbits log_weight, real largest)
 {
-    return load_bits((global const bits *)log_weights + i, r.n - i, MINUS_INFINITE);
+    const vreal w = clamped_exp(as_vreal(log_weight) - largest);
+    return as_vbits(w >= 0x1p-52f ? w : (vreal)0);
 }
 
-// The ordinal of the largest in the chunk.
-INLINE bits largest_log_weight(Row r, global const real *log_weights)
-{
-    vbits largest = 0;
-    FOR_LANES(i, chunk_begin(r.n, r.chunk, r.chunks), chunk_begin(r.n, r.chunk + 1, r.chunks)) {
-        const vbits x = log_ordinal(load_log_weights(r, log_weights, i));
-        largest = MAX(largest, x);
-    }
-    return group_max(r.group, lane_max(largest));
-}
+// Whether no weights are even enough, so that the decision needs no sum of squares.
+INLINE bool always_resamples(Row r, soft_double least_ess) { return least_ess > to_soft(r.n, 0); }
 
 // Writes the linear weights, with 0 where the integer is 0, and the sums of the tiles and of the chunk.
-NOINLINE void weigh_chunk(Row r, global const real *log_weights, bits maximum, global uint128 *powers)
+NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, bool with_squares, global uint128 *powers)
 {
     const real largest = as_${real}(log_weight_of(maximum));
     uint128 sum = 0, squares = 0;
     FOR_TILES(first, r) {
         vulong tile_sum = 0, tile_squares = 0;
-        FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vreal w = clamped_exp(as_vreal(load_log_weights(r, log_weights, i)) - largest);
-            store_bits((global bits *)r.values + i, r.n - i, as_vbits(w >= 0x1p-52f ? w : (vreal)0));
-% if layout == "cpu":
+% if layout == "gpu":
+        bits x[ITEMS];
+        ulong wholes[ITEMS];
+        load_strided(log_weights, r.n, first, MINUS_INFINITE, x);
+        global bits *own = (global bits *)r.values + first + LOCAL_ID;
+        const int left = r.n - first - LOCAL_ID;
+        FOR_OWN(k) {
+            const bits w = linear_weight(x[k], largest);
+            if ((int)(k * GROUP_SIZE) < left) own[k * GROUP_SIZE] = w;
+            tile_sum += wholes[k] = (ulong)(as_${real}(w) * 0x1p52f);
         }
+        if (with_squares) FOR_OWN(k) tile_squares += squared(wholes[k]);
+% else:
+        const uint end = first + tile_length(r.n, first);
+        FOR_LANES(i, first, end)
+            store_bits((global bits *)r.values + i, r.n - i, linear_weight(load_bits(log_weights + i, r.n - i, MINUS_INFINITE), largest));
         // A CPU overlaps the turns of two short loops better than those of a long one.
-        FOR_LANES(i, first, first + tile_length(r.n, first)) {
-            const vreal w = as_vreal(load_values(r, i));
-% endif
-            const vulong whole = quantise_below_two(as_vbits(w));
+        FOR_LANES(i, first, end) {
+            const vulong whole = quantise_below_two(load_values(r, i));
             tile_sum += whole;
-            tile_squares += squared(whole);
+            if (with_squares) tile_squares += squared(whole);
         }
+% endif
         const uint128 tile = to_uint128(group_sum(r.group, lane_sum(tile_sum)));
         if (LOCAL_ID == 0) r.sums[first / TILE] = tile;
         sum = add128(sum, tile);
-        squares = add128(squares, to_uint128(lane_sum(tile_squares)));
+        if (with_squares) squares = add128(squares, to_uint128(group_sum(r.group, lane_sum(tile_squares))));
     }
-    squares = group_sum128(r.group, squares);
     if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
 
@@ -62,14 +64,13 @@ INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_d
 {
     uint128 squares;
     const uint128 total = join_powers(r, powers, &squares);
+    if (LOCAL_ID > 0) return;
     const soft_double sum = uint128_to_soft(total, -52);
-    const bool uneven = soft_times(sum, sum) < soft_times(least_ess, uint128_to_soft(squares, -51));
+    const bool uneven = always_resamples(r, least_ess) || soft_times(sum, sum) < soft_times(least_ess, uint128_to_soft(squares, -51));
     const uint status = maximum == 0 ? 1 : maximum < INVALID_LOG ? 0 : 2;
     // rusticl crashes on the copy of a whole record.
-    if (LOCAL_ID == 0) {
-        record->total = total, record->squares = squares, record->maximum = maximum;
-        record->stages = uneven && !status, record->status = status;
-    }
+    record->total = total, record->squares = squares, record->maximum = maximum;
+    record->stages = uneven && !status, record->status = status;
 }
 
 // Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
@@ -94,8 +95,17 @@ INLINE ${name} ${merge}(${name} a, ${name} b)
 // Each lane's share of a tile. Columns are padded, and what has no weight may hold anything.
 INLINE LaneMoments tile_moments(Row r, uint first, ${space} const real *column)
 {
-    const uint end = first + tile_length(r.n, first);
     LaneMoments s = {0, 0, 0};
+% if layout == "gpu":
+    bits w[ITEMS];
+    real x[ITEMS];
+    load_strided(r.values, r.n, first, 0, w);
+    FOR_OWN(k) x[k] = column[MIN(first + LOCAL_ID + k * GROUP_SIZE, r.n - 1)];
+    FOR_OWN(k) x[k] = w[k] ? x[k] : 0, s.weight += as_vreal(w[k]), s.mean += as_vreal(w[k]) * x[k];
+    s.mean = s.weight > 0 ? s.mean / s.weight : 0;
+    FOR_OWN(k) s.squares += as_vreal(w[k]) * (x[k] - s.mean) * (x[k] - s.mean);
+% else:
+    const uint end = first + tile_length(r.n, first);
     FOR_LANES(i, first, end) {
         const vreal w = as_vreal(load_values(r, i));
         s.weight += w;
@@ -106,6 +116,7 @@ INLINE LaneMoments tile_moments(Row r, uint first, ${space} const real *column)
         const vreal w = as_vreal(load_values(r, i)), gap = LOAD(${space}, real, column + i) - s.mean;
         s.squares += w > 0 ? w * gap * gap : (vreal)0;
     }
+% endif
     return s;
 }
 

@@ -4,8 +4,34 @@ ${include("primitives/ordinals")}
 ${include("primitives/sums_record")}
 
 ${declare.struct("Columns", "const real values[], ulong pitch")}
+## How far apart the arrays of neighbouring filters of a batch are.
+${declare.struct("Strides", "ulong generations, ulong record_bytes")}
 ## Any of the three arrays may be null. `complete` says whether resampling leaves equal weights.
-${declare.struct("Parents", "Columns particles, const uint ancestors[], const Sums record[], const real log_weights[], uint complete")}
+${declare.struct("Parents", """
+    Columns particles, const uint ancestors[], const Sums record[], const real log_weights[], uint complete, Strides strides""")}
+
+// Those of one filter of a batch, which has n particles.
+INLINE Parents parents_of(Parents p, ulong row, uint n, uint columns)
+{
+    const ulong first = row * p.strides.generations;
+    const Parents own = {
+        {p.particles.values + first * columns * p.particles.pitch, p.particles.pitch},
+        p.ancestors ? p.ancestors + first * n : 0,
+        p.record ? (global const Sums *)((global const uchar *)p.record + row * p.strides.record_bytes) : 0,
+        p.log_weights + first * n, p.complete, {0, 0},
+    };
+    return own;
+}
+
+// The key of a filter's draws. Those of a batch count from `member`, which is otherwise 0, and mix that
+// in by SplitMix64 (Steele, Lea and Flood 2014).
+INLINE ulong key_of(ulong key, ulong member, ulong row)
+{
+    ulong x = key + (member + row) * 0x9e3779b97f4a7c15UL;
+    x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9UL;
+    x = (x ^ x >> 27) * 0x94d049bb133111ebUL;
+    return member ? x ^ x >> 31 : key;
+}
 
 typedef struct {
     global const uint *ancestors;

@@ -9,7 +9,7 @@ ${include("compiler/propagate")}
 
 <%declare:kernel name="simulate"
     takes="Data data, ulong key, uint t, uint steps, uint n, const real parents[], ulong parents_pitch, const uint ancestors[],
-           real particles[], ulong pitch, ulong length, real states[], real observations[]">
+           real particles[], ulong pitch, ulong length, real states[], real observations[], EarlyDraws early">
     for (uint k = 0; k < steps; k++) {
         clr_Step step = step_at(data, key, t + k, 0);
         step.inputs += (ulong)k * ${model.input_size};
@@ -20,6 +20,6 @@ ${include("compiler/propagate")}
             particles + (t + k) % 2 * COLUMNS * pitch, k ? pitch : parents_pitch, pitch, 0, 0, 0, data.report,
             states + (ulong)k * STATES, observations + (ulong)k * OBSERVED, length,
         };
-        move_chunk(&m, chunk, chunks);
+        move_chunk(&m, chunk, chunks, early);
     }
 </%declare:kernel>

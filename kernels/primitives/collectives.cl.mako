@@ -3,7 +3,7 @@
 <%namespace import="lane_fold, lane_scan" file="/runtime/defs.mako"/>
 ${include("primitives/uint128")}
 <%
-    rake = 1 << (group_size.bit_length() // 2)
+    rake = max(group_size // 8, min(group_size, 8))
 %>
 ${lane_fold("lane_sum", "ulong", "{} + {}")}
 ${lane_fold("lane_max", "uint" if real == "float" else "ulong", "MAX({0}, {1})")}
@@ -11,8 +11,8 @@ ${lane_fold("lane_most", "uint", "MAX({0}, {1})")}
 ${lane_fold("lane_or", "ulong", "{} | {}")}
 
 % if layout == "gpu":
-// RUNS work-items each combine RAKE entries, and then one combines their results: linear work and few
-// barriers at any group size. In a scan, a spare slot after each run keeps the runs on different banks.
+// RUNS work-items each combine RAKE slots, and then all combine those results: two barriers at any group
+// size. A run's result is in a spare slot after it, which also keeps the runs on different banks.
 #define RAKE ${rake}
 #define RUNS (GROUP_SIZE / RAKE)
 #define TOTAL_SLOT (RUNS * (RAKE + 1))
@@ -23,70 +23,58 @@ ${lane_fold("lane_or", "ulong", "{} | {}")}
 // Local memory for the functions below.
 ${declare.struct("WorkGroup", local="ulong slots[TOTAL_SLOT + 1]")}
 
-% for reduction, scan, combine in ("group_sum", "group_scan", "{} + {}"), ("group_max", "group_scan_max", "MAX({0}, {1})"):
-// Combines x over all the work-items.
-INLINE ulong ${reduction}(WorkGroup group, ulong x)
+// A reduction combines x over all the work-items. A scan combines it over those before the caller, and sets
+// *total to the reduction. Neither needs a barrier at its end: until the first barrier of the next, a
+// work-item writes only its own slot, which no other still reads.
+% for reduction, scan, t, combine in [ \
+    ("group_sum", "group_scan", "ulong", "{} + {}"), \
+    ("group_max", None, "ulong", "MAX({0}, {1})"), \
+    ("group_most", "group_scan_most", "uint", "MAX({0}, {1})")]:
+% for name in filter(None, (reduction, scan)):
+INLINE ${t} ${name}(WorkGroup group, ${t} x${f", {t} *total" if name == scan else ""})
 {
 % if layout == "gpu":
-    local ulong *slots = group.slots;
-    slots[LOCAL_ID] = x;
-    BARRIER();  // every slot is filled
-    if (LOCAL_ID < RUNS) {
-        _Pragma("unroll 4") for (uint k = 1; k < RAKE; k++) x = ${combine.format("x", "slots[LOCAL_ID + k * RUNS]")};
-        slots[LOCAL_ID] = x;
-    }
-    BARRIER();
-    if (LOCAL_ID == 0) {
-        _Pragma("unroll 4") for (uint k = 1; k < RUNS; k++) x = ${combine.format("x", "slots[k]")};
-        slots[TOTAL_SLOT] = x;
-    }
-    BARRIER();  // and that slot is never written again before the next barrier
-    return slots[TOTAL_SLOT];
-% else:
-    return x;
-% endif
-}
-
-// Combines x over the work-items before the caller, and sets *total to that over all.
-INLINE ulong ${scan}(WorkGroup group, ulong x, ulong *total)
-{
-% if layout == "gpu":
-    local ulong *slots = group.slots;
     const uint run = LOCAL_ID / RAKE;
-    slots[LOCAL_ID + run] = x;
+    group.slots[LOCAL_ID + run] = x;
     BARRIER();  // every slot is filled
     if (LOCAL_ID < RUNS) {
-        local ulong *own = slots + LOCAL_ID * (RAKE + 1);
-        ulong sum = 0;
-        _Pragma("unroll 4") for (uint k = 0; k < RAKE; k++) {
-            const ulong next = own[k];
+        local ulong *own = group.slots + LOCAL_ID * (RAKE + 1);
+        ${t} sum = 0;
+        UNROLLED for (uint k = 0; k < RAKE; k++) {
+            const ${t} next = own[k];
+% if name == scan:
             own[k] = sum;
+% endif
             sum = ${combine.format("sum", "next")};
         }
         own[RAKE] = sum;
     }
     BARRIER();
-    if (LOCAL_ID == 0) {
-        ulong sum = 0;
-        _Pragma("unroll 4") for (uint k = RAKE; k < TOTAL_SLOT; k += RAKE + 1) {
-            const ulong next = slots[k];
-            slots[k] = sum;
-            sum = ${combine.format("sum", "next")};
-        }
-        slots[TOTAL_SLOT] = sum;
+    ${t} sum = 0, before = 0;
+    UNROLLED for (uint k = 0; k < RUNS; k++) {
+        const ${t} next = group.slots[k * (RAKE + 1) + RAKE];
+        before = k == run ? sum : before;
+        sum = ${combine.format("sum", "next")};
     }
-    BARRIER();
-    const ulong runs_before = slots[run * (RAKE + 1) + RAKE], items_before = slots[LOCAL_ID + run];
-    *total = slots[TOTAL_SLOT];
-    BARRIER();  // all have read before the slots are used again
-    return ${combine.format("runs_before", "items_before")};
+% if name == scan:
+    const ${t} within = group.slots[LOCAL_ID + run];
+    *total = sum;
+    return ${combine.format("before", "within")};
 % else:
+    return sum;
+% endif
+% elif name == scan:
     *total = x;
     return 0;
+% else:
+    return x;
 % endif
 }
 
 % endfor
+% endfor
+#define group_max_bits ${"group_most" if real == "float" else "group_max"}
+
 // For a sum below 2^118 in magnitude. The low 55 bits of 512 work-items sum within 64.
 INLINE uint128 group_sum128(WorkGroup group, uint128 x)
 {
@@ -127,7 +115,7 @@ INLINE ulong group_read(WorkGroup group, global const ulong *p)
 % for name, t, scan, combine in [ \
     ("scan_sums", "ulong", "group_scan", "{} + {}"), \
     ("scan_counts", "uint", "group_scan", "{} + {}"), \
-    ("scan_marks", "uint", "group_scan_max", "MAX({0}, {1})")]:
+    ("scan_marks", "uint", "group_scan_most", "MAX({0}, {1})")]:
 % if layout == "cpu":
 ${lane_scan(f"lane_{name}", name[5:].title() + "Scan", t, combine)}
 % endif
@@ -137,7 +125,7 @@ INLINE void ${name}(WorkGroup group, local ${t} *a, uint n, ${t} base)
     // Each work-item takes a run of neighbours. An odd run length avoids bank conflicts.
     const uint run = (n + GROUP_SIZE - 1) / GROUP_SIZE | 1, begin = LOCAL_ID * run, end = MIN(begin + run, n);
     ${t} sum = 0;
-    ulong total;
+    ${"uint" if name == "scan_marks" else "ulong"} total;
     BARRIER();
     _Pragma("nounroll") for (uint i = begin; i < end; i++) sum = ${combine.format("sum", "a[i]")};
     const ${t} before = ${scan}(group, sum, &total);
@@ -156,17 +144,28 @@ INLINE void scan_tile(WorkGroup group, local ulong *a, uint n) { scan_sums(group
 // Replaces each of a[0, n) by the sum of those before it. The total goes to a[n], and is returned.
 NOINLINE uint128 carry_tiles(WorkGroup group, global uint128 *a, uint n)
 {
-    const uint begin = split(n, LOCAL_ID, GROUP_SIZE), end = split(n, LOCAL_ID + 1, GROUP_SIZE);
-    uint128 sum = 0, total;
 % if layout == "gpu":
-    for (uint i = begin; i < end; i++) sum = add128(sum, a[i]);
-    sum = group_scan128(group, sum, &total);
-% endif
-    for (uint i = begin; i < end; i++) {
-        const uint128 next = a[i];
-        a[i] = sum;
-        sum = add128(sum, next);
+    uint128 total = 0;
+    for (uint first = 0; first < n; first += 4 * GROUP_SIZE) {
+        const uint own = first + 4 * LOCAL_ID;
+        uint128 terms[4], sum = 0, part;
+        UNROLLED for (uint k = 0; k < 4; k++) terms[k] = own + k < n ? a[own + k] : (uint128)0;
+        UNROLLED for (uint k = 0; k < 4; k++) sum = add128(sum, terms[k]);
+        sum = add128(total, group_scan128(group, sum, &part));
+        UNROLLED for (uint k = 0; k < 4; k++) {
+            if (own + k < n) a[own + k] = sum;
+            sum = add128(sum, terms[k]);
+        }
+        total = add128(total, part);
     }
-    if (LOCAL_ID == GROUP_SIZE - 1) a[n] = sum;
-    return ${"total" if layout == "gpu" else "sum"};
+% else:
+    uint128 total = 0;
+    for (uint i = 0; i < n; i++) {
+        const uint128 next = a[i];
+        a[i] = total;
+        total = add128(total, next);
+    }
+% endif
+    if (LOCAL_ID == 0) a[n] = total;
+    return total;
 }

@@ -43,24 +43,85 @@ typedef struct {
 
 INLINE vbits load_values(Row r, uint i) { return load_bits(r.values + i, r.n - i, NOTHING); }
 
+% if layout == "gpu":
+// The outputs that a work-item, and its work-group, make at a time. A tile seldom has more. Being odd, the
+// first keeps neighbouring work-items on different banks, as ITEMS does.
+#define OUTPUTS (ITEMS + 2)
+#define WINDOW (GROUP_SIZE * OUTPUTS)
+
+// A work-item's share of the tile at `first` of n values: every GROUP_SIZE-th. All the loads are under way at once.
+INLINE void load_strided(global const bits *values, uint n, uint first, bits padding, bits *x)
+{
+    global const bits *own = values + first + LOCAL_ID;
+    const int left = n - first - LOCAL_ID;
+    if (n - first >= TILE) FOR_OWN(k) x[k] = own[k * GROUP_SIZE];
+    else FOR_OWN(k) x[k] = (int)(k * GROUP_SIZE) < left ? own[k * GROUP_SIZE] : padding;
+}
+
+// The same, but of neighbours. `staged` has room for a tile, and is free after the next barrier.
+INLINE void load_neighbours(Row r, uint first, local bits *staged, bits *x)
+{
+    load_strided(r.values, r.n, first, NOTHING, x);
+    FOR_OWN(k) staged[LOCAL_ID + k * GROUP_SIZE] = x[k];
+    BARRIER();
+    FOR_OWN(k) x[k] = staged[LOCAL_ID * ITEMS + k];
+}
+
+// Takes a work-item's ITEMS terms in sums[1..], and leaves the tile's running sums before and after each.
+// Returns the tile's sum.
+INLINE ulong scan_neighbours(WorkGroup group, ulong *sums)
+{
+    ulong own = 0, total;
+    FOR_OWN(k) own += sums[k + 1];
+    sums[0] = group_scan(group, own, &total);
+    FOR_OWN(k) sums[k + 1] += sums[k];
+    return total;
+}
+
+% endif
+// The largest ordinal in the work-group's chunk of the row, or of other values that are as many.
+% for name, ordinal, nothing in ("largest_value", "ordinal", "NOTHING"), ("largest_log_weight", "log_ordinal", "MINUS_INFINITE"):
+INLINE bits ${name}(Row r, global const bits *values)
+{
+    vbits largest = 0;
+% if layout == "gpu":
+    FOR_TILES(first, r) {
+        bits x[ITEMS];
+        load_strided(values, r.n, first, ${nothing}, x);
+        FOR_OWN(k) largest = MAX(largest, ${ordinal}(x[k]));
+    }
+% else:
+    const uint end = chunk_begin(r.n, r.chunk + 1, r.chunks);
+    FOR_LANES(i, chunk_begin(r.n, r.chunk, r.chunks), end) {
+        const vbits x = ${ordinal}(load_bits(values + i, r.n - i, ${nothing}));
+        largest = MAX(largest, x);
+    }
+% endif
+    return group_max_bits(r.group, lane_max(largest));
+}
+
+% endfor
 NOINLINE void find_chunk_maximum(Row r)
 {
-    const uint begin = chunk_begin(r.n, r.chunk, r.chunks), end = chunk_begin(r.n, r.chunk + 1, r.chunks);
-    vbits maximum = 0;
-    FOR_LANES(i, begin, r.wanted ? end : 0) {
-        const vbits x = ordinal(load_values(r, i));
-        maximum = MAX(maximum, x);
-    }
-    const ulong chunk_maximum = group_max(r.group, lane_max(maximum));
-    if (LOCAL_ID == 0) r.maxima[r.chunk] = chunk_maximum;
+    const bits maximum = r.wanted ? largest_value(r, r.values) : 0;
+    if (LOCAL_ID == 0) r.maxima[r.chunk] = maximum;
 }
 
 // Every work-group finishes the reduction for itself, which saves a launch.
 INLINE bits join_maxima(Row r)
 {
-    ulong maximum = 0;
-    FOR_ITEMS(k, 0, r.chunks) maximum = MAX(maximum, r.maxima[k]);
-    return group_max(r.group, maximum);
+    if (r.chunks == 1) return r.maxima[0];
+    bits maximum = 0;
+% if layout == "gpu":
+    for (uint first = LOCAL_ID; first < r.chunks; first += 4 * GROUP_SIZE)
+        UNROLLED for (uint k = 0; k < 4; k++) {
+            const bits x = r.maxima[MIN(first + k * GROUP_SIZE, r.chunks - 1)];
+            maximum = MAX(maximum, x);
+        }
+% else:
+    FOR_ITEMS(k, 0, r.chunks) maximum = MAX(maximum, (bits)r.maxima[k]);
+% endif
+    return group_max_bits(r.group, maximum);
 }
 
 // Whether this is the one work-item that writes for the whole row.
@@ -77,8 +138,7 @@ INLINE bits settle_maximum(Row r)
     return maximum;
 }
 
-// The whole work-group calls this.
-INLINE bits row_maximum(Row r) { return group_read(r.group, r.maxima + r.chunks); }
+INLINE bits row_maximum(Row r) { return r.maxima[r.chunks]; }
 
 // The ancestors for a row that gives none: the identity, as far as it is in range.
 INLINE void fill_in_range(Row r, uint size, global uint *out)

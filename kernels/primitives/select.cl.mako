@@ -1,7 +1,9 @@
 ## One pass of the radix selection of quantile.cl.mako, for long rows. The host runs all the passes.
 ##
-## A row of the grid is one quantile of one of the `n_rows` rows of values. `weights` is null for equal
-## weights, and `maxima` has the ordinal of each row's largest. A pitch of 0 gives all rows the same.
+## A row of the grid is one quantile of one of the `n_rows` rows of values. Those come in tables of
+## `together`, such as the states of one filter. A table has one row of weights and the ordinal of their
+## largest, and its results begin `out_pitch` after those of the last. `weights` is null for equal weights, and a pitch of 0
+## gives all tables the same.
 ##
 ## Options: those of quantile.cl.mako, with space = "global".
 <%namespace name="declare" file="/runtime/declare.mako"/>
@@ -12,9 +14,12 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint
 
 <%declare:kernel name="count" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
     takes="const bits values[], ulong pitch, const bits weights[], ulong weights_pitch, const ulong maxima[],
-           ulong n_rows, uint n, uint digit">
-    const ulong r = row % n_rows;
-    const Weighted w = {values + r * pitch, weights ? weights + r * weights_pitch : 0, n, weights ? maxima[weights_pitch ? r : 0] : 0};
+           ulong n_rows, ulong together, ulong table_pitch, uint n, uint digit">
+    const ulong r = row % n_rows, table = r / together;
+    const Weighted w = {
+        values + table * table_pitch + r % together * pitch, weights ? weights + table * weights_pitch : 0, n,
+        weights ? maxima[weights_pitch ? table : 0] : 0,
+    };
     count_digits(w, chunk_begin(n, chunk, chunks), chunk_begin(n, chunk + 1, chunks), digit, digit ? kept[1].x : 0, bins);
     FOR_ITEMS(k, 0, BINS) chunk_bins[k * chunks + chunk] = bins[k];
 </%declare:kernel>
@@ -29,7 +34,7 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint
 </%declare:kernel>
 
 <%declare:kernel name="choose" per="row" scratch="row_bins, kept" local="uint128 bins[BINS]"
-    takes="WorkGroup group, const ulong fractions[], ulong n_rows, uint digit, bits out[1]">
+    takes="WorkGroup group, const ulong fractions[], ulong n_rows, ulong together, uint digit, ulong out_pitch, ulong level_pitch, bits out[]">
     FOR_ITEMS(k, 0, BINS) bins[k] = row_bins[k];
     Selection s = {(uint128)0, 0, false};
     if (digit) s.prefix = kept[1].x, s.target = kept[0], s.is_nan = kept[1].y;
@@ -38,5 +43,5 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint
     if (LOCAL_ID > 0) return;
     kept[0] = s.target;
     kept[1] = (uint128)(s.prefix, s.is_nan);
-    *out = selected(s);
+    out[row % n_rows / together * out_pitch + row / n_rows * level_pitch + row % together] = selected(s);
 </%declare:kernel>

@@ -24,14 +24,20 @@ INLINE uint128 mul128(uint128 a, ulong b) { return (uint128)(a.x * b, mul_hi(a.x
 // word moves in two steps.
 INLINE ulong shift128(uint128 a, uint n) { return a.x >> n | a.y << 1 << (63 - n); }
 
-// floor(a * 2^64 / b), for a < b.
+// floor(a * 2^64 / b), for a < b, by long division in two digits (Knuth's Algorithm D).
 NOINLINE ulong fraction(ulong a, ulong b)
 {
+    const uint up = clz(b);
+    a <<= up, b = b << up | 1UL << 63;
+    const ulong high = b >> 32, low = b & 0xffffffffUL;
     ulong quotient = 0;
-    _Pragma("nounroll") for (uint k = 0; k < 64; k++) {
-        const bool fits = a >= b - a;
-        a += fits ? a - b : a;
-        quotient = 2 * quotient + fits;
+    ROLLED for (uint k = 0; k < 2; k++) {
+        // The digit from the divisor's high half is at most 2 over. Each such step would overdraw the rest.
+        ulong digit = a / high;
+        const ulong taken = digit * low, rest = (a - digit * high) << 32;
+        if (taken > rest) digit -= taken - rest > b ? 2 : 1;
+        a = (a << 32) - digit * b;
+        quotient = quotient << 32 | digit;
     }
     return quotient;
 }

@@ -36,6 +36,8 @@ NOINLINE void sum_chunk_powers(Row r, global uint128 *powers)
 // Returns the sum of the row's weights, and sets that of their squares. The whole work-group calls it.
 INLINE uint128 join_powers(Row r, global const uint128 *powers, uint128 *squares)
 {
+    *squares = powers[1];
+    if (r.chunks == 1) return powers[0];
     uint128 sum = 0, own_squares = 0;
     FOR_ITEMS(k, 0, r.chunks) {
         sum = add128(sum, powers[2 * k]);

@@ -7,6 +7,21 @@
 ${include("primitives/rows")}
 ${include("primitives/quantiser")}
 
+% if layout == "gpu":
+INLINE void quantise_own(Quantiser q, const bits *x, ulong *w)
+{
+% if kind == "linear" and real == "float":
+    // A product with a power of two is exact, and on this scale a subnormal weight is 0 in any case.
+    if (q.exponent > 52) {
+        const float scale = power_of_two(52 + BIAS - (int)q.exponent);
+        FOR_OWN(k) w[k] = as_float(x[k]) * scale;
+        return;
+    }
+% endif
+    FOR_OWN(k) w[k] = quantise(q, x[k]);
+}
+
+% endif
 // This work-item's share of the sum of the integer weights of a tile.
 INLINE ulong sum_tile(Row r, Quantiser q, uint first)
 {
@@ -29,7 +44,15 @@ INLINE ulong sum_tile(Row r, Quantiser q, uint first)
         return lane_sum(sum);
     }
 % endif
+% if layout == "gpu":
+    bits x[ITEMS];
+    ulong w[ITEMS];
+    load_strided(r.values, r.n, first, NOTHING, x);
+    quantise_own(q, x, w);
+    FOR_OWN(k) sum += w[k];
+% else:
     FOR_LANES(i, first, end) sum += quantise(q, load_values(r, i));
+% endif
     return lane_sum(sum);
 }
 

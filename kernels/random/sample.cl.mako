@@ -97,18 +97,24 @@ NOINLINE void retry_all(Inputs in, Rejects *rejects, ulong key, ulong nonce, glo
     rejects->n = 0;
 }
 % else:
-// The rejected outputs. Only constant indices keep an array in registers.
+// The work-group's rejected outputs. Those that find no room try again at once.
+#define NOTED (2 * GROUP_SIZE)
+#define ROUNDS 16  // of units between two retries. Gamma rejects at most a twentieth
 typedef struct {
-    ulong at[4];
-    uint n;
+    local ulong *at;
+    local uint *n;
 } Rejects;
 
 INLINE void retry_all(Inputs in, Rejects *r, ulong key, ulong nonce, global ${result} *out)
 {
-    for (; r->n; r->n--) {
-        retry(in, r->at, key, nonce, out);
-        r->at[0] = r->at[1], r->at[1] = r->at[2], r->at[2] = r->at[3];
+    GLOBAL_BARRIER();  // another work-item may have written the proposal that a retry replaces
+    FOR_ITEMS(k, 0, MIN(*r->n, (uint)NOTED)) {
+        const ulong at = r->at[k];
+        retry(in, &at, key, nonce, out);
     }
+    BARRIER();
+    if (LOCAL_ID == 0) *r->n = 0;
+    BARRIER();
 }
 % endif
 
@@ -148,9 +154,9 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
             r->n = noted + (rejected != 0);
 % elif retries:
             if (!accepted) {
-                if (r->n == 4) retry(in, r->at + 3, retries.key, retries.nonce, out), r->n--;
-                r->at[3] = r->at[2], r->at[2] = r->at[1], r->at[1] = r->at[0], r->at[0] = i;
-                r->n++;
+                const uint place = atomic_inc(r->n);
+                if (place < NOTED) r->at[place] = i;
+                else retry(in, &i, retries.key, retries.nonce, out);
             }
 % endif
         }
@@ -160,21 +166,32 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
     }
 }
 
-<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}">
-<% rest = "out" + ", retries, &rejects" * retries %>\
+<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}"
+    local="${units.local(blocks)}${', ulong rejected[NOTED], uint n_rejected[1]' if retries and lanes == 1 else ''}">
+<%
+    rest = "out, retries, &rejects" if retries else "out"
+    between = "if (++rounds % ROUNDS == 0) retry_all(inputs, &rejects, retries.key, retries.nonce, out);" if retries else ""
+%>\
     Batch batch;
     uint units = 0;
 % if retries:
     Rejects rejects;  // they wait, so that the lanes of a vector, or of a GPU, retry together
+% if lanes > 1:
     rejects.n = 0;
+% else:
+    uint rounds = 0;
+    rejects.at = rejected, rejects.n = n_rejected;
+    if (LOCAL_ID == 0) *n_rejected = 0;
+    BARRIER();
 % endif
-    <%units:each>
+% endif
+    <%units:each_with_words blocks="${blocks}" between="${between}">
         const uint slot = ${"units" if batch > 1 else 0};
-        _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) batch.words[slot * ${blocks} + k] = next_words(streams, &stream);
+        _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) batch.words[slot * ${blocks} + k] = words[k];
         batch.turns[slot] = turn, batch.columns[slot] = column;
         units = (slot + 1) % ${batch};
         if (units == 0) propose_all(inputs, streams.width, &batch, ${batch}, ${rest});
-    </%units:each>
+    </%units:each_with_words>
 % if batch > 1:
     propose_all(inputs, streams.width, &batch, units, ${rest});
 % endif

@@ -38,3 +38,59 @@
 % endif
 % endif
 </%def>
+
+## The same for units that each take `blocks`, which the body sees as `words`. The kernel also needs
+## `local="${units.local(blocks)}"`. On the gpu layout, all the work-items run `between` after each round of units.
+<%def name="local(blocks)" filter="trim" buffered="True">
+${f"uint drawn[{4 * blocks} * GROUP_SIZE]" if generator == "xorwow" and layout == "gpu" else ""}
+</%def>
+
+<%def name="each_with_words(blocks, between='')">
+<% text = capture(caller.body).strip() %>\
+    Words words[${blocks}];
+% if local(blocks):
+    // A few thousand streams cannot fill a GPU. But a stream's words are cheap beside what is made of them, so
+    // a work-group takes few columns. Some work-items draw turns of each, while the others use the last turns.
+    const uint wanted = MAX((streams.width - 1) / chunks, 7u), column_bits = MIN(32 - clz(wanted), 31 - clz((uint)GROUP_SIZE));
+    const uint columns = 1u << column_bits, apart = columns <= 32 && GROUP_SIZE >= 128 ? 32 : 0;
+    const uint turns = GROUP_SIZE - apart >> column_bits, pitch = pitch_of(streams.width);
+    const uint runs = (streams.width - 1 >> column_bits) + 1, end = split(runs, chunk + 1, chunks);
+    for (uint run = split(runs, chunk, chunks); run < end; run++) {
+        const uint column = run * columns + LOCAL_ID % columns;
+        const bool draws = LOCAL_ID < columns && column < streams.width;
+        Stream stream = {{0}, 0};
+        if (draws) stream = load_xorwow(streams.states + column, pitch);
+        for (ulong first = streams.first_turn; first < streams.turns; first += turns) {
+            const uint count = draws ? MIN(streams.turns - first, (ulong)turns) : 0;
+            _Pragma("unroll 4") for (uint k = 0; k < count; k++)
+                UNROLLED for (uint m = 0; m < ${4 * blocks}; m++) (drawn + apart + LOCAL_ID + k * columns)[m * GROUP_SIZE] = xorwow(&stream);
+            BARRIER();
+            UNROLLED for (uint m = 0; m < ${4 * blocks}; m++) words[m / 4].w[m % 4] = drawn[MAX(LOCAL_ID, apart) + m * GROUP_SIZE];
+            BARRIER();
+            const ulong turn = first + (LOCAL_ID - apart >> column_bits);
+            if (LOCAL_ID >= apart && turn < streams.turns && column < streams.width) {
+                ${text}
+            }
+            ${between}
+        }
+        if (draws) store_xorwow(streams.states + column, pitch, stream);
+    }
+% elif layout == "gpu":
+    const ulong end = split(streams.turns, chunk + 1, chunks) * 64;
+    for (ulong first = split(streams.turns, chunk, chunks) * 64; first < end; first += GROUP_SIZE) {
+        const ulong unit = first + LOCAL_ID, turn = unit / 64;
+        const uint column = unit % 64;
+        Stream stream = unit * ${blocks};
+        UNROLLED for (uint k = 0; k < ${blocks}; k++) words[k] = next_words(streams, &stream);
+        if (unit < end) {
+            ${text}
+        }
+        ${between}
+    }
+% else:
+    <%self:each>
+        UNROLLED for (uint k = 0; k < ${blocks}; k++) words[k] = next_words(streams, &stream);
+        ${text}
+    </%self:each>
+% endif
+</%def>

@@ -2,13 +2,13 @@
 ##
 ## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is
 ## the same in all columns, so they share the block's running sums from levels.cl.mako. A work-group holds
-## those in local memory, with the ancestors of some neighbouring columns: it transposes them there,
-## so that reads and writes coalesce, and the stage can work in place.
+## those in local memory. A CPU holds the ancestors of some neighbouring columns there too, so its stages work
+## in place. A GPU reads them from the stage before, which writes to another array.
 ##
 ## A work-item makes four picks from one random block. Each uniform is a word of its own and one
 ## that the stage shares, so each alone has 64 bits.
 ##
-## Options: generator, within (a local scheme), and those of butterfly_tile.cl.mako.
+## Options: generator, within (a local scheme), first (whether the stage is known to be), and those of butterfly_tile.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("resampling/butterfly_tile")}
 ${include("random/draws")}
@@ -24,16 +24,17 @@ typedef struct {
     uint rotate;  // whether only some outputs are kept, so that each alone needs the right law
 } Stage;
 
-INLINE void pick_tile(Stage s, MemberTile t, uint first_column)
+// Makes one of so many parts of the tile's picks.
+INLINE void pick_tile(Stage s, MemberTile t, uint part, uint parts)
 {
-    const uint items = t.blocks * QUARTER << t.column_bits, block = t.first / RADIX;
+    const uint items = t.blocks * QUARTER << t.column_bits, each = ((items - 1) / parts / 32 + 1) * 32, block = t.first / RADIX;
     const ulong stratum = ULONG_MAX / RADIX;
     Picks picks;
     picks.n = 0;
-    FOR_LANES(e, 0, items) {
+    FOR_LANES(e, part * each, MIN(part * each + each, items)) {
         // Spare lanes, members and columns repeat the last, or are not stored.
         const vuint item = MIN(e + LANE_IDS, (vuint)(items - 1)), place = item >> t.column_bits;
-        const vuint own_column = item - (place << t.column_bits), column = first_column + own_column;
+        const vuint own_column = item - (place << t.column_bits), column = t.first_column + own_column;
         const vuint b = place / QUARTER, j = place - b * QUARTER;
         const vulong own = 1 + TO(ulong, (block + b) * t.stride + column) * GROUP_BLOCKS;
 % if within != "systematic":
@@ -58,38 +59,51 @@ INLINE void pick_tile(Stage s, MemberTile t, uint first_column)
             pick_ancestor(t, &picks, b, member, own_column, u, (wanted < RADIX) & (column < t.stride) ? target : (vuint)UINT_MAX);
         }
     }
-    finish_picks(t, &picks, first_column);
+    finish_picks(t, &picks);
 }
 
 ## A row stops after `depths[row]` stages, or after `depth` if that is null. Until then its ancestors
-## are in `between`, whose rows are `pitch` long.
+## go from `earlier` to `between`, whose rows are `pitch` long.
 <%declare:kernel name="pick"
-    takes="Draws draws, const ulong running[], ulong pitch, uint between[pitch], const uint depths[], uint depth,
-           uint stage, uint radix, uint stride, uint rotate, uint size, uint ancestors[size], MemberMemory memory">
+    takes="Draws draws, const ulong running[], ulong pitch, const uint earlier[pitch], uint between[pitch],
+           const uint depths[], uint depth, uint stage, uint radix, uint stride, uint rotate, uint size, uint ancestors[size], MemberMemory memory">
     const uint last = depths ? depths[row] : depth, members = (size - 1) / stride + 1;
     if (stage >= last) return;
-    MemberTile t = {radix, stride, 0, UINT_MAX, 0, 0, memory, stage + 1 == last ? ancestors : between, 0};
+% if first and layout == "gpu":
+    stage = 0, stride = 1;  // which the compiler can then know
+% endif
+    MemberTile t = {radix, stride, 0, 0, UINT_MAX, 0, 0, memory, stage ? earlier : 0, stage + 1 == last ? ancestors : between, 0};
     const uint blocks = (members + RADIX - 1) / RADIX;
     t.kept = stage + 1 == last ? size : blocks * RADIX * stride;
     const Stage s = {draws, one_draw(draws, 0) >> 32, rotate};
 
+% if layout == "cpu":
     // A tile has so many groups: few enough that every chunk gets one, but four columns for the sake of
-    // coalescing, and no more than fit.
+    // the cache, and no more than fit.
     const uint share = size / chunks / RADIX, groups = MIN(MAX(share, stride > 1 ? 4u : 1u), slots_for(stride) / RADIX);
     t.column_bits = MIN(31 - clz(groups), 32 - clz(stride - 1));
+% else:
+    // With 128 columns, stores fill whole lines, and the picks of a tile read from few.
+    t.column_bits = MIN(7u, 32 - clz(stride - 1));
+% endif
     const uint across = ((stride - 1) >> t.column_bits) + 1;
-    const uint down = across > 1 ? 1 : MIN(CAPACITY / RADIX, groups >> t.column_bits);
-    const uint tiles = (blocks + down - 1) / down * across, end = split(tiles, chunk + 1, chunks);
-    for (uint tile = split(tiles, chunk, chunks); tile < end; tile++) {
-        const uint block = tile / across * down, first_column = tile % across << t.column_bits;
-        BARRIER();  // the last tile has been read
+    const uint down = ${"across > 1 ? 1 : MIN(CAPACITY / RADIX, groups >> t.column_bits)" if layout == "cpu" else "CAPACITY / RADIX"};
+    // If there are fewer tiles than chunks, a GPU shares each out.
+    const uint tiles = (blocks + down - 1) / down * across, parts = ${"MAX(chunks / tiles, 1u)" if layout == "gpu" else 1};
+    const uint end = split(tiles * parts, chunk + 1, chunks);
+    for (uint task = split(tiles * parts, chunk, chunks); task < end; task++) {
+        const uint tile = task / parts, block = tile / across * down;
+        t.first_column = tile % across << t.column_bits;
+        BARRIER();  // the last sums have been read
         if (t.first != block * RADIX) {
             t.first = block * RADIX, t.blocks = MIN(down, blocks - block);
             t.sums = running + row * blocks * RADIX + t.first;
             load_sums(t);
         }
-        load_ancestors(t, stage ? between : 0, first_column, members * stride);
-        GLOBAL_BARRIER();  // the ancestors have been read before any is replaced
-        pick_tile(s, t, first_column);
+% if layout == "cpu":
+        load_ancestors(t, members * stride);
+% endif
+        BARRIER();
+        pick_tile(s, t, task - tile * parts, parts);
     }
 </%declare:kernel>

@@ -1,7 +1,7 @@
 ## A tile of a butterfly stage in local memory, and the search for the member that owns a uniform.
 ##
 ## A tile is some blocks of RADIX members, by 2^column_bits columns. It holds each member's running sum
-## within its block, and its ancestor in each column. A block without weight leaves its members as they are.
+## within its block, and on the cpu layout its ancestor in each column. A block without weight leaves its members as they are.
 ##
 ## Options: radix (0 for any up to the capacity), capacity (the most members of a tile).
 <%namespace name="declare" file="/runtime/declare.mako"/>
@@ -16,9 +16,6 @@ ${include("runtime/edges", type="ulong")}
         spare = min(target.local_memory, 2**18) - 512 - 4 * capacity
         buckets = max(min(8 * capacity, power_below((spare - 4 * capacity) // 8)), capacity // 2)
         slots = max(min(max(16 * (radix or capacity), 8192), power_below(spare // 4 - buckets)), capacity)
-    else:
-        # With 4,096 slots, three work-groups fit in 64 KiB. The compiler may need 256 bytes for itself.
-        slots = max(min(4096, power_below((target.local_memory - 256 - 5 * capacity) // 4)), capacity)
 %>
 #define RADIX ${f"{radix}u" if radix else "t.radix"}
 #define CAPACITY ${capacity}
@@ -27,18 +24,21 @@ ${include("runtime/edges", type="ulong")}
 #define BUCKETS ${buckets}
 ${declare.struct("MemberMemory", local=f"uint bounds[CAPACITY + LANES], uint guide[BUCKETS + LANES], uint before[{slots} + LANES]")}
 % else:
-// The spare slots keep the steps of a binary search on different banks.
-#define PADDED(k) ((k) + (k) / 32)
-${declare.struct("MemberMemory", local=f"uint highs[PADDED(CAPACITY)], uint before[{slots}]")}
+<% padded = radix >= 64 and radix.bit_count() == 1 %>\
+// The steps of a binary search over a power of two would all be on one bank, but for these spare slots.
+#define PADDED(k) ((k)${" + (k) / 32" if padded else ""})
+#define UNPADDED(k) ((k)${" - (k) / 33" if padded else ""})
+${declare.struct("MemberMemory", local="uint highs[PADDED(CAPACITY)]")}
 % endif
 
 typedef struct {
-    uint radix, stride, column_bits;
+    uint radix, stride, column_bits, first_column;
     uint first, blocks;        // the row's number for the first member, and how many blocks there are
     global const ulong *sums;  // from that member on
     MemberMemory memory;
-    global uint *to;  // the new ancestors,
-    uint kept;        // and how many of them are written
+    global const uint *from;  // the ancestors so far, or null in the first stage
+    global uint *to;          // the new ones,
+    uint kept;                // and how many of them are written
 } MemberTile;
 
 % if layout == "cpu":
@@ -76,9 +76,11 @@ INLINE void load_sums(MemberTile t)
     scan_marks(alone, guide, t.blocks << bits, 0);
 }
 
-// `from` is null in the first stage, where each member is its own ancestor. It has `held` of them.
-INLINE void load_ancestors(MemberTile t, global const uint *from, uint first_column, uint held)
+// In the first stage each member is its own ancestor. Later there are `held` of them.
+INLINE void load_ancestors(MemberTile t, uint held)
 {
+    global const uint *from = t.from;
+    const uint first_column = t.first_column;
     const uint members = t.blocks * RADIX, width = MIN(1u << t.column_bits, t.stride - first_column);
     if (!from) FOR_LANES(k, 0, members) STORE(local, uint, t.memory.before + k, t.first + k + LANE_IDS);
     else for (uint k = 0, i = t.first * t.stride + first_column; k < members && i < held; k++, i += t.stride) {
@@ -141,10 +143,10 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, vuint b, vuint member, vuint c
 }
 
 // Also puts back the members of the blocks without weight.
-INLINE void finish_picks(MemberTile t, Picks *p, uint first_column)
+INLINE void finish_picks(MemberTile t, Picks *p)
 {
     look_up_picks(t, p);
-    const uint width = MIN(1u << t.column_bits, t.stride - first_column);
+    const uint first_column = t.first_column, width = MIN(1u << t.column_bits, t.stride - first_column);
     for (uint first = 0; first < t.blocks * RADIX; first += RADIX)
         for (uint k = first; t.memory.bounds[first] == UINT_MAX && k < first + RADIX; k++)
             for (uint c = 0, i = (t.first + k) * t.stride + first_column; c < width && i < t.kept; c++, i++)
@@ -153,25 +155,10 @@ INLINE void finish_picks(MemberTile t, Picks *p, uint first_column)
 % else:
 ${include("primitives/search", space="global", type="ulong")}
 
-// A member's ancestors lie among its own `stride` particles. If those are few, 16 bits tell them apart.
-INLINE bool is_narrow(uint stride) { return stride <= 0x10000; }
-
-// The ancestors that fit in a tile.
-INLINE uint slots_for(uint stride) { return ${slots} << is_narrow(stride); }
-
 // The sums are below 2^63, and their high bits decide all but one search in a thousand or more.
-INLINE void load_sums(MemberTile t) { FOR_ITEMS(k, 0, t.blocks * RADIX) t.memory.highs[PADDED(k)] = t.sums[k] >> 31; }
-
-// `from` is null in the first stage, where each member is its own ancestor. It has `held` of them.
-INLINE void load_ancestors(MemberTile t, global const uint *from, uint first_column, uint held)
+INLINE void load_sums(MemberTile t)
 {
-    FOR_ITEMS(e, 0, from ? t.blocks * RADIX << t.column_bits : 0) {
-        const uint column = first_column + (e & ((1u << t.column_bits) - 1));
-        const uint start = (t.first + (e >> t.column_bits)) * t.stride;
-        if (column >= t.stride || start + column >= held) continue;
-        if (is_narrow(t.stride)) ((local ushort *)t.memory.before)[e] = from[start + column] - start;
-        else t.memory.before[e] = from[start + column] - start;
-    }
+    FOR_LOADED(k, t.blocks * RADIX, ulong, sum, t.sums[k], t.memory.highs[PADDED(k)] = sum >> 31)
 }
 
 // No pick waits. This keeps the total of the last pick's block, whose number is n - 1.
@@ -180,7 +167,7 @@ typedef struct {
     ulong total;
 } Picks;
 
-INLINE void finish_picks(MemberTile t, Picks *p, uint first_column) {}
+INLINE void finish_picks(MemberTile t, Picks *p) {}
 
 // Picks the new ancestor of a member of block b, in a column of the tile, and writes it to the target.
 INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint column, ulong uniform, uint target)
@@ -190,12 +177,14 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint colu
     if (p->n != b + 1) p->n = b + 1, p->total = t.sums[first + RADIX - 1];
     const ulong total = p->total, x = high_product(uniform, total);
     const uint high = x >> 31;
-    uint k = first;
-    ${'_Pragma("unroll") ' * bool(radix)}for (uint left = RADIX; left > 1; left -= left / 2)
-        k += t.memory.highs[PADDED(k + left / 2 - 1)] <= high ? left / 2 : 0;
+    // Where there is padding, each step starts from a multiple of twice its length, so it pads as it would from 0.
+    local const uint *found = t.memory.highs + PADDED(first);
+    ${"UNROLLED " if radix else ""}for (uint left = RADIX; left > 1; left -= left / 2)
+        found += found[PADDED(left / 2 - 1)] <= high ? PADDED(left / 2) : 0;
+    uint k = UNPADDED((uint)(found - t.memory.highs));
     if (total == 0) k = first + member;
     else if (k > first && t.memory.highs[PADDED(k - 1)] == high) k = upper_bound_global_ulong(t.sums, first, k, x);
-    const uint e = k << t.column_bits | column, start = (t.first + k) * t.stride;
-    t.to[target] = t.stride == 1 ? start : start + (is_narrow(t.stride) ? ((local ushort *)t.memory.before)[e] : t.memory.before[e]);
+    const uint picked = (t.first + k) * t.stride + t.first_column + column;
+    t.to[target] = t.from ? t.from[picked] : picked;
 }
 % endif

@@ -1,12 +1,13 @@
 ## Finds the owners of sorted points, by merging tiles of points with tiles of particles.
-## Neither sequence is ever stored in global memory.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 
 ## Defines `draw_sorted` for a struct `type` that has a Row in its field `row`. The sums of that row
 ## are those of the particles' shares, and it calls:
 ##
 ##   uint scan_shares(type, uint tile, local ulong *running)
-##       does for the shares what `scan_weights` does for weights
+##       on the cpu layout: does for the shares what `scan_weights` does for weights
+##   void shares_of(type, const bits *values, ulong *shares)
+##       on the gpu layout: those of a work-item's ITEMS particles
 <%def name="merge_with_points(type)">
 ${include("resampling/sorted_points")}
 
@@ -49,12 +50,6 @@ INLINE void match_tile(local long *boundaries, uint length, uint first, local co
 #define OWNERS 1
 #define STEPS_AHEAD 16  // that are planned together, each by a work-item
 
-INLINE void match_tile(local long *boundaries, uint length, uint first, local const long *points,
-                   PointTile tile, uint begin, uint end, local long *owners, global uint *out)
-{
-    FOR_ITEMS(j, begin, end)
-        out[tile.first + j] = first + upper_bound_local_long(boundaries, 0, length - 1, points[j] + tile.offset);
-}
 % endif
 
 // The merge moves on by one tile, of either kind, at each step. A step meets tile t of the particles,
@@ -87,7 +82,7 @@ ${declare.struct("MergeMemory", local="""
     ulong running[TILE + LANES], long points[TILE + LANES], long owners[OWNERS], MergeStep steps_ahead[STEPS_AHEAD],
     Circle local_circle[1]""")}
 // Draws the ancestors for the points of a circle that has been cut. Chunks take equal runs of steps.
-NOINLINE void draw_sorted(${type} shares, Draws draws, Spacings g, MergeMemory memory, global uint *out)
+NOINLINE void draw_sorted(${type} shares, Spacings g, MergeMemory memory, global uint *out)
 {
     const Row r = shares.row;
     GROUP_COPY(memory.local_circle, g.circle);
@@ -107,20 +102,45 @@ NOINLINE void draw_sorted(${type} shares, Draws draws, Spacings g, MergeMemory m
         local const MergeStep *step = memory.steps_ahead + k;
         v = step->v;
         if (step->low == step->high) continue;
-        if (filled != step->points.stored_tile) fill_points(r.group, draws, g, c->up, step->points, memory.points);
+        if (filled != step->points.stored_tile) fill_points(r.group, g, c->up, step->points, memory.points);
         filled = step->points.stored_tile;
         const long offset = step->points.offset;
+% if layout == "cpu":
         const uint begin = upper_bound_local_long(memory.points, 0, step->points.length, step->low - offset - 1);
         const uint end = upper_bound_local_long(memory.points, begin, step->points.length, step->high - offset - 1);
-        if (begin < end && loaded != step->t) {
+        if (begin == end) continue;
+        if (loaded != step->t) {
             length = scan_shares(shares, loaded = step->t, memory.running);
             const PositionScale fixed = c->fixed;
             const uint128 base = step->base;
             FOR_LANES(i, 0, length)
                 STORE(local, long, boundaries + i, positions(fixed, base, LOAD(local, ulong, memory.running + i)));
         }
-        BARRIER();
-        if (begin < end) match_tile(boundaries, length, step->t * TILE, memory.points, step->points, begin, end, memory.owners, out);
+        match_tile(boundaries, length, step->t * TILE, memory.points, step->points, begin, end, memory.owners, out);
+% else:
+        if (loaded != step->t) {
+            bits values[ITEMS];
+            ulong sums[ITEMS + 1];
+            load_neighbours(r, (loaded = step->t) * TILE, (local bits *)boundaries, values);
+            shares_of(shares, values, sums + 1);
+            scan_neighbours(r.group, sums);
+            const PositionScale fixed = c->fixed;
+            const uint128 base = step->base;
+            FOR_OWN(i) boundaries[LOCAL_ID * ITEMS + i] = positions(fixed, base, sums[i + 1]);
+            BARRIER();
+        }
+        // The points of this tile of particles are consecutive, so most warps skip the search whole or not at all.
+        const long low = step->low, high = step->high;
+        const uint first = step->points.first, count = step->points.length, particle = step->t * TILE;
+        ROLLED FOR_ITEMS(j, 0, count) {
+            const long point = memory.points[j] + offset;
+            if (low <= point && point < high) {
+                local const long *found = boundaries;
+                UNROLLED for (uint left = TILE; left > 1; left -= left / 2) found += found[left / 2 - 1] <= point ? left / 2 : 0;
+                out[first + j] = particle + (uint)(found - boundaries);
+            }
+        }
+% endif
         BARRIER();  // the points have been read
     }
 }

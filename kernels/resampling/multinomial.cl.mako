@@ -12,10 +12,14 @@ typedef struct {
     Quantiser quantiser;
 } Shares;
 
+% if layout == "gpu":
+INLINE void shares_of(Shares s, const bits *values, ulong *shares) { quantise_own(s.quantiser, values, shares); }
+% else:
 INLINE uint scan_shares(Shares s, uint t, local ulong *running)
 {
     return scan_weights(s.row, s.quantiser, t, running);
 }
+% endif
 
 ${merge_with_points("Shares")}
 
@@ -32,8 +36,8 @@ ${scan.find_maximum("weights")}
 </%declare:kernel>
 
 <%declare:kernel name="emit"
-    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
+    takes="Row weights, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
     if (!worth_drawing(weights, size, ancestors)) return;
     const Shares shares = {weights, quantiser(row_maximum(weights))};
-    draw_sorted(shares, draws, spacings, memory, ancestors);
+    draw_sorted(shares, spacings, memory, ancestors);
 </%declare:kernel>

@@ -24,6 +24,19 @@ INLINE Expected with_sums(Row r, Divider d, global uint128 *sums)
 
 INLINE uint offspring_at(Expected c, uint128 sum) { return sum.x; }
 
+% if layout == "gpu":
+INLINE void terms_of(Expected c, const bits *values, ulong *terms)
+{
+    uint whole;
+    FOR_OWN(k) split_expected(c.divider, values[k], &whole), terms[k] = whole;
+}
+
+INLINE void shares_of(Expected c, const bits *values, ulong *shares)
+{
+    uint whole;
+    FOR_OWN(k) shares[k] = split_expected(c.divider, values[k], &whole);
+}
+% else:
 INLINE uint fill_cumulative(Expected c, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
@@ -41,12 +54,12 @@ INLINE uint scan_shares(Expected s, uint t, local ulong *running)
 {
     const uint length = tile_length(s.row.n, t * TILE);
     vuint whole;
-    BARRIER();  // the last tile has been read
     FOR_LANES(i, 0, length)
         STORE(local, ulong, running + i, split_expected(s.divider, load_values(s.row, t * TILE + i), &whole));
     scan_tile(s.row.group, running, length);
     return length;
 }
+% endif
 
 ${load_balancing_search("Expected")}
 ${merge_with_points("Expected")}
@@ -77,11 +90,12 @@ ${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1]
 </%declare:kernel>
 
 <%declare:kernel name="copy" scratch="factor, wholes, left"
-    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, TileMemory tiles">
+    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, TileMemory tiles"
+    local="long points[TILE + LANES]">
     if (!worth_drawing(weights, size, ancestors)) return;
     const uint to_draw = group_read(weights.group, left);
     load_balance_chunk(with_sums(weights, divider(weights, size, factor), wholes), size - to_draw, tiles, ancestors);
-    sum_chunk_spacings(weights, draws, to_draw, spacings, (local long *)tiles.running);
+    sum_chunk_spacings(weights, draws, to_draw, spacings, points);
 </%declare:kernel>
 
 <%declare:kernel name="carry_spacings" per="row" takes="Row weights, Draws draws, Spacings spacings, MergeMemory memory"
@@ -90,9 +104,9 @@ ${declare.scratch("uint128 wholes[tiles(n) + 1], uint128 fractions[tiles(n) + 1]
 </%declare:kernel>
 
 <%declare:kernel name="emit" scratch="factor, fractions, left"
-    takes="Row weights, Draws draws, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
+    takes="Row weights, uint size, uint ancestors[size], Spacings spacings, MergeMemory memory">
     const uint to_draw = group_read(weights.group, left);
     if (to_draw == 0) return;
     const Expected shares = with_sums(weights, divider(weights, size, factor), fractions);
-    draw_sorted(shares, draws, spacings, memory, ancestors + size - to_draw);
+    draw_sorted(shares, spacings, memory, ancestors + size - to_draw);
 </%declare:kernel>

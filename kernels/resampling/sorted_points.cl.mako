@@ -2,8 +2,8 @@
 ##
 ## The spacings between `size` uniform points on a circle are exponential variates over their sum.
 ## The circle is cut at a uniform origin, so each point is exactly uniform however the spacings round.
-## Spacings are integers, so their sums do not depend on the tiling. They are needed twice: a GPU
-## draws them again, and a CPU stores them.
+## Spacings are integers, so their sums do not depend on the tiling. They are needed twice, and
+## storing them is cheaper than drawing them again.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("resampling/common")}
 ${include("resampling/positions")}
@@ -15,8 +15,8 @@ ${include("primitives/search", space="local", type="long")}
 // `tiles` is one more than hold spacings. `fixed` scales the particles to the span.
 ${declare.record("Circle", "PositionScale fixed, long span, long origin, uint up, uint size, uint tiles, uint cut, uint skip")}
 
-## The sum of the spacings before each tile and, on the cpu layout, the spacings in whole vectors.
-${declare.scratch(f"uint128 tile_sums[tiles(size) + 1], Circle circle[1], uint stored[{'(size + 15) // 16 * 16' if layout == 'cpu' else 0}]")}
+## The sum of the spacings before each tile and the spacings in whole vectors.
+${declare.scratch("uint128 tile_sums[tiles(size) + 1], Circle circle[1], uint stored[(size + 15) // 16 * 16]")}
 ${declare.struct("Spacings", scratch="tile_sums, circle, stored")}
 
 // Spacing k is from word k % 4 of block 1 + k / 4. This returns the work-item's share of the sum of a tile.
@@ -33,13 +33,14 @@ INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local u
     return lane_sum(sum);
 }
 % else:
-INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local ulong *spacings)
+INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local ulong *unused)
 {
     ulong sum = 0;
-    FOR_ITEMS(b, 0, (length + 3) / 4) {
+    ROLLED FOR_ITEMS(b, 0, (length + 3) / 4) {
         const Words words = words_of(blocks_at(draws, 1 + v * (TILE / 4) + b));
-        _Pragma("unroll") for (uint m = 0; m < 4; m++)
-            if (4 * b + m < length) sum += spacings[4 * b + m] = exponential_spacing(words.w[m]);
+        uint x[4];
+        UNROLLED for (uint m = 0; m < 4; m++) sum += x[m] = exponential_spacing(words.w[m]) & -(4 * b + m < length);
+        ((global uint4 *)g.stored)[v * (TILE / 4) + b] = (uint4)(x[0], x[1], x[2], x[3]);
     }
     return sum;
 }
@@ -74,7 +75,7 @@ INLINE long last_point(Circle c, Spacings g, uint v)
     return tile.offset + ((g.tile_sums[tile.stored_tile + 1].x - g.tile_sums[tile.stored_tile].x) << c.up);
 }
 
-NOINLINE void fill_points(WorkGroup group, Draws draws, Spacings g, uint up, PointTile tile, local long *points)
+NOINLINE void fill_points(WorkGroup group, Spacings g, uint up, PointTile tile, local long *points)
 {
     local ulong *running = (local ulong *)points;
 % if layout == "cpu":
@@ -83,9 +84,15 @@ NOINLINE void fill_points(WorkGroup group, Draws draws, Spacings g, uint up, Poi
     FOR_LANES(k, 0, tile.length)
         STORE(local, ulong, running + k, lane_scan_sums(&scan, TO(ulong, LOAD(global, uint, stored + k)) << up));
 % else:
-    draw_spacings(draws, tile.stored_tile, tile.length, g, running);
-    scan_tile(group, running, tile.length);
-    FOR_ITEMS(k, 0, tile.length) running[k] <<= up;
+    global const uint *stored = g.stored + tile.stored_tile * TILE;
+    uint x[ITEMS];
+    FOR_OWN(k) x[k] = stored[MIN(LOCAL_ID + k * GROUP_SIZE, tile.length - 1)];
+    FOR_OWN(k) ((local uint *)running)[LOCAL_ID + k * GROUP_SIZE] = x[k];
+    BARRIER();
+    ulong sums[ITEMS + 1];
+    FOR_OWN(k) sums[k + 1] = ((local uint *)running)[LOCAL_ID * ITEMS + k];
+    scan_neighbours(group, sums);
+    FOR_OWN(k) running[LOCAL_ID * ITEMS + k] = sums[k + 1] << up;
     BARRIER();
 % endif
 }
@@ -103,7 +110,7 @@ NOINLINE void cut_circle(WorkGroup group, Draws draws, uint size, uint128 total,
     FOR_ITEMS(v, 1, tiles) passed += g.tile_sums[v].x << up < c.origin;
     c.cut = group_sum(group, passed);
     const PointTile tile = point_tile(c, g, 0);
-    fill_points(group, draws, g, up, tile, points);
+    fill_points(group, g, up, tile, points);
     if (LOCAL_ID == 0) {
         c.skip = c.cut * TILE + upper_bound_local_long(points, 0, tile.length, -1 - tile.offset);
         c.fixed = position_scale(total, c.span);

@@ -49,28 +49,39 @@ INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local ulon
     }
     return ~lane_most(closest) >> up > e.error;
 }
-% elif layout == "gpu":
-// Draws the words of the tile's strata once, in place of its running sums. False if they would not fit.
-INLINE bool share_words(Stratified s, Tile tile, uint length, local ulong *running, local uint *cumulative)
+% endif
+
+% if layout == "gpu":
+INLINE void terms_of(Stratified s, const bits *values, ulong *terms) { quantise_own(s.quantiser, values, terms); }
+
+// The words of the tile's strata are drawn once, if they fit.
+INLINE void count_offspring(Stratified s, Tile tile, ulong *sums, uint *cumulative, local uint *words)
 {
     const uint first = position(s.fixed, tile.before) >> s.strata.point >> 2;
     const uint blocks = (position(s.fixed, tile.after) >> s.strata.point >> 2) + 1 - first;
-    if (2 * blocks > TILE) return false;
-    long x[${items}];
-    _Pragma("unroll") for (uint k = 0; k < ${items}; k++)
-        x[k] = positions(s.fixed, tile.before, running[MIN(LOCAL_ID + k * GROUP_SIZE, length - 1)]);
-    BARRIER();
-    fill_pairs(s.strata.draws, 1 + first, 2 * blocks, running);
-    BARRIER();
-    _Pragma("unroll") for (uint k = 0; k < ${items}; k++) {
-        const uint word = load_words(running, (x[k] >> s.strata.point) - 4 * first);
-        cumulative[LOCAL_ID + k * GROUP_SIZE] = points_below_word(s.strata, x[k], word);
+    const bool fit = blocks <= WINDOW / 4;
+    ROLLED FOR_ITEMS(b, 0, fit ? blocks : 0) {
+        const Words drawn = words_of(blocks_at(s.strata.draws, 1 + first + b));
+        UNROLLED for (uint m = 0; m < 4; m++) words[4 * b + m] = drawn.w[m];
     }
     BARRIER();
-    return true;
+    if (fit) {
+        UNROLLED for (uint k = 0; k <= ITEMS; k++) {
+            const long x = positions(s.fixed, tile.before, sums[k]);
+            cumulative[k] = points_below_word(s.strata, x, words[(uint)(x >> s.strata.point) - 4 * first]);
+        }
+    } else {
+        // Only constant subscripts keep an array in registers, so its elements take turns at the front.
+        ROLLED for (uint turn = 0; turn <= ITEMS; turn++) {
+            const uint count = strata_points_below(s.strata, positions(s.fixed, tile.before, sums[0]));
+            FOR_OWN(k) sums[k] = sums[k + 1];
+            sums[ITEMS] = count;
+        }
+        UNROLLED for (uint k = 0; k <= ITEMS; k++) cumulative[k] = sums[k];
+    }
+    BARRIER();
 }
-% endif
-
+% else:
 INLINE uint fill_cumulative(Stratified s, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
@@ -79,36 +90,45 @@ INLINE uint fill_cumulative(Stratified s, Tile tile, local ulong *running, local
     if (estimate_cumulative(s, tile, length, running, cumulative)) return length;
 % endif
     scan_weights(s.row, s.quantiser, t, running);
-% if layout == "gpu":
-    if (share_words(s, tile, length, running, cumulative)) return length;
-% endif
     FOR_LANES(i, 0, length) {
         const vlong x = positions(s.fixed, tile.before, LOAD(local, ulong, running + i));
         STORE(local, uint, cumulative + i, TO(uint, strata_points_below(s.strata, x)));
     }
-    BARRIER();
     return length;
 }
+% endif
 
-${load_balancing_search("Stratified")}
+${load_balancing_search("Stratified", carried=False, counts=True)}
 
 ${scan.sum_tiles("weights")}
+${declare.most_registers(72)}
 
 ${declare.record("Plan", "PositionScale fixed, ulong shared")}
+<%def name="make_plan()">\
+        plan->fixed = position_scale(total, (ulong)size << fraction_bits(size));
+        plan->shared = one_draw(draws, 0) >> 32;\
+</%def>
+<% on_gpu = layout == "gpu" %>
+% if not on_gpu:
 ${declare.scratch("Plan plan[1]")}
 <%declare:kernel name="carry" per="row" takes="Row weights, Draws draws, uint size" scratch="plan">
     const uint128 total = carry_row(weights);
-    if (!plans_row(weights, size)) return;
-    plan->fixed = position_scale(total, (ulong)size << fraction_bits(size));
-    plan->shared = one_draw(draws, 0) >> 32;
+    if (plans_row(weights, size)) {
+${make_plan()}
+    }
 </%declare:kernel>
+% endif
 
 <%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size], TileMemory memory"
-    scratch="plan" local="Plan local_plan[1]">
+    scratch="${'' if on_gpu else 'plan'}" local="${'Plan plan[1]' if on_gpu else ''}">
     if (!worth_drawing(weights, size, ancestors)) return;
-    GROUP_COPY(local_plan, plan);
-    const Stratified s = {
-        weights, quantiser(row_maximum(weights)), local_plan->fixed, {fraction_bits(size), local_plan->shared, draws},
-    };
+% if on_gpu:
+    const uint128 total = cut_row(weights, size, memory);
+    if (LOCAL_ID == GROUP_SIZE - 1) {
+${make_plan()}
+    }
+    BARRIER();
+% endif
+    const Stratified s = {weights, quantiser(row_maximum(weights)), plan->fixed, {fraction_bits(size), plan->shared, draws}};
     load_balance_chunk(s, size, memory, ancestors);
 </%declare:kernel>

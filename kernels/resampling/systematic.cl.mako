@@ -38,6 +38,27 @@ INLINE bool estimate_cumulative(Systematic s, Tile tile, uint length, local uint
 }
 % endif
 
+% if layout == "gpu":
+INLINE void terms_of(Systematic s, const bits *values, ulong *terms) { quantise_own(s.quantiser, values, terms); }
+
+// Within a tile, one 32-bit product gives each particle's position on the grid, with `point` fractional bits.
+// The two factors and the product lose less than 3 of its units, and the origin less than 4. The exact
+// rule runs only if a point lies within that, about once in 2^17 offspring.
+INLINE void count_offspring(Systematic s, Tile tile, const ulong *sums, uint *cumulative, local uint *spare)
+{
+    const Scale scale = s.grid->scale;
+    const ulong origin = scaled(scale, tile.before) + s.grid->u;
+    const int room = s.grid->point + scale.down - scale.up, excess = 64 - (int)clz((tile.after.x - tile.before.x) >> 32);
+    const int dropped = MAX(excess, room - 30), point = MAX(room - dropped, 0);
+    const uint mask = (1u << point) - 1, factor = scale.factor >> 32, whole = origin >> s.grid->point;
+    const uint start = origin >> (s.grid->point - point) & mask;
+    UNROLLED for (uint k = 0; k <= ITEMS; k++) {
+        const uint x = start + (uint)((ulong)(uint)(sums[k] >> dropped) * factor >> 32);
+        cumulative[k] = whole + (x >> point);
+        if (__builtin_expect((~x & mask) < 7, 0)) cumulative[k] = offspring_at(s, add128(tile.before, to_uint128(sums[k])));
+    }
+}
+% else:
 // Within a tile, one 32-bit product gives each particle's position on the grid, short by less than
 // `error`. The exact rule runs only if a point lies within that, about once in 2^20 offspring.
 INLINE uint fill_cumulative(Systematic s, Tile tile, local ulong *running, local uint *cumulative)
@@ -61,14 +82,26 @@ INLINE uint fill_cumulative(Systematic s, Tile tile, local ulong *running, local
     }
     if (lane_or(doubt) >> s.grid->point)
         FOR_ITEMS(i, 0, length) cumulative[i] = offspring_at(s, add128(tile.before, to_uint128(running[i])));
-    BARRIER();  // all the counts are written before the search reads them
     return length;
 }
+% endif
 
-${load_balancing_search("Systematic")}
+${load_balancing_search("Systematic", carried=False, counts=True)}
 
 ${scan.sum_tiles("weights")}
+${declare.most_registers(72)}
 
+% if layout == "gpu":
+<%declare:kernel name="emit" takes="Row weights, Draws draws, uint size, uint ancestors[size], TileMemory memory"
+    local="PointGrid grid[1]">
+    if (!worth_drawing(weights, size, ancestors)) return;
+    const uint128 total = cut_row(weights, size, memory);
+    if (LOCAL_ID == GROUP_SIZE - 1) *grid = make_grid(total, size, one_draw(draws, 0));
+    BARRIER();
+    const Systematic s = {weights, quantiser(row_maximum(weights)), grid};
+    load_balance_chunk(s, size, memory, ancestors);
+</%declare:kernel>
+% else:
 ${declare.scratch("PointGrid grid[1]")}
 <%declare:kernel name="carry" per="row" takes="Row weights, Draws draws, uint size" scratch="grid">
     const uint128 total = carry_row(weights);
@@ -78,7 +111,8 @@ ${declare.scratch("PointGrid grid[1]")}
 <%declare:kernel name="emit" takes="Row weights, uint size, uint ancestors[size], TileMemory memory"
     scratch="grid" local="PointGrid local_grid[1]">
     if (!worth_drawing(weights, size, ancestors)) return;
-    GROUP_COPY(local_grid, grid);
+    *local_grid = *grid;
     const Systematic s = {weights, quantiser(row_maximum(weights)), local_grid};
     load_balance_chunk(s, size, memory, ancestors);
 </%declare:kernel>
+% endif

@@ -22,6 +22,9 @@ INLINE uint offspring_at(Guide g, uint128 sum)
     return (position(g.fixed, sum) + (1L << g.shift) - 1) >> g.shift;
 }
 
+% if layout == "gpu":
+INLINE void terms_of(Guide g, const bits *values, ulong *terms) { quantise_own(g.quantiser, values, terms); }
+% else:
 INLINE uint fill_cumulative(Guide g, Tile tile, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
@@ -31,9 +34,9 @@ INLINE uint fill_cumulative(Guide g, Tile tile, local ulong *running, local uint
         const vulong x = as_vulong(positions(g.fixed, base, LOAD(local, ulong, running + i)));
         STORE(local, uint, cumulative + i, TO(uint, (x + (1UL << g.shift) - 1) >> g.shift));
     }
-    BARRIER();
     return length;
 }
+% endif
 
 ${load_balancing_search("Guide")}
 
@@ -46,12 +49,11 @@ ${declare.scratch("PositionScale scale[1]")}
 </%declare:kernel>
 
 <%declare:kernel name="tabulate" takes="Row weights, Table table, TileMemory memory"
-    scratch="scale" local="PositionScale local_scale[1]">
+    scratch="scale" local="PositionScale local_scale[1], ulong running[TILE + LANES]">
     const bits maximum = row_maximum(weights);
     if (!usable(maximum)) return;
     GROUP_COPY(local_scale, scale);
     const Guide g = {weights, quantiser(maximum), *local_scale, 62 - table.guide_bits};
-    local ulong *running = memory.running;
     FOR_TILES(first, weights) {
         const uint length = scan_weights(weights, g.quantiser, first / TILE, running);
         const uint128 base = weights.sums[first / TILE];

@@ -22,7 +22,7 @@ ${",\n    ".join(["ulong row, uint chunk, uint chunks", *listed])}
 </%def>
 
 ## Global arrays that last for one run of the template's kernels, with so many elements for each row.
-## A length is a Python expression in `n` and `size` (of the host's Grid), `chunks` and `tiles(k)`.
+## A length is a Python expression in `n`, `size` and `columns` (of the host's Grid), `chunks` and `tiles(k)`.
 <%def name="scratch(variables)"><% declarations.add_scratch(variables) %></%def>
 
 ## A kernel. Those of a template run in the order of their declaration, unless the host names some.
@@ -70,6 +70,9 @@ typedef struct {
 % endfor
 } ${type};
 </%def>
+
+## Asks NVIDIA's compiler for at most so many registers in float32, so that enough work-groups are resident.
+<%def name="most_registers(count)"><% declarations.most_registers = count if real == "float" and layout == "gpu" else 0 %></%def>
 
 ## A user's code. It comes after everything else, and may use any name that does not begin with clr_.
 <%def name="epilogue()"><% declarations.epilogue += capture(caller.body) %></%def>

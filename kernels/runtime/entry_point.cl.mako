@@ -54,7 +54,7 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
     const ulong row = group;
     const uint chunk = 0;
 % else:
-    const ulong row = group / chunks;
+    const ulong row = group < chunks ? 0 : group / chunks;
     const uint chunk = group - row * chunks;
 % endif
 % for each in entry.scratch:

@@ -25,6 +25,9 @@
 // For a loop that is short or rare, and not worth the time that the optimiser would spend on it.
 #define ROLLED _Pragma("${"clang loop unroll(disable) vectorize(disable)" if target.pocl else "nounroll"}")
 
+// For a loop whose arrays have to stay in registers.
+#define UNROLLED ${'_Pragma("unroll")' if target.optimised else ""}
+
 // PoCL calls its library for the built-in min and max. These also take vectors.
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))

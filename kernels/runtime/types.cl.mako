@@ -7,6 +7,7 @@ ${include("runtime/quirks")}
 <% width = str(lanes) if lanes > 1 else "" %>
 #define GROUP_SIZE ${group_size}
 #define LANES ${lanes}
+#define ITEMS ${items}
 #define TILE ${tile}
 
 % if layout == "gpu":
@@ -52,7 +53,7 @@ INLINE ulong split(ulong n, uint chunk, uint chunks) { return chunks == 1 ? n * 
 // The same in whole tiles.
 INLINE uint chunk_begin(uint n, uint chunk, uint chunks)
 {
-    const uint i = (uint)split(tiles_in(n), chunk, chunks) * TILE;
+    const uint i = (tiles_in(n) == chunks ? chunk : (uint)split(tiles_in(n), chunk, chunks)) * TILE;
     return MIN(i, n);
 }
 
@@ -60,6 +61,24 @@ INLINE uint chunk_begin(uint n, uint chunk, uint chunks)
 #define FOR_ITEMS(i, begin, end) for (uint i = (begin) + LOCAL_ID; i < (end); i += GROUP_SIZE)
 #define FOR_LANES(i, begin, end) for (uint i = (begin) + LOCAL_ID * LANES; i < (end); i += GROUP_SIZE * LANES)
 
-// The same over its chunk of [0, n).
+// A work-item goes through its own share of a tile, on the gpu layout.
+#define FOR_OWN(k) UNROLLED for (uint k = 0; k < ITEMS; k++)
+
+// As FOR_ITEMS from 0, with eight loads of x under way at once. Past the end they repeat the last.
+#define FOR_LOADED(i, end, type, x, load, statement) \
+    for (uint i##_first = LOCAL_ID; i##_first < (end); i##_first += 8 * GROUP_SIZE) { \
+        type x##_all[8]; \
+        UNROLLED for (uint turn = 0; turn < 8; turn++) { \
+            const uint i = MIN(i##_first + turn * GROUP_SIZE, (end) - 1); \
+            x##_all[turn] = load; \
+        } \
+        UNROLLED for (uint turn = 0; turn < 8; turn++) { \
+            const uint i = i##_first + turn * GROUP_SIZE; \
+            const type x = x##_all[turn]; \
+            if (i < (end)) statement; \
+        } \
+    }
+
+// The work-group goes through its chunk of [0, n).
 #define FOR_CHUNK(i, n, chunk, chunks) \
     for (uint i = split(n, chunk, chunks) + LOCAL_ID, i##_end = split(n, (chunk) + 1, chunks); i < i##_end; i += GROUP_SIZE)

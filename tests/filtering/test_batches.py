@@ -9,6 +9,7 @@ from support import means_agree
 
 import clresample as clr
 from clresample._checks.ranks import on_ranks
+from clresample._runtime.commands import Commands
 from clresample.smc import (
     LinearGaussian,
     Model,
@@ -90,6 +91,38 @@ def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
     monkeypatch.setattr(_series, "suits", lambda *_: False)
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
+
+
+@pytest.mark.parametrize(
+    "scheme, options",
+    [
+        ("residual", {"quantiles": (0.2, 0.9), "genealogy": True}),
+        ("systematic", {"in_place": True}),
+        (clr.Systematic(shuffle=True), {}),
+        (clr.Megopolis(), {}),
+        (clr.Rejection(3.0), {}),  # whose chains fail, and are redrawn
+        (clr.Blocks(), {}),
+        (clr.Butterfly(6), {"one_stage": True}),
+    ],
+    ids=repr,
+)
+def test_a_batch_of_any_scheme_takes_the_launches_of_one(scheme, options, monkeypatch):
+    launches, launch = [], Commands.launch
+    monkeypatch.setattr(Commands, "launch", lambda *a, **k: launches.append(1) or launch(*a, **k))
+    y = np.tile(Y[:, None], (4, 1, 1))
+    y[1] = np.nan  # so that it never resamples
+
+    def run():
+        launches.clear()
+        return ParticleFilter(SV, 203, scheme, 0.9, rng=1, **options).run_batch(y), len(launches)
+
+    together, few = run()
+    assert list(together.stages.any(axis=1)) == [True, False, True, True]
+    assert len(set(together.log_likelihood)) == 4
+    monkeypatch.setattr(_batch, "_group_size", lambda *_: 1)
+    apart, many = run()
+    assert_same(together, apart)
+    assert many == 4 * few
 
 
 def test_a_hundred_thousand_filters_are_unbiased():

@@ -33,6 +33,7 @@ FOREIGN = {
     "_set_arg_buf",
     "_set_arg_multi",
     "_enqueue_read_buffer",
+    "_enqueue_write_buffer",
 }
 
 

@@ -19,7 +19,7 @@ from .c.tokens import Token, tokens_of
 from .description import MOVING, STARTING, Description
 from .divergence import with_masks
 from .faults import Rule, Site, Sites
-from .form import Assign, Body, Cell, Draw, Load, Loop, bodies_of, is_heavy, walk
+from .form import Assign, Block, Body, Cell, Constant, Draw, Load, Loop, bodies_of, is_heavy, walk
 from .hoisting import hoist
 from .precision import check_precision
 from .scalar import ScalarWriter, Tables, members
@@ -54,6 +54,7 @@ class Compiled:
     extensions: str  # pragmas
     verbatim: str
     draw_sites: int
+    early_draws: tuple[tuple[str, int, int], ...]  # of `transition`: each law, site and count
     block: int  # how many particles a CPU takes at a time, or 0 for one
     functions: frozenset[str]  # the heavy ones that the vectors call
     prints: bool
@@ -138,6 +139,10 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
         extensions="\n".join(extensions),
         verbatim=verbatim.write(program, unknown, real, sites) if unknown else "",
         draw_sites=program.draw_sites,
+        early_draws=tuple(
+            (each.law, each.site, int(each.operands[0].value))  # type: ignore[union-attr]
+            for each in built["transition"].early
+        ),
         block=block,
         functions=frozenset(x for each in built.values() for x in each.functions),
         prints=bool(unknown) and "printf" in program.unit.words,
@@ -173,6 +178,7 @@ class _Built(NamedTuple):
     bytes_each: int = 0
     cost: float = 100.0
     cost_is_known: bool = False
+    early: tuple[Draw, ...] = ()
 
 
 def _build(
@@ -188,7 +194,9 @@ def _build(
         body = simplify(body, real)
     once, shared, body = hoist(body, real, name)
     statements = list(walk(body))
-    scalar, cost = ScalarWriter(tables).text(body), _cost(body)
+    usual = name == "transition" and "proposal" not in dict(description.snippets)
+    early = tuple(_certain_draws(body)) if usual else ()
+    scalar, cost = ScalarWriter(tables, early).text(body), _cost(body)
     vector = write_vectors(simplify(with_masks(body, real), real, selecting=False), real, tables)
     previous = any(isinstance(x, Load) and x.cell.given == "previous" for x in statements)
     return _Built(
@@ -197,8 +205,18 @@ def _build(
         functions=frozenset(x.op for x in statements if isinstance(x, Assign) and is_heavy(x)),
         bytes_each=vector.bytes_each,
         cost=cost,
+        early=early,
         cost_is_known=all(x.turns for x in [*statements, *walk(once)] if isinstance(x, Loop)),
     )
+
+
+def _certain_draws(body: Body) -> Iterator[Draw]:
+    """Yield the reals that are drawn under no condition, and depend on nothing but the counter."""
+    for each in body:
+        if isinstance(each, Block):
+            yield from _certain_draws(each.body)
+        elif isinstance(each, Draw) and each.law not in ("word", "gamma"):
+            yield from [each] if isinstance(each.operands[0], Constant) else []
 
 
 def _cost(body: Body) -> float:

@@ -74,8 +74,8 @@ def members(cells: Sequence[Cell]) -> str:
 class ScalarWriter:
     """Writes the body of a function that has the arguments of kernels/compiler/particle.cl.mako."""
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+    def __init__(self, tables: Tables, early: Sequence[Draw] = ()) -> None:
+        self._tables, self._early = tables, {each.target: k for k, each in enumerate(early)}
         self._names: dict[Temporary | Cell | Block, str] = {}
         self._labels = 0
         self.heading: list[str] = []
@@ -166,6 +166,8 @@ class ScalarWriter:
                 value = self.element(cell, self.operand(index))
             case Draw(target, law, site, operands):
                 value = f"clr_{law}_at(c, {site}, {', '.join(map(self.operand, operands))})"
+                if target in self._early:
+                    value = f"clr_EARLY({self._early[target]}, {value})"
             case Store(cell, index, stored):
                 return f"{self.element(cell, self.operand(index))} = {self.operand(stored)};"
             case Declare(cell, zeroed):

@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count
-from ...random._engine import Engine
+from ...random._engine import WORD, Engine
 from ...random._philox import PhiloxEngine
 from .._compiler.description import places
 from .._models.data import Inputs, Values, read_inputs, read_observations
 from .._models.model import require_one_length
 from .collect import result_fields
 from .results import FilterResult
-from .series import SeriesStepper
 from .stepper import Segment, Settings, Stepper
 from .time_loop import State, Taken, extended, take_steps
 
 _GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
+_FEWEST_FILTERS = 4  # in a group, however long a step takes
 _LEAST_STEPS = 4  # that a group should take in one launch
 
 
@@ -113,24 +113,19 @@ def _run_groups(
         return
     layout = places(stepper.propagator.description)
     differing = {name for name, x in batch.values.items() if x.ndim > len(layout[name].shape)}
-    first, together = 0, isinstance(stepper, SeriesStepper)
+    first = 0
     while first < batch.size:
-        size = _group_size(stepper, batch, differing) if together else 1
-        members = slice(first, min(first + size, batch.size))
-        keys = _keys(key, members)
+        stop = min(first + _group_size(stepper, batch, differing), batch.size)
+        own = slice(first, stop)
         segment = whole._replace(
-            y=batch.y[members] if len(batch.y) > 1 else batch.y,
-            inputs=batch.inputs[members] if len(batch.inputs) > 1 else batch.inputs,
-            values={
-                name: x[members] if name in differing else x for name, x in batch.values.items()
-            },
+            y=batch.y[own] if len(batch.y) > 1 else batch.y,
+            inputs=batch.inputs[own] if len(batch.inputs) > 1 else batch.inputs,
+            values={name: x[own] if name in differing else x for name, x in batch.values.items()},
+            engine=PhiloxEngine(~key & WORD),
+            members=range(first, stop),
         )
-        if together:
-            segment = segment._replace(keys=keys)
-        else:
-            segment = segment._replace(key=int(keys[0, 0]), engine=PhiloxEngine(int(keys[0, 1])))
         yield _run(stepper, segment, first)
-        first = members.stop
+        first = stop
 
 
 def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
@@ -141,19 +136,10 @@ def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
     numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
     numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
     units = stepper.queue.device.max_compute_units
-    by_time = units * max(stepper.pace.budget // min(steps, _LEAST_STEPS), 1)
+    rounds = max(stepper.pace.budget // min(steps, _LEAST_STEPS), 1)
+    by_time = max(rounds * stepper.side_by_side, _FEWEST_FILTERS)
     by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
     return max(min(by_time, by_memory), 1)
-
-
-def _keys(key: int, members: slice) -> NDArray[np.uint64]:
-    """Derive two keys from each member's number, by SplitMix64 (Steele, Lea and Flood 2014)."""
-    u = np.uint64
-    numbers = np.arange(2 * members.start + 1, 2 * members.stop + 1, dtype=u)
-    x = u(key) + numbers * u(0x9E3779B97F4A7C15)
-    x = (x ^ x >> u(30)) * u(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> u(27)) * u(0x94D049BB133111EB)
-    return np.reshape(x ^ x >> u(31), (-1, 2))
 
 
 def _run(stepper: Stepper, whole: Segment, member: int | None) -> list[Taken]:

@@ -76,7 +76,7 @@ def download_generation(
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """Return the states, and their log-weights less the log of their total."""
     (values, pitch, columns), n = generation.particles, len(stepper.own)
-    filters, stride = len(log_total), generation.strides.generations
+    filters, stride = len(log_total), generation.parents.strides.generations
     with Call(queue=stepper.queue) as call:
         particles = _rows(call, values, filters, columns * pitch, stride)
         log_weights = _rows(call, generation.log_weights, filters, n, stride)
@@ -111,7 +111,11 @@ def download_history(
         if t + 1 < shape[1] and part.resampled[:, k].any():
             with Call(queue=stepper.queue) as call:
                 ancestors = _rows(
-                    call, generation.parents.ancestors, shape[0], n, generation.strides.generations
+                    call,
+                    generation.parents.ancestors,
+                    shape[0],
+                    n,
+                    generation.parents.strides.generations,
                 )
             genealogy[part.resampled[:, k], t + 1] = ancestors[part.resampled[:, k]]
     return genealogy, history, log_weights

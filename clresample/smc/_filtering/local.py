@@ -1,24 +1,26 @@
-"""The steps of a filter on one device, with a few launches for each."""
+"""The steps of a filter or a batch on one device, with a few launches for each."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import pyopencl as cl
 
 from ..._ancestry.offspring import write_permuted
 from ..._primitives.ordinals import to_ordinal
-from ..._primitives.quantiles import as_fractions, select
+from ..._primitives.quantiles import Tables, as_fractions, select
 from ..._primitives.rows import Rows
 from ..._primitives.weights import Weights
-from ..._resampling.scheme import Job, Request, adapt, draw, stage_count, traits
+from ..._resampling.scheme import Job, Refusal, Request, adapt, draw, stage_count, traits
 from ..._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
 from ...random._engine import Engine
 from .._models.device_data import Data
-from .._models.propagator import NO_PARENTS, Parents, Particles, Step
+from .._models.propagator import NO_PARENTS, Parents, Step, Strides
 from .._models.reports import REPORT_WORDS
-from .records import record_dtype, summarise
+from .records import Summary, record_dtype
 from .stepper import Generation, Segment, Settings, Stepper, StepRecords
 
 
@@ -58,92 +60,102 @@ class LocalStepper(Stepper):
         require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
-        propagator, count = self.propagator, segment.steps
+        propagator, count, filters = self.propagator, segment.steps, segment.filters
         levels = len(self.settings.quantiles or ()) * segment.summaries
         record = record_dtype(self.dtype, propagator.columns, (levels, propagator.model.n_states))
         generations: list[Generation] = []
         with Call(queue=self.queue) as call:
             data = Data.upload(
-                call, segment.y, segment.inputs, segment.values, propagator.parameters, 1
+                call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
             )
-            records = call.empty(count, record)
-            steps = propagator.steps(segment.key, segment.t, data, count, self.pace.seconds_each)
-            for k, step in enumerate(steps):
+            records, seconds = call.empty(count * filters, record), self.pace.seconds_each * filters
+            first = Step(segment.key, segment.t, data, seconds, segment.members)
+            for k, step in enumerate(propagator.steps(first, count)):
                 parents = last.parents if last else NO_PARENTS
-                last = self._step(call, parents, step, segment, records.skip(k))
-                generations = [*generations, last] if self.settings.genealogy else [last]
-            fetched = call.fetch_later(records, count)
-            report = call.fetch_later(data.report, REPORT_WORDS)
-        return StepRecords(generations, fetched[None], report[None])
+                last = self._step(call, parents, step, segment, records.skip(k * filters))
+                keeps = self.settings.genealogy and segment.summaries
+                generations = [*generations, last] if keeps else [last]
+            fetched = call.fetch_later(records, count * filters)
+            reports = call.fetch_later(data.report, filters * REPORT_WORDS)
+        by_filter = fetched.reshape(count, filters).T
+        return StepRecords(generations, by_filter, reports.reshape(filters, -1))
 
     def _step(
-        self, call: Call, parents: Parents, step: Step, segment: Segment, record: View
+        self, call: Call, parents: Parents, step: Step, segment: Segment, records: View
     ) -> Generation:
-        engine, levels = segment.engine, self.settings.quantiles if segment.summaries else None
+        settings, filters, engine = self.settings, segment.filters, segment.engine_at(step.t)
         if self.overwrites and step.t:
-            particles, parents = parents.particles, self._replace_dead(call, parents)
+            particles, parents = parents.particles, self._replace_dead(call, parents, filters)
         else:
-            particles = self.propagator.allocate(call, self.n)
-        log_weights = self.propagator.move(call, step, self.n, parents, particles)
-        summarised = particles if segment.summaries else particles._replace(columns=0)
-        linear = summarise(call, summarised, log_weights, self.n, self.least_ess, record)
-        if levels:
-            self._find_quantiles(call, particles, linear, levels, record.member("quantiles"))
-        ancestors, carried = NULL, log_weights
-        if self.threshold:
-            ancestors, carried = self._resample(call, engine, log_weights, linear, record, step.t)
-        return Generation(
-            particles, log_weights, Parents(particles, ancestors, record, carried, self.complete)
-        )
+            particles = self.propagator.allocate(call, self.n, filters)
+        log_weights = carried = self.propagator.move(call, step, self.n, parents, particles)
+        rows, ancestors = Rows(log_weights, filters, self.n, "log"), NULL
+        summary = Summary.of(call, particles, rows, self.least_ess, records, segment.summaries)
+        points = traits(settings.scheme).sorted_points
+        # The first way gives no ancestors to a row that is even enough, and `permute` needs some.
+        if points and self.threshold and not settings.in_place:
+            ancestors = summary.write_and_resample(call, points, engine)
+        else:
+            uneven = summary.write(call)
+            if self.threshold:
+                ancestors, carried = self._resample(call, engine, summary, uneven, step)
+        if settings.quantiles and segment.summaries:
+            self._find_quantiles(call, summary, settings.quantiles)
+        strides = Strides(1, records.dtype.itemsize)
+        parents = Parents(particles, ancestors, records, carried, self.complete, strides)
+        return Generation(particles, log_weights, parents)
 
-    def _find_quantiles(
-        self, call: Call, particles: Particles, linear: Rows, levels: tuple[float, ...], out: View
-    ) -> None:
-        states = Rows(particles.values, self.propagator.model.n_states, self.n, "signed")
-        largest = call.upload(np.array([to_ordinal(1.0, self.dtype, log=False)], UINT64))
-        select(call, states, particles.pitch, linear, largest, as_fractions(levels), out)
+    def _find_quantiles(self, call: Call, summary: Summary, levels: tuple[float, ...]) -> None:
+        linear, each = summary.weights, self.propagator.model.n_states
+        states = Rows(summary.particles, linear.n_rows * each, self.n, "signed")
+        ones = call.send(np.full(linear.n_rows, to_ordinal(1.0, self.dtype, log=False), UINT64))
+        tables = Tables(
+            each, summary.columns * summary.pitch, summary.record_size // self.dtype.itemsize
+        )
+        out, fractions = summary.records.member("quantiles"), call.send(as_fractions(levels))
+        select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
 
     def _resample(
-        self, call: Call, engine: Engine, log_weights: View, linear: Rows, record: View, t: int
+        self, call: Call, engine: Engine, summary: Summary, uneven: View, step: Step
     ) -> tuple[View, View]:
         """Return the ancestors, and the log-weights that the offspring carry."""
-        n, stages, carried = self.n, record.member("stages"), log_weights
-        ancestors = call.empty(n, INT32)
+        settings, n, filters = self.settings, self.n, summary.weights.n_rows
+        ancestors, carried, records = (
+            call.empty(filters * n, INT32),
+            summary.log_weights,
+            summary.records,
+        )
         if self.complete:
-            weights = Weights(linear._replace(mask=stages) if self.threshold < 1 else linear)
-            refusal = draw(self.settings.scheme, Job(call, weights, n, engine, ancestors)).refusal
+            weights = Weights(summary.weights._replace(mask=uneven if self.threshold < 1 else NULL))
+            refusal = draw(settings.scheme, Job(call, weights, n, engine, ancestors)).refusal
         else:
-            job = Job(call, Weights(Rows(log_weights, 1, n, "log")), n, engine, ancestors)
-            request = Request(
-                self.threshold,
-                call.empty(1, FLOAT64),
-                record,
-                t if self.settings.one_stage else None,
-            )
-            carried = call.empty(n, self.dtype)
-            adapted = adapt(self.settings.scheme, job, request, carried, stages)
+            job = Job(call, Weights(Rows(carried, filters, n, "log")), n, engine, ancestors)
+            turn = step.t if settings.one_stage else None
+            request = Request(self.threshold, call.empty(filters, FLOAT64), records, turn)
+            carried = call.empty(filters * n, self.dtype)
+            adapted = adapt(settings.scheme, job, request, carried, records.member("stages"))
             refusal = adapted.refusal
-            if self.settings.one_stage:
+            if settings.one_stage:
                 radix = adapted.test.levels.radices[0]
-                ancestors, carried = self._interleave(call, record, radix, ancestors, carried)
+                ancestors, carried = self._interleave(call, summary, radix, ancestors, carried)
         if refusal:
-            explain = refusal.explain
-            call.check(
-                refusal.status, 1, lambda row: ValueError(f"At time step {t}: {explain(row)}")
-            )
-        if self.settings.in_place:
-            write_permuted(call, Rows(ancestors, 1, n, "integer"), ancestors)
+            call.check(refusal.status, filters, partial(_refused, refusal, step))
+        if settings.in_place:
+            write_permuted(call, Rows(ancestors, filters, n, "integer"), ancestors)
         return ancestors, carried
 
     def _interleave(
-        self, call: Call, record: View, radix: int, ancestors: View, log_weights: View
+        self, call: Call, summary: Summary, radix: int, ancestors: View, log_weights: View
     ) -> tuple[View, View]:
         """Reorder the offspring, so that each group of the next stage draws on all these."""
-        new_ancestors, new_weights = call.empty(self.n, INT32), call.empty(self.n, self.dtype)
+        filters = summary.weights.n_rows
+        new_ancestors = call.empty(filters * self.n, INT32)
+        new_weights = call.empty(filters * self.n, self.dtype)
         call.launch(
             pipeline("filtering/arrange", "interleave", real=self.propagator.real),
-            Grid(1, self.n, work=4 * self.n),
-            sums=record,
+            Grid(filters, self.n, work=4 * self.n),
+            records=summary.records,
+            record_size=summary.record_size,
             n=self.n,
             radix=radix,
             ancestors=ancestors,
@@ -153,13 +165,14 @@ class LocalStepper(Stepper):
         )
         return new_ancestors, new_weights
 
-    def _replace_dead(self, call: Call, parents: Parents) -> Parents:
+    def _replace_dead(self, call: Call, parents: Parents, filters: int) -> Parents:
         """Gather in place, after which each particle is its own parent."""
         if parents.ancestors is not NULL:
             call.launch(
                 pipeline("filtering/arrange", "replace", real=self.propagator.real),
-                Grid(1, self.n, work=4 * self.n),
-                sums=parents.record,
+                Grid(filters, self.n, work=4 * self.n),
+                records=parents.record,
+                record_size=parents.strides.record_bytes,
                 n=self.n,
                 ancestors=parents.ancestors,
                 values=parents.particles.values,
@@ -167,3 +180,8 @@ class LocalStepper(Stepper):
                 columns=parents.particles.columns,
             )
         return parents._replace(ancestors=NULL)
+
+
+def _refused(refusal: Refusal, step: Step, row: int) -> ValueError:
+    where = f" in member {step.members[row]} of the batch" if step.members else ""
+    return ValueError(f"At time step {step.t}{where}: {refusal.explain(row)}")

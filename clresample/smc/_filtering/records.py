@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from ..._primitives.ordinals import to_log_weights
 from ..._primitives.rows import Rows
 from ..._primitives.sums import ONE, SUMS, ess_from_sums, to_floats
+from ..._resampling.classical import blocks_for_points
 from ..._resampling.ess_test import as_soft_double
-from ..._runtime.arrays import View
+from ..._runtime.arrays import INT32, UINT32, View
 from ..._runtime.commands import Commands
 from ..._runtime.plans import Grid, Scratch
+from ...random._engine import Engine
 from .._models.propagator import Particles
 
 VANISHED, INVALID = 1, 2  # the statuses of a step that has failed
@@ -38,41 +40,80 @@ def soft_least_ess(least_ess: float, n: int) -> int:
     return as_soft_double(min(least_ess, 2.0 * n))
 
 
-def summarise(
-    call: Commands,
-    particles: Particles,
-    log_weights: View,
-    n: int,
-    least_ess: float,
-    record: View,
-    agree: Callable[[Scratch], None] | None = None,
-) -> Rows:
-    """Write the record but for its quantiles, and return the linear weights.
+class Summary(NamedTuple):
+    """The arguments of kernels/filtering/summary.mako, with a row for each filter."""
 
-    `agree` may raise the largest log-weight, once the kernels have found their own.
-    """
-    weights = Rows(call.empty(n, log_weights.dtype), 1, n, "linear")
-    kernels, scratch = weights.pipeline("filtering/summary", space="global"), None
-    grid = Grid(1, n, work=(1 + particles.columns) * n, size=particles.columns)
-    if agree:
-        scratch = call.launch(
-            kernels.only("find_maximum"), grid, weights=weights, log_weights=log_weights
+    weights: Rows  # the linear ones, which the kernels write
+    log_weights: View
+    particles: View
+    pitch: int
+    columns: int
+    summarised: int
+    least_ess: int
+    records: View
+    record_size: int
+
+    @classmethod
+    def of(
+        cls,
+        call: Commands,
+        particles: Particles,
+        log_weights: Rows,
+        least_ess: float,
+        records: View,
+        moments: bool = True,
+    ) -> Summary:
+        given, filters, n = log_weights[:3]
+        return cls(
+            weights=Rows(call.empty(filters * n, given.dtype), filters, n, "linear"),
+            log_weights=given,
+            particles=particles.values,
+            pitch=particles.pitch,
+            columns=particles.columns,
+            summarised=particles.columns if moments else 0,
+            least_ess=soft_least_ess(least_ess, n),
+            records=records,
+            record_size=records.dtype.itemsize,
         )
-        agree(scratch)
-        kernels = kernels.only("weigh", "write_record")
-    call.launch(
-        kernels,
-        grid,
-        scratch,
-        weights=weights,
-        log_weights=log_weights,
-        particles=particles.values,
-        pitch=particles.pitch,
-        columns=particles.columns,
-        least_ess=soft_least_ess(least_ess, n),
-        record=record,
-    )
-    return weights
+
+    @property
+    def _grid(self) -> Grid:
+        _, filters, n = self.weights[:3]
+        return Grid(filters, n, work=max(1 + self.summarised, 2) * n, columns=self.summarised)
+
+    def write(self, call: Commands, agree: Callable[[Scratch], None] | None = None) -> View:
+        """Write the records but for their quantiles, and return a mask of the rows to resample.
+
+        `agree` may raise the largest log-weight, once the kernels have found their own.
+        """
+        kernels, scratch = self.weights.pipeline("filtering/summary", space="global"), None
+        if agree:
+            given = {"weights": self.weights, "log_weights": self.log_weights}
+            scratch = call.launch(kernels.only("find_largest"), self._grid, None, **given)
+            agree(scratch)
+            kernels = kernels.only("weigh", "write_record")
+        uneven = call.empty(self.weights.n_rows, UINT32)
+        call.launch(kernels, self._grid, scratch, **self._asdict(), uneven=uneven)
+        return uneven
+
+    def write_and_resample(self, call: Commands, scheme: str, engine: Engine) -> View:
+        """The same, and return the ancestors of those rows, by a scheme with sorted points."""
+        _, filters, n = self.weights[:3]
+        ancestors = call.empty(filters * n, INT32)
+        options = {
+            "scheme": scheme,
+            "generator": engine.indexed,
+            "tuned_as": f"resampling/{scheme}",
+        }
+        call.launch(
+            self.weights.pipeline("filtering/resample", space="global", **options),
+            self._grid._replace(size=n),
+            None,
+            **self._asdict(),
+            draws=engine.draws(call, filters, blocks_for_points(scheme, n)),
+            ancestors=ancestors,
+        )
+        return ancestors
 
 
 class RunningLikelihood(NamedTuple):

@@ -8,26 +8,27 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32, NULL
+from ..._runtime.arrays import INT32
 from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
+from ..._runtime.hardware import is_cpu, work_groups_to_fill
 from ..._runtime.plans import Grid, Pipeline
-from ...random._engine import PhiloxDraws
 from .._compiler.compiled import compile_model
 from .._models.device_data import Data
 from .._models.pace import Pace
-from .._models.propagator import NO_PARENTS, Parents, Particles, pitch_for
+from .._models.propagator import NO_PARENTS, Parents, Particles, Strides, pitch_for
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
 from .records import record_dtype, soft_least_ess
-from .stepper import Generation, Segment, Settings, Stepper, StepRecords, Strides
+from .stepper import Generation, Segment, Settings, Stepper, StepRecords
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
 _MOST_RECORDS = 2**18  # in one launch
-# Up to this much work in a step, one work-group is done before the host could launch several.
-_WORTH_ONE_GROUP = 3 * 10**5
+# The `Compiled.cost` that one work-group gets through while the host launches a step's kernels.
+_WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 3 * 10**4
+_SHORT = 320  # particles, which a GPU's narrowest work-group holds in one tile
 _MOST_PARTICLES = 2**17
-_RESIDENT_BYTES = 12 * 1024  # of local memory, for two generations of particles
+_RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 
 def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
@@ -35,10 +36,9 @@ def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
     if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
         return False
     cost = compile_model(settings.model._description, C_NAMES[settings.dtype]).cost
-    fills_the_device = filters >= max(queue.device.max_compute_units, 2)
-    return settings.n <= _MOST_PARTICLES and (
-        fills_the_device or settings.n * cost <= _WORTH_ONE_GROUP
-    )
+    idle = max(1 - filters / work_groups_to_fill(queue.device), 0)
+    worth = _WORTH_ON_A_CPU if is_cpu(queue.device) else _WORTH_ON_A_GPU
+    return settings.n <= _MOST_PARTICLES and settings.n * cost * idle <= worth
 
 
 class SeriesStepper(Stepper):
@@ -53,6 +53,7 @@ class SeriesStepper(Stepper):
     ) -> None:
         self._scheme = str(traits(settings.scheme).sorted_points)
         self._first_use = generator, summaries
+        self.side_by_side = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
 
     def build(self, call: Call) -> None:
@@ -68,6 +69,7 @@ class SeriesStepper(Stepper):
         resident = fits and call.layout("filtering/series", settings.n) == "gpu"
         return self.propagator.pipeline(
             "filtering/series",
+            tuned_as="filtering/short_series" if settings.n <= _SHORT else "filtering/series",
             generator=generator,
             scheme=self._scheme,
             resident=capacity * resident,
@@ -86,14 +88,11 @@ class SeriesStepper(Stepper):
     def stride(self, filters: int = 1) -> int:
         return max(min(self.pace.budget // self.rounds(filters), _MOST_RECORDS // filters), 1)
 
-    def rounds(self, filters: int) -> int:
-        return -(-filters // self.queue.device.max_compute_units)
-
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
-        settings, propagator, keys = self.settings, self.propagator, segment.keys
+        settings, propagator, engine = self.settings, self.propagator, segment.engine_at(segment.t)
         n, dtype, columns = settings.n, settings.dtype, propagator.columns
         filters, steps = segment.filters, segment.steps
         kept = steps if settings.genealogy and segment.summaries else 1
@@ -103,10 +102,8 @@ class SeriesStepper(Stepper):
         )
         blocks = blocks_for_points(self._scheme, n)
         with Call(queue=self.queue) as call:
-            if keys is None:
-                draws = segment.engine.draws(call, 1, steps * blocks if settings.threshold else 0)
-            else:  # the kernel puts in each filter's key
-                draws = PhiloxDraws(0, segment.t * blocks, 0, 0)
+            for_steps = 1 if segment.members else steps if settings.threshold else 0
+            draws = engine.draws(call, filters, for_steps * blocks)
             data = Data.upload(
                 call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
             )
@@ -118,15 +115,11 @@ class SeriesStepper(Stepper):
             records = call.empty(filters * steps, record)
             parents = last.parents if last else NO_PARENTS
             call.launch(
-                self._pipeline(
-                    call,
-                    "philox" if keys is not None else segment.engine.indexed,
-                    segment.summaries,
-                ),
+                self._pipeline(call, engine.indexed, segment.summaries),
                 Grid(filters, n, work=0, size=n),
                 data=data,
                 key=segment.key,
-                keys=NULL if keys is None else call.upload(keys),
+                member=segment.members.start + 1 if segment.members else 0,
                 t=segment.t,
                 steps=steps,
                 weights=Rows(call.empty(filters * n, dtype), filters, n, "linear"),
@@ -134,18 +127,17 @@ class SeriesStepper(Stepper):
                 blocks=blocks,
                 least_ess=soft_least_ess(self.least_ess, n),
                 parents=parents,
-                strides=last.strides if last else Strides(),
                 n=n,
                 pitch=particles.pitch,
                 kept=kept,
                 particles=particles.values,
                 log_weights=log_weights,
-                ancestors=ancestors,
+                all_ancestors=ancestors,
                 record_size=record.itemsize,
                 records=records,
                 **(
                     {
-                        "fractions": call.upload(as_fractions(quantiles)),
+                        "fractions": call.send(as_fractions(quantiles)),
                         "n_quantiles": len(quantiles),
                     }
                     if quantiles
@@ -160,12 +152,12 @@ class SeriesStepper(Stepper):
                 particles.values.skip(k * columns * pitch_for(n)), particles.pitch, columns
             )
             weights = log_weights.skip(k * n)
-            parents = Parents(
-                own, ancestors.skip(k * n), records.skip(steps - kept + k), weights, True
+            record_view, strides = (
+                records.skip(steps - kept + k),
+                Strides(kept, steps * record.itemsize),
             )
-            generations.append(
-                Generation(own, weights, parents, Strides(kept, steps * record.itemsize))
-            )
+            parents = Parents(own, ancestors.skip(k * n), record_view, weights, True, strides)
+            generations.append(Generation(own, weights, parents))
         return StepRecords(
             generations, fetched.reshape(filters, steps), reports.reshape(filters, -1)
         )

@@ -15,6 +15,7 @@ from ..._runtime.arguments import as_count
 from ..._runtime.arrays import View
 from ..._runtime.call import Call
 from ...random._engine import Engine
+from ...random._philox import BatchEngine
 from ...random._sampling import as_real
 from .._models.data import Values
 from .._models.model import Model
@@ -60,27 +61,23 @@ class Segment(NamedTuple):
     values: Values
     key: int  # of the model's draws
     engine: Engine  # of the scheme's draws
-    keys: NDArray[np.uint64] | None = None  # for a batch: each filter's own two, in their place
+    members: range | None = None  # of a batch, by number. The engine then gives only its seed
     summaries: bool = True  # whether the records need more than their sums
 
     @property
     def filters(self) -> int:
-        return 1 if self.keys is None else len(self.keys)
+        return len(self.members) if self.members else 1
 
     @property
     def steps(self) -> int:
         return int(self.y.shape[1])
 
+    def engine_at(self, t: int) -> Engine:
+        return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
+
     def part(self, first: int, steps: int) -> Segment:
         chosen = np.s_[:, first : first + steps]
         return self._replace(t=self.t + first, y=self.y[chosen], inputs=self.inputs[chosen])
-
-
-class Strides(NamedTuple):
-    """How far apart the arrays of neighbouring filters of a batch are."""
-
-    generations: int = 1
-    record_bytes: int = 0
 
 
 class Generation(NamedTuple):
@@ -89,7 +86,6 @@ class Generation(NamedTuple):
     particles: Particles
     log_weights: View
     parents: Parents
-    strides: Strides = Strides()
     extra: object = None  # whatever else its stepper needs to go on
 
 
@@ -104,6 +100,7 @@ class Stepper:
 
     complete = True  # whether resampling leaves equal weights, and so drops the old ones
     overwrites = False  # whether a step overwrites the generation before
+    side_by_side = 1  # filters, which take the time of one
     stages = 1  # that a record's stage counts as
 
     def __init__(
@@ -130,12 +127,12 @@ class Stepper:
 
     def stride(self, filters: int = 1) -> int:
         """Return how many steps to take before the next wait. Each holds its memory until then."""
-        most = min(2**25 // (self.settings.n * self.propagator.columns), 32)
+        most = min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
         return max(min(self.pace.budget // self.rounds(filters), most), 1)
 
     def rounds(self, filters: int) -> int:
         """Return how many times as long a step of so many filters takes as that of one."""
-        return filters
+        return -(-filters // self.side_by_side)
 
     def guard(self) -> contextlib.AbstractContextManager[object]:
         """Return the context in which a public method runs."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,10 +44,10 @@ class Uploaded(NamedTuple):
     pitch: int
 
     @classmethod
-    def of(cls, call: Commands, rows: NDArray[Any]) -> Uploaded:
+    def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> Uploaded:
         if not rows.size:
             return cls(NULL, 0)
-        return cls(call.upload(rows), rows[0].size if len(rows) > 1 else 0)
+        return cls(copy(rows), rows[0].size if len(rows) > 1 else 0)
 
 
 class ParameterCache:
@@ -64,7 +65,7 @@ class ParameterCache:
         now, latest = [values[name] for name in self._names[buffer]], self._latest.get(buffer)
         if latest is None or any(a is not b for a, b in zip(now, latest[0], strict=True)):
             rows = pack(self._model, values, buffer, self._dtype)
-            latest = self._latest[buffer] = now, Uploaded.of(call, rows)
+            latest = self._latest[buffer] = now, Uploaded.of(call.upload, rows)
         return latest[1]
 
 
@@ -93,5 +94,6 @@ class Data(NamedTuple):
     ) -> Data:
         """`y` and `inputs` have a leading axis, as long as the filters are many or else 1."""
         small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
-        report = call.upload(np.zeros((filters, REPORT_WORDS), UINT32))
-        return cls(*Uploaded.of(call, y), *Uploaded.of(call, inputs), *small, *large, report)
+        report = call.send(np.zeros((filters, REPORT_WORDS), UINT32))
+        series = *Uploaded.of(call.send, y), *Uploaded.of(call.send, inputs)
+        return cls(*series, *small, *large, report)

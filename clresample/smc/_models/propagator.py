@@ -39,6 +39,14 @@ class Step(NamedTuple):
     t: int
     data: Data
     seconds: float = 0  # roughly how long it takes
+    members: range | None = None  # of a batch, by number
+
+
+class Strides(NamedTuple):
+    """How far apart the arrays of neighbouring filters of a batch are."""
+
+    generations: int = 1
+    record_bytes: int = 0
 
 
 class Parents(NamedTuple):
@@ -49,6 +57,7 @@ class Parents(NamedTuple):
     record: View = NULL  # without it, all start with equal weights
     log_weights: View = NULL
     complete: bool = False  # whether resampling, if the record has any, leaves equal weights
+    strides: Strides = Strides()
 
 
 NO_PARENTS = Parents(Particles(NULL, 0, 0))
@@ -78,16 +87,15 @@ class Propagator:
         common = {"kind": "linear", "replay": False, "space": "global", "prints": self.model.prints}
         return pipeline(template, real=self.real, model=self.model, **{**common, **options})
 
-    def grid(self, n: int, steps: int = 1, seconds: float = 0) -> Grid:
+    def grid(self, n: int, steps: int = 1, seconds: float = 0, rows: int = 1) -> Grid:
         """A job that is expected to take long is cut into several launches."""
         parts = (
             1 << math.ceil(math.log2(seconds / LAUNCH_SECONDS))
             if seconds > 2 * LAUNCH_SECONDS
             else 0
         )
-        return Grid(
-            1, n, work=max(self.model.cost * n * steps, min(parts, n) * MOST_WORK), parallel=n
-        )
+        work = max(self.model.cost * n * steps, min(parts, n) * MOST_WORK // rows)
+        return Grid(rows, n, work, parallel=n)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
@@ -102,15 +110,13 @@ class Propagator:
         values = call.empty(generations * self.columns * pitch, self.dtype, "the particles")
         return Particles(values, pitch, self.columns)
 
-    def steps(self, key: int, t: int, data: Data, count: int, seconds: float = 0) -> list[Step]:
-        """Split the data for some steps."""
-        y, inputs, width = data.y, data.inputs, self.description.n_observed
+    def steps(self, first: Step, count: int) -> list[Step]:
+        """Split the data, which go on for some steps."""
+        data, width, size = first.data, self.description.n_observed, self.model.input_size
         return [
-            Step(
-                key,
-                t + k,
-                data._replace(y=y.skip(k * width), inputs=inputs.skip(k * self.model.input_size)),
-                seconds,
+            first._replace(
+                t=first.t + k,
+                data=data._replace(y=data.y.skip(k * width), inputs=data.inputs.skip(k * size)),
             )
             for k in range(count)
         ]
@@ -125,7 +131,7 @@ class Propagator:
         first: int = 0,
     ) -> View:
         """Fill n particles, which are numbered from `first`, and return their log-weights."""
-        log_weights = call.empty(n, self.dtype)
+        log_weights = call.empty(n * len(step.members or range(1)), self.dtype)
         self._launch(call, step, n, parents, particles, False, first=first, log_weights=log_weights)
         return log_weights
 
@@ -153,9 +159,10 @@ class Propagator:
     ) -> None:
         call.launch(
             self.pipeline("models/move", replay=replay),
-            self.grid(n, 1, step.seconds),
+            self.grid(n, 1, step.seconds, len(step.members or range(1))),
             data=step.data,
             key=step.key,
+            member=step.members.start + 1 if step.members else 0,
             t=step.t,
             n=n,
             parents=parents,
