@@ -60,7 +60,7 @@ def entry(name, thing, public, level="###"):
 
 
 def page():
-    modules, blocks = (clr, clr.random, clr.smc, clr.distributed), [HEAD]
+    modules, blocks = (clr, clr.random, clr.smc, clr.smc.functions, clr.distributed), [HEAD]
     public = [getattr(module, name) for module in modules for name in module.__all__]
     for module in modules:
         blocks.append(f"## `{module.__name__}`")

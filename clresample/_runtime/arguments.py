@@ -50,6 +50,13 @@ def as_array(x: object, name: str) -> AnyArray:
         raise ValueError(f"{name} must be an array with rows of one length: {error}") from error
 
 
+_HINTS = {
+    "c": "Take abs() or .real first.",
+    "m": "Divide it by a unit, such as np.timedelta64(1, 'D').",
+    "M": "Subtract an origin, and divide by a unit such as np.timedelta64(1, 'D').",
+}
+
+
 def as_numbers(x: object, name: str, gaps: bool = False) -> AnyArray:
     """As `as_array`, for real numbers only. With `gaps`, masked and null entries become NaN."""
     array = as_array(foreign.unmasked(x) if gaps and foreign.has_mask(x) else x, name)
@@ -60,7 +67,7 @@ def as_numbers(x: object, name: str, gaps: bool = False) -> AnyArray:
         return _from_objects(array, name, gaps)
     if isinstance(array, np.ndarray) and np.can_cast(array.dtype, np.float32):
         return array.astype(np.float32)  # bfloat16 and its kin
-    hint = "Take abs() or .real first." if kind == "c" else "Convert it with .astype(float)."
+    hint = _HINTS.get(kind, "Convert it with .astype(float).")
     found = {"c": "complex numbers", "U": "strings", "S": "strings"}.get(kind, array.dtype)
     raise TypeError(f"{name} must hold real numbers, not {found}. {hint}")
 

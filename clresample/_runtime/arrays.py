@@ -52,7 +52,8 @@ NULL = View(None, 0, BYTE)  # for an array that a kernel documents as optional
 class DeviceArray(Array):
     """A result on the device: a `pyopencl.array.Array` that NumPy can also read.
 
-    ``np.asarray(result)`` waits for it and copies it to the host, as ``result.get()`` does.
+    ``np.asarray(result)`` waits for it and copies it to the host, as ``result.get()`` does. A
+    pickle holds such a copy, and opens as a NumPy array.
 
     >>> np.asarray(clr.random.default_rng(1).integers(1, size=3))
     array([0, 0, 0])
@@ -78,6 +79,18 @@ class DeviceArray(Array):
                 "A device array reaches the host only as a copy. Leave out copy=False."
             )
         return np.asarray(download(self), dtype)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return np.array, (download(self),)
+
+    def __copy__(self) -> DeviceArray:
+        twin = DeviceArray.__new__(DeviceArray)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: object) -> Array:
+        twin: Array = self.copy()
+        return twin
 
 
 def wrap(

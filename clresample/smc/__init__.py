@@ -1,5 +1,6 @@
 """Particle filters that stay on the device."""
 
+from . import functions
 from ._builtin.linear import LinearGaussian
 from ._builtin.volatility import StochasticVolatility
 from ._filtering.filter import ParticleFilter
@@ -16,5 +17,6 @@ __all__ = [
     "ParticleFilter",
     "StochasticVolatility",
     "WeightsVanished",
+    "functions",
     "pmmh",
 ]

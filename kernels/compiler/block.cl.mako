@@ -80,6 +80,7 @@ NOINLINE void block_${name}(vreal *out, uint n, ${", ".join(f"const vreal *{x}" 
 % endfor
 ## `drawn` is where the observation of the first particle goes, and those of the next are `pitch` apart.
 % for name, snippet in model.snippets.items():
+<% if name == "log_transition": continue %>\
 NOINLINE void run_${name}(const clr_Context *c, const clr_Shared *shared, Particles *b, const Column *previous${", global real *drawn, ulong pitch" if name == "observe" else ""})
 {
     const uint n = b->vectors;

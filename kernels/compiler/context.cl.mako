@@ -32,6 +32,9 @@ typedef struct {
 % if early:
     real early[${early}];  // the first of the transition's early draws
 % endif
+% if model.verbatim and model.description.varying:
+    const real *own;  // the particle's states, which its own parameters follow
+% endif
 % if model.verbatim:
     uint counts[${max(model.draw_sites, 1)}];
 % endif

@@ -74,17 +74,34 @@ real lgamma(real x)
     return size == INFINITY ? size : value;
 }
 
+real expit(real x)
+{
+    const real small = exp(-fabs(x));
+    return (x < 0 ? small : 1) / (1 + small);
+}
+
+// Near a half, the quotient would round away what is left.
+real logit(real p) { return copysign(log1p(fabs(2 * p - 1) / (p < 0.5 ? p : 1 - p)), p - 0.5); }
+
+real normal_cdf(real x) { return 0.5 * erfc(-0.7071067811865476 * x); }
+
 // Draws of reals
 
 real normal__0(void) { return clr_draw_normal(clr_reserve(1)); }
 real uniform__0(void) { return clr_draw_uniform(clr_reserve(1)); }
-real exponential(void) { return clr_draw_exponential(clr_reserve(1)); }
+real exponential__0(void) { return clr_draw_exponential(clr_reserve(1)); }
 real uniform__2(real low, real high) { return low + (high - low) * uniform(); }
 
 real normal__2(real mean, real sd)
 {
     clr_require(sd >= 0, sd, "standard deviation", "at least 0");
     return mean + (sd >= 0 ? sd : NAN) * normal();
+}
+
+real exponential__1(real scale)
+{
+    clr_require(scale >= 0, scale, "scale", "at least 0");
+    return (scale >= 0 ? scale : NAN) * exponential();
 }
 
 real lognormal(real mean, real sigma) { return exp(normal(mean, sigma)); }
@@ -169,6 +186,14 @@ long integers(long low, long high)
     return (ulong)low + high_product(upper, range) + (rest + high_product(lower, range) < rest);
 }
 
+// For traced models, whose numbers are all reals. It includes both ends.
+real clr_integers(real low, real high)
+{
+    clr_require(low <= high, high, "largest value", "at least the least");
+    const real k = integers(low, (long)high + 1);
+    return low <= high ? k : NAN;
+}
+
 real bernoulli(real p)
 {
     clr_require(is_chance(p), p, "probability", "from 0 to 1");
@@ -220,6 +245,13 @@ real negative_binomial_mean(real mean, real k)
     return poisson(is_size(mean) & (k >= 0) ? mean * factor : NAN);
 }
 
+real beta_binomial(real n, real a, real b)
+{
+    real lesser;
+    const bool whole = are_trials(n), upper = split_beta(a, b, &lesser);
+    return successes(whole & (lesser == lesser), n, lesser == lesser ? lesser : 0, upper);
+}
+
 // The sum of some weights, or NaN if one is not valid.
 static real total_of(int k, const real *weights)
 {
@@ -251,6 +283,33 @@ static void share_out(real n, int k, const real *weights, real total, real *coun
         n -= taken;
     }
     if (k > 0) counts[k - 1] = n;
+}
+
+static real total_chance(int k, const real *p)
+{
+    const real total = total_of(k, p);
+    clr_require(is_positive(total), total, "sum of probabilities", "finite and positive");
+    return is_positive(total) ? total : NAN;
+}
+
+// The probabilities need not sum to 1.
+void multinomial(real n, int k, const real *p, real *counts)
+{
+    const bool whole = are_trials(n);
+    const real total = total_chance(k, p);
+    share_out(whole & (total > 0) ? n : NAN, k, p, total, counts);
+}
+
+// It counts from the end that is nearer the uniform, so a rare class at either end keeps its chance.
+real categorical(int k, const real *p)
+{
+    const real tail = clr_draw_tail(clr_reserve(1)), total = total_chance(k, p), point = fabs(tail) * total;
+    real below = 0, above = 0, passed = 0;
+    for (int j = 0; j < k - 1; j++) {
+        below += p[j], above += p[k - 1 - j];
+        passed += (tail < 0 ? below : above) <= point;
+    }
+    return total > 0 ? (tail < 0 ? passed : k - 1 - passed) : NAN;
 }
 
 // Each of n leaves within dt by one of k competing exits.
@@ -352,6 +411,19 @@ real log_beta_density(real x, real a, real b)
     real value = binomial_term(a, b, x, 1 - x) + log(a / (a + b) * b) - log(x * (1 - x));
     if ((x == 0) | (x == 1)) value = at_edge(x == 0 ? a : b, log(x == 0 ? b : a));
     return density_or(is_positive(a) & is_positive(b), x, is_chance(x), value);
+}
+
+// For any p, it is the binomial's probability times the beta's density before, over that after. At the mean
+// after, no term is far out in its tail.
+real log_beta_binomial(real k, real n, real a, real b)
+{
+    const bool whole = are_trials(n);
+    clr_require(is_positive(a), a, "shape a", "finite and positive");
+    clr_require(is_positive(b), b, "shape b", "finite and positive");
+    const real m = fmax(n - k, 0), p = (a + k) / (a + b + n), q = (b + m) / (a + b + n);
+    const real terms = binomial_term(k, m, p, q) + binomial_term(a, b, p, q) - binomial_term(a + k, b + m, p, q);
+    const real value = terms + log1p(n / (a + b)) - log1p(k / a) - log1p(m / b);
+    return density_or(whole & is_positive(a) & is_positive(b), k, is_count(k) & (k <= n), value);
 }
 
 // A scale of 0 leaves a point, where the density is infinite. Every other value is impossible.

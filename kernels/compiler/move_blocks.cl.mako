@@ -4,7 +4,7 @@
 ${include("compiler/block")}
 <%
     has, substeps = model.snippets, model.description.substeps
-    reading = {name for name, snippet in has.items() if snippet.reads_previous and name not in STARTING}
+    reading = {name for name, snippet in has.items() if snippet.reads_previous and name not in (*STARTING, "log_transition")}
     # The states before the latest substep, and those before the step.
     previous, before = bool(reading & set(MOVING)), bool(reading - set(MOVING))
     if substeps == 1:
@@ -24,7 +24,7 @@ NOINLINE void gather_columns(const Move *m, const Particles *b, uint first, uint
         global const uint *restrict ancestors = m->ancestors;
         real *restrict lanes = (real *)to[k];
         size_t i = begin;
-        if (!m->step.t) {
+        if (!is_gathered(m, first + k)) {
             FOR_VECTORS(v, b->vectors) to[k][v] = 0;
             continue;
         }
@@ -97,22 +97,40 @@ INLINE void move_block(const Move *m, const clr_Shared *shared, Particles *b)
     const size_t origin = origin_of(m, b);
     Column before[${model.n_states if before else 1}], previous[${model.n_states if previous else 1}]${", proposed" if guided else ""};
     gather_columns(m, b, 0, STATES, b->x);
-% if before:
-    copy_states(b, before);
-% endif
 % if guided:
     FOR_VECTORS(v, n) proposed[v] = 0;
 % endif
     clr_Context c = context_of(m->step, 0, 0);
-    _Pragma("nounroll") for (; c.substep < (m->step.t ? ${substeps} : 1); c.substep++) {
-        c.phase = m->step.t ? c.substep : clr_STARTING;
+% if "perturb" in has:
+    run_perturb(&c, shared, b, before);
+% endif
+<%def name="run(name, earlier)">run_${name}(&c, shared, b, ${earlier});\
+${" FOR_VECTORS(v, n) proposed[v] += b->result[v];" if name in RETURNING else ""}</%def>\
+<%def name="start()">\
+    c.phase = clr_STARTING;
+    if (starts(m)) {<%steps:start args="name">${run(name, "before")}</%steps:start>    }
+</%def>\
+% if not model.description.observe_initial:
+${start()}
+% endif
+% for columns in model.accumulators:
+    if (moves(m)) for (uint k = ${columns.start}; k < ${columns.stop}; k++) FOR_VECTORS(v, n) b->x[k][v] = 0;
+% endfor
+% if before:
+    copy_states(b, before);
+% endif
+% if model.description.observe_initial:
+${start()}
+% endif
+    _Pragma("nounroll") for (; c.substep < (moves(m) ? ${substeps} : 0); c.substep++) {
+        c.phase = c.substep;
 % if previous:
         copy_states(b, previous);
 % endif
-<%steps:move args="name">run_${name}(&c, shared, b, ${"previous" if previous else "before"});\
-${" FOR_VECTORS(v, n) proposed[v] += b->result[v];" if name in RETURNING else ""}</%steps:move>
+<%steps:move args="name">${run(name, "previous" if previous else "before")}</%steps:move>
     }
     c.substep = 0;
+    if (m->reference && b->first == 0) ROLLED for (uint k = 0; k < STATES; k++) *(real *)b->x[k] = m->reference[k];
     store_columns(b, b->x, STATES, m->to + origin, m->pitch);
     if (m->states) {
         finish_paths(m, shared, b, before);

@@ -31,19 +31,36 @@ INLINE void move_particle(const Move *m, const clr_Shared *shared, uint i, local
 {
     const size_t parent = m->ancestors ? m->ancestors[i] : i;
     real x[COLUMNS], before[STATES], previous[STATES], increment = 0;
-    FOR_COLUMNS(k, COLUMNS) x[k] = m->step.t ? m->from[k * m->from_pitch + parent] : 0;
-    FOR_COLUMNS(k, STATES) before[k] = x[k];
+    FOR_COLUMNS(k, COLUMNS) x[k] = is_gathered(m, k) ? m->from[k * m->from_pitch + parent] : 0;
     clr_Context c = context_of(m->step, 0, 0);
     c.number = ${"m->numbers[i]" if replay else "m->first + i"};
-    for (; c.substep < (m->step.t ? ${model.description.substeps} : 1); c.substep++) {
-        c.phase = m->step.t ? c.substep : clr_STARTING;
+% if "perturb" in has:
+    clr_one_perturb(&c, shared, x, before, 0, 0);
+% endif
+<%def name="start()">\
+    c.phase = clr_STARTING;
+    if (starts(m)) {<%steps:start args="name">increment += clr_one_${name}(&c, shared, x, previous, 0, 0);</%steps:start>    }
+</%def>\
+% if not model.description.observe_initial:
+${start()}
+% endif
+% for columns in model.accumulators:
+    if (moves(m)) FOR_COLUMNS(k, ${len(columns)}) x[${columns.start} + k] = 0;
+% endfor
+    FOR_COLUMNS(k, STATES) before[k] = x[k];
+% if model.description.observe_initial:
+${start()}
+% endif
+    for (; c.substep < (moves(m) ? ${model.description.substeps} : 0); c.substep++) {
+        c.phase = c.substep;
         FOR_COLUMNS(k, STATES) previous[k] = x[k];
 % for k in range(len(early)):
-        c.early[${k}] = m->step.t ? drawn[(c.substep * ${len(early)} + ${k}) * TOGETHER] : 0;
+        c.early[${k}] = drawn[(c.substep * ${len(early)} + ${k}) * TOGETHER];
 % endfor
 <%steps:move args="name">increment += clr_one_${name}(&c, shared, x, previous, 0, 0);</%steps:move>
     }
     c.substep = 0;
+    if (m->reference && i == 0) FOR_COLUMNS(k, STATES) x[k] = m->reference[k];
 % if "statistics" in has:
     if (!m->states) clr_one_statistics(&c, shared, x, before, x + STATES, 0);
 % endif
@@ -82,7 +99,7 @@ NOINLINE void move_chunk(const Move *m, uint chunk, uint chunks, EarlyDraws earl
     const uint lead = m->first % 4;
     for (uint first = begin; begin < end && first < lead + end; first += TOGETHER) {
         const uint count = MIN(lead + end - first, (uint)TOGETHER);
-        draw_early(m, m->first - lead + first, m->step.t ? count : 0, early.early_draws);
+        draw_early(m, m->first - lead + first, moves(m) ? count : 0, early.early_draws);
         BARRIER();
         ROLLED FOR_ITEMS(k, 0, count) if (first + k >= lead + begin) move_particle(m, &shared, first + k - lead, early.early_draws + k);
         BARRIER();  // the draws have been read

@@ -30,6 +30,9 @@ static ${"real" if name in RETURNING else "void"} clr_snippet_${name}(clr_Contex
 INLINE real clr_one_${name}(clr_Context *c, const clr_Shared *shared, ${takes})
 {
 % if snippet.scalar is None:
+% if model.description.varying:
+    c->own = x;
+% endif
     for (uint k = 0; k < ${model.draw_sites}; k++) c->counts[k] = 0;
     ${"return " if name in RETURNING else ""}clr_snippet_${name}(c, x, previous, s, drawn);
     return 0;

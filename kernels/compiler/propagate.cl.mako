@@ -20,6 +20,7 @@ ${model.extensions}
 ${include_scalar("compiler/particle", blocks=blocks, early=len(early))}
 <%declare:epilogue>${model.verbatim}</%declare:epilogue>
 #define STATES ${model.n_states}
+#define PLAIN_STATES ${description.plain_states}  // those before a particle's own parameters
 #define COLUMNS ${model.columns}
 #define OBSERVED ${description.n_observed}
 
@@ -55,7 +56,14 @@ typedef struct {
     // A simulation has no weights. It writes each path's states and observation, `length` steps apart.
     global real *states, *observations;
     ulong length;
+    bool inherits;                 // whether there are parents, as there may be even at time 0
+    global const real *reference;  // null, or the states that particle 0 is given after its move
 } Move;
+
+// Parents at time 0 stand for what `initial` would give, unless they only pass on their own parameters.
+INLINE bool starts(const Move *m) { return !m->step.t${"" if description.varying else " && !m->inherits"}; }
+INLINE bool moves(const Move *m) { return ${"m->step.t" if description.observe_initial else "true"}; }
+INLINE bool is_gathered(const Move *m, uint column) { return m->inherits && (column >= PLAIN_STATES || !starts(m)); }
 
 // Reports the first fault of each outcome, and returns the log-weight: NaN, if the step has to fail.
 // A particle without weight stays so wherever it has strayed, and one that loses its weight has done no harm.
@@ -87,7 +95,11 @@ INLINE bool is_observed(const Move *m) { return !m->step.missing && !m->states; 
 INLINE void share(const Move *m, clr_Shared *shared)
 {
     const clr_Context c = context_of(m->step, 0, 0);
-<%steps:move args="name">clr_share_${name}(&c, shared);</%steps:move>
+    if (starts(m)) {<%steps:start args="name">clr_share_${name}(&c, shared);</%steps:start>    }
+    if (moves(m)) {<%steps:move args="name">clr_share_${name}(&c, shared);</%steps:move>    }
+% if "perturb" in model.snippets:
+    clr_share_perturb(&c, shared);
+% endif
 % if "statistics" in model.snippets:
     clr_share_statistics(&c, shared);
 % endif

@@ -1,10 +1,12 @@
-## Runs the body for whichever snippet moves the particles of the Move `m`, and gives it that one's name.
-<%def name="move()">
-% for when, plain, guided in ("!m->step.t", "initial", "initial_proposal"), ("m->step.t", "transition", "proposal"):
+## Each runs the body for whichever snippet starts, or moves, the particles of the Move `m`, and gives it that
+## one's name.
+<%def name="start()">${_either("initial", "initial_proposal", caller.body)}</%def>
+<%def name="move()">${_either("transition", "proposal", caller.body)}</%def>
+
+<%def name="_either(plain, guided, body)">
 % if guided in model.snippets:
-    if (${when} && is_observed(m)) { ${capture(caller.body, name=guided).strip()} }
-    else
+        if (is_observed(m)) { ${capture(body, name=guided).strip()} }
+        else
 % endif
-    if (${when}) { ${capture(caller.body, name=plain).strip()} }
-% endfor
+        { ${capture(body, name=plain).strip()} }
 </%def>

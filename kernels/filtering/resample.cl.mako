@@ -15,6 +15,7 @@ ${include("filtering/weigh")}
 <%summary:kernels takes=", Draws draws${takes if carry else ''}" scratch="${scratch}" weighing="${spacings}">
     if (LOCAL_ID == 0) weights.maxima[chunks] = LINEAR_ONE;
 % for kernel in carry:
+    const uint size = weights.n;
     GLOBAL_BARRIER();
     if (record->stages) ${points.call(kernel)}
 % endfor
@@ -22,6 +23,7 @@ ${include("filtering/weigh")}
 
 <%declare:kernel name="resample" scratch="${scratch}" local="${locals}"
     takes="Row weights, Draws draws, ulong record_size, uchar records[record_size], uint ancestors[weights.n]${takes}">
+    const uint size = weights.n;
     if (((global const Sums *)records)->stages) ${points.call(emit)}
 </%declare:kernel>
 </%points:included>

@@ -21,8 +21,8 @@ ${caller.body(
 )}
 </%def>
 
-## Calls one of those kernels on the work-group's chunk. The outputs are as many as the particles.
+## Calls one of those kernels on the work-group's chunk.
 <%def name="call(kernel)" filter="trim" buffered="True">
-<% names = [{"size": "weights.n"}.get(x.name, x.name) for x in kernel.takes + kernel.scratch + kernel.local] %>
+<% names = [x.name for x in kernel.takes + kernel.scratch + kernel.local] %>
 run_${kernel.name}(row, chunk, chunks, ${", ".join(names)});
 </%def>

@@ -32,12 +32,13 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
 
 ## `weights` are the linear weights, which this kernel writes. Row r of `parents` is that of filter r.
 ## The arrays of particles, log-weights and ancestors have `kept` generations for each filter: 1, or
-## one for each step. The filters of a batch draw as `BatchEngine` says.
+## one for each step. With `references`, particle 0 of each filter is held on a path, and the scheme draws the
+## others. The filters of a batch draw as `BatchEngine` says.
 <%declare:kernel name="filter" per="row" local="${locals}" scratch="powers, spare, moments${scratch}"
     takes="Data data, ulong key, ulong member, uint t, uint steps, Row weights, Draws draws, ulong blocks,
            ulong least_ess, Parents parents, uint n, ulong pitch, ulong kept, real particles[kept * pitch * COLUMNS],
            real log_weights[kept * n], uint all_ancestors[kept * n], ulong record_size,
-           uchar records[steps * record_size], EarlyDraws early${takes}">
+           uchar records[steps * record_size], const real references[], EarlyDraws early${takes}">
     chunks = weights.chunks = 1;  // which the compiler can then know
     key = key_of(key, member, row);
     const Parents first = parents_of(parents, row, n, COLUMNS);
@@ -46,18 +47,20 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
     global const real *last_weights = first.log_weights;
 % if resident:
     local const real *last_particles = resident + COLUMNS * pitch;
-    if (t) COPY_COLUMNS(resident + COLUMNS * pitch, first.particles.values);
+    if (first.particles.values) COPY_COLUMNS(resident + COLUMNS * pitch, first.particles.values);
     BARRIER();
 % else:
     global const real *last_particles = first.particles.values;
 % endif
+    // A search goes on after its weights have vanished.
     // This loop has no `continue`: Intel's compiler crashes on pointers that go round it unchanged.
     uint k = 0;
-    for (; k < steps && !(last && last->status); k++) {
+    for (; k < steps && !(last && last->status > ${int(bool(model.description.varying))}); k++) {
         global Sums *record = (global Sums *)(records + k * record_size);
         const ulong slab = kept > 1 ? k : 0;
         global real *own_weights = log_weights + slab * n;
-        global uint *ancestors = all_ancestors + slab * n;
+        const uint size = n - (references != 0);
+        global uint *ancestors = all_ancestors + slab * n + (n - size);
 % if resident:
         local real *own = resident + k % 2 * COLUMNS * pitch;
 % else:
@@ -67,7 +70,8 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
         const Start from = start_from(last, true, last_ancestors, last_weights);
         const Move m = {
             step_at(data, key, t + k, k), n, 0, 0, from.ancestors, last_particles, own, pitch, pitch,
-            from.log_weights, from.maximum, own_weights, data.report, 0, 0, 0,
+            from.log_weights, from.maximum, own_weights, data.report, 0, 0, 0, k || first.particles.values,
+            references ? references + (row * steps + k) * STATES : 0,
         };
         move_chunk(&m, 0, 1, early);
         GLOBAL_BARRIER();
@@ -93,8 +97,9 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
         if (LOCAL_ID == 0) weights.maxima[1] = LINEAR_ONE;
         GLOBAL_BARRIER();
         if (record->stages) {
+            if (references && LOCAL_ID == 0) ancestors[-1] = 0;
 % if scheme == "multinomial":
-            sum_chunk_spacings(weights, draws, n, spacings, memory.points);
+            sum_chunk_spacings(weights, draws, size, spacings, memory.points);
             GLOBAL_BARRIER();
 % endif
 % for kernel in kernels:
@@ -102,7 +107,7 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
             GLOBAL_BARRIER();
 % endfor
         }
-        last = record, last_particles = own, last_weights = own_weights, last_ancestors = ancestors;
+        last = record, last_particles = own, last_weights = own_weights, last_ancestors = all_ancestors + slab * n;
 % if generator == "philox":
         draws.high += (ulong)(member > 0) << 32;
 % endif

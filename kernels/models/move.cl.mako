@@ -13,7 +13,7 @@ ${include("models/parents")}
     const Move m = {
         step_at(data, key_of(key, member, row), t, 0), n, ${"0, identities" if replay else "first, 0"}, from.ancestors,
         own.particles.values, particles, own.particles.pitch, pitch, from.log_weights, from.maximum,
-        ${"0" if replay else "log_weights"}, data.report, 0, 0, 0,
+        ${"0" if replay else "log_weights"}, data.report, 0, 0, 0, own.particles.values != 0, 0,
     };
     move_chunk(&m, chunk, chunks, early);
 </%declare:kernel>

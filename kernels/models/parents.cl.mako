@@ -39,13 +39,13 @@ typedef struct {
     real maximum;
 } Start;
 
-// The ancestors count unless the record says that there was no resampling. Without a record, or after
-// a complete resampling, the weights are equal.
+// The ancestors count unless the record says that there was no resampling. Without a record, after
+// a complete resampling, or after the weights have vanished, they are equal.
 INLINE Start start_from(global const Sums *record, bool complete, global const uint *ancestors,
                         global const real *log_weights)
 {
     const Start from = {
-        record && !record->stages ? 0 : ancestors, record && !(complete && record->stages) ? log_weights : 0,
+        record && !record->stages ? 0 : ancestors, record && !(complete && record->stages) && !record->status ? log_weights : 0,
         record ? as_${real}(log_weight_of(record->maximum)) : 0,
     };
     return from;

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import ArrayInput, as_flag
-from .._models.data import Values, on_host
-from .._models.model import Model, require_one_length
+from .._models.data import Values, on_host, require_one_length
+from .._models.model import Model
 
 _DRAW = """
     real z[{d}];
@@ -53,6 +53,18 @@ _PARTIAL_LOG_LIKELIHOOD = """
         if (seen) sum += gap * gap / variance + log(variance) + 1.8378770664093453;
     }}
     return -0.5 * sum;"""
+_LOG_TRANSITION = """
+    real gap[{d}], squares = 0;
+    for (int i = 0; i < {d}; i++) {{
+        gap[i] = x[i];
+        for (int j = 0; j < {d}; j++) gap[i] -= F[i * {d} + j] * previous[j];
+    }}
+    for (int i = 0; i < {d}; i++) {{
+        real z = 0;
+        for (int j = 0; j < {d}; j++) z += step_whitener[i * {d} + j] * gap[j];
+        squares += z * z;
+    }}
+    return step_peak - 0.5 * squares;"""
 _OBSERVE = """
     real z[{m}];
     for (int i = 0; i < {m}; i++) z[i] = normal();
@@ -116,11 +128,12 @@ class LinearGaussian(Model):
             n_states=d,
             n_observed=m,
             observe=_OBSERVE.format(**sizes),
+            log_transition=_LOG_TRANSITION.format(**sizes),
             partial=partial,
         )
 
     def _upgrade(self) -> None:
-        LinearGaussian.__init__(self, **self._given, partial=False)
+        LinearGaussian.__init__(self, **self._given, partial=self._description.partial)
 
     def _shaped(
         self, given: Mapping[str, object], batch: bool = False, each: bool = False
@@ -210,6 +223,13 @@ def _derived(given: Values, partial: bool) -> dict[str, NDArray[np.float64]]:
     for name, root in ("Q", "step_root"), ("cov", "first_root"):
         if name in given:
             found[root] = _root(name, given[name])
+    if "Q" in given:
+        # A singular step has no density. With -inf for all, a smoother keeps the true ancestors.
+        sd, values, _ = _spectrum("Q", given["Q"])
+        regular = np.all((values > 1e-12) & (sd > 1e-30), axis=-1)
+        invertible = np.where(regular[..., None, None], found["step_root"], np.eye(sd.shape[-1]))
+        found["step_whitener"], peak = _whitened(invertible)
+        found["step_peak"] = np.where(regular, peak, -np.inf)
     if "R" in given:
         if np.any(_spectrum("R", given["R"])[1] < 1e-12):
             raise ValueError(
@@ -219,8 +239,11 @@ def _derived(given: Values, partial: bool) -> dict[str, NDArray[np.float64]]:
         if partial:
             found["R"] = given["R"]
         else:
-            found["whitener"] = np.linalg.inv(noise)
-            found["log_peak"] = np.array(
-                -np.linalg.slogdet(noise)[1] - noise.shape[-1] / 2 * np.log(2 * np.pi)
-            )
+            found["whitener"], found["log_peak"] = _whitened(noise)
     return found
+
+
+def _whitened(root: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the inverse of a covariance's root, and the log density at the mean."""
+    peak = -np.linalg.slogdet(root)[1] - root.shape[-1] / 2 * np.log(2 * np.pi)
+    return np.linalg.inv(root), np.array(peak)

@@ -13,7 +13,7 @@ from ..._runtime.arguments import ArrayInput, Floats, as_count, as_flag, as_floa
 from ...random import BitGenerator, Generator, default_rng
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
-from .._models.data import Inputs, Values, read_observations
+from .._models.data import Inputs, Parameters, Values, read_observations
 from .._models.model import Model
 
 _NAMES = ("alpha", "beta", "sigma")
@@ -71,6 +71,7 @@ class StochasticVolatility(Model):
             _LOG_LIKELIHOOD,
             {name: as_float(x, name) for name, x in zip(_NAMES, (alpha, beta, sigma), strict=True)},
             observe="y[0] = beta * exp(0.5 * x[0]) * normal();",
+            log_transition="return log_normal(x[0], alpha * previous[0], sigma);",
             statistics=_STATISTICS + first if statistics else None,
             n_statistics=(4 + self._stationary) * as_flag(statistics, "statistics"),
         )
@@ -106,6 +107,9 @@ class StochasticVolatility(Model):
         inputs: Inputs | None = None,
         dtype: DTypeLike | None = None,
         queue: cl.CommandQueue | None = None,
+        parameters: Parameters | None = None,
+        initial: ArrayInput | Parameters | None = None,
+        t: int = 0,
     ) -> tuple[Floats, Floats]:
         """Draw states and observations. Unlike `Model.simulate`, they have no last axis.
 
@@ -118,15 +122,28 @@ class StochasticVolatility(Model):
             inputs: None, since the model has none.
             dtype: float32 or float64.
             queue: The queue to use if the generator has none.
+            parameters: As in `Model.simulate`.
+            initial: Likewise, with a last axis of length 1.
+            t: Likewise.
 
         Returns:
             States and observations, each ``(steps,)``.
         """
-        if isinstance(rng, Generator | BitGenerator) or any(
-            x is not None for x in (size, inputs, dtype, queue)
+        if (
+            isinstance(rng, Generator | BitGenerator)
+            or t
+            or any(x is not None for x in (size, inputs, dtype, queue, parameters, initial))
         ):
             states, observations = super().simulate(
-                steps, rng, size=size, inputs=inputs, dtype=dtype, queue=queue
+                steps,
+                rng,
+                size=size,
+                inputs=inputs,
+                dtype=dtype,
+                queue=queue,
+                parameters=parameters,
+                initial=initial,
+                t=t,
             )
             assert observations is not None
             return states[..., 0], observations[..., 0]

@@ -16,9 +16,9 @@ from .c.lowering import Lowered, lower
 from .c.names import library, resolve
 from .c.syntax import SNIPPET, Unit
 from .c.tokens import Token, tokens_of
-from .description import MOVING, STARTING, Description
+from .description import MOVING, PREVIOUS, STARTING, Description, column_names, in_a_row
 from .divergence import with_masks
-from .faults import Rule, Site, Sites
+from .faults import Position, Rule, Site, Sites
 from .form import Assign, Block, Body, Cell, Constant, Draw, Load, Loop, bodies_of, is_heavy, walk
 from .hoisting import hoist
 from .precision import check_precision
@@ -59,6 +59,7 @@ class Compiled:
     functions: frozenset[str]  # the heavy ones that the vectors call
     prints: bool
     moves_read_y: bool
+    reads: Mapping[str, frozenset[str]]  # the names that each snippet mentions
     sites: tuple[Site, ...]
     cost: int  # a rough time for one particle's step on a core, in nanoseconds
     cost_is_known: bool  # whether that is so for any data
@@ -69,6 +70,11 @@ class Compiled:
     @property
     def n_states(self) -> int:
         return self.description.n_states
+
+    @property
+    def accumulators(self) -> list[range]:
+        places = in_a_row("x", self.description.named_states)
+        return [places[name].columns for name in self.description.accumulators]
 
     @property
     def columns(self) -> int:
@@ -113,21 +119,42 @@ def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Toke
     return preprocess(texts, fp64)
 
 
+def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
+    """Make one name of `previous.S`."""
+    joined: list[Token] = []
+    for each in tokens:
+        if each.text in states and [x.text for x in joined[-2:]] == ["previous", "."]:
+            joined[-2:] = [each._replace(text=PREVIOUS + each.text)]
+        else:
+            joined.append(each)
+    return joined
+
+
 def _compile(description: Description, real: str, fp64: bool) -> Compiled:
     texts = dict(description.snippets)
     tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
+    for name, origins in description.origins:
+        positions = [Position(*each, traced=True) for each in origins]
+        if name in tokens:
+            tokens[name] = [Token(text, positions[at.line - 1]) for text, at in tokens[name]]
+    tokens.update((name, _with_previous(tokens[name], description.states)) for name in texts)
     sites, tables = Sites(), Tables()
     program = resolve(Unit(tokens), description, sites)
     lowered = {name: lower(program, name, description, real, sites) for name in texts}
     built = {
         name: _build(name, each, description, real, sites, tables) for name, each in lowered.items()
     }
-    block, too_wide = _plan_block(description, real, built)
+    in_blocks = {name: each for name, each in built.items() if name != "log_transition"}
+    block, too_wide = _plan_block(description, real, in_blocks)
     unknown = [name for name, each in lowered.items() if each.obstacle]
     costs = {name: each.cost for name, each in built.items()}
     moving = max(costs.get(name, 0) for name in MOVING) * description.substeps
-    weighing = costs["log_likelihood"] + costs.get("statistics", 0)
-    moves = [program.functions[SNIPPET + name] for name in ("initial", "transition")]
+    weighing = costs["log_likelihood"] + costs.get("statistics", 0) + costs.get("perturb", 0)
+    reads = {
+        name: [x for each in program.functions[SNIPPET + name].reach() for x in each.sees]
+        for name in texts
+    }
+    first_moves = reads["initial"] + reads["transition"]
     return Compiled(
         description=description,
         snippets={
@@ -146,11 +173,12 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
         block=block,
         functions=frozenset(x for each in built.values() for x in each.functions),
         prints=bool(unknown) and "printf" in program.unit.words,
-        moves_read_y=any(x.name == "y" for move in moves for f in move.reach() for x in f.sees),
+        moves_read_y=any(x.place and x.place.buffer == "y" for x in first_moves),
+        reads={name: frozenset(x.name for x in symbols) for name, symbols in reads.items()},
         sites=tuple(sites.listed),
         cost=round(
             2
-            + len(description.states) / 2
+            + description.n_states / 2
             + max(moving, *(costs.get(x, 0) for x in STARTING))
             + weighing
         ),
@@ -188,9 +216,8 @@ def _build(
         return _Built()
     # The first round brings short branches out of the blocks of inlined functions.
     body = simplify(simplify(lowered.body, real, selecting=False), real)
-    if real == "float":
-        names = description.states or [f"x[{k}]" for k in range(description.n_states)]
-        check_precision(body, names, sites)
+    if real == "float" and name != "perturb":
+        check_precision(body, column_names(description), sites)
         body = simplify(body, real)
     once, shared, body = hoist(body, real, name)
     statements = list(walk(body))

@@ -10,9 +10,11 @@ class Position(NamedTuple):
     snippet: str
     line: int
     text: str  # of that line
+    traced: bool = False  # if so, `snippet` names a Python function and its file
 
     def __str__(self) -> str:
-        return f"Line {self.line} of the {self.snippet} snippet"
+        where = self.snippet if self.traced else f"the {self.snippet} snippet"
+        return f"Line {self.line} of {where}"
 
     def says(self, complaint: str) -> str:
         return f"{self} {complaint}\n    {self.text}".rstrip()

@@ -6,15 +6,11 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ..._runtime import strided
-from ..._runtime.arguments import ArrayInput
 from ..._runtime.arrays import DeviceArray, View
 from ..._runtime.call import Call
 from ...random._engine import Engine
-from .._models.data import Inputs, on_host, read_inputs, read_observations
+from .._models.data import Inputs, Observations, Series, read_series, read_step
 from .._models.model import Model
 from .collect import result_fields, summaries
 from .progress import ProgressOption, reporter
@@ -62,11 +58,12 @@ class FilterBase:
             self._state = _START
             self._stepper.propagator.reporter.warned.clear()
 
-    def step(self, observation: ArrayInput | None, *, inputs: Inputs | None = None) -> FilterStep:
+    def step(self, observation: Observations | None, *, inputs: Inputs | None = None) -> FilterStep:
         """Take in the next observation. If that fails, the filter stays as it was.
 
         Args:
-            observation: A number, or `n_observed` of them. None or NaN is a missing one.
+            observation: A number, `n_observed` of them, or a mapping by name. None or NaN is a
+                missing one.
             inputs: The value of each of the model's inputs, for this step.
 
         Returns:
@@ -79,11 +76,8 @@ class FilterBase:
         """
         description, dtype = self.model._description, self._stepper.settings.dtype
         with self._lock, self._stepper.guard():
-            t, y = self.t, np.atleast_1d(on_host(observation, "observation", gaps=True))
-            if y.size == 1 and y.item() != y.item():
-                y = np.full(description.n_observed, np.nan)
-            series = read_observations(description, y[None], dtype, t)
-            (taken,) = self._take(series, read_inputs(description, inputs, None, dtype, t))
+            t = self.t
+            (taken,) = self._take(read_step(description, observation, inputs, dtype, t))
             found = summaries(self._stepper, taken.records[0])
             return FilterStep(
                 t=t,
@@ -98,7 +92,7 @@ class FilterBase:
 
     def run(
         self,
-        observations: ArrayInput,
+        observations: Observations,
         *,
         inputs: Inputs | None = None,
         progress: ProgressOption = False,
@@ -108,8 +102,10 @@ class FilterBase:
         After Ctrl-C the filter stays at a finished step. After an error it is back at time 0.
 
         Args:
-            observations: ``(T,)`` or ``(T, n_observed)``. NaN, null and masked entries are missing.
-            inputs: A mapping of arrays with T rows, or a DataFrame.
+            observations: ``(T,)`` or ``(T, n_observed)``, or a table with the model's `observed`
+                among its columns. NaN, null and masked entries are missing.
+            inputs: A mapping of arrays with T rows, or a DataFrame. If these and the observations
+                both have a pandas index, rows are matched by it.
             progress: True for a count on standard error, or a function of the steps done and T.
 
         Returns:
@@ -122,13 +118,12 @@ class FilterBase:
         """
         stepper, description = self._stepper, self.model._description
         with self._lock, stepper.guard():
-            series = read_observations(description, observations, stepper.settings.dtype, 0)
-            rows = read_inputs(description, inputs, len(series), stepper.settings.dtype, 0)
-            stepper.expect(len(series))
+            series = read_series(description, observations, inputs, stepper.settings.dtype, False)
+            stepper.expect(series.y.shape[1])
             self.reset()
             stepper.pace.begin()
             try:
-                taken = self._take(series, rows, reporter(progress, "step"))
+                taken = self._take(series, reporter(progress, "step"))
             except Exception:
                 self.reset()
                 raise
@@ -139,8 +134,7 @@ class FilterBase:
 
     def _take(
         self,
-        series: NDArray[Any],
-        inputs: NDArray[Any],
+        series: Series,
         report: Callable[[int, int], object] | None = None,
     ) -> list[Taken]:
         """Take some steps. The filter moves on after each wait for the device."""
@@ -150,7 +144,7 @@ class FilterBase:
             finished = state, engine.state
             try:
                 key = state.key if state.t else engine.new_key()
-                data = Segment(state.t, series[None], inputs[None], self.model._values, key, engine)
+                data = Segment(state.t, series.y, series.inputs, self.model._values, key, engine)
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for each in take_steps(stepper, state, data):
@@ -158,7 +152,7 @@ class FilterBase:
                     self._state = each.state
                     taken = extended(taken, each)
                     if report:
-                        report(self.t, len(series))
+                        report(self.t, data.steps)
             except KeyboardInterrupt:
                 self._state = _START if stepper.overwrites else finished[0]
                 engine.restore(finished[1])  # so the steps come out the same when taken again

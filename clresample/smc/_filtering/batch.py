@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..._runtime.arguments import as_count
 from ...random._engine import WORD, Engine
 from ...random._philox import PhiloxEngine
 from .._compiler.description import places
-from .._models.data import Inputs, Values, read_inputs, read_observations
-from .._models.model import require_one_length
+from .._models.data import Inputs, Values, read_series, require_one_length
+from .._models.tables import as_mapping
 from .collect import result_fields
 from .results import FilterResult
 from .stepper import Segment, Settings, Stepper
@@ -36,20 +36,16 @@ class Batch(NamedTuple):
         cls,
         settings: Settings,
         observations: object,
-        parameters: Mapping[str, object] | None,
+        parameters: object,
         size: int | None,
         inputs: Inputs | None,
     ) -> Batch:
         model, dtype = settings.model, settings.dtype
-        y = read_observations(model._description, observations, dtype, 0, batch=True)
-        values, lengths = model._with(dict(parameters or {}), batch=True)
-        lengths.update({"the observations": len(y)} if y.ndim == 3 else {})
-        lengths.update({} if size is None else {"size": as_count(size, "size")})
+        y, rows, lengths = read_series(model._description, observations, inputs, dtype, batch=True)
+        values, more = model._with(as_mapping(parameters, "parameters"), batch=True)
+        lengths = {**more, **lengths, **({} if size is None else {"size": as_count(size, "size")})}
         require_one_length(lengths)
-        rows = read_inputs(model._description, inputs, y.shape[-2], dtype, 0)
-        return cls(
-            next(iter(lengths.values()), None), y if y.ndim == 3 else y[None], rows[None], values
-        )
+        return cls(next(iter(lengths.values()), None), y, rows, values)
 
 
 def log_likelihoods(stepper: Stepper, engine: Engine, batch: Batch) -> NDArray[np.float64]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..._runtime.arrays import INT32
 from ..._runtime.call import Call
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
-from .._models.data import Inputs, read_inputs
+from .._models.data import Inputs, Observations, Parameters, read_inputs
 from .._models.model import Model
 from .._models.propagator import NO_PARENTS, Parents
 from .._models.simulate import draw_paths, require_numbers
@@ -132,8 +131,8 @@ class ParticleFilter(FilterBase):
 
     def log_likelihood(
         self,
-        observations: ArrayInput,
-        parameters: Mapping[str, ArrayInput] | None = None,
+        observations: Observations,
+        parameters: Parameters | None = None,
         *,
         size: int | None = None,
         inputs: Inputs | None = None,
@@ -145,9 +144,10 @@ class ParticleFilter(FilterBase):
 
         Args:
             observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
-            parameters: Values in place of the model's. A leading axis gives each filter its own.
+            parameters: Values in place of the model's. A leading axis gives each filter its own,
+                and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
-            inputs: As for `run`. All the filters share them.
+            inputs: As for `run`. A leading axis gives each filter its own.
 
         Returns:
             A float, or ``(B,)`` for a batch.
@@ -165,8 +165,8 @@ class ParticleFilter(FilterBase):
 
     def run_batch(
         self,
-        observations: ArrayInput,
-        parameters: Mapping[str, ArrayInput] | None = None,
+        observations: Observations,
+        parameters: Parameters | None = None,
         *,
         size: int | None = None,
         inputs: Inputs | None = None,
@@ -178,9 +178,10 @@ class ParticleFilter(FilterBase):
 
         Args:
             observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
-            parameters: Values in place of the model's. A leading axis gives each filter its own.
+            parameters: Values in place of the model's. A leading axis gives each filter its own,
+                and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
-            inputs: As for `run`. All the filters share them.
+            inputs: As for `run`. A leading axis gives each filter its own.
 
         Returns:
             A result whose fields have a leading axis B. They are NaN where weights have vanished.
@@ -217,7 +218,7 @@ class ParticleFilter(FilterBase):
         stepper, engine, size = self._stepper, engine_for(rng), as_count(size, "size")
         with self._lock, Call(queue=stepper.queue, generator_queue=engine.queue) as call:
             t, now, parents = self.t, self._state.generation, NO_PARENTS
-            rows = read_inputs(
+            rows, _ = read_inputs(
                 self.model._description, inputs, as_count(steps, "steps"), stepper.settings.dtype, t
             )
             if now:
@@ -234,7 +235,7 @@ class ParticleFilter(FilterBase):
                 size,
                 parents,
             )
-        require_numbers(paths[0], t)
+        require_numbers(stepper.propagator.description, paths[0], t)
         return paths
 
     def __getstate__(self) -> dict[str, Any]:

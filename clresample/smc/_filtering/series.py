@@ -8,7 +8,7 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32
+from ..._runtime.arrays import INT32, NULL
 from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.hardware import is_cpu, work_groups_to_fill
@@ -135,6 +135,7 @@ class SeriesStepper(Stepper):
                 all_ancestors=ancestors,
                 record_size=record.itemsize,
                 records=records,
+                references=NULL if segment.references is None else call.send(segment.references),
                 **(
                     {
                         "fractions": call.send(as_fractions(quantiles)),

@@ -63,6 +63,9 @@ class Segment(NamedTuple):
     engine: Engine  # of the scheme's draws
     members: range | None = None  # of a batch, by number. The engine then gives only its seed
     summaries: bool = True  # whether the records need more than their sums
+    references: NDArray[Any] | None = (
+        None  # (filters, steps, n_states): paths to hold a particle on
+    )
 
     @property
     def filters(self) -> int:
@@ -77,7 +80,10 @@ class Segment(NamedTuple):
 
     def part(self, first: int, steps: int) -> Segment:
         chosen = np.s_[:, first : first + steps]
-        return self._replace(t=self.t + first, y=self.y[chosen], inputs=self.inputs[chosen])
+        paths = None if self.references is None else self.references[chosen]
+        return self._replace(
+            t=self.t + first, y=self.y[chosen], inputs=self.inputs[chosen], references=paths
+        )
 
 
 class Generation(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,24 +12,35 @@ from pyopencl.array import Array
 
 from ..._runtime.arguments import ArrayInput, as_numbers, first_true
 from ..._runtime.arrays import download
-from .._compiler.description import Description
+from .._compiler.compiled import compile_model
+from .._compiler.description import MOVING, STARTING, Description
 from .reports import warn
-
-
-class Columns(Protocol):
-    """A table whose columns have names, such as a pandas DataFrame."""
-
-    def __contains__(self, name: str, /) -> bool: ...
-    def __getitem__(self, name: str, /) -> Any: ...
-
+from .tables import (
+    Columns,
+    aligned,
+    as_mapping,
+    column_labels,
+    find_column,
+    listed_labels,
+    row_labels,
+)
 
 Inputs: TypeAlias = Mapping[str, ArrayInput] | Columns
+Parameters: TypeAlias = Inputs
+Observations: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns
 Values: TypeAlias = Mapping[str, NDArray[np.float64]]  # of parameters
 
 
 def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
     array = as_numbers(value, name, gaps)
     return np.array(download(array) if isinstance(array, Array) else array, np.float64)
+
+
+def column_on_host(column: Any, name: str, gaps: bool = True) -> NDArray[np.float64]:
+    """As `on_host`, but a frame's column may hold an array in each row."""
+    objects = getattr(column, "dtype", None) == np.dtype(object) and np.ndim(column) == 1
+    of_arrays = objects and len(column) and np.ndim(next(iter(column)))
+    return on_host(list(column) if of_arrays else column, name, gaps)
 
 
 def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
@@ -44,6 +55,85 @@ def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> ND
                 "Pass dtype=np.float64, or take an origin off the values.",
             )
     return cast
+
+
+class Series(NamedTuple):
+    """A model's data from some time on. A leading axis has each filter's, or one for all."""
+
+    y: NDArray[Any]  # (filters or 1, steps, n_observed)
+    inputs: NDArray[Any]  # (filters or 1, steps, their size)
+    lengths: dict[str, int]  # of the batch, by whatever has such an axis
+
+
+def read_series(
+    model: Description,
+    observations: object,
+    inputs: Inputs | None,
+    dtype: np.dtype[Any],
+    batch: bool,
+) -> Series:
+    """Read a whole series. Rows that have labels are matched by those."""
+    labels = row_labels(observations)
+    if _has_names(model, observations, row=False):
+        columns = _observed_columns(model, observations)
+        labels = next((x for x in map(row_labels, columns.values()) if x is not None), None)
+        observations = _joined(model, {k: aligned(x, labels, k) for k, x in columns.items()})
+    y = read_observations(model, observations, dtype, 0, batch)
+    lengths = {"the observations": len(y)} if y.ndim == 3 else {}
+    y = y if y.ndim == 3 else y[None]
+    missing = np.isnan(y).all(axis=(0, 2)) if model.inputs else None
+    rows, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, labels, missing)
+    return Series(y, rows, lengths | more)
+
+
+def read_step(
+    model: Description, observation: object, inputs: Inputs | None, dtype: np.dtype[Any], t: int
+) -> Series:
+    if _has_names(model, observation, row=True):
+        observation = _joined(model, _observed_columns(model, observation))
+    y = np.atleast_1d(on_host(observation, "observation", gaps=True))
+    if y.size == 1 and y.item() != y.item():
+        y = np.full(model.n_observed, np.nan)
+    series = read_observations(model, y[None], dtype, t)
+    missing = np.isnan(series).all(axis=1) if model.inputs else None
+    return Series(series[None], read_inputs(model, inputs, None, dtype, t, missing=missing)[0], {})
+
+
+def _has_names(model: Description, given: Any, row: bool) -> bool:
+    """A Series is a row if it is one step's and has words for labels, and else it is a column."""
+    if isinstance(given, Mapping) and not model.observed:
+        raise ValueError("The observations have names. Tell the model, as in observed=('cases',).")
+    labels = column_labels(given) if model.observed else None
+    if labels is not None and getattr(given, "ndim", 2) == 1 and hasattr(given, "iloc"):
+        return row and any(isinstance(each, str) for each in labels)
+    return labels is not None
+
+
+def _observed_columns(model: Description, table: object) -> dict[str, object]:
+    columns = {name: find_column(table, name) for name, _ in model.observed}
+    for name, column in columns.items():
+        if column is None and not (isinstance(table, Mapping) and name in table):
+            raise ValueError(
+                f"The observations have no column {name!r}. They have {listed_labels(table)}."
+            )
+    return columns
+
+
+def _joined(model: Description, columns: Mapping[str, object]) -> NDArray[np.float64]:
+    parts, leading = [], {}
+    for name, shape in model.observed:
+        values = column_on_host(columns[name], f"The observed {name}")
+        if not values.ndim and np.isnan(values):
+            values = np.full(shape, np.nan)
+        leading[name] = values.shape[: values.ndim - len(shape)]
+        if leading[name] + shape != values.shape:
+            raise ValueError(
+                f"The observed {name} has shape {values.shape}, which must end in {shape}."
+            )
+        parts.append(values.reshape(*leading[name], math.prod(shape)))
+    if len(set(leading.values())) > 1:
+        raise ValueError(f"The observed columns must have the same rows, and they have {leading}.")
+    return np.concatenate(parts, axis=-1)
 
 
 def read_observations(
@@ -72,40 +162,128 @@ def read_observations(
 
 
 def read_inputs(
-    model: Description, given: Inputs | None, steps: int | None, dtype: np.dtype[Any], first: int
-) -> NDArray[Any]:
-    """Return a row for each step. With `steps` None, the given values are those of one step."""
+    model: Description,
+    given: Inputs | None,
+    steps: int | None,
+    dtype: np.dtype[Any],
+    first: int,
+    batch: bool = False,
+    labels: object = None,
+    missing: NDArray[np.bool_] | None = None,
+) -> tuple[NDArray[Any], dict[str, int]]:
+    """Return (filters or 1, steps, their size), and the lengths of those with a batch axis.
+
+    With `steps` None, the given values are those of one step. `labels` are those of the
+    observations, and `missing` says which of them are. A simulation has neither.
+    """
     rows = 1 if steps is None else steps
     if not model.inputs:
         if given is not None and len(given):  # type: ignore[arg-type]
             raise ValueError(
                 "The model has no inputs. Declare them, as in Model(inputs={'dt': ()})."
             )
-        return np.empty((rows, 0), dtype)
-    if given is not None and not hasattr(given, "keys"):
+        return np.empty((1, rows, 0), dtype), {}
+    if given is not None and column_labels(given) is None:
         raise TypeError(
             f"inputs must map names to values, or be a DataFrame, not {type(given).__name__}"
         )
-    columns = []
+    columns, lengths = [], {}
     for name, shape in model.inputs:
-        if given is None or name not in given:
-            raise ValueError(f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}.")
-        column: Any = given[name]
-        if getattr(column, "dtype", None) == np.dtype(object) and np.ndim(column) == 1 and shape:
-            column = list(column)  # a DataFrame's column of arrays
-        values = on_host(column, f"The input {name}", gaps=True)
-        expected = shape if steps is None else (rows, *shape)
-        if values.shape != expected and (values.ndim or shape):
+        column, what = find_column(given, name), f"The input {name}"
+        if column is None and name not in (column_labels(given) or ()):
+            others = "" if given is None else f" Those given are {listed_labels(given)}."
             raise ValueError(
-                f"The input {name} has shape {values.shape}, and must have {expected}."
+                f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}.{others}"
             )
-        values = np.broadcast_to(values, (rows, *shape)).reshape(rows, math.prod(shape))
+        if steps is not None:
+            labels = row_labels(column) if labels is None and missing is None else labels
+            column = aligned(column, labels, what)
+        values, expected = column_on_host(column, what), shape if steps is None else (rows, *shape)
+        if batch and values.ndim and values.shape[1:] == expected:
+            lengths[f"the input {name}"] = len(values)
+        elif values.shape != expected and (values.ndim or shape):
+            raise ValueError(f"{what} has shape {values.shape}, and must have {expected}.")
+        else:
+            values = np.broadcast_to(values, (1, rows, *shape))
+        values = values.reshape(len(values), rows, math.prod(shape))
         bad = ~(abs(values) <= np.finfo(dtype).max)
         if bad.any():
-            index = first_true(bad)
-            raise ValueError(
-                f"The input {name} is {values[index]} at time step {first + index[0]}. Inputs must "
-                f"be finite in {dtype}: only an observation can be missing."
-            )
-        columns.append(narrowed(values, dtype, f"The input {name}"))
-    return np.concatenate(columns, axis=1)
+            read = bad & _is_read(model, name, first + np.arange(rows), missing)[:, None]
+            if read.any():
+                index = first_true(read)
+                raise ValueError(
+                    f"{what} is {values[index]} at time step {first + index[1]}. Inputs must be "
+                    f"finite in {dtype} where the model reads them: only an observation can be "
+                    f"missing."
+                )
+            values = np.where(bad, 0, values)
+        columns.append(narrowed(values, dtype, what))
+    require_one_length(lengths)
+    filters = next(iter(lengths.values()), 1)
+    return np.concatenate(
+        [np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2
+    ), lengths
+
+
+def _is_read(
+    model: Description, name: str, times: NDArray[np.int64], missing: NDArray[np.bool_] | None
+) -> NDArray[np.bool_]:
+    """Say at which times a snippet that mentions an input may run."""
+    read, observed = np.zeros(len(times), bool), False if missing is None else ~missing
+    for snippet, names in compile_model(model, "float").reads.items():
+        runs = np.full(len(times), name in names)
+        if snippet in STARTING:
+            runs &= times == 0
+        elif snippet in (*MOVING, "log_transition") and model.observe_initial:
+            runs &= times > 0
+        if snippet == "log_likelihood" or snippet.endswith("proposal"):
+            runs &= observed
+        read |= runs & (snippet != "observe" or missing is None)
+    return read
+
+
+def require_one_length(lengths: Mapping[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
+        raise ValueError(f"A batch has one number of filters, and this has {found}.")
+
+
+def flatten_batch(
+    given: Mapping[str, object], shapes: Mapping[str, tuple[int, ...]]
+) -> tuple[dict[str, object], dict[str, tuple[int, ...]]]:
+    """Make one leading axis of several, such as chains and draws. Also return what those were."""
+    flat, axes = dict(given), {}
+    for name in given.keys() & shapes.keys():
+        value, shape = column_on_host(given[name], name, gaps=False), shapes[name]
+        leading = value.shape[: value.ndim - len(shape)]
+        if len(leading) > 1 and leading + shape == value.shape:
+            flat[name], axes[name] = value.reshape(math.prod(leading), *shape), leading
+    return flat, axes
+
+
+def read_states(model: Description, given: object, what: str = "initial") -> NDArray[np.float64]:
+    """Return (..., n_states), from that or from a table by name. A state left out is 0."""
+    if model.states and any(isinstance(each, str) for each in column_labels(given) or ()):
+        named, parts = as_mapping(given, what), []
+        for name in named.keys() - set(model.states):
+            raise ValueError(f"{what} has {name!r}, and the states are {', '.join(model.states)}.")
+        for name, shape in model.named_states:
+            value = column_on_host(named.get(name, 0), f"{what}'s {name}", gaps=False)
+            value = value if value.ndim else np.full(shape, value)
+            leading = value.shape[: value.ndim - len(shape)]
+            if leading + shape != value.shape:
+                raise ValueError(
+                    f"{what}'s {name} has shape {value.shape}, which must end in {shape}."
+                )
+            parts.append(value.reshape(*leading, math.prod(shape)))
+        try:
+            batch = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
+        except ValueError:
+            raise ValueError(f"The states in {what} have batches of different shapes.") from None
+        given = np.concatenate([np.broadcast_to(x, batch + x.shape[-1:]) for x in parts], axis=-1)
+    states = np.atleast_1d(on_host(given, what))
+    if states.shape[-1] != model.n_states:
+        raise ValueError(f"{what} has shape {states.shape}, which must end in {model.n_states}.")
+    if np.isnan(states).any():
+        raise ValueError(f"{what} has a NaN. Give it numbers.")
+    return states

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -23,51 +23,71 @@ from ..._runtime.arguments import (
 from ..._runtime.declarations import C_NAMES
 from ...random._generator import Seed
 from ...random._sampling import as_real
-from .._compiler.c import opencl
 from .._compiler.compiled import compile_model
-from .._compiler.description import Description
-from .data import Inputs, Values, on_host
+from .._compiler.description import Description, in_a_row
+from .data import (
+    Inputs,
+    Parameters,
+    Values,
+    column_on_host,
+    flatten_batch,
+    read_states,
+    require_one_length,
+)
+from .outline import MOST_COLUMNS, Names, Part, count_columns, read_names, with_parts
 from .reports import warn
-from .simulate import simulate
+from .simulate import Request, simulate
+from .tables import as_mapping
 
-_MOST_COLUMNS = 4096  # a particle lives in a work-item's private memory
 _MOST_SUBSTEPS = 4095  # the counter of the draws has room for so many
-_TAKEN = re.compile(r"x|y|s|t|previous|missing|Rng|clr_.*|__.*")
-_PICKLE_VERSION = 2  # those of version 1 have no number
+_PICKLE_VERSION = 3  # those of version 1 have no number
 
 
 class Model:
-    """A state-space model, in snippets of OpenCL C. docs/models.md says what they see and call.
+    """A state-space model, in NumPy functions of one particle, or in snippets of OpenCL C.
+
+    A function takes what it needs by name: states, parameters, inputs, named observations, and
+    ``rng``, ``t``, ``substep``, ``missing``, ``x``, ``y`` and ``previous``. docs/models.md says
+    what it may do, and docs/snippets.md the same for C.
 
     Args:
-        initial: Sets the state ``x`` at time 0.
-        transition: Sets ``x`` from ``previous``, of which it starts as a copy.
-        log_likelihood: Returns the log density of the observation ``y`` given ``x``.
-        parameters: Numbers and arrays, which the snippets read by name.
+        initial: Gives the first states, as a mapping by name or as the array ``x``. Any that it
+            leaves out are 0.
+        transition: Gives the next states. Any that it leaves out stay as they are.
+        log_likelihood: Gives the log density of the observation.
+        parameters: Numbers and arrays, by name.
         n_states: The length of ``x``; 1 by default.
-        n_observed: The length of ``y``.
-        states: Names for ``x[0]``, ``x[1]`` and so on. They set `n_states`.
+        n_observed: The length of ``y``; 1 by default.
+        states: Names for the parts of ``x``, or a mapping from those to their shapes. They set
+            `n_states`.
+        observed: The same for ``y``. A table of observations is then read by these names.
         inputs: The shape of each value that is given anew for each step, by name.
         substeps: How often `transition` runs in a step.
-        observe: Draws an observation ``y`` given ``x``, for `simulate` and forecasts.
-        proposal: Sets ``x`` in view of ``y``, in place of `transition`, and returns the log of the
-            model's density of ``x`` over its own.
+        accumulators: The states that start each step at 0.
+        observe_initial: Whether the first observation is of the first states. Otherwise one
+            step of `transition` comes between them.
+        observe: Draws an observation, for `simulate` and forecasts.
+        log_transition: Gives the log density of a step from ``previous`` to the states, for
+            smoothing.
+        proposal: Moves the states in view of ``y``, in place of `transition`. It gives them, and
+            the log of the model's density of them over its own.
         initial_proposal: The same for `initial`.
-        statistics: Adds to the sums ``s`` that each particle carries along its path.
-        n_statistics: The length of ``s``.
-        preamble: Functions and macros for the snippets.
-        partial: Whether the snippets take observations that are NaN in part. Otherwise those are
+        statistics: Gives the terms to add to the sums that each particle carries along its path.
+        n_statistics: The number of those sums.
+        preamble: Functions and macros for snippets.
+        partial: Whether the model takes observations that are NaN in part. Otherwise those are
             missing as a whole.
 
     Raises:
-        ValueError: A name is taken, a parameter has a NaN, or a snippet has a fault that shows
-            without compiling it.
+        ValueError: A name is taken, a parameter has a NaN, or a function or snippet has a fault
+            that shows without running it.
 
     >>> walk = clr.smc.Model(
-    ...     initial="x[0] = normal();",
-    ...     transition="x[0] += sigma * normal();",
-    ...     log_likelihood="return log_normal(y[0], x[0], 1);",
+    ...     initial=lambda rng: {"level": rng.normal()},
+    ...     transition=lambda rng, level, sigma: {"level": rng.normal(level, sigma)},
+    ...     log_likelihood=lambda y, level: clr.smc.functions.log_normal(y[0], level, 1),
     ...     parameters={"sigma": 0.5},
+    ...     states=("level",),
     ... )
     >>> round(clr.smc.ParticleFilter(walk, 10**5, rng=1).run([1.0, 2.0]).log_likelihood, 1)
     -3.4
@@ -77,51 +97,59 @@ class Model:
 
     def __init__(
         self,
-        initial: str,
-        transition: str,
-        log_likelihood: str,
-        parameters: Mapping[str, ArrayInput] | None = None,
+        initial: Part,
+        transition: Part,
+        log_likelihood: Part,
+        parameters: Parameters | None = None,
         *,
         n_states: int | None = None,
-        n_observed: int = 1,
-        states: Sequence[str] | None = None,
+        n_observed: int | None = None,
+        states: Names | None = None,
+        observed: Names | None = None,
         inputs: Mapping[str, Size] | None = None,
         substeps: int = 1,
-        observe: str | None = None,
-        proposal: str | None = None,
-        initial_proposal: str | None = None,
-        statistics: str | None = None,
+        accumulators: Sequence[str] = (),
+        observe_initial: bool = True,
+        observe: Part | None = None,
+        log_transition: Part | None = None,
+        proposal: Part | None = None,
+        initial_proposal: Part | None = None,
+        statistics: Part | None = None,
         n_statistics: int = 0,
         preamble: str | None = None,
         partial: bool = False,
     ) -> None:
-        self._values = {name: _value(name, each) for name, each in dict(parameters or {}).items()}
+        named = as_mapping(parameters, "parameters")
+        self._values = {name: _value(name, each) for name, each in named.items()}
         required = {"initial": initial, "transition": transition, "log_likelihood": log_likelihood}
         optional = {
             "proposal": proposal,
             "initial_proposal": initial_proposal,
             "statistics": statistics,
             "observe": observe,
+            "log_transition": log_transition,
             "preamble": preamble,
         }
-        texts = {**required, **{name: text for name, text in optional.items() if text is not None}}
-        names = (states,) if isinstance(states, str) else () if states is None else tuple(states)
+        parts = {**required, **{name: part for name, part in optional.items() if part is not None}}
         if inputs is not None and not isinstance(inputs, Mapping):
             raise TypeError("inputs must map each name to its shape, which is () for a number")
-        self._description = Description(
-            snippets=tuple((name, _as_text(name, text)) for name, text in texts.items()),
-            n_states=as_count(
-                (len(names) or 1) if n_states is None else n_states, "n_states", _MOST_COLUMNS
-            ),
-            n_observed=as_count(n_observed, "n_observed", 2**24),
-            n_statistics=as_count(n_statistics, "n_statistics", _MOST_COLUMNS),
+        state_shapes, observed_shapes = read_names(states), read_names(observed)
+        outline = Description(
+            snippets=(),
+            n_states=count_columns(n_states, state_shapes, "n_states", MOST_COLUMNS),
+            n_observed=count_columns(n_observed, observed_shapes, "n_observed", 2**24),
+            n_statistics=as_count(n_statistics, "n_statistics", MOST_COLUMNS),
             parameters=tuple((name, value.shape) for name, value in self._values.items()),
             inputs=tuple((name, as_shape(shape)) for name, shape in (inputs or {}).items()),
-            states=names,
+            states=tuple(name for name, _ in state_shapes),
             substeps=as_count(substeps, "substeps", _MOST_SUBSTEPS),
             partial=as_flag(partial, "partial"),
+            state_shapes=tuple(shape for _, shape in state_shapes),
+            observed=observed_shapes,
+            accumulators=tuple(name for name, _ in read_names(accumulators)),
+            observe_initial=as_flag(observe_initial, "observe_initial"),
         )
-        _check(self._description)
+        self._description = with_parts(outline, parts)
         for slip in compile_model(self._description, "float").warnings:
             warn(slip)
 
@@ -137,7 +165,8 @@ class Model:
         if "version" in state:
             require_version(state, "model", _PICKLE_VERSION)
             vars(self).update(state, _description=Description(**state["_description"]))
-            del vars(self)["version"]
+            if vars(self).pop("version") == 2:
+                self._upgrade()
         else:
             source = state.pop("_source")
             shapes = tuple((name, value.shape) for name, value in state["_values"].items())
@@ -152,7 +181,7 @@ class Model:
                 value.flags.writeable = False
 
     def _upgrade(self) -> None:
-        """Give a model from a pickle of version 1 what its class has gained since."""
+        """Give a model from an older pickle what its class has gained since."""
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -163,6 +192,32 @@ class Model:
     def states(self) -> tuple[str, ...]:
         """The names of the states, if they have any."""
         return self._description.states
+
+    def unpack(self, array: ArrayInput) -> dict[str, NDArray[Any]]:
+        """Split a last axis of `n_states` by the names of the states.
+
+        Args:
+            array: Such as a result's `mean`, `quantiles` or `particles`, or some paths.
+
+        Returns:
+            Each state's part, with its shape in place of the last axis.
+
+        Raises:
+            ValueError: The states have no names, or the last axis has another length.
+        """
+        model, whole = self._description, np.asarray(array)
+        if not model.states:
+            raise ValueError("The states have no names. Pass states=(...) to the model.")
+        if whole.shape[-1:] != (model.n_states,):
+            raise ValueError(
+                f"The array has shape {whole.shape}, which must end in {model.n_states}."
+            )
+        return {
+            name: whole[..., place.offset : place.columns.stop].reshape(
+                whole.shape[:-1] + place.shape
+            )
+            for name, place in in_a_row("x", model.named_states).items()
+        }
 
     @property
     def vectorised(self) -> bool:
@@ -241,72 +296,58 @@ class Model:
         inputs: Inputs | None = None,
         dtype: DTypeLike | None = None,
         queue: cl.CommandQueue | None = None,
+        parameters: Parameters | None = None,
+        initial: ArrayInput | Parameters | None = None,
+        t: int = 0,
     ) -> tuple[Floats, NDArray[Any] | None]:
         """Draw states and observations from the model, on the device.
 
+        Leading axes of `parameters`, `initial` or `inputs` make a batch, with a path for each
+        entry.
+
         Args:
-            steps: The length of a path, from time 0.
+            steps: The length of a path.
             rng: As in `resample`.
             size: The number of independent paths, which adds a leading axis.
             inputs: A mapping of arrays with a row for each step, or a DataFrame.
             dtype: float32, the default, or float64.
             queue: The queue to use if the generator has none.
+            parameters: Values in place of the model's.
+            initial: The states to start from, as ``(..., n_states)`` or by name. They are those of
+                time ``t - 1``. At time 0 they stand for what the model's `initial` gives.
+            t: The time of a path's first step. After 0 it needs `initial`.
 
         Returns:
-            States ``(steps, n_states)`` and observations ``(steps, n_observed)``. Without an
-            `observe` snippet the observations are None.
+            States ``(steps, n_states)`` and observations ``(steps, n_observed)``. Without
+            `observe` the observations are None.
 
         Raises:
-            IndexError: A subscript in a snippet is out of range.
-            ValueError: A state becomes NaN.
+            IndexError: A subscript is out of range.
+            ValueError: A state becomes NaN, or an argument does not suit the model.
         """
-        return simulate(self._description, self._values, steps, rng, size, inputs, dtype, queue)
-
-
-def require_one_length(lengths: Mapping[str, int]) -> None:
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
-        raise ValueError(f"A batch has one number of filters, and this has {found}.")
-
-
-def _check(model: Description) -> None:
-    if not (model.n_states and model.n_observed and model.substeps):
-        raise ValueError("n_states, n_observed and substeps must be at least 1")
-    if ("statistics" in dict(model.snippets)) != (model.n_statistics > 0):
-        raise ValueError("Pass both statistics and n_statistics, the length of s, or neither.")
-    if model.states and len(model.states) != model.n_states:
-        raise ValueError(
-            f"n_states is {model.n_states}, and there are {len(model.states)} names of states."
-        )
-    named = [(name, "parameter") for name, _ in model.parameters]
-    named += [(name, "input") for name, _ in model.inputs] + [
-        (name, "state") for name in model.states
-    ]
-    seen: dict[str, str] = {}
-    for name, what in named:
-        _check_name(name, what)
-        if name in seen:
-            raise ValueError(
-                f"The name {name!r} is given twice, as {seen[name]} and as {what}. Rename one."
-            )
-        seen[name] = what
-
-
-def _check_name(name: object, what: str) -> None:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-        raise ValueError(f"A {what} is named {name!r}. Give it a name that C allows.")
-    if any(each.fullmatch(name) for each in (_TAKEN, opencl.KEYWORDS, opencl.TYPE)):
-        raise ValueError(f"The name {name!r} is taken in snippets. Rename that {what}.")
-
-
-def _as_text(name: str, text: object) -> str:
-    if not isinstance(text, str):
-        raise TypeError(f"{name} must be a string of OpenCL C, not {type(text).__name__}")
-    return "\n".join(text.removeprefix("\ufeff").splitlines())
+        if as_count(t, "t") and initial is None:
+            raise ValueError(f"A path from time {t} needs the states before it. Pass initial=.")
+        own = {name: np.shape(value) for name, value in self.parameters.items()}
+        changes, axes = flatten_batch(as_mapping(parameters, "parameters"), own)
+        values, lengths = self._with(changes, batch=True)
+        first = None if initial is None else read_states(self._description, initial)
+        if first is not None:
+            axes.update({"initial": first.shape[:-1]} if first.ndim > 2 else {})
+            lengths.update({"initial": math.prod(first.shape[:-1])} if first.ndim > 1 else {})
+            first = first.reshape(-1, first.shape[-1])
+        if len(set(axes.values())) > 1:
+            raise ValueError(f"A batch has one shape, and this has {axes}.")
+        lengths.update({} if size is None else {"size": as_count(size, "size")})
+        request = Request(values, lengths, first, int(t))
+        states, drawn = simulate(self._description, request, steps, rng, inputs, dtype, queue)
+        for shape in set(axes.values()):
+            states = states.reshape(shape + states.shape[1:])
+            drawn = None if drawn is None else drawn.reshape(shape + drawn.shape[1:])
+        return states, drawn
 
 
 def _value(name: str, given: object) -> NDArray[np.float64]:
-    value = on_host(given, name)
+    value = column_on_host(given, name, gaps=False)
     if np.isnan(value).any():
         raise ValueError(f"The parameter {name} has a NaN. Give it numbers.")
     value.flags.writeable = False

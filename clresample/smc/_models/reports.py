@@ -49,6 +49,7 @@ class Reporter:
     def _message(self, fault: Fault, where: str, consequence: str = "") -> str:
         kind, number, broken = parts_of(fault.code)
         (position, name, length, axis), value = self._model.sites[number], fault.value
+        name = "an array" if name.startswith("clr_v") else name  # of a traced function
         shown = (
             "NaN"
             if np.isnan(value)

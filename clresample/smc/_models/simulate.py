@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyopencl as cl
@@ -13,37 +13,47 @@ from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
 from ...random._generator import Seed, engine_for
 from ...random._sampling import as_real
-from .._compiler.description import Description
-from .data import Inputs, Values, read_inputs
+from .._compiler.description import Description, column_names, places
+from .data import Inputs, Values, narrowed, read_inputs, require_one_length
 from .device_data import Data
 from .pace import Pace
-from .propagator import NO_PARENTS, Parents, Propagator
+from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
 from .reports import REPORT_WORDS
+
+
+class Request(NamedTuple):
+    """What `Model.simulate` is asked for, with its batch as one axis."""
+
+    values: Values
+    lengths: dict[str, int]  # of the batch, by whatever has such an axis
+    initial: NDArray[np.float64] | None  # (paths or 1, n_states)
+    t: int
 
 
 def simulate(
     description: Description,
-    values: Values,
+    request: Request,
     steps: int,
     rng: Seed,
-    size: int | None,
     inputs: Inputs | None,
     dtype: DTypeLike | None,
     queue: cl.CommandQueue | None,
 ) -> tuple[Floats, NDArray[Any] | None]:
-    real, engine = as_real(dtype), engine_for(rng)
-    steps, n = as_count(steps, "steps"), 1 if size is None else as_count(size, "size")
-    rows = read_inputs(description, inputs, steps, real, 0)
+    """The results have a leading axis if anything makes a batch."""
+    real, engine, (values, lengths, initial, t) = as_real(dtype), engine_for(rng), request
+    as_count(t + as_count(steps, "steps"), "The last time")
+    rows, more = read_inputs(description, inputs, steps, real, t, batch=True)
+    require_one_length(lengths := lengths | more)
+    n, parents = next(iter(lengths.values()), 1), NO_PARENTS
     with Call(queue=queue, generator_queue=engine.queue) as call:
         propagator = Propagator(description, real, call.queue)
-        paths = draw_paths(call, propagator, values, engine.new_key(), 0, rows, n, NO_PARENTS)
-    states, observations = paths
-    require_numbers(states, 0)
-    return (
-        paths
-        if size is not None
-        else (states[0], None if observations is None else observations[0])
-    )
+        if initial is not None:
+            columns = np.zeros((propagator.columns, pitch_for(n)), real)
+            columns[: description.n_states, :n] = narrowed(initial, real, "The initial state").T
+            parents = Parents(Particles(call.upload(columns), pitch_for(n), len(columns)))
+        states, drawn = draw_paths(call, propagator, values, engine.new_key(), t, rows, n, parents)
+    require_numbers(description, states, t)
+    return (states, drawn) if lengths else (states[0], None if drawn is None else drawn[0])
 
 
 def draw_paths(
@@ -56,29 +66,37 @@ def draw_paths(
     n: int,
     parents: Parents,
 ) -> tuple[Floats, NDArray[Any] | None]:
-    """Draw n paths with a step for each row of inputs. They are whole when the call ends."""
-    model, dtype, length = propagator.model, propagator.dtype, len(inputs)
+    """Draw n paths, which are whole when the call ends.
+
+    `inputs` has the steps on its second axis. It and the values may have a row for each path.
+    """
+    model, dtype, length = propagator.model, propagator.dtype, inputs.shape[1]
+    layout = places(model.description)
+    differ = len(inputs) > 1 or any(x.ndim > len(layout[k].shape) for k, x in values.items())
+    rows, each = (n, 1) if differ else (1, n)
     states, states_view = call.host_result((n, length, model.n_states), dtype)
     observations, observations_view, width = None, NULL, model.description.n_observed
     if "observe" in model.snippets:
         observations, observations_view = call.host_result((n, length, width), dtype)
+    if not n:
+        return states, observations
     unknown = np.full((1, width), np.nan, dtype)
-    data = Data.upload(call, unknown, inputs[None], values, propagator.parameters, 1)
+    data = Data.upload(call, unknown, inputs, values, propagator.parameters, rows)
     pair = propagator.allocate(call, n, generations=2)
     # A short row of a GPU's work-items takes about as long as a full one.
-    pace, first = Pace(1e-9 * model.cost * max(n, 1024), model.cost_is_known), 0
-    while n and first < length:
+    pace, first = Pace(1e-9 * model.cost * max(n, 16 * rows, 1024), model.cost_is_known), 0
+    while first < length:
         count = min(pace.budget, length - first)
         pace.start()
         with propagator.compiling():
             call.launch(
                 propagator.pipeline("models/simulate"),
-                propagator.grid(n, count, count * pace.seconds_each),
+                propagator.grid(each, count, count * pace.seconds_each, rows),
                 data=data._replace(inputs=data.inputs.skip(first * model.input_size)),
                 key=key,
                 t=t + first,
                 steps=count,
-                n=n,
+                n=each,
                 parents=parents.particles.values,
                 parents_pitch=parents.particles.pitch,
                 ancestors=parents.ancestors,
@@ -91,18 +109,22 @@ def draw_paths(
         first += count
         latest = pair.values.skip((t + first - 1) % 2 * pair.columns * pair.pitch)
         parents = Parents(pair._replace(values=latest))
-        report = call.fetch(data.report, REPORT_WORDS)
+        reports = call.fetch(data.report, rows * REPORT_WORDS).reshape(rows, -1)
         pace.stop(count)
-        if error := propagator.reporter.error(report):
+        row = int(reports[:, 0].astype(bool).argmax())
+        if error := propagator.reporter.error(
+            reports[row], where=f" in path {row}" if differ else ""
+        ):
             raise error
-        propagator.reporter.warn(report)
+        propagator.reporter.warn(reports)
     return states, observations
 
 
-def require_numbers(states: Floats, t: int) -> None:
+def require_numbers(description: Description, states: Floats, t: int) -> None:
     if np.isnan(states).any():
         k, _, column = first_true(np.isnan(states).swapaxes(0, 1))
         raise ValueError(
-            f"x[{column}] became NaN at time step {t + k}. Check the snippets for a log or a "
+            f"{column_names(description)[column]} became NaN at time step {t + k}. "
+            "Check the model for a log or a "
             "root of a negative number, a division by zero, or a use of y."
         )

@@ -50,6 +50,10 @@ _TRANSLATIONS = {
     "dnbinom_mu": "log_negative_binomial_mean(k, mean, size)",
     "dgamma": "log_gamma_density(x, shape, scale)",
     "dlnorm": "log_lognormal(x, mean, sigma)",
+    "rmultinom": "multinomial(n, k, p, counts)",
+    "rbetabinom": "beta_binomial(n, a, b)",
+    "dbetabinom": "log_beta_binomial(k, n, a, b)",
+    "pnorm": "normal_cdf(x)",
     "nearbyint": "rint(x)",
     "ln": "log(x)",
 }

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from pycparser import c_ast
 
+from ..description import PREVIOUS
 from ..faults import Site
 from ..folding import ZERO, constant
 from ..form import BITS, FLOATS, Block, Cell, Constant, Operand
@@ -135,10 +136,16 @@ class Expressions:
         if symbol.place:
             buffer, offset, shape = symbol.place
             length, writable = math.prod(shape), buffer == self.written
-            if buffer == "x" and symbol.addressed:  # its neighbours are in range too
+            if buffer == "x" and symbol.addressed and not shape:  # its neighbours are in range too
                 whole = Array("x", self.cells["x"], 0, self.cells["x"].length, writable)
-                return Pointer(whole) if shape else Element(whole, constant("int", offset))
-            array = Array(symbol.name, self.cells[buffer], offset, length, writable)
+                return Element(whole, constant("int", offset))
+            array = Array(
+                symbol.name.replace(PREVIOUS, "previous."),
+                self.cells[buffer],
+                offset,
+                length,
+                writable,
+            )
             return Pointer(array) if shape else Element(array)
         return self.frame.bindings.get(symbol) or self.declared(symbol)
 

@@ -18,6 +18,7 @@ from . import opencl
 from .expressions import Binding, Expressions, Frame
 from .names import Function, Primitive, Program, Symbol, arguments_of, library
 from .syntax import SNIPPET
+from .tokens import OURS
 from .types import Type, Unsupported, common_type, promoted
 from .values import Array, Element, Number, Operations, Pointer, PointerVariable, Value
 
@@ -287,6 +288,7 @@ class _Lowering(Expressions):
 
     def _value_of_FuncCall(self, node: c_ast.FuncCall) -> Value | None:
         callee, name = self.frame.program.callees.get(node), getattr(node.name, "name", "")
+        name = name.removeprefix(OURS)
         self.note_position(node)
         if callee == Primitive("require"):
             self._require(node)

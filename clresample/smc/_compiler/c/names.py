@@ -125,7 +125,8 @@ def resolve(unit: Unit, description: Description, sites: Sites) -> Program:
         if isinstance(callee, Function) and callee.program is library()
     }
     for call, callee in sorted(ours.items(), key=lambda each: not each[1].draws):
-        program.sites[call] = sites.add(Site(unit.position(call), callee.name.split("__")[0]))
+        name = callee.name.split("__")[0].removeprefix("clr_")
+        program.sites[call] = sites.add(Site(unit.position(call), name))
         program.draw_sites += callee.draws
     for name, function in program.functions.items():
         if name.startswith(SNIPPET) and name.removeprefix(SNIPPET) not in MAY_DRAW:
@@ -216,10 +217,11 @@ class _Resolver:
     def _note_hiding(self, node: c_ast.Decl, place: Place, symbol: Symbol) -> None:
         assert self._description
         name = node.name
-        if name in self._description.states:
-            complaint = f"has a variable {name}, which is a state. Rename it, or drop its type."
+        if name in self._description.states or (place.buffer == "drawn" and name != "y"):
+            what = "a state" if place.buffer == "x" else "observed"
+            complaint = f"has a variable {name}, which is {what}. Rename it, or drop its type."
             raise self._refuse(node, complaint)
-        if place.buffer in ("small", "large", "inputs") and (
+        if place.buffer in ("small", "large", "own", "inputs") and (
             node.init is None or self._mentions(node.init, symbol)
         ):
             what = "input" if place.buffer == "inputs" else "parameter"

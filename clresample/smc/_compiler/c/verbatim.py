@@ -102,7 +102,8 @@ class _Text:
         for k in range(begin, end):
             own = self._program.unit.tokens[k].position
             if self._at(k) and own != position:
-                parts.append(f'\n#line {own.line} "{own.snippet}"\n')
+                file = "traced" if own.traced else own.snippet
+                parts.append(f'\n#line {max(own.line, 1)} "{file}"\n')
                 position = own
             parts.append(self._at(k))
         return " ".join(parts)
@@ -250,7 +251,9 @@ class _Text:
         elif isinstance(node, c_ast.Decl) and isinstance(node.type, c_ast.PtrDecl) and node.init:
             self._point(node, (self._pointee(node.init) or _Pointee())._replace(type=""))
         elif isinstance(node, c_ast.ID) and symbol and symbol.place and _is_state(symbol.place):
-            self._edited[self._program.unit.index(node)] = f"clr_x[{symbol.place.offset}]"
+            self._edited[self._program.unit.index(node)] = (
+                f"clr_{symbol.place.buffer}[{symbol.place.offset}]"
+            )
         elif isinstance(node, c_ast.ID) and not symbol and node.name in opencl.CONSTANTS:
             type, value = opencl.CONSTANTS[node.name]
             if (type, self._file.real) == ("real", "float") and not self._file.has_doubles:
@@ -328,7 +331,8 @@ class _Text:
 
 
 def _is_state(place: Place) -> bool:
-    return place.buffer == "x" and not place.shape
+    """Whether it is one number that a snippet may assign to."""
+    return place.buffer in ("x", "drawn") and not place.shape
 
 
 def _rank(symbol: Symbol) -> int:
@@ -346,7 +350,14 @@ def _declaration(name: str, place: Place, written: str) -> str:
         return f"const {'bool' if buffer == 'missing' else 'int'} {name} = {owner}{buffer};"
     if buffer in ("x", "previous", "s", "drawn"):
         qualifier = _QUALIFIERS.get(buffer, "" if buffer == written else "const")
-        return f"{qualifier} real *const {name} = clr_{buffer};" if shape else ""
+        if shape:
+            return f"{qualifier} real *const {name} = clr_{buffer} + {offset};"
+        return "" if _is_state(place) else f"const real {name} = clr_{buffer}[{offset}];"
+    if buffer == "own":
+        start = f"clr_context->own + {offset}"
+        return (
+            f"const real *const {name} = {start};" if shape else f"const real {name} = *({start});"
+        )
     if shape:
         return f"global const real *const {name} = clr_context->step.{buffer} + {offset};"
     return f"const real {name} = clr_context->step.{buffer}[{offset}];"

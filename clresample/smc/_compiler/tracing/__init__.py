@@ -1,0 +1,1 @@
+"""Traces NumPy functions of one particle into snippets."""

@@ -1,0 +1,305 @@
+"""The array that a traced function is given in place of numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
+
+from . import graph
+from .graph import Index, Node, Positions, Shape, Untraceable, known, positions_in
+from .memory import Memory
+
+# These are filled by operations.py. A ufunc goes by its name, so that SciPy need not be imported.
+UFUNCS: dict[str, Callable[..., Traced]] = {}
+FUNCTIONS: dict[str, Callable[..., object]] = {}
+
+_REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
+_METHODS = {
+    *("sum", "prod", "max", "min", "mean", "var", "std", "any", "all", "argmax", "argmin"),
+    *("cumsum", "cumprod", "clip", "round", "dot", "take", "repeat", "squeeze", "swapaxes"),
+    *("ravel", "diagonal", "trace", "copy"),
+}
+
+
+def is_traced(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    objects = isinstance(value, np.ndarray) and value.dtype == object
+    return any(map(is_traced, value.flat)) if objects else isinstance(value, Traced)  # type: ignore[attr-defined]
+
+
+def node_of(value: Any) -> Node:
+    """Take a traced array, numbers, or lists that mix the two."""
+    if isinstance(value, Traced):
+        return value.node
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return node_of(value.tolist())
+    return joined(np.stack, value).node if is_traced(value) else known(value)
+
+
+def traced(value: object) -> Traced:
+    return value if isinstance(value, Traced) else Traced(node_of(value))
+
+
+def joined(function: Callable[..., Positions], parts: Any, *options: Any, **named: Any) -> Traced:
+    """Apply a function that only moves the entries of several arrays."""
+    nodes = [node_of(each) for each in parts]
+    ends = np.cumsum([0, *(each.size for each in nodes)])
+    numbered = [end + positions_in(x.shape) for end, x in zip(ends, nodes, strict=False)]
+    memory = Memory(known(np.zeros(ends[-1], bool if all(x.boolean for x in nodes) else float)))
+    for positions, node in zip(numbered, nodes, strict=True):
+        memory.write(np.asarray(positions), node)
+    return Traced(memory.read(function(numbered, *options, **named)))
+
+
+class Traced(NDArrayOperatorsMixin):
+    """One particle's number or array, whose value is not known yet. It acts as NumPy's do."""
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, source: Node | Memory, positions: Positions | None = None) -> None:
+        self._memory = Memory(source) if isinstance(source, Node) else source
+        self._positions = positions  # in the memory, for a view
+        self._written: Callable[[], None] | None = None  # for a row that a traced index chose
+
+    @property
+    def node(self) -> Node:
+        return (
+            self._memory.whole() if self._positions is None else self._memory.read(self._positions)
+        )
+
+    @property
+    def shape(self) -> Shape:
+        return self._memory.shape if self._positions is None else self._positions.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(bool if self._memory.boolean else float)
+
+    @property
+    def T(self) -> Traced:
+        return self.transpose()
+
+    def __repr__(self) -> str:
+        return f"<a traced {f'array of shape {self.shape}' if self.shape else 'number'}>"
+
+    def __format__(self, _: str) -> str:
+        return repr(self)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise Untraceable("takes the length of a number.")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Traced]:
+        return (self[k] for k in range(len(self)))
+
+    def moved(self, function: Callable[..., Any], *options: Any, **named: Any) -> Any:
+        """Apply a function that only moves entries. It gives a view where NumPy would."""
+        own = positions_in(self.shape) if self._positions is None else self._positions
+
+        def wrap(found: Any) -> Traced:
+            if np.ndim(found) and np.may_share_memory(found, own):
+                view = Traced(self._memory, found)
+                view._written = self._written
+                return view
+            return Traced(self._memory.read(np.asarray(found)))
+
+        found = function(own, *options, **named)
+        return [wrap(each) for each in found] if isinstance(found, list | tuple) else wrap(found)
+
+    def reshape(self, *shape: Any) -> Traced:
+        return traced(self.moved(np.ndarray.reshape, *shape))
+
+    def transpose(self, *axes: Any) -> Traced:
+        return traced(self.moved(np.ndarray.transpose, *axes))
+
+    def flatten(self) -> Traced:
+        return traced(self.moved(np.ndarray.flatten))
+
+    def astype(self, dtype: DTypeLike) -> Traced:
+        kind, real = np.dtype(dtype).kind, Traced(graph.as_real(self.node))
+        if kind not in "biuf":
+            raise Untraceable(f"converts to {np.dtype(dtype)}. A model has only real numbers.")
+        return (
+            Traced(graph.as_boolean(self.node))
+            if kind == "b"
+            else real
+            if kind == "f"
+            else UFUNCS["trunc"](real)
+        )
+
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        # An array of objects, as from `np.array([a, b])`, looks its ufuncs up as methods.
+        found = FUNCTIONS[name] if name in _METHODS else UFUNCS.get(name)
+        if found is None:
+            raise AttributeError(f"A traced array has no attribute {name!r}")
+        return lambda *options, **named: found(self, *options, **named)
+
+    def __getitem__(self, key: Any) -> Traced:
+        if not is_traced(key):
+            return traced(self.moved(np.ndarray.__getitem__, key))
+        entries = _for_each_axis(key, self.ndim)
+        axes = tuple(k for k, each in enumerate(entries) if not isinstance(each, slice))
+        indices = [_wrapped(entries[k], self.shape[k]) for k in axes]
+        front = graph.broadcast(*(each.shape for each in indices))
+        rest = tuple(length for k, length in enumerate(self.shape) if k not in axes)
+        found = Traced(Index(front + rest, (self.node, *indices), self._memory.boolean, axes=axes))
+        if rest and not front:
+            row, place = (
+                found,
+                tuple(x if k in axes else slice(None) for k, x in enumerate(entries)),
+            )
+            found._written = lambda: self.__setitem__(place, row)
+        found = found[(..., *(each for each in entries if isinstance(each, slice)))]
+        together = axes[-1] - axes[0] < len(axes)  # NumPy then leaves the new axes in their place
+        new = np.arange(len(front))
+        return traced(found.moved(np.moveaxis, new, new + axes[0])) if together and front else found
+
+    def __setitem__(self, key: Any, value: object) -> None:
+        own = positions_in(self.shape) if self._positions is None else self._positions
+        if is_traced(key):
+            key, value = ..., self._replaced(key, value)
+        node, positions = node_of(value), np.asarray(own[key])
+        if graph.broadcast(node.shape, positions.shape) != positions.shape:
+            raise Untraceable(f"assigns shape {node.shape} to shape {positions.shape}.")
+        self._memory.write(positions, node)
+        if self._written:
+            self._written()
+
+    def _replaced(self, key: object, value: object) -> object:
+        """Return the array with a value in the place that a mask or a traced index chooses."""
+        where, new = FUNCTIONS["where"], traced(value)
+        if (
+            isinstance(key, Traced)
+            and key.dtype == bool
+            and key.shape == self.shape
+            and not new.shape
+        ):
+            return where(key, new, self)
+        entries, chosen = _for_each_axis(key, self.ndim), traced(True)
+        kept = [isinstance(each, slice) for each in entries]
+        for axis, (each, length) in enumerate(zip(entries, self.shape, strict=True)):
+            if each != slice(None) if kept[axis] else traced(each).shape:
+                raise Untraceable(
+                    "assigns through a traced index with arrays or slices. Use np.where, or give "
+                    "each axis one number or `:`."
+                )
+            if not kept[axis]:
+                numbers = np.arange(length).reshape(-1, *[1] * (self.ndim - axis - 1))
+                chosen = chosen & (traced(numbers.ravel())[each] == numbers)
+        rows = tuple(length for length, keep in zip(self.shape, kept, strict=True) if keep)
+        spread = Traced(graph.spread(new.node, graph.broadcast(new.shape, rows)))
+        return where(chosen, spread[tuple(slice(None) if keep else None for keep in kept)], self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> object:
+        name, (out,) = ufunc.__name__, options.pop("out", (None,))[:1]
+        if method == "outer" and name in UFUNCS:
+            first, second = map(traced, inputs)
+            inputs, method = (first[(..., *[None] * second.ndim)], second), "__call__"
+        if method == "reduce" and name in _REDUCTIONS and out is None:
+            return FUNCTIONS[_REDUCTIONS[name]](*inputs, **{"axis": 0, **options})
+        if name not in UFUNCS or method != "__call__":
+            raise unknown(name if method == "__call__" else f"{name}.{method}")
+        if options:
+            raise Untraceable(
+                f"passes {next(iter(options))}= to {name}. Leave it out, or use np.where."
+            )
+        result = UFUNCS[name](*inputs)
+        if isinstance(out, Traced) and out.shape:
+            if out.dtype == bool != result.dtype:
+                raise Untraceable("puts reals into an array of booleans. Write `a = a + b`.")
+            out[...] = result
+            return out
+        if isinstance(out, np.ndarray):
+            raise Untraceable(
+                "changes a plain array in place by a traced value. Write `a = a + b` for `a += b`."
+            )
+        return result  # a number is never changed in place
+
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        _: object,
+        given: tuple[object, ...],
+        named: Mapping[str, object],
+    ) -> object:
+        if function.__name__ not in FUNCTIONS:
+            raise unknown(function.__name__)
+        return FUNCTIONS[function.__name__](*given, **named)
+
+    def __round__(self, decimals: int = 0) -> object:
+        return FUNCTIONS["round"](self, decimals)
+
+    def __floor__(self) -> Traced:
+        return UFUNCS["floor"](self)
+
+    def __ceil__(self) -> Traced:
+        return UFUNCS["ceil"](self)
+
+    def __copy__(self, _: object = None) -> Traced:
+        return Traced(self.node)
+
+    __deepcopy__ = __copy__
+
+    def __bool__(self) -> NoReturn:
+        raise Untraceable(
+            "branches on a value that is not known until the model runs. Write "
+            "np.where(condition, a, b) for `if`; &, | and ~ for `and`, `or` and `not`; and "
+            "np.maximum and np.minimum for `max` and `min`."
+        )
+
+    def __float__(self) -> NoReturn:
+        raise Untraceable(
+            "needs a plain number, and this one is not known until the model runs. Write np.exp "
+            "for math.exp, and so on. Build arrays with np.stack or np.zeros_like, draw from "
+            "`rng`, and take densities from clresample.smc.functions."
+        )
+
+    def __index__(self) -> NoReturn:
+        raise Untraceable(
+            "needs a plain integer, and this one is not known until the model runs. Write "
+            "np.floor(a).astype(int) for int(a). To take an entry of a plain array, make the array "
+            "a parameter. A loop, a slice or a shape needs a number that is fixed."
+        )
+
+    __int__ = __index__
+
+
+def unknown(name: str) -> Untraceable:
+    return Untraceable(f"calls {name}, which cannot be traced. docs/models.md lists what can.")
+
+
+def _for_each_axis(key: object, ndim: int) -> list[Any]:
+    entries: list[Any] = list(key) if isinstance(key, tuple) else [key]
+    if any(each is None for each in entries):
+        raise Untraceable("has None beside a traced index. Add the axis afterwards.")
+    at = next((k for k, each in enumerate(entries) if each is ...), len(entries))
+    others = len(entries) - (at < len(entries))
+    if others > ndim:
+        raise Untraceable(f"gives {others} indices to an array with {ndim} axes.")
+    return [*entries[:at], *[slice(None)] * (ndim - others), *entries[at + 1 :]]
+
+
+def _wrapped(index: object, length: int) -> Node:
+    """A negative index counts from the end. One out of range stays as it is, for the error."""
+    node = node_of(index)
+    if node.boolean:
+        raise Untraceable(
+            "selects by a traced condition, so the length is not known. Write "
+            "np.where(condition, a, 0)."
+        )
+    return graph.mapped(f"({{0}} < 0) & ({{0}} >= -{length}) ? {{0}} + {length} : {{0}}", node)

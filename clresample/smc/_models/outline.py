@@ -1,0 +1,93 @@
+"""Checks the names and sizes that a model is given, and adds its functions and snippets."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+from ..._runtime.arguments import Size, as_count, as_shape
+from .._compiler.c import opencl
+from .._compiler.description import Description, Shapes
+from .._compiler.tracing.trace import trace
+
+Part: TypeAlias = str | Callable[..., object]
+Names: TypeAlias = Sequence[str] | Mapping[str, Size]
+
+MOST_COLUMNS = 4096  # a particle lives in a work-item's private memory
+_TAKEN = re.compile(r"x|y|s|t|previous|missing|Rng|clr_.*|__.*")
+
+
+def read_names(names: Names | None) -> Shapes:
+    if isinstance(names, Mapping):
+        return tuple((name, as_shape(shape)) for name, shape in names.items())
+    listed = (names,) if isinstance(names, str) else () if names is None else names
+    return tuple((name, ()) for name in listed)
+
+
+def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> int:
+    named = sum(math.prod(shape) for _, shape in shapes)
+    for empty in (each for each, shape in shapes if 0 in shape):
+        raise ValueError(f"{empty} has a length of 0. Give a number the shape ().")
+    count = as_count((named or 1) if given is None else given, name, most)
+    if shapes and count != named:
+        raise ValueError(f"{name} is {count}, and there are {named} names or named entries.")
+    return count
+
+
+def with_parts(outline: Description, parts: Mapping[str, Part]) -> Description:
+    _check(outline, parts)
+    texts, origins = [], []
+    for name, part in parts.items():
+        if isinstance(part, str):
+            texts.append((name, "\n".join(part.removeprefix("\ufeff").splitlines())))
+        elif callable(part) and name != "preamble":
+            text, lines = trace(part, name, outline)
+            texts.append((name, text))
+            origins.append((name, lines))
+        else:
+            kinds = (
+                "a string of OpenCL C"
+                if name == "preamble"
+                else "a function or a string of OpenCL C"
+            )
+            raise TypeError(f"{name} must be {kinds}, not {type(part).__name__}")
+    return outline._replace(snippets=tuple(texts), origins=tuple(origins))
+
+
+def _check(model: Description, parts: Mapping[str, Part]) -> None:
+    if not (model.n_states and model.n_observed and model.substeps):
+        raise ValueError("n_states, n_observed and substeps must be at least 1")
+    if ("statistics" in parts) != (model.n_statistics > 0):
+        raise ValueError("Pass both statistics and n_statistics, the length of s, or neither.")
+    if "initial_proposal" in parts and not model.observe_initial:
+        raise ValueError(
+            "With observe_initial=False nothing guides the first states. Leave out "
+            "initial_proposal."
+        )
+    for name in model.accumulators:
+        if name not in model.states:
+            raise ValueError(f"The accumulator {name!r} is not among the states {model.states}.")
+    kinds = {
+        "parameter": model.parameters,
+        "input": model.inputs,
+        "state": model.named_states,
+        "observation": model.observed,
+    }
+    seen: dict[str, str] = {}
+    for what, shapes in kinds.items():
+        for name, _ in shapes:
+            _check_name(name, what)
+            if name in seen:
+                raise ValueError(
+                    f"The name {name!r} is given twice, as {seen[name]} and as {what}. Rename one."
+                )
+            seen[name] = what
+
+
+def _check_name(name: object, what: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise ValueError(f"A {what} is named {name!r}. Give it a name that C allows.")
+    if any(each.fullmatch(name) for each in (_TAKEN, opencl.KEYWORDS, opencl.TYPE)):
+        raise ValueError(f"The name {name!r} is taken in snippets. Rename that {what}.")

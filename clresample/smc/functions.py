@@ -1,0 +1,212 @@
+"""The functions of snippets that NumPy lacks, for models in NumPy.
+
+They broadcast as ufuncs do, and work on plain numbers too. A log density is -inf outside its
+support, and NaN for a bad parameter.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike, NDArray
+
+from ._compiler.tracing import plain
+from ._compiler.tracing.array import is_traced
+from ._compiler.tracing.generator import TracedGenerator
+from ._compiler.tracing.operations import call, on_reals
+
+__all__ = [
+    "bernoulli",
+    "beta_binomial",
+    "categorical",
+    "erf",
+    "erfc",
+    "euler_multinomial",
+    "expit",
+    "lgamma",
+    "log_bernoulli",
+    "log_beta_binomial",
+    "log_beta_density",
+    "log_binomial",
+    "log_gamma_density",
+    "log_lognormal",
+    "log_negative_binomial",
+    "log_negative_binomial_mean",
+    "log_normal",
+    "log_poisson",
+    "log_student_t",
+    "log_uniform",
+    "loggamma",
+    "logit",
+    "multinomial",
+    "negative_binomial_mean",
+    "normal_cdf",
+    "student_t",
+    "wrap_angle",
+]
+
+_Reals: TypeAlias = NDArray[np.float64]  # or one of them
+_Counts: TypeAlias = NDArray[np.int64]
+
+
+def _apply(name: str, *values: ArrayLike) -> _Reals:
+    found: Any
+    if is_traced(values):
+        found = on_reals(call(name, len(values)), *values)
+    else:
+        with np.errstate(all="ignore"):
+            found = np.asarray(getattr(plain, name)(*(np.asarray(x, float) for x in values)))[()]
+    return found  # type: ignore[no-any-return]
+
+
+def _draw(rng: Generator, name: str, *values: ArrayLike, split: str = "") -> NDArray[Any]:
+    found: Any
+    if isinstance(rng, TracedGenerator):
+        found = rng.split(split, *values) if split else rng.draw(name, *values)
+    elif isinstance(rng, Generator):
+        found = np.asarray(getattr(plain, name)(rng, *map(np.asarray, values)))[()]
+    else:
+        raise TypeError(f"{name} takes `rng` first, and was given {type(rng).__name__}")
+    return found  # type: ignore[no-any-return]
+
+
+def expit(x: ArrayLike) -> _Reals:
+    """The logistic function, ``1 / (1 + exp(-x))``."""
+    return _apply("expit", x)
+
+
+def logit(p: ArrayLike) -> _Reals:
+    """The inverse of `expit`."""
+    return _apply("logit", p)
+
+
+def erf(x: ArrayLike) -> _Reals:
+    """The error function."""
+    return _apply("erf", x)
+
+
+def erfc(x: ArrayLike) -> _Reals:
+    """``1 - erf(x)``, without its cancellation."""
+    return _apply("erfc", x)
+
+
+def normal_cdf(x: ArrayLike) -> _Reals:
+    """The standard normal distribution function."""
+    return _apply("normal_cdf", x)
+
+
+def lgamma(x: ArrayLike) -> _Reals:
+    """The log of the gamma function's absolute value."""
+    return _apply("lgamma", x)
+
+
+def wrap_angle(x: ArrayLike) -> _Reals:
+    """The same angle, from -π to π."""
+    return _apply("wrap_angle", x)
+
+
+def log_poisson(k: ArrayLike, mean: ArrayLike) -> _Reals:
+    """The log probability of a Poisson count."""
+    return _apply("log_poisson", k, mean)
+
+
+def log_binomial(k: ArrayLike, n: ArrayLike, p: ArrayLike) -> _Reals:
+    """The log probability of k successes in n trials."""
+    return _apply("log_binomial", k, n, p)
+
+
+def log_bernoulli(k: ArrayLike, p: ArrayLike) -> _Reals:
+    """The log probability of a success, 1, or a failure, 0."""
+    return _apply("log_bernoulli", k, p)
+
+
+def log_beta_binomial(k: ArrayLike, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> _Reals:
+    """The log probability of k successes in n trials, whose chance is Beta(a, b)."""
+    return _apply("log_beta_binomial", k, n, a, b)
+
+
+def log_negative_binomial(k: ArrayLike, n: ArrayLike, p: ArrayLike) -> _Reals:
+    """The log probability of k failures before n successes."""
+    return _apply("log_negative_binomial", k, n, p)
+
+
+def log_negative_binomial_mean(k: ArrayLike, mean: ArrayLike, size: ArrayLike) -> _Reals:
+    """The log probability of a negative binomial count, of variance ``mean + mean**2 / size``."""
+    return _apply("log_negative_binomial_mean", k, mean, size)
+
+
+def log_normal(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> _Reals:
+    """The log density of a normal variate."""
+    return _apply("log_normal", x, mean, sd)
+
+
+def log_lognormal(x: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> _Reals:
+    """The log density of a variate whose log is normal, with that mean and standard deviation."""
+    return _apply("log_lognormal", x, mean, sigma)
+
+
+def log_gamma_density(x: ArrayLike, shape: ArrayLike, scale: ArrayLike) -> _Reals:
+    """The log density of a gamma variate."""
+    return _apply("log_gamma_density", x, shape, scale)
+
+
+def log_beta_density(x: ArrayLike, a: ArrayLike, b: ArrayLike) -> _Reals:
+    """The log density of a beta variate."""
+    return _apply("log_beta_density", x, a, b)
+
+
+def log_student_t(x: ArrayLike, df: ArrayLike, mean: ArrayLike, scale: ArrayLike) -> _Reals:
+    """The log density of Student's t, shifted and scaled."""
+    return _apply("log_student_t", x, df, mean, scale)
+
+
+def log_uniform(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> _Reals:
+    """The log density of a uniform variate."""
+    return _apply("log_uniform", x, low, high)
+
+
+def bernoulli(rng: Generator, p: ArrayLike) -> _Counts:
+    """Draw 1 with probability p, and else 0."""
+    return _draw(rng, "bernoulli", p)
+
+
+def beta_binomial(rng: Generator, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> _Counts:
+    """Draw the successes in n trials, whose chance is Beta(a, b)."""
+    return _draw(rng, "beta_binomial", n, a, b)
+
+
+def negative_binomial_mean(rng: Generator, mean: ArrayLike, k: ArrayLike) -> _Counts:
+    """Draw a negative binomial count, of variance ``mean + mean**2 / k``."""
+    return _draw(rng, "negative_binomial_mean", mean, k)
+
+
+def loggamma(rng: Generator, shape: ArrayLike) -> _Reals:
+    """Draw the log of a standard gamma variate, which does not underflow at small shapes."""
+    return _draw(rng, "loggamma", shape)
+
+
+def student_t(rng: Generator, df: ArrayLike) -> _Reals:
+    """Draw from Student's t."""
+    return _draw(rng, "student_t", df)
+
+
+def categorical(rng: Generator, p: ArrayLike) -> _Counts:
+    """Draw a class from 0, in proportion to the last axis of p."""
+    return _draw(rng, "categorical", p, split="categorical({k}, {0})")
+
+
+def multinomial(rng: Generator, n: ArrayLike, p: ArrayLike) -> _Counts:
+    """Share n out among classes, in proportion to the last axis of p."""
+    return _draw(rng, "multinomial", n, p, split="multinomial({0}, {k}, {1}, {out})")
+
+
+def euler_multinomial(rng: Generator, n: ArrayLike, rates: ArrayLike, dt: ArrayLike) -> _Counts:
+    """Draw how many of n leave within `dt` by each of some competing exits.
+
+    The last axis of `rates`, and of the result, has the exits.
+    """
+    return _draw(
+        rng, "euler_multinomial", n, dt, rates, split="euler_multinomial({0}, {k}, {2}, {1}, {out})"
+    )
