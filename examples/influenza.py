@@ -6,24 +6,30 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import clresample as clr
+from clresample.smc.functions import log_negative_binomial_mean, negative_binomial_mean
 
 # Boys in bed, of 763, as read from the figure in the British Medical Journal of 4 March 1978.
 IN_BED = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
 SEEN, LEVELS = 9, (0.05, 0.5, 0.95)
 
-# A boy is susceptible (S), then infectious (I), then in bed (B). Rates are per day.
+
+def transition(rng, S, I, B, contact, onset, recovery):
+    """A boy is susceptible (S), then infectious (I), then in bed (B). Rates are per day."""
+    infected = rng.binomial(S, -np.expm1(-contact * I / 763 / 6))
+    bedded = rng.binomial(I, -np.expm1(-onset / 6))
+    recovered = rng.binomial(B, -np.expm1(-recovery / 6))
+    return {"S": S - infected, "I": I + infected - bedded, "B": B + bedded - recovered}
+
+
 MODEL = clr.smc.Model(
-    states=("S", "I", "B"),
+    initial=lambda: {"S": 760, "I": 2, "B": 1},
+    transition=transition,
+    log_likelihood=lambda in_bed, B: log_negative_binomial_mean(in_bed, B + 0.1, 50),
+    observe=lambda rng, B: negative_binomial_mean(rng, B + 0.1, 50),
     parameters={"contact": 3.0, "onset": 1.0, "recovery": 0.5},
+    states=("S", "I", "B"),
+    observed=("in_bed",),
     substeps=6,
-    initial="S = 760; I = 2; B = 1;",
-    transition="""
-        real infected = binomial(S, -expm1(-contact * I / 763 / 6));
-        real bedded = binomial(I, -expm1(-onset / 6));
-        real recovered = binomial(B, -expm1(-recovery / 6));
-        S -= infected; I += infected - bedded; B += bedded - recovered;""",
-    log_likelihood="return log_negative_binomial_mean(y[0], B + 0.1, 50);",
-    observe="y[0] = negative_binomial_mean(B + 0.1, 50);",
 )
 
 if __name__ == "__main__":
@@ -39,7 +45,7 @@ if __name__ == "__main__":
     figure, days = Figure(figsize=(7, 4)), np.arange(1, len(IN_BED) + 1)
     axis = figure.subplots()
     for name, when, (low, median, high) in [
-        ("filter, 90%", days[:SEEN], result.quantiles[..., 2].T),
+        ("filter, 90%", days[:SEEN], MODEL.unpack(result.quantiles)["B"].T),
         ("forecast, 90%", days[SEEN:], ahead),
     ]:
         axis.fill_between(when, low, high, alpha=0.3, label=name)

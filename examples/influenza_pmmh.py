@@ -11,8 +11,6 @@ import clresample as clr
 
 def log_prior(rates):
     """Each rate is log-normal, with a median of 1 a day."""
-    if min(rates.values()) <= 0:
-        return -math.inf
     return sum(-0.5 * math.log(rate) ** 2 - math.log(rate) for rate in rates.values())
 
 
@@ -22,7 +20,10 @@ if __name__ == "__main__":
     parser.add_argument("--plot", default="influenza_pmmh.png")
     options = parser.parse_args()
     pf = clr.smc.ParticleFilter(MODEL, 200, rng=1)
-    chain = clr.smc.pmmh(pf, IN_BED, log_prior, MODEL.parameters, options.draws, progress=True)
+    positive = dict.fromkeys(MODEL.parameters, (0, None))
+    chain = clr.smc.pmmh(
+        pf, IN_BED, log_prior, MODEL.parameters, options.draws, constraints=positive, progress=True
+    )
 
     figure = Figure(figsize=(9, 6), layout="constrained")
     rows = figure.subplots(3, 2, width_ratios=(2, 1))

@@ -7,24 +7,50 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import clresample as clr
+from clresample.smc.functions import log_normal, wrap_angle
 
 STEPS, SIDE = 120, 100
 ACROSS, UP = np.meshgrid(np.arange(SIDE), np.arange(SIDE), indexing="ij")
 HEIGHT = np.sin(ACROSS / 7) * np.cos(UP / 5) + np.sin((ACROSS + 2 * UP) / 23) + (ACROSS / 70) ** 2
 
+
+def initial(rng):
+    return {
+        "east": rng.uniform(30, 70),
+        "north": rng.uniform(15, 40),
+        "heading": rng.normal(0, 0.2),
+    }
+
+
+def transition(rng, east, north, heading, speed, turn):
+    heading = wrap_angle(heading + rng.normal(turn, 0.02))
+    east += rng.normal(speed * np.cos(heading), 0.1)
+    north += rng.normal(speed * np.sin(heading), 0.1)
+    return {"east": east, "north": north, "heading": heading}
+
+
+def ground(height, east, north):
+    return height[np.floor(east).astype(int), np.floor(north).astype(int)]
+
+
+def log_likelihood(reading, east, north, height, noise):
+    on_the_map = (np.minimum(east, north) >= 0) & (np.maximum(east, north) < SIDE)
+    return np.where(on_the_map, log_normal(reading, ground(height, east, north), noise), -np.inf)
+
+
+def observe(rng, east, north, height, noise):
+    return rng.normal(ground(height, east, north), noise)
+
+
 MODEL = clr.smc.Model(
+    initial,
+    transition,
+    log_likelihood,
+    {"height": HEIGHT, "noise": 0.05},
     states=("east", "north", "heading"),
-    parameters={"height": HEIGHT, "side": SIDE, "noise": 0.05},
+    observed=("reading",),
     inputs={"speed": (), "turn": ()},
-    initial="east = uniform(30, 70); north = uniform(15, 40); heading = normal(0, 0.2);",
-    transition="""
-        heading = wrap_angle(heading + normal(turn, 0.02));
-        east += normal(speed * cos(heading), 0.1);
-        north += normal(speed * sin(heading), 0.1);""",
-    log_likelihood="""
-        if (fmin(east, north) < 0 || fmax(east, north) >= side) return -INFINITY;
-        return log_normal(y[0], height[floor(east)][floor(north)], noise);""",
-    observe="y[0] = normal(height[floor(east)][floor(north)], noise);",
+    observe=observe,
 )
 
 if __name__ == "__main__":

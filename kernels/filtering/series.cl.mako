@@ -4,7 +4,7 @@
 ## the scheme call, with the whole row as one chunk. So it gives the particles that they give.
 ##
 ## Options: those of propagate.cl.mako, kind = "linear", generator, scheme (its template), resident (how
-## many particles to hold in local memory, or 0), summaries (whether records have moments and quantiles).
+## many particles to hold in local memory, or 0), summaries (whether records can have moments and quantiles).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 ${include("compiler/propagate")}
@@ -20,7 +20,6 @@ ${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], M
         locals += ", Moments moment_slots[GROUP_SIZE]"
     if summaries == "quantiles":
         locals += ", uint128 bins[BINS]"
-        takes += ", const ulong fractions[], uint n_quantiles"
     if resident:
         locals += f", real resident[2 * COLUMNS * {resident}]"
 %>
@@ -38,7 +37,8 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
     takes="Data data, ulong key, ulong member, uint t, uint steps, Row weights, Draws draws, ulong blocks,
            ulong least_ess, Parents parents, uint n, ulong pitch, ulong kept, real particles[kept * pitch * COLUMNS],
            real log_weights[kept * n], uint all_ancestors[kept * n], ulong record_size,
-           uchar records[steps * record_size], const real references[], EarlyDraws early${takes}">
+           uchar records[steps * record_size], uint summarised, const ulong fractions[], uint n_quantiles,
+           const real references[], EarlyDraws early${takes}">
     chunks = weights.chunks = 1;  // which the compiler can then know
     key = key_of(key, member, row);
     const Parents first = parents_of(parents, row, n, COLUMNS);
@@ -79,13 +79,13 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
         if (kept > 1 || k + 1 == steps) COPY_COLUMNS(particles + slab * COLUMNS * pitch, own);
 % endif
         const bits maximum = largest_log_weight(weights, (global const bits *)own_weights);
-        weigh_chunk(weights, (global const bits *)own_weights, maximum, ${"true" if summaries else "!always_resamples(weights, least_ess)"}, powers);
+        weigh_chunk(weights, (global const bits *)own_weights, maximum, ${"summarised || " if summaries else ""}!always_resamples(weights, least_ess), powers);
         GLOBAL_BARRIER();
         write_sums(weights, powers, maximum, least_ess, record);
 % if summaries:
-        chunk_moments(weights, own, pitch, COLUMNS, moment_slots, moments);
+        chunk_moments(weights, own, pitch, summarised, moment_slots, moments);
         GLOBAL_BARRIER();
-        write_moments(weights, moments, COLUMNS, moment_slots, record);
+        write_moments(weights, moments, summarised, moment_slots, record);
 % endif
 % if summaries == "quantiles":
         for (uint j = 0; j < n_quantiles * STATES; j++) {

@@ -56,6 +56,8 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
         sum = add128(sum, tile);
         if (with_squares) squares = add128(squares, to_uint128(group_sum(r.group, lane_sum(tile_squares))));
     }
+    // If all have vanished, the moments are those of equal weights, with which a search goes on.
+    if (!maximum) FOR_TILES(first, r) ROLLED FOR_ITEMS(i, first, first + tile_length(r.n, first)) ((global bits *)r.values)[i] = LINEAR_ONE;
     if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
 

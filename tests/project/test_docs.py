@@ -72,6 +72,21 @@ def test_influenza_and_its_fit(tmp_path):
     assert [each.stat().st_size > 10_000 for each in tmp_path.iterdir()] == [True, True]
 
 
+def test_age_groups_a_profile_and_particle_gibbs(tmp_path):
+    def numbers(name, *arguments):
+        printed = example(f"{name}.py", *arguments, "--plot", tmp_path / f"{name}.png")
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        return [float(each) for each in re.findall(r"\d+(?:\.\d+)?", printed)]
+
+    reports, filtered = numbers("age_groups")
+    assert filtered < reports / 2
+    best, low, high = numbers("influenza_profile")
+    assert 0.38 < low < best < high < 0.62
+    alpha, _, _, _, sigma, _, _, held = numbers("volatility_gibbs", "--sweeps", 400)
+    assert (alpha, sigma) == (pytest.approx(0.95, abs=0.07), pytest.approx(0.35, abs=0.12))
+    assert held > 75
+
+
 def test_the_robot_finds_itself(tmp_path):
     printed = example("robot.py", "--plot", tmp_path / "robot.png")
     first, last = map(float, re.findall(r"\d+\.\d+", printed))
@@ -96,7 +111,15 @@ def test_the_guide_adds_a_scheme(layout):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/resampling.md", "docs/random.md", "docs/filters.md", "docs/models.md"],
+    [
+        "README.md",
+        "docs/resampling.md",
+        "docs/random.md",
+        "docs/filters.md",
+        "docs/models.md",
+        "docs/snippets.md",
+        "docs/inference.md",
+    ],
 )
 def test_the_manual_runs(page):
     names = {}

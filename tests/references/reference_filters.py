@@ -24,6 +24,27 @@ def kalman(series, F, Q, H, R, mean, cov):
     return total, np.array(means), np.array(variances)
 
 
+def smoother(series, f, q, r, cov=1):
+    """The mean and the covariance of a scalar model's whole path, given the series."""
+    steps, seen = len(series), ~np.isnan(series)
+    shocks = np.eye(steps) - f * np.eye(steps, k=-1)
+    precision = shocks.T @ np.diag(1 / np.r_[cov, [q] * (steps - 1)]) @ shocks + np.diag(seen / r)
+    covariance = np.linalg.inv(precision)
+    return covariance @ np.where(seen, series, 0) / r, covariance
+
+
+def scalar_likelihood(series, f, q, r):
+    """The log-likelihood of the same, for arrays of parameters."""
+    total, mean, variance = 0.0, 0.0, 1.0
+    for t, y in enumerate(series):
+        mean, variance = (f * mean, f * f * variance + q) if t else (mean, variance)
+        if not np.isnan(y):
+            total = total + stats.norm.logpdf(y, mean, np.sqrt(variance + r))
+            gain = variance / (variance + r)
+            mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+    return total
+
+
 def simulate(steps, F, Q, H, R, mean, cov, seed=0):
     draw, series = np.random.default_rng(seed).multivariate_normal, []
     x = draw(mean, cov)

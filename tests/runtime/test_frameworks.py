@@ -83,6 +83,7 @@ def test_pandas():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # its import announces a new version
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
 def test_arviz_reads_a_chain_and_a_dataframe_gives_inputs():
     import arviz
     import pandas as pd
@@ -95,3 +96,30 @@ def test_arviz_reads_a_chain_and_a_dataframe_gives_inputs():
     pf = clr.smc.ParticleFilter(model, 100, rng=1)
     chain = clr.smc.pmmh(pf, table["y"], lambda _: 0, {"drift": 1}, 300, inputs=table)
     assert arviz.summary(chain.samples).loc["drift", "mean"] == pytest.approx(1, abs=0.3)
+
+
+def test_tables_are_read_by_their_labels():
+    import pandas as pd
+
+    model = clr.smc.Model(
+        lambda: 0,
+        lambda: 0,
+        lambda cases, dt, rate: -((cases - rate * dt) ** 2),
+        {"rate": 1},
+        observed="cases",
+        inputs={"dt": ()},
+    )
+    dates = pd.date_range("2020-01-01", periods=3)
+    table = pd.DataFrame({"place": "here", "dt": [1, 2, 5], "cases": [1, None, 4]}, dates)
+    pf = clr.smc.ParticleFilter(model, 2)
+    longer = pd.concat([table, table.set_index(dates + pd.Timedelta(days=9))])
+    for inputs in table, table[::-1], {"dt": table["dt"][::-1]}, table.reset_index(), longer:
+        assert pf.log_likelihood(table, inputs=inputs) == -1
+        assert pf.log_likelihood(table["cases"], inputs=inputs) == -1
+    with pytest.warns(UserWarning, match="other labels: row 0"):
+        assert pf.log_likelihood(table, inputs=longer[3:]) == -1
+    assert pf.step(table.iloc[2], inputs=table.iloc[2]).log_likelihood == -1
+    assert pf.log_likelihood(table, pd.Series({"rate": 0}), inputs=table) == -17
+    assert list(pf.log_likelihood(table, pd.DataFrame({"rate": [0, 1]}), inputs=table)) == [-17, -1]
+    with pytest.raises(TypeError, match="Divide it by a unit"):
+        pf.run(table, inputs={"dt": dates.diff()})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import ArrayInput, as_flag
+from .._compiler.description import Description
 from .._models.data import Values, on_host, require_one_length
 from .._models.model import Model
 
@@ -74,6 +76,30 @@ _OBSERVE = """
         for (int j = 0; j < {m}; j++) sum += noise_root[i * {m} + j] * z[j];
         y[i] = sum;
     }}"""
+# These work out in a snippet what `_derived` does on the host, from a covariance `own`.
+_ROOT = """
+    real {root}[{n} * {n}] = {{0}};
+    for (int i = 0; i < {n}; i++) for (int j = 0; j <= i; j++) {{
+        real rest = {own}[i * {n} + j], pivot = {root}[j * {n} + j];
+        for (int k = 0; k < j; k++) rest -= {root}[i * {n} + k] * {root}[j * {n} + k];
+        {root}[i * {n} + j] = i == j ? sqrt(rest) : pivot == 0 ? 0 : rest / pivot;
+    }}"""
+_WHITENER = """
+    real whitener[{n} * {n}] = {{0}}, log_peak = -0.9189385332046727 * {n};
+    for (int i = 0; i < {n}; i++) {{
+        log_peak -= log(noise_root[i * {n} + i]);
+        for (int j = 0; j <= i; j++) {{
+            real rest = i == j;
+            for (int k = j; k < i; k++) rest -= noise_root[i * {n} + k] * whitener[k * {n} + j];
+            whitener[i * {n} + j] = rest / noise_root[i * {n} + i];
+        }}
+    }}"""
+_READERS = {
+    **dict.fromkeys(["mean", "cov"], "initial"),
+    **dict.fromkeys(["F", "Q"], "transition"),
+    **dict.fromkeys(["H", "R"], "log_likelihood"),
+}
+_ROOTS = {"Q": "step_root", "cov": "first_root", "R": "noise_root"}
 
 
 class LinearGaussian(Model):
@@ -188,6 +214,20 @@ class LinearGaussian(Model):
         require_one_length(lengths)
         return {**self._values, **_derived(shaped, self._description.partial)}, lengths
 
+    def _reading(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
+        model, names = self._description, {name: f"clr_{name}" for name in shapes}
+        texts = dict(model.snippets)
+        for name, shape in shapes.items():
+            size, n = math.prod(self._shapes[name]), self._shapes[name][-1]
+            diagonal = "1" if name == "mean" else f"k / {n} == k % {n}"
+            entry = f"{names[name]}[k]" if shape else f"{diagonal} ? {names[name]} : 0"
+            text = f"real {name}[{size}]; for (int k = 0; k < {size}; k++) {name}[k] = {entry};"
+            text += _ROOT.format(root=_ROOTS[name], own=name, n=n) if name in _ROOTS else ""
+            text += _WHITENER.format(n=n) if name == "R" else ""
+            texts[_READERS[name]] = text + texts[_READERS[name]]
+        parameters = (*model.parameters, *((names[name], x) for name, x in shapes.items()))
+        return model._replace(snippets=tuple(texts.items()), parameters=parameters), names
+
 
 def _fits(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     """Whether a value is a number, or has the shape but for leading axes of length 1."""
@@ -220,9 +260,7 @@ def _root(name: str, matrix: NDArray[Any]) -> NDArray[Any]:
 def _derived(given: Values, partial: bool) -> dict[str, NDArray[np.float64]]:
     """Work out what the snippets read from whichever parameters are given."""
     found = {name: given[name] for name in ("F", "H", "mean") if name in given}
-    for name, root in ("Q", "step_root"), ("cov", "first_root"):
-        if name in given:
-            found[root] = _root(name, given[name])
+    found.update((_ROOTS[name], _root(name, given[name])) for name in ("Q", "cov") if name in given)
     if "Q" in given:
         # A singular step has no density. With -inf for all, a smoother keeps the true ancestors.
         sd, values, _ = _spectrum("Q", given["Q"])

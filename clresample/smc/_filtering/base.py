@@ -145,6 +145,7 @@ class FilterBase:
             try:
                 key = state.key if state.t else engine.new_key()
                 data = Segment(state.t, series.y, series.inputs, self.model._values, key, engine)
+                data = data._replace(keeps=stepper.settings.genealogy)
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for each in take_steps(stepper, state, data):

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count
-from ...random._engine import WORD, Engine
-from ...random._philox import PhiloxEngine
+from ...random._engine import Engine
 from .._compiler.description import places
 from .._models.data import Inputs, Values, read_series, require_one_length
 from .._models.tables import as_mapping
 from .collect import result_fields
+from .progress import Report
 from .results import FilterResult
-from .stepper import Segment, Settings, Stepper
+from .stepper import Segment, Settings, Stepper, batch_engine
 from .time_loop import State, Taken, extended, take_steps
 
 _GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
@@ -101,27 +101,36 @@ def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArr
 def _run_groups(
     stepper: Stepper, engine: Engine, batch: Batch, summaries: bool
 ) -> Iterator[list[Taken]]:
-    key = engine.new_key()
-    whole = Segment(0, batch.y, batch.inputs, batch.values, key, engine, None, summaries)
-    stepper.pace.begin()
+    key, keeps = engine.new_key(), summaries and stepper.settings.genealogy
     if batch.size is None:  # it draws as `run` does
-        yield _run(stepper, whole, None)
-        return
-    layout = places(stepper.propagator.description)
+        stepper.pace.begin()
+        yield run_group(
+            stepper,
+            Segment(0, batch.y, batch.inputs, batch.values, key, engine, None, summaries, keeps),
+        )
+    else:
+        for each in groups(stepper, batch, key):
+            yield run_group(stepper, each._replace(summaries=summaries, keeps=keeps))
+
+
+def groups(stepper: Stepper, batch: Batch, key: int, first: int = 0) -> Iterator[Segment]:
+    """Cut a batch, whose filters are numbered from `first`. The groups ask for no summaries."""
+    layout, begin, size = places(stepper.propagator.description), 0, batch.size or 0
     differing = {name for name, x in batch.values.items() if x.ndim > len(layout[name].shape)}
-    first = 0
-    while first < batch.size:
-        stop = min(first + _group_size(stepper, batch, differing), batch.size)
-        own = slice(first, stop)
-        segment = whole._replace(
+    stepper.pace.begin()
+    while begin < size:
+        own = slice(begin, min(begin + _group_size(stepper, batch, differing), size))
+        yield Segment(
+            t=0,
             y=batch.y[own] if len(batch.y) > 1 else batch.y,
             inputs=batch.inputs[own] if len(batch.inputs) > 1 else batch.inputs,
             values={name: x[own] if name in differing else x for name, x in batch.values.items()},
-            engine=PhiloxEngine(~key & WORD),
-            members=range(first, stop),
+            key=key,
+            engine=batch_engine(key),
+            members=range(first + begin, first + own.stop),
+            summaries=False,
         )
-        yield _run(stepper, segment, first)
-        first = stop
+        begin = own.stop
 
 
 def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
@@ -138,8 +147,12 @@ def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
     return max(min(by_time, by_memory), 1)
 
 
-def _run(stepper: Stepper, whole: Segment, member: int | None) -> list[Taken]:
+def run_group(stepper: Stepper, whole: Segment, report: Report | None = None) -> list[Taken]:
     taken: list[Taken] = []
-    for each in take_steps(stepper, State.at_the_start(whole.filters), whole, True, member):
-        taken = extended(taken if whole.summaries else [], each)
+    for each in take_steps(stepper, State.at_the_start(whole.filters), whole, tolerant=True):
+        taken = extended(
+            taken, each if whole.summaries else each._replace(records=each.records[:, :0].copy())
+        )
+        if report:
+            report(each.state.t, whole.steps)
     return taken

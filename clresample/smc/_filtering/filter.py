@@ -23,19 +23,20 @@ from .._models.data import Inputs, Observations, Parameters, read_inputs
 from .._models.model import Model
 from .._models.propagator import NO_PARENTS, Parents
 from .._models.simulate import draw_paths, require_numbers
-from . import checkpoint, series
+from . import checkpoint, smoothing
 from .base import FilterBase
 from .batch import Batch, log_likelihoods, results
 from .collect import download_history
-from .local import LocalStepper
+from .progress import ProgressOption
 from .results import FilterResult
-from .series import SeriesStepper
-from .stepper import Settings, Stepper
+from .runs import HasRuns, Runs
+from .stepper import Settings
+from .steppers import Steppers
 
-_OWN = ("_stepper", "_engine", "_state", "_lock", "_batch_steppers")  # a subclass may have more
+_OWN = ("_stepper", "_engine", "_state", "_lock", "_steppers")  # a subclass may have more
 
 
-class ParticleFilter(FilterBase):
+class ParticleFilter(FilterBase, HasRuns):
     """Sequential importance sampling, with resampling when the weights are uneven.
 
     A filter can be pickled or copied at any time, and then goes on bit for bit.
@@ -95,25 +96,12 @@ class ParticleFilter(FilterBase):
 
     def _set_up(self, settings: Settings, engine: Engine, queue: cl.CommandQueue | None) -> None:
         queue = Call(queue=queue, generator_queue=engine.queue).queue
-        small = series.suits(settings, queue, 1)
-        FilterBase.__init__(
-            self,
-            SeriesStepper(settings, queue, engine.indexed)
-            if small
-            else LocalStepper(settings, queue),
-            engine,
-        )
-        self._batch_steppers: dict[bool, Stepper] = {}
+        self._steppers = Steppers(settings, queue, engine.indexed)
+        FilterBase.__init__(self, self._steppers.own, engine)
 
-    def _batch_stepper(self, filters: int, summaries: bool) -> Stepper:
-        """Return the filter's own, unless there are enough filters to give each a work-group."""
-        stepper = own = self._stepper
-        if not isinstance(own, SeriesStepper) and series.suits(own.settings, own.queue, filters):
-            if summaries not in self._batch_steppers:
-                made = SeriesStepper(own.settings, own.queue, summaries=summaries)
-                self._batch_steppers[summaries] = made
-            stepper = self._batch_steppers[summaries]
-        return stepper
+    def _runs(self, y: object, parameters: object, inputs: Inputs | None) -> Runs:
+        batch = Batch.read(self._stepper.settings, y, parameters, None, inputs)
+        return Runs(self._steppers, self._engine, self._lock, batch)
 
     @property
     def genealogy(self) -> NDArray[np.int32] | None:
@@ -158,9 +146,7 @@ class ParticleFilter(FilterBase):
         """
         batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
         with self._lock:
-            totals = log_likelihoods(
-                self._batch_stepper(batch.size or 1, False), self._engine, batch
-            )
+            totals = log_likelihoods(self._steppers.for_batch(batch.size or 1), self._engine, batch)
         return float(totals[0]) if batch.size is None else totals
 
     def run_batch(
@@ -192,7 +178,71 @@ class ParticleFilter(FilterBase):
         """
         batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
         with self._lock:
-            return results(self._batch_stepper(batch.size or 1, True), self._engine, batch)
+            return results(self._steppers.for_batch(batch.size or 1), self._engine, batch)
+
+    def smooth(
+        self,
+        observations: Observations,
+        size: int,
+        parameters: Parameters | None = None,
+        *,
+        inputs: Inputs | None = None,
+        rng: Seed = None,
+        progress: ProgressOption = False,
+    ) -> Floats:
+        """Draw paths of the states given the whole series, by backward sampling.
+
+        It runs a filter of its own, and leaves this one's time, particles and model as they were.
+
+        Args:
+            observations: As for `run`.
+            size: The number of paths.
+            parameters: Values in place of the model's. A leading axis makes a batch.
+            inputs: As for `run`.
+            rng: As in `resample`. With None, the filter's generator is used.
+            progress: As for `run`.
+
+        Returns:
+            ``(size, T, n_states)``.
+
+        Raises:
+            WeightsVanished: No particle can explain an observation.
+            ValueError: The model has no `log_transition`.
+        """
+        return smoothing.smooth(self._runs(observations, parameters, inputs), size, rng, progress)
+
+    def conditional_path(
+        self,
+        observations: Observations,
+        path: ArrayInput,
+        parameters: Parameters | None = None,
+        *,
+        inputs: Inputs | None = None,
+        rng: Seed = None,
+        progress: ProgressOption = False,
+    ) -> Floats:
+        """Draw a new path from an old one, by conditional SMC: the step of particle Gibbs.
+
+        It keeps the law of the states given the series exactly, with any number of particles. It
+        samples backward if the model has `log_transition`, and else follows ancestors. Its filter
+        moves by `transition`, and resamples multinomially at each step.
+
+        Args:
+            observations: As for `run`.
+            path: ``(T, n_states)``. A leading axis makes a batch.
+            parameters: Values in place of the model's. A leading axis makes a batch too.
+            inputs: As for `run`.
+            rng: As in `resample`. With None, the filter's generator is used.
+            progress: As for `run`.
+
+        Returns:
+            ``(T, n_states)``, with a leading axis for a batch.
+
+        Raises:
+            WeightsVanished: Neither the path nor any other particle can explain an observation.
+        """
+        runs = self._runs(observations, parameters, inputs)
+        return smoothing.conditional_path(runs, path, rng, progress)
 
     def forecast(
         self, steps: int, size: int, *, inputs: Inputs | None = None, rng: Seed = None

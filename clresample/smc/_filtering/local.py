@@ -21,6 +21,7 @@ from .._models.device_data import Data
 from .._models.propagator import NO_PARENTS, Parents, Step, Strides
 from .._models.reports import REPORT_WORDS
 from .records import Summary, record_dtype
+from .results import in_member
 from .stepper import Generation, Segment, Settings, Stepper, StepRecords
 
 
@@ -73,8 +74,7 @@ class LocalStepper(Stepper):
             for k, step in enumerate(propagator.steps(first, count)):
                 parents = last.parents if last else NO_PARENTS
                 last = self._step(call, parents, step, segment, records.skip(k * filters))
-                keeps = self.settings.genealogy and segment.summaries
-                generations = [*generations, last] if keeps else [last]
+                generations = [*generations, last] if segment.keeps else [last]
             fetched = call.fetch_later(records, count * filters)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
         by_filter = fetched.reshape(count, filters).T
@@ -183,5 +183,5 @@ class LocalStepper(Stepper):
 
 
 def _refused(refusal: Refusal, step: Step, row: int) -> ValueError:
-    where = f" in member {step.members[row]} of the batch" if step.members else ""
+    where = in_member(step.members, row)
     return ValueError(f"At time step {step.t}{where}: {refusal.explain(row)}")

@@ -8,10 +8,11 @@ import time
 from collections.abc import Callable
 from typing import TypeAlias
 
-ProgressOption: TypeAlias = bool | Callable[[int, int], object]
+Report: TypeAlias = Callable[[int, int], object]
+ProgressOption: TypeAlias = bool | Report
 
 
-def reporter(progress: ProgressOption, unit: str) -> Callable[[int, int], object]:
+def reporter(progress: ProgressOption, unit: str) -> Report:
     """Return the user's callback, or one that prints at most a few times a second."""
     shown = -math.inf
 

@@ -45,20 +45,17 @@ class SeriesStepper(Stepper):
     """Launches kernels/filtering/series.cl.mako."""
 
     def __init__(
-        self,
-        settings: Settings,
-        queue: cl.CommandQueue,
-        generator: str = "philox",
-        summaries: bool = True,
+        self, settings: Settings, queue: cl.CommandQueue, generator: str = "philox"
     ) -> None:
         self._scheme = str(traits(settings.scheme).sorted_points)
-        self._first_use = generator, summaries
+        self._generator = generator
         self.side_by_side = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
 
     def build(self, call: Call) -> None:
         call.plan(
-            self._pipeline(call, *self._first_use), Grid(1, self.settings.n, 0, self.settings.n)
+            self._pipeline(call, self._generator, True),
+            Grid(1, self.settings.n, 0, self.settings.n),
         )
 
     def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
@@ -66,7 +63,10 @@ class SeriesStepper(Stepper):
         # A power of two and the padding, so that few sizes of filter need a program of their own.
         capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
         fits = 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
-        resident = fits and call.layout("filtering/series", settings.n) == "gpu"
+        on_gpu = call.layout("filtering/series", settings.n) == "gpu"
+        resident = fits and on_gpu
+        # A CPU has one program for all uses. On a GPU, what is left out frees registers.
+        summaries = summaries or not on_gpu
         return self.propagator.pipeline(
             "filtering/series",
             tuned_as="filtering/short_series" if settings.n <= _SHORT else "filtering/series",
@@ -95,7 +95,7 @@ class SeriesStepper(Stepper):
         settings, propagator, engine = self.settings, self.propagator, segment.engine_at(segment.t)
         n, dtype, columns = settings.n, settings.dtype, propagator.columns
         filters, steps = segment.filters, segment.steps
-        kept = steps if settings.genealogy and segment.summaries else 1
+        kept = steps if segment.keeps else 1
         quantiles = (settings.quantiles or ()) if segment.summaries else ()
         record = record_dtype(
             dtype, columns * segment.summaries, (len(quantiles), propagator.model.n_states)
@@ -136,14 +136,9 @@ class SeriesStepper(Stepper):
                 record_size=record.itemsize,
                 records=records,
                 references=NULL if segment.references is None else call.send(segment.references),
-                **(
-                    {
-                        "fractions": call.send(as_fractions(quantiles)),
-                        "n_quantiles": len(quantiles),
-                    }
-                    if quantiles
-                    else {}
-                ),
+                summarised=columns * segment.summaries,
+                fractions=call.send(as_fractions(quantiles)) if quantiles else NULL,
+                n_quantiles=len(quantiles),
             )
             fetched = call.fetch_later(records, filters * steps)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)

@@ -14,8 +14,8 @@ from ..._resampling.scheme import Scheme, as_scheme
 from ..._runtime.arguments import as_count
 from ..._runtime.arrays import View
 from ..._runtime.call import Call
-from ...random._engine import Engine
-from ...random._philox import BatchEngine
+from ...random._engine import WORD, Engine
+from ...random._philox import BatchEngine, PhiloxEngine
 from ...random._sampling import as_real
 from .._models.data import Values
 from .._models.model import Model
@@ -52,6 +52,11 @@ class Settings(NamedTuple):
         )
 
 
+def batch_engine(key: int) -> Engine:
+    """Return the generator of a batch's scheme, given the key of its model."""
+    return PhiloxEngine(~key & WORD)
+
+
 class Segment(NamedTuple):
     """The data of some consecutive steps, for one filter or a batch of them."""
 
@@ -63,6 +68,7 @@ class Segment(NamedTuple):
     engine: Engine  # of the scheme's draws
     members: range | None = None  # of a batch, by number. The engine then gives only its seed
     summaries: bool = True  # whether the records need more than their sums
+    keeps: bool = False  # whether every generation is kept
     references: NDArray[Any] | None = (
         None  # (filters, steps, n_states): paths to hold a particle on
     )
@@ -74,6 +80,10 @@ class Segment(NamedTuple):
     @property
     def steps(self) -> int:
         return int(self.y.shape[1])
+
+    def keyed(self, key: int) -> Segment:
+        """Give a batch its draws."""
+        return self._replace(key=key, engine=batch_engine(key))
 
     def engine_at(self, t: int) -> Engine:
         return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count, first_true
 from .records import INVALID, VANISHED, RunningLikelihood
-from .results import WeightsVanished, invalid_weight
+from .results import WeightsVanished, in_member, invalid_weight
 from .stepper import Generation, Segment, Stepper, StepRecords
 
 
@@ -55,32 +55,25 @@ def extended(taken: list[Taken], more: Taken) -> list[Taken]:
 
 
 def take_steps(
-    stepper: Stepper,
-    state: State,
-    whole: Segment,
-    tolerant: bool = False,
-    member: int | None = None,
+    stepper: Stepper, state: State, whole: Segment, tolerant: bool = False
 ) -> Iterator[Taken]:
-    """Go through the data. A tolerant filter whose weights vanish goes on with -inf.
-
-    `member` is the number of the first filter in its batch.
-    """
+    """Go through the data. A tolerant filter whose weights vanish goes on with -inf."""
     as_count(whole.t + whole.steps, "The time step")
-    first, pace, keeps = 0, stepper.pace, stepper.settings.genealogy and whole.summaries
+    first, pace, searches = 0, stepper.pace, bool(stepper.propagator.description.varying)
     while first < whole.steps:
         segment = whole.part(first, stepper.stride(whole.filters))
         pace.start()
         found = stepper.advance(state.generation, segment)
         pace.stop(segment.steps * stepper.rounds(whole.filters))
         records = found.records
-        if tolerant:  # after a failure, kernels may report anything
+        if tolerant and not searches:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
-        _check(stepper, found, segment.t, INVALID if tolerant else VANISHED, member)
+        _check(stepper, found, segment, INVALID if tolerant else VANISHED, searches)
         running = state.likelihood.after(records, stepper.settings.n, stepper.complete)
         resampled = records["stages"] > 0
         history = (
             History(state.history, found.generations, resampled, running.log_total)
-            if keeps
+            if whole.keeps
             else None
         )
         first += segment.steps
@@ -95,17 +88,23 @@ def take_steps(
         yield Taken(state, records, running.log_likelihood)
 
 
-def _check(stepper: Stepper, found: StepRecords, t: int, fatal: int, member: int | None) -> None:
-    """Raise the error for the first step whose status is at least `fatal`, or else warn."""
-    status, reporter = found.records["status"], stepper.propagator.reporter
+def _check(
+    stepper: Stepper, found: StepRecords, segment: Segment, fatal: int, searches: bool
+) -> None:
+    """Raise the error for the first step whose status is at least `fatal`, or else warn.
+
+    Nothing counts after a filter's first failure, unless it is a search and has only lost its
+    weights.
+    """
+    status, reporter, t = found.records["status"], stepper.propagator.reporter, segment.t
     if not (status.any() or found.reports.any()):
         return
-    failures = (status > 0).cumsum(axis=1)
+    failures = (status > (VANISHED if searches else 0)).cumsum(axis=1)
     failed = (status >= fatal) & (failures == 1)
     if failed.any():
         row, k = first_true(failed)
         if status[row, k] == VANISHED:
             raise WeightsVanished(t + k, reporter.cause_of_vanishing(found.reports[row], t + k))
-        where = "" if member is None else f" in member {member + row} of the batch"
+        where = in_member(segment.members, row)
         raise reporter.error(found.reports[row], t + k, where) or invalid_weight(t + k, where)
     reporter.warn(found.reports, t + (failures == 0).sum(axis=1))

@@ -2,54 +2,51 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._runtime.arguments import ArrayInput, as_count, as_float
-from ...random._generator import Seed, engine_for
-from ...random._philox import PhiloxEngine
-from .._filtering.batch import Batch, log_likelihoods
+from ..._runtime.arguments import as_count, as_flag, as_float
+from ...random._engine import WORD, hash_of
+from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, reporter
-from .._models.data import Inputs, on_host
+from .._filtering.runs import Runs
+from .._models.data import Inputs, Observations, Parameters, column_on_host
+from .._models.reports import warn
+from .._models.tables import as_mapping
+from .chain import VERSION, Chain
+from .constraints import Array, Constraints, Space, plain
+from .proposal import Proposal, find_scales, rough_scales
+from .target import Points, Target, one_of
 
-_TARGET = 0.2  # the rate of acceptance that the warm-up steers toward
-_FIRST_WINDOW = 20  # iterations, after which the proposal first takes the shape of the draws
+_MOST_RHAT = 1.1
 
 
-@dataclass(frozen=True, eq=False)
-class Chain:
-    """What `pmmh` returns: the draws after the warm-up.
+class _State(NamedTuple):
+    """An iteration makes a new one, so an interrupt never finds it half changed."""
 
-    Attributes:
-        samples: Each parameter's draws, ``(chains, draws, ...)``, as ArviZ takes a posterior.
-        log_likelihood: ``(chains, draws)``, the estimate that each draw was accepted with.
-        acceptance: ``(chains,)``, the share of proposals that were accepted.
-        interrupted: Whether Ctrl-C ended it. It then has only the draws that were finished.
-    """
-
-    __module__ = "clresample.smc"
-
-    samples: dict[str, NDArray[np.float64]]
-    log_likelihood: NDArray[np.float64]
-    acceptance: NDArray[np.float64]
-    interrupted: bool = False
+    seed: int
+    warmup: int
+    done: int  # iterations, with those of the warm-up
+    now: Points
+    proposal: Proposal
+    moves: Array  # of each chain, since the warm-up
 
 
 def pmmh(
     pf: ParticleFilter,
-    y: ArrayInput,
+    y: Observations,
     log_prior: Callable[[Mapping[str, Any]], float],
-    start: Mapping[str, ArrayInput],
+    start: Parameters | Sequence[Parameters] | Chain,
     draws: int,
     *,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
+    constraints: Constraints | None = None,
+    paths: bool = False,
     inputs: Inputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
@@ -57,170 +54,232 @@ def pmmh(
     """Sample the posterior of a model's parameters, with a filter's estimate of the likelihood.
 
     The proposal is a Gaussian random walk, which adapts during the warm-up only. The chains run as
-    one batch. The filter's time, particles and model stay as they were.
+    one batch, and give a warning if they have not mixed. The filter stays as it was.
 
     Args:
         pf: The filter. Give it enough particles for the log-likelihood to vary by about 1.
         y: The observations, as for `run`.
         log_prior: A function of one chain's parameters, as a mapping like `start`. It returns a
             float, or -inf outside the support, where no filter runs.
-        start: The parameters to estimate, and their first values. Others stay the model's.
-        draws: How many draws each chain keeps.
-        chains: The number of chains.
+        start: The parameters to estimate, and their first values. Others stay the model's. A list
+            has those of each chain. A `Chain` goes on, with its own settings and generator.
+        draws: How many draws each chain keeps, or adds to those that it has.
+        chains: The number of chains; 4 by default.
         warmup: How many draws come before those; half of `draws` by default.
+        constraints: For a parameter, ``(low, high)`` with None for no bound, "simplex" or
+            "covariance". The prior is a density on the natural scale all the same.
+        paths: Whether to keep a path of the states with each draw.
         inputs: The model's inputs, as for `run`.
         rng: As in `resample`. With None, the filter's generator is used.
         progress: True for a count on standard error, or a function of the draws done and in all.
 
     Returns:
-        The chains. Ctrl-C ends them early, and returns the draws so far.
+        The chains. Ctrl-C ends them early, and returns the draws so far. An error has those as its
+        attribute `chain`.
 
     Raises:
         ValueError: The prior is not finite at the start, or no particle there explains the series.
     """
-    if not isinstance(pf, ParticleFilter):
-        raise TypeError(f"pf must be a clresample.smc.ParticleFilter, not {type(pf).__name__}")
-    draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
-    warmup = draws // 2 if warmup is None else as_count(warmup, "warmup")
-    if not chains or not len(start):
-        raise ValueError("pmmh needs at least one chain, and at least one parameter in start.")
-    seed = (pf._engine if rng is None else engine_for(rng)).new_key()
-    posterior, noise = (
-        _Posterior(pf, y, log_prior, start, inputs, seed),
-        np.random.default_rng(seed),
-    )
-    now, proposal = posterior.begin(chains), _Proposal(posterior.start, warmup)
-    kept: list[tuple[_Point, NDArray[np.bool_]]] = []
-    report, interrupted = reporter(progress, "draw"), False
+    runs, draws = Runs.of(pf, y, inputs), as_count(draws, "draws")
+
+    def each_prior(named: dict[str, Array]) -> Array:
+        rows = range(len(next(iter(named.values()))))
+        return np.array(
+            [as_float(log_prior(one_of(named, k)), "The value of log_prior") for k in rows]
+        )
+
+    if isinstance(start, Chain):
+        target, state = _resume(runs, start, each_prior, constraints, chains, warmup, paths)
+    else:
+        first = _read_starts(runs, start, chains)
+        space = Space(
+            {k: x.shape[1:] for k, x in first.items()}, constraints, runs.model.parameters
+        )
+        target = Target(runs, space, each_prior, as_flag(paths, "paths"))
+        warmup = draws // 2 if warmup is None else as_count(warmup, "warmup")
+        state = _begin(target, space.to_free(first, "start"), warmup, runs.new_key(rng))
+    earlier, begun = start if isinstance(start, Chain) else None, state.done
+    kept: list[Points] = []
+    report, total = reporter(progress, "draw"), max(state.warmup - begun, 0) + draws
     try:
-        for k in range(warmup + draws):
-            proposed = posterior.at(now.values + proposal.steps(noise, chains))
-            # The current estimate is kept, and never drawn again, which makes the chain exact.
-            accepted = -noise.standard_exponential(chains) < proposed.log_density - now.log_density
-            now = now.replaced(accepted, proposed)
-            if k < warmup:
-                proposal.adapt(now.values, float(accepted.mean()))
-            else:
-                kept.append((now, accepted))
-            report(k + 1, warmup + draws)
+        while state.done - begun < total:
+            after = _iterate(target, state)
+            kept += [after.now] if after.done > after.warmup else []
+            state = after
+            report(state.done - begun, total)
     except KeyboardInterrupt:
-        interrupted = True
-    values = np.reshape([point.values for point, _ in kept], (len(kept), *now.values.shape))
-    totals = np.reshape([point.log_likelihood for point, _ in kept], (len(kept), chains))
-    acceptance = np.mean([each for _, each in kept], axis=0) if kept else np.full(chains, np.nan)
-    return Chain(posterior.named(values.swapaxes(0, 1)), totals.T.copy(), acceptance, interrupted)
+        return _chain(target, state, earlier, kept, interrupted=True)
+    except Exception as error:
+        vars(error)["chain"] = _chain(target, state, earlier, kept, interrupted=True)
+        raise
+    chain = _chain(target, state, earlier, kept, interrupted=False)
+    _warn_unless_mixed(chain)
+    return chain
 
 
-class _Point(NamedTuple):
-    """The state of each chain."""
-
-    values: NDArray[np.float64]
-    log_likelihood: NDArray[np.float64]
-    log_density: NDArray[np.float64]
-
-    def replaced(self, where: NDArray[np.bool_], other: _Point) -> _Point:
-        return _Point(
-            *(np.where(where, new.T, old.T).T for new, old in zip(other, self, strict=True))
-        )
-
-
-class _Posterior:
-    """The parameters of a chain are one flat vector here."""
-
-    def __init__(
-        self,
-        pf: ParticleFilter,
-        y: ArrayInput,
-        log_prior: Callable[[Mapping[str, Any]], float],
-        start: Mapping[str, ArrayInput],
-        inputs: Inputs | None,
-        seed: int,
-    ) -> None:
-        self._pf, self._log_prior, self._engine = pf, log_prior, PhiloxEngine(seed)
-        self._first = {name: on_host(value, name) for name, value in start.items()}
-        self._batch = Batch.read(pf._stepper.settings, y, self._first, None, inputs)
-        if self._batch.size is not None:
-            raise ValueError(
-                "pmmh takes one series, and one first value for each parameter in start."
-            )
-        self.start = np.concatenate([value.ravel() for value in self._first.values()])
-
-    def named(self, values: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
-        found, begin = {}, 0
-        for name, first in self._first.items():
-            found[name] = (
-                values[..., begin : begin + first.size]
-                .reshape(values.shape[:-1] + first.shape)
-                .copy()
-            )
-            begin += first.size
-        return found
-
-    def _prior_at(self, values: NDArray[np.float64]) -> float:
-        named = {name: x if x.ndim else float(x) for name, x in self.named(values).items()}
-        found = as_float(self._log_prior(named), "The value of log_prior")
-        if math.isnan(found) or found == math.inf:
-            raise ValueError(f"log_prior is {found} at {named}. Outside the support, return -inf.")
-        return found
-
-    def at(self, values: NDArray[np.float64]) -> _Point:
-        prior = np.array([self._prior_at(each) for each in values])
-        totals, inside = np.full(len(values), -np.inf), prior > -np.inf
-        if inside.any():
-            changed = self._pf.model._with(self.named(values[inside]), batch=True, each=True)[0]
-            batch = self._batch._replace(size=int(inside.sum()), values=changed)
-            totals[inside] = log_likelihoods(
-                self._pf._batch_stepper(len(values), False), self._engine, batch
-            )
-        return _Point(values, totals, totals + prior)
-
-    def begin(self, chains: int) -> _Point:
-        if self._prior_at(self.start) == -math.inf:
-            raise ValueError("log_prior is -inf at the start. Start inside its support.")
-        now = self.at(np.tile(self.start, (chains, 1)))
-        for _ in range(10):  # an unlucky filter may lose all its particles
-            if np.isfinite(now.log_density).all():
-                return now
-            now = now.replaced(np.isinf(now.log_density), self.at(now.values))
+def _read_starts(runs: Runs, start: object, chains: int | None) -> dict[str, Array]:
+    listed = isinstance(start, list | tuple)
+    sets = [
+        as_mapping(each, "start")
+        for each in (start if isinstance(start, list | tuple) else [start])
+    ]
+    count = (len(sets) if listed else 4) if chains is None else as_count(chains, "chains")
+    if not count or not sets or not sets[0]:
+        raise ValueError("pmmh needs at least one chain, and at least one parameter in start.")
+    if listed and count != len(sets):
         raise ValueError(
-            "The weights keep vanishing at the start. Start nearer the data, or use more particles."
+            f"chains is {count}, and start has {len(sets)} mappings. Leave out chains."
+        )
+    if any(runs.values(each)[1] for each in sets):
+        raise ValueError(
+            "pmmh takes one first value for each parameter in start, or a list of such mappings."
+        )
+    values = [
+        {name: column_on_host(x, name, gaps=False) for name, x in each.items()} for each in sets
+    ]
+    shapes = [{name: x.shape for name, x in each.items()} for each in values]
+    if any(each != shapes[0] for each in shapes):
+        raise ValueError("The mappings in start must have the same names and shapes.")
+    return {
+        name: np.stack([each[name] for each in values] * (count // len(sets))) for name in sets[0]
+    }
+
+
+def _key(seed: int, *purpose: object) -> int:
+    return hash_of("pmmh", seed, *purpose) & WORD
+
+
+def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
+    keys = (_key(seed, "start", k) for k in itertools.count())
+    now = target.at(free, next(keys))
+    if np.isneginf(now.log_prior).any():
+        raise ValueError("log_prior is -inf at the start. Start inside its support.")
+    reached = 0
+    for _ in range(10):  # an unlucky filter may lose all its particles
+        lost = np.isneginf(now.log_likelihood)
+        if lost.any():
+            again = target.at(free[np.where(lost, np.arange(len(free)), lost.argmax())], next(keys))
+            now, reached = now.replaced(lost, again), max(reached, target.vanished)
+    if np.isneginf(now.log_likelihood).any():
+        raise ValueError(
+            f"The weights keep vanishing at the start, by time step {reached}. Check that the "
+            f"model "
+            "can give that observation. Else start nearer the data, or use more particles."
         )
 
+    def log_density(points: Array) -> Array:
+        try:
+            found = target.at(points, next(keys))
+        except (ValueError, IndexError, ArithmeticError):  # a trial may go where no chain would
+            halves = np.array_split(points, 2)
+            return (
+                np.concatenate([*map(log_density, halves)])
+                if len(points) > 1
+                else np.array([-np.inf])
+            )
+        return found.log_prior + found.log_likelihood
 
-class _Proposal:
-    """Its covariance is that of all the chains, over windows of the warm-up that double."""
+    best = free[np.argmax(now.log_prior + now.log_likelihood)]
+    scales = find_scales(best, log_density) if warmup else rough_scales(best)
+    return _State(seed, warmup, 0, now, Proposal(np.diag(scales)), np.zeros(len(free)))
 
-    def __init__(self, start: NDArray[np.float64], warmup: int) -> None:
-        self._root = np.diag(np.where(start == 0, 1, abs(start)) / 10)
-        self._log_scale, self._shaped = 0.0, 0
-        self._window: list[NDArray[np.float64]] = []
-        self._length, self._left = _FIRST_WINDOW, warmup
 
-    def steps(self, noise: np.random.Generator, chains: int) -> NDArray[np.float64]:
-        normals = noise.standard_normal((chains, len(self._root)))
-        return np.asarray(math.exp(self._log_scale) * normals @ self._root.T)
+def _iterate(target: Target, state: _State) -> _State:
+    now, key, done = state.now, _key(state.seed, state.done), state.done + 1
+    noise, chains = np.random.Generator(np.random.PCG64(key)), len(state.moves)
+    proposed = target.at(now.free + state.proposal.steps(noise, chains), key)
+    # The current estimate is kept, and never drawn again, which makes the chain exact.
+    gain = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
+    accepted = -noise.standard_exponential(chains) < gain
+    now = now.replaced(accepted, proposed) if accepted.any() else now
+    if done > state.warmup:
+        return state._replace(done=done, now=now, moves=state.moves + accepted)
+    proposal = state.proposal.adapted(now.free, int(accepted.sum()), state.warmup - done)
+    return state._replace(done=done, now=now, proposal=proposal)
 
-    def adapt(self, values: NDArray[np.float64], acceptance: float) -> None:
-        self._window.append(values)
-        self._left -= 1
-        self._log_scale += 2 * (acceptance - _TARGET) / math.sqrt(len(self._window))
-        if self._shaped > 1:  # a noisy likelihood may rule out the target, however small the steps
-            self._log_scale = min(max(self._log_scale, -0.7), 0.7)
-        # The last window runs on until a tenth of its length is left, to settle the scale.
-        reserve = self._length // 10
-        if self._left == reserve or (
-            len(self._window) >= self._length and self._left > 2 * self._length
-        ):
-            self._reshape()
 
-    def _reshape(self) -> None:
-        window, d = np.array(self._window), len(self._root)
-        moves = int(np.any(window[1:] != window[:-1], axis=-1).sum())
-        gaps = (window - window.mean(axis=0)).reshape(-1, d)
-        # The best scale for a noisy likelihood is 2.56 / sqrt(d) (Sherlock and others 2015).
-        found = 2.56**2 / d * gaps.T @ gaps / len(gaps)
-        current = math.exp(2 * self._log_scale) * self._root @ self._root.T
-        trust = moves / (moves + d + 2)
-        self._root = np.linalg.cholesky(trust * found + (1 - trust) * current)
-        self._log_scale, self._shaped = 0.0, self._shaped + (moves > 2 * d)
-        self._window, self._length = [], 2 * self._length
+def _chain(
+    target: Target, state: _State, earlier: Chain | None, kept: list[Points], interrupted: bool
+) -> Chain:
+    count = max(state.done - state.warmup, 0)
+    kept = kept[: count - (earlier.log_likelihood.shape[1] if earlier else 0)]
+    new = Points(
+        *(
+            np.stack(each, 1)[:, 1:] for each in zip(state.now, *kept, strict=True)
+        )  # which may be none
+    )
+    samples, totals, paths = target.space.to_natural(new.free)[0], new.log_likelihood, new.paths
+    if earlier:
+        samples = {k: np.concatenate([earlier.samples[k], x], 1) for k, x in samples.items()}
+        totals = np.concatenate([earlier.log_likelihood, totals], 1)
+        paths = paths if earlier.paths is None else np.concatenate([earlier.paths, paths], 1)
+    stored = {
+        **state._asdict(),
+        "version": VERSION,
+        "constraints": target.space.constraints,
+        "data": target.runs.fingerprint(samples),
+        "now": state.now._asdict(),
+        "proposal": state.proposal._asdict(),
+    }
+    return Chain(
+        samples={name: np.ascontiguousarray(each) for name, each in samples.items()},
+        log_likelihood=np.ascontiguousarray(totals),
+        acceptance=state.moves / (count or np.nan),
+        interrupted=interrupted,
+        paths=paths if paths.ndim == 4 else None,
+        _state=stored,
+    )
+
+
+def _resume(
+    runs: Runs,
+    chain: Chain,
+    log_prior: Callable[[dict[str, Array]], Array],
+    constraints: Constraints | None,
+    chains: int | None,
+    warmup: int | None,
+    paths: bool,
+) -> tuple[Target, _State]:
+    stored = chain._state
+    if stored is None:
+        raise ValueError(
+            "This chain does not hold its proposal, so it cannot go on. As start, pass a list with "
+            "the last draw of each of its chains."
+        )
+    state = _State(**{name: stored[name] for name in _State._fields})
+    state = state._replace(now=Points(**stored["now"]), proposal=Proposal(**stored["proposal"]))
+    differences = {
+        "other constraints": constraints is not None
+        and plain(constraints) != stored["constraints"],
+        "another number of chains": chains not in (None, len(state.moves)),
+        "another warm-up": warmup not in (None, state.warmup),
+        "no paths": paths and chain.paths is None,
+        "other observations, inputs or fixed parameters": runs.fingerprint(chain.samples)
+        != stored["data"],
+    }
+    for difference in filter(differences.get, differences):
+        raise ValueError(f"The chain was drawn with {difference}, so it cannot go on with these.")
+    space = Space(
+        {k: x.shape[2:] for k, x in chain.samples.items()},
+        stored["constraints"],
+        runs.model.parameters,
+    )
+    named, log_jacobian = space.to_natural(state.now.free)
+    if not np.allclose(log_prior(named) + log_jacobian, state.now.log_prior, 1e-9, 1e-6):
+        raise ValueError(
+            "The chain was drawn with another prior, so it cannot go on with this one."
+        )
+    return Target(runs, space, log_prior, chain.paths is not None), state
+
+
+def _warn_unless_mixed(chain: Chain) -> None:
+    worst = {name: float(np.max(each)) for name, each in chain.rhat.items()}
+    listed = ", ".join(
+        f"{each:.2f} for {name}" for name, each in worst.items() if each > _MOST_RHAT
+    )
+    if listed:
+        warn(
+            f"The chains have not mixed: R-hat is {listed}. Pass the chain as start to draw "
+            f"more, or "
+            "use a longer warm-up, `constraints` or more particles."
+        )

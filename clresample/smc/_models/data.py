@@ -255,6 +255,8 @@ def flatten_batch(
     flat, axes = dict(given), {}
     for name in given.keys() & shapes.keys():
         value, shape = column_on_host(given[name], name, gaps=False), shapes[name]
+        if math.prod(shape) == 1 and value.shape[-1:] != (1,):
+            shape = ()  # as `LinearGaussian` takes a matrix of one entry
         leading = value.shape[: value.ndim - len(shape)]
         if len(leading) > 1 and leading + shape == value.shape:
             flat[name], axes[name] = value.reshape(math.prod(leading), *shape), leading

@@ -284,6 +284,16 @@ class Model:
         self._check(values)
         return values, lengths
 
+    def _variant(self, description: Description) -> Model:
+        """Return a model for a stepper to compile. Its values are never read."""
+        twin = Model.__new__(Model)
+        twin._description, twin._values = description, {}
+        return twin
+
+    def _reading(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
+        """Return a form whose snippets read some parameters as given, and its names for those."""
+        return self._description, {name: name for name in shapes}
+
     def _check(self, values: Values) -> None:
         """Refuse values that the model makes no sense of."""
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import linecache
 import math
 import os
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import CodeType, FrameType
@@ -39,7 +39,8 @@ def origin_of(code: CodeType, line: int) -> Origin:
 
 
 def here() -> Origin:
-    frame = sys._getframe(1)
+    frame = inspect.currentframe()
+    assert frame
     while frame.f_back and not is_the_users(frame):
         frame = frame.f_back
     return origin_of(frame.f_code, frame.f_lineno)

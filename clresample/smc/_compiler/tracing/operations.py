@@ -76,7 +76,7 @@ def _power(base: object, exponent: object) -> Traced:
 
 def _remainder(a: Any, b: Any) -> Traced:
     """The product is fused, so the rest is exact. The quotient may have rounded up."""
-    rest = on_reals(call("fma", 3), -UFUNCS["floor"](a / b), b, a)
+    rest: Any = on_reals(call("fma", 3), -np.floor(a / b), b, a)
     rest = _where(abs(b) == math.inf, a + 0 * a, rest)
     return _where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
@@ -95,7 +95,7 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "remainder": _remainder,
     "floor_divide": lambda a, b: _where(b == 0, a / b, np.rint((a - _remainder(a, b)) / b)),
     "divmod": lambda a, b: (a // b, a % b),
-    "fmod": lambda a, b: np.copysign(_remainder(abs(a), abs(b)), a),
+    "fmod": lambda a, b: UFUNCS["copysign"](_remainder(abs(a), abs(b)), a),
     "logaddexp": _logaddexp,
     "sign": lambda a: _where(a > 0, 1, _where(a < 0, -1, a)),
     "heaviside": lambda a, b: _where(a == 0, b, _where(a > 0, 1, _where(a < 0, 0, a))),

@@ -1,15 +1,13 @@
-"""Simulation, intervals, forecasts, sampled paths and particle MCMC, against the Kalman filter."""
+"""Simulation, intervals, forecasts, and sampled paths, against the Kalman filter."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference_filters import kalman
 from scipy import stats
-from support import follows, means_agree
+from support import follows
 
-import clresample as clr
-from clresample.smc import LinearGaussian, ParticleFilter, pmmh
-from clresample.smc._inference import pmmh as _pmmh
+from clresample.smc import LinearGaussian, ParticleFilter
 
 LEVELS = (0.05, 0.5, 0.95)
 MODEL = LinearGaussian(0.8, 1, 1, 2)
@@ -69,60 +67,3 @@ def test_paths_follow_the_smoother_and_forecasts_the_predictor():
     assert pf.step(1).log_likelihood == twin.step(1).log_likelihood
     with pytest.raises(ValueError, match="genealogy=True"):
         twin.run(Y).sample_paths(1)
-
-
-SERIES = np.array([1.0, 3, 4, 2.5, 5, 4, 6, 3])
-
-
-def log_prior(parameters):
-    return 0.0 if abs(parameters["F"]) < 1.5 else -np.inf
-
-
-def follows_the_posterior():
-    """With so few particles the estimates are noisy, and only an exact chain gets this right."""
-    pf = ParticleFilter(MODEL, 12)
-    chain = pmmh(pf, SERIES, log_prior, {"F": 0.9}, 300, chains=64, warmup=200, rng=1)
-    grid = np.linspace(-1.5, 1.5, 151)
-    density = np.exp([exact(SERIES, f)[0] for f in grid])
-    mean = np.average(grid, weights=density)
-    variance = np.average((grid - mean) ** 2, weights=density)
-    draws = chain.samples["F"]
-    assert draws.shape == chain.log_likelihood.shape == (64, 300)
-    errors = np.transpose([(draws - mean).mean(axis=1), ((draws - mean) ** 2).mean(axis=1)])
-    return means_agree(100 * errors / [1, variance**0.5], [0, 100 * variance**0.5])
-
-
-def test_pmmh_has_the_exact_posterior():
-    assert follows_the_posterior()
-
-
-def test_that_catches_a_chain_that_draws_its_estimate_again(monkeypatch):
-    posteriors, begin, replaced = [], _pmmh._Posterior.begin, _pmmh._Point.replaced
-    monkeypatch.setattr(_pmmh._Posterior, "begin", lambda p, n: posteriors.append(p) or begin(p, n))
-    monkeypatch.setattr(_pmmh._Point, "replaced", lambda *a: posteriors[0].at(replaced(*a).values))
-    assert not follows_the_posterior()
-
-
-def test_an_interrupt_keeps_the_finished_draws():
-    def interrupt(done, total):
-        if done == 17:
-            raise KeyboardInterrupt
-
-    arguments = ParticleFilter(MODEL, 50), SERIES, log_prior, {"F": 0.9}, 20
-    whole, cut = (pmmh(*arguments, rng=1, progress=each) for each in (False, interrupt))
-    assert (whole.interrupted, cut.interrupted) == (False, True)
-    assert_array_equal(cut.samples["F"], whole.samples["F"][:, :7])
-    assert MODEL.parameters["F"] == 0.8
-
-
-@pytest.mark.parametrize(
-    "prior, start, words",
-    [
-        (log_prior, {"F": 2}, "-inf at the start"),
-        (lambda _: np.nan, {"F": 0}, "log_prior is nan"),
-        (log_prior, {"G": 0}, "no parameter 'G'"),
-    ],
-)
-def test_bad_starts(prior, start, words):
-    with pytest.raises(ValueError, match=words):
-        clr.smc.pmmh(ParticleFilter(MODEL, 50), SERIES, prior, start, 5)

@@ -1,0 +1,97 @@
+"""Draws paths from the generations that filters have kept on the device."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arrays import INT32, UINT32
+from ..._runtime.call import Call
+from ..._runtime.plans import MOST_SERIAL_WORK, Grid
+from ...random._engine import WORD, PhiloxDraws, hash_of
+from .._models.device_data import Data
+from .._models.reports import REPORT_WORDS
+from .collect import chronological
+from .results import in_member
+from .stepper import Generation, Segment, Stepper
+from .time_loop import State
+
+
+def _stretches(state: State, most: int) -> list[tuple[int, Generation, int]]:
+    """List the time, the first and the number of generations that follow each other in memory."""
+    found, t = [], 0
+    for part in chronological(state.history):
+        count = len(part.generations)
+        length = most if part.generations[0].parents.strides.generations > 1 else 1
+        found += [
+            (t + k, part.generations[k], min(length, count - k)) for k in range(0, count, length)
+        ]
+        t += count
+    return found
+
+
+def draw_backward(
+    stepper: Stepper, state: State, whole: Segment, size: int, tries: int
+) -> NDArray[Any]:
+    """Return (filters, size, steps, n_states), with NaN where the weights have vanished."""
+    propagator, n, filters, length = (
+        stepper.propagator,
+        stepper.settings.n,
+        whole.filters,
+        whole.steps,
+    )
+    alive, model = np.isfinite(state.likelihood.log_likelihood[:, 0]), propagator.model
+    member, blocks = whole.members.start if whole.members else 0, length * max(tries, 1) * size
+    draws = PhiloxDraws(hash_of("paths", whole.key) & WORD, member * blocks & WORD, 0, blocks)
+    kernels = propagator.pipeline(
+        "filtering/backward", replay=True, generator="philox", kind="log", smooths=tries > 0
+    )
+    each = 30 * (1 + tries * model.n_states)  # the work of a path's step
+    with Call(queue=stepper.queue) as call, propagator.compiling():
+        paths, view = call.host_result((filters, size, length, model.n_states), propagator.dtype)
+        data = Data.upload(
+            call, whole.y, whole.inputs, whole.values, propagator.parameters, filters
+        )
+        lines, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
+        living = call.send(alive.astype(UINT32))
+        for t, first, steps in _stretches(state, max(MOST_SERIAL_WORK // max(each, n // 64), 1))[
+            ::-1
+        ]:
+            summed = steps if tries else int(t + steps == length)
+            call.launch(
+                kernels,
+                Grid(filters, n, work=steps * size * each + summed * n, size=steps),
+                data=data,
+                draws=draws,
+                kept=first.parents,
+                log_weights=first.log_weights,
+                record_size=first.parents.record.dtype.itemsize,
+                t=t,
+                steps=steps,
+                first_summed=steps - summed,
+                length=length,
+                n=n,
+                tries=tries,
+                alive=living,
+                size=size,
+                lines=lines,
+                path_size=paths[0].size,
+                paths=view,
+                invalid=invalid,
+            )
+        times, reports = (
+            call.fetch_later(invalid, filters),
+            call.fetch_later(data.report, filters * REPORT_WORDS),
+        )
+    for row in np.flatnonzero(times):
+        where = in_member(whole.members, int(row))
+        raise propagator.reporter.error(
+            reports.reshape(filters, -1)[row], where=where
+        ) or ValueError(
+            f"log_transition gave NaN at time step {times[row]}{where}. For a step that cannot "
+            f"happen, give -inf."
+        )
+    paths[~alive] = np.nan
+    return paths

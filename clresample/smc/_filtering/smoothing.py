@@ -1,0 +1,71 @@
+"""Backward sampling, and conditional SMC (Andrieu, Doucet and Holenstein 2010)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._runtime.arguments import Floats, as_count
+from ...random._generator import Seed
+from .._compiler.compiled import compile_model
+from .._models.data import narrowed, on_host, require_one_length
+from .progress import ProgressOption, reporter
+from .results import WeightsVanished
+from .runs import Estimates, Paths, Runs
+
+_TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
+
+
+def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats:
+    if not runs.model._description.has("log_transition"):
+        raise ValueError(
+            "Backward sampling needs the density of a step. Give the model log_transition, or "
+            "follow ancestors with genealogy=True and sample_paths."
+        )
+    request, report = Paths(max(as_count(size, "size"), 1), tries=1), reporter(progress, "step")
+    paths = _require_weights(runs.estimate(runs.batch, runs.new_key(rng), 0, request, report))[
+        :, :size
+    ]
+    return paths if runs.batch.size is not None else paths[0]
+
+
+def conditional_path(runs: Runs, path: object, rng: Seed, progress: ProgressOption) -> Floats:
+    model, batch, given = runs.model._description, runs.batch, on_host(path, "path")
+    shape = batch.y.shape[1], model.n_states
+    held = given[..., None] if given.shape == shape[:1] and model.n_states == 1 else given
+    if held.ndim > 3 or held.shape[-2:] != shape:
+        raise ValueError(
+            f"path has shape {given.shape}, and must have {shape}, or a batch of those."
+        )
+    if not np.all(abs(held) <= np.finfo(runs.settings.dtype).max):
+        raise ValueError(
+            "path has a NaN or an infinity. Start from one that `smooth` or `simulate` gives."
+        )
+    if runs.settings.n < 2:
+        raise ValueError("A conditional filter needs at least 2 particles, since one is held.")
+    if (
+        not model.observe_initial
+        and compile_model(model, "float").snippets["log_likelihood"].reads_previous
+    ):
+        raise ValueError(
+            "log_likelihood reads `previous`, and a path lacks the states before its first. Pass "
+            "observe_initial=True, and a first observation that is missing."
+        )
+    lengths = {} if batch.size is None else {"the parameters or data": batch.size}
+    require_one_length(lengths := lengths | ({"path": len(held)} if held.ndim == 3 else {}))
+    size = next(iter(lengths.values()), 1)
+    references = np.broadcast_to(narrowed(held, runs.settings.dtype, "The path"), (size, *shape))
+    if not size:
+        return references.copy()
+    request = Paths(1, _TRIES if model.has("log_transition") else 0, references)
+    found = runs.estimate(
+        batch._replace(size=size), runs.new_key(rng), 0, request, reporter(progress, "step")
+    )
+    paths = _require_weights(found)[:, 0]
+    return paths if lengths else paths[0]
+
+
+def _require_weights(found: Estimates) -> Floats:
+    if np.isneginf(found.log_likelihoods).any():
+        raise WeightsVanished(int(found.vanished.min()))
+    assert found.paths is not None
+    return found.paths

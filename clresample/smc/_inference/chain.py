@@ -1,0 +1,61 @@
+"""What `pmmh` returns. docs/inference.md gives its stored form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.arguments import Floats, require_version
+from .constraints import Array
+
+VERSION = 2  # a chain of version 1 has no `_state`
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """What `pmmh` returns: the draws after the warm-up. Pass it as `start` to draw more.
+
+    Attributes:
+        samples: Each parameter's draws, ``(chains, draws, ...)``, as ArviZ takes a posterior.
+        log_likelihood: ``(chains, draws)``, the estimate that each draw was accepted with.
+        acceptance: ``(chains,)``, the share of proposals that were accepted.
+        interrupted: Whether Ctrl-C or an error ended it. It then has the draws that were finished.
+        paths: ``(chains, draws, T, n_states)``, a path of the states for each draw, if asked for.
+    """
+
+    __module__ = "clresample.smc"
+
+    samples: dict[str, Array]
+    log_likelihood: Array
+    acceptance: Array
+    interrupted: bool = False
+    paths: Floats | None = None
+    _state: dict[str, Any] | None = field(default=None, repr=False)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        require_version(fields.get("_state") or {"version": 1}, "chain", VERSION)
+        vars(self).update(fields)
+
+    @property
+    def rhat(self) -> dict[str, Any]:
+        """Each parameter's split R-hat: near 1 if the chains have mixed, and NaN below 4 draws."""
+        return {name: _split_rhat(draws) for name, draws in self.samples.items()}
+
+
+def _split_rhat(draws: Array) -> Array | float:
+    half = draws.shape[1] // 2
+    found = np.full(draws.shape[2:], np.nan)
+    if half > 1:
+        halves = np.concatenate([draws[:, :half], draws[:, -half:]]) - draws[0, 0]
+        within, between = (
+            halves.var(axis=1, ddof=1).mean(axis=0),
+            halves.mean(axis=1).var(axis=0, ddof=1),
+        )
+        found = np.sqrt(
+            1
+            - 1 / half
+            + np.divide(between, within, out=np.full_like(found, np.inf), where=within > 0)
+        )
+    return found if found.ndim else float(found)

@@ -1,0 +1,215 @@
+"""Maps parameters from their natural scale to one flat vector that has no constraints, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arguments import as_float
+
+Constraint: TypeAlias = tuple[float | None, float | None] | str
+Constraints: TypeAlias = Mapping[str, Constraint]
+Array: TypeAlias = NDArray[np.float64]
+
+_EDGE = 36.0  # the log of the least gap that a float64 near 1 can show
+
+
+class Interval:
+    """Each entry by itself: its log from one bound, or its logit between two.
+
+    The methods of every scale take any leading axes, and one last axis of `size` or `free` entries.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        self.shape, self.size, self.free = shape, math.prod(shape), math.prod(shape)
+        self.demand = f"strictly between {low} and {high}"
+        self._bounds = [each for each in (low, high) if math.isfinite(each)]
+        self._sign = 1 if math.isfinite(low) else -1
+
+    def to_free(self, x: Array) -> Array:
+        gaps = [
+            np.log(sign * (x - each))
+            for sign, each in zip((self._sign, -1), self._bounds, strict=False)
+        ]
+        return np.asarray(gaps[0] - gaps[1] if len(gaps) == 2 else gaps[0] if gaps else x)
+
+    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
+        """Also return the log of the Jacobian."""
+        if len(self._bounds) < 2:
+            return (
+                (self._bounds[0] + self._sign * np.exp(u), u.sum(-1)) if self._bounds else (u, 0.0)
+            )
+        (low, high), tail = self._bounds, np.logaddexp(0, abs(u))
+        gap = (high - low) * np.exp(-tail)  # to the nearer bound
+        return np.where(u < 0, low + gap, high - gap), (
+            math.log(high - low) + abs(u) - 2 * tail
+        ).sum(-1)
+
+    def snippet(self, natural: str, free: str) -> str:
+        """Write `to_natural` in C, between two arrays."""
+        u, bounds = f"{free}[k]", [f"({each!r})" for each in self._bounds]
+        value = f"{bounds[0]} + {self._sign} * clr_own_exp({u})" if bounds else u
+        if len(bounds) == 2:
+            low, high = bounds
+            value = f"clr_own_fmin({low} + ({high} - {low}) * clr_own_expit({u}), {high})"
+        return f"for (int k = 0; k < {self.size}; k++) {natural}[k] = {value};"
+
+
+class Simplex(Interval):
+    """Along the last axis, the log of each entry over the last."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self._length, self.demand = shape[-1], "positive, with a sum of 1 along its last axis"
+        self._rows = self.size // self._length
+        self.free = self.size - self._rows
+
+    def to_free(self, x: Array) -> Array:
+        rows = x.reshape(*x.shape[:-1], self._rows, self._length)
+        logs = np.log(np.where(abs(rows.sum(-1, keepdims=True) - 1) < 1e-5, rows, np.nan))
+        return (logs[..., :-1] - logs[..., -1:]).reshape(*x.shape[:-1], self.free)
+
+    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
+        logs = np.zeros((*u.shape[:-1], self._rows, self._length))
+        logs[..., :-1] = u.reshape(*logs.shape[:-1], self._length - 1)
+        flat = (logs - np.logaddexp.reduce(logs, -1, keepdims=True)).reshape(
+            *u.shape[:-1], self.size
+        )
+        return np.exp(flat), flat.sum(-1)
+
+    def snippet(self, natural: str, free: str) -> str:
+        n, own = self._length, f"{natural}[r * {self._length} + k]"
+        return f"""for (int r = 0; r < {self._rows}; r++) {{
+            real top = 0, sum = 0;
+            for (int k = 0; k < {n - 1}; k++) top = clr_own_fmax(top, {free}[r * {n - 1} + k]);
+            for (int k = 0; k < {n}; k++)
+                sum += {own} = clr_own_exp((k < {n - 1} ? {free}[r * {n - 1} + k] : 0) - top);
+            for (int k = 0; k < {n}; k++) {own} /= sum;
+        }}"""
+
+
+class Covariance(Interval):
+    """The rows of its Cholesky factor, with logs on the diagonal."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self._n, self.demand = math.isqrt(self.size), "symmetric and positive definite"
+        self._lower = np.tril_indices(self._n)
+        self._diagonal = self._lower[0] == self._lower[1]
+        self.free = len(self._diagonal)
+
+    def to_free(self, x: Array) -> Array:
+        matrix = x.reshape(*x.shape[:-1], self._n, self._n)
+        try:
+            entries: Array = np.asarray(np.linalg.cholesky(matrix), float)[(..., *self._lower)]
+        except np.linalg.LinAlgError:
+            return np.full((*x.shape[:-1], self.free), np.nan)
+        entries[..., self._diagonal] = np.log(entries[..., self._diagonal])
+        return (
+            entries if np.allclose(matrix, matrix.swapaxes(-1, -2), 1e-6, 0) else entries * np.nan
+        )
+
+    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
+        root, n = np.zeros((*u.shape[:-1], self._n, self._n)), self._n
+        root[(..., *self._lower)] = np.where(self._diagonal, np.exp(u), u)
+        # The density is one of the entries on and below the diagonal.
+        log_jacobian = n * math.log(2) + u[..., self._diagonal] @ np.arange(n + 1, 1, -1)
+        return (root @ root.swapaxes(-1, -2)).reshape(*u.shape[:-1], self.size), log_jacobian
+
+    def snippet(self, natural: str, free: str) -> str:
+        n = self._n
+        return f"""real root[{n}][{n}] = {{0}};
+        for (int i = 0, k = 0; i < {n}; i++)
+            for (int j = 0; j <= i; j++, k++) root[i][j] = i == j ? clr_own_exp({free}[k]) :
+            {free}[k];
+        for (int i = 0; i < {n}; i++) for (int j = 0; j < {n}; j++) {{
+            real sum = 0;
+            for (int k = 0; k < {n}; k++) sum += root[i][k] * root[j][k];
+            {natural}[i * {n} + j] = sum;
+        }}"""
+
+
+def plain(constraints: Constraints | None) -> dict[str, Constraint]:
+    """Check the constraints, and return them as strings and pairs of floats."""
+    if constraints is not None and not isinstance(constraints, Mapping):
+        raise TypeError("constraints must map each name to (low, high), 'simplex' or 'covariance'")
+    found: dict[str, Constraint] = {}
+    for name, each in (constraints or {}).items():
+        if isinstance(each, str) and each in ("simplex", "covariance"):
+            found[name] = each
+            continue
+        if isinstance(each, str) or not hasattr(each, "__len__") or len(each) != 2:
+            raise ValueError(
+                f"The constraint of {name} is {each!r}. Give (low, high), 'simplex' or "
+                f"'covariance'."
+            )
+        low, high = (
+            end if x is None else as_float(x, f"A bound of {name}")
+            for x, end in zip(each, (-math.inf, math.inf), strict=True)
+        )
+        if not low < high:
+            raise ValueError(f"The bounds of {name} are {each}, and the first must be the lower.")
+        found[name] = low, high
+    return found
+
+
+def _scale(name: str, shape: tuple[int, ...], constraint: Any) -> Interval:
+    if constraint == "simplex" and shape and shape[-1] > 1:
+        return Simplex(shape)
+    if constraint == "covariance" and (
+        math.prod(shape) == 1 or (len(shape) == 2 and shape[0] == shape[1])
+    ):
+        return Covariance(shape)
+    if isinstance(constraint, str):
+        raise ValueError(f"{name} has shape {shape}, and so cannot be a {constraint}.")
+    return Interval(shape, *constraint)
+
+
+class Space:
+    """Some parameters, in their order. A constraint on any other of the model's is ignored."""
+
+    def __init__(
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        constraints: Constraints | None,
+        known: Mapping[str, object],
+    ) -> None:
+        self.constraints = plain(constraints)
+        for name in self.constraints.keys() - known.keys():
+            raise ValueError(f"constraints has {name!r}, and the model has {', '.join(known)}.")
+        self.scales = {
+            k: _scale(k, shape, self.constraints.get(k, ())) for k, shape in shapes.items()
+        }
+        ends = np.cumsum([0, *(each.free for each in self.scales.values())]).tolist()
+        self.parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(shapes)}
+        self.size = ends[-1]
+
+    def to_free(self, named: Mapping[str, Array], what: str, on_the_edge: bool = False) -> Array:
+        """Each value has one leading axis. With `on_the_edge`, it may have rounded to a bound."""
+        parts = []
+        for name, scale in self.scales.items():
+            with np.errstate(all="ignore"):
+                parts.append(scale.to_free(named[name].reshape(len(named[name]), scale.size)))
+            if on_the_edge and name in self.constraints:
+                parts[-1] = np.where(np.isinf(parts[-1]), np.copysign(_EDGE, parts[-1]), parts[-1])
+            for k in np.flatnonzero(~np.isfinite(parts[-1]).all(axis=-1))[:1]:
+                raise ValueError(
+                    f"{name} is {named[name][k]} in {what}, and must be {scale.demand}."
+                )
+        return np.concatenate(parts, axis=-1)
+
+    def to_natural(self, u: Array) -> tuple[dict[str, Array], Array]:
+        """Also return the log of the Jacobian."""
+        named, log_jacobian = {}, np.zeros(u.shape[:-1])
+        with np.errstate(all="ignore"):
+            for name, scale in self.scales.items():
+                x, term = scale.to_natural(u[..., self.parts[name]])
+                named[name] = x.reshape(u.shape[:-1] + scale.shape)
+                log_jacobian += term
+        return named, log_jacobian

@@ -1,0 +1,198 @@
+"""Iterated filtering (Ionides, Nguyen, Atchadé, Stoev and King 2015)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._runtime.arguments import as_count, as_float
+from ...random._engine import WORD, hash_of
+from ...random._generator import Seed
+from .._compiler.description import Description
+from .._filtering.filter import ParticleFilter
+from .._filtering.progress import ProgressOption, reporter
+from .._filtering.runs import Runs
+from .._filtering.swarm import Pass, Swarms
+from .._models.data import Inputs, Observations, Parameters, column_on_host
+from .._models.outline import MOST_COLUMNS
+from .._models.tables import as_mapping
+from .constraints import Array, Constraints, Space
+
+_SD = "clr_sd"  # the parameter that holds the sizes of the steps
+_COOLED_AFTER = 50  # iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What `if2` returns. With one search, the leading axis B is left out.
+
+    Attributes:
+        parameters: Each parameter's estimate, ``(B, ...)``, with those in `start` that stayed
+            fixed.
+        trace: The same at the start and after each iteration, ``(B, iterations + 1, ...)``.
+        log_likelihoods: ``(B, iterations)``, of the model with its parameters perturbed. To compare
+            estimates, pass `parameters` to the filter's `log_likelihood`.
+        failures: ``(B, iterations)``, at how many times all the weights vanished. The search goes
+            on from there, and that iteration's log-likelihood is -inf.
+        interrupted: Whether Ctrl-C or an error ended it. It then has the finished iterations.
+    """
+
+    __module__ = "clresample.smc"
+
+    parameters: dict[str, Array]
+    trace: dict[str, Array]
+    log_likelihoods: Array
+    failures: NDArray[np.int64]
+    interrupted: bool = False
+
+
+def if2(
+    pf: ParticleFilter,
+    y: Observations,
+    start: Parameters,
+    sd: Parameters,
+    iterations: int,
+    *,
+    constraints: Constraints | None = None,
+    initial: Collection[str] = (),
+    cooling: float = 0.5,
+    inputs: Inputs | None = None,
+    rng: Seed = None,
+    progress: ProgressOption = False,
+) -> Fit:
+    """Maximise the likelihood by iterated filtering.
+
+    Each particle has its own parameters, which take a random step before each observation. The
+    filter resamples at every step, and stays as it was.
+
+    Args:
+        pf: The filter, whose model and number of particles are used.
+        y: The observations, as for `run`.
+        start: First values in place of the model's. A leading axis makes B searches at once.
+        sd: For each parameter to estimate, the standard deviation of its steps, on the
+            unconstrained scale. 0.02 is usual. Any other parameter stays fixed, which makes a
+            profile.
+        iterations: How often to pass over the series.
+        constraints: As in `pmmh`.
+        initial: The parameters that take a step at time 0 only, as suits those of `initial`.
+        cooling: The share of `sd` that is left after 50 iterations.
+        inputs: The model's inputs, as for `run`.
+        rng: As in `resample`. With None, the filter's generator is used.
+        progress: True for a count on standard error, or a function of the iterations done and in
+            all.
+
+    Returns:
+        The estimates, each the mean of its particles on the unconstrained scale. Ctrl-C returns
+        those so far. An error has them as its attribute `fit`.
+
+    Raises:
+        ValueError: A start breaks its constraint, or a parameter strays to where the model fails.
+    """
+    runs, iterations = Runs.of(pf, y, inputs), as_count(iterations, "iterations")
+    if not 0 < (cooling := as_float(cooling, "cooling")) <= 1:
+        raise ValueError(f"cooling is {cooling}, and must be above 0 and at most 1.")
+    steps, given = as_mapping(sd, "sd"), as_mapping(start, "start")
+    given |= {name: runs.model.parameters.get(name, 0) for name in steps if name not in given}
+    values, lengths = runs.values(given)
+    size = next(iter(lengths.values()), 1)
+    if not steps or not size:
+        raise ValueError("if2 needs at least one search, and at least one parameter in sd.")
+    first = {name: column_on_host(each, name, gaps=False) for name, each in given.items()}
+    first = {k: x if k in lengths else np.repeat(x[None], size, axis=0) for k, x in first.items()}
+    space = Space(
+        {name: first[name].shape[1:] for name in steps}, constraints, runs.model.parameters
+    )
+    free, scales = space.to_free(first, "start"), _read_sd(space, steps)
+    description = _perturbed(runs, space, [initial] if isinstance(initial, str) else list(initial))
+    fixed = {name: x for name, x in values.items() if name not in description.varying}
+    batch = runs.batch._replace(size=size, values={**fixed, _SD: scales})
+    columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
+    swarms = Swarms(runs.searching(description, size), batch, columns)
+    seed, report, passes = runs.new_key(rng), reporter(progress, "iteration"), list[Pass]()
+    try:
+        for k in range(iterations):
+            cooled = scales * cooling ** (k / _COOLED_AFTER)
+            passes.append(swarms.run(hash_of("if2", seed, k) & WORD, {_SD: cooled}))
+            report(k + 1, iterations)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        if isinstance(error, ValueError | IndexError):
+            advice = "\nThe particles' parameters may have strayed. Bound them by `constraints`."
+            error.args = (
+                str(error).replace("member", "search").replace(" of the batch", "") + advice,
+            )
+        vars(error)["fit"] = _fit(space, first, passes, bool(lengths), interrupted=True)
+        raise
+    return _fit(space, first, passes, bool(lengths), interrupted=len(passes) < iterations)
+
+
+def _read_sd(space: Space, steps: Mapping[str, object]) -> Array:
+    parts = []
+    for name, scale in space.scales.items():
+        sd = column_on_host(steps[name], f"The sd of {name}", gaps=False)
+        if sd.ndim and (sd.shape != scale.shape or scale.free != scale.size):
+            arrays = (
+                f", or an array of shape {scale.shape}"
+                if scale.shape and scale.free == scale.size
+                else ""
+            )
+            raise ValueError(f"The sd of {name} has shape {sd.shape}. Give one number{arrays}.")
+        if not np.all((sd >= 0) & (sd < np.inf)):
+            raise ValueError(f"The sd of {name} is {sd}, and must be finite and at least 0.")
+        parts.append(np.broadcast_to(sd.ravel(), scale.free))
+    return np.concatenate(parts)
+
+
+def _perturbed(runs: Runs, space: Space, initial: list[str]) -> Description:
+    """After a particle's states come its parameters, and then those on the unconstrained scale."""
+    for name in set(initial) - space.scales.keys():
+        raise ValueError(f"initial has {name!r}, which is not in sd.")
+    model, names = runs.with_own({name: scale.shape for name, scale in space.scales.items()})
+    in_order = {names[name]: name for name in space.scales}
+    natural, lines = model.n_states, []
+    free = natural + sum(each.size for each in space.scales.values())
+    for name in (in_order[own] for own, _ in model.parameters if own in in_order):
+        scale, first = space.scales[name], space.parts[name].start
+        lines.append(
+            f"""if ({"t == 0" if name in initial else 1}) {{
+                real *clr_natural = x + {natural}, *clr_free = x + {free + first};
+                for (int k = 0; k < {scale.free}; k++) clr_free[k] += {_SD}[{first} + k] *
+                clr_own_normal(); {scale.snippet("clr_natural", "clr_free")}
+            }}"""
+        )
+        natural += scale.size
+    total = as_count(
+        free + space.size, "The number of states and twice that of the parameters", MOST_COLUMNS
+    )
+    model = model.without("statistics", "observe", "log_transition")
+    return model._replace(
+        snippets=(*model.snippets, ("perturb", "\n".join(lines))),
+        parameters=(*model.parameters, (_SD, (space.size,))),
+        n_states=total,
+        varying=tuple(in_order),
+        own_columns=total - model.n_states,
+    )
+
+
+def _fit(
+    space: Space, first: dict[str, Array], passes: list[Pass], batch: bool, interrupted: bool
+) -> Fit:
+    size, count = len(next(iter(first.values()))), len(passes)
+    means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))
+    trace = {name: np.repeat(x[:, None], count + 1, axis=1) for name, x in first.items()}
+    for name, later in space.to_natural(means.swapaxes(0, 1))[0].items():
+        trace[name][:, 1:] = later
+    own = slice(None) if batch else 0
+    return Fit(
+        parameters={name: each[own, -1].copy() for name, each in trace.items()},
+        trace={name: each[own] for name, each in trace.items()},
+        log_likelihoods=np.reshape([each.log_likelihoods for each in passes], (count, size)).T[own],
+        failures=np.reshape([each.failures for each in passes], (count, size))
+        .astype(np.int64)
+        .T[own],
+        interrupted=interrupted,
+    )

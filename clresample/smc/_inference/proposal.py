@@ -1,0 +1,101 @@
+"""The random walk of `pmmh`, and how its warm-up finds the scales and the shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .constraints import Array
+
+_TARGET = 0.2  # the rate of acceptance that the warm-up steers toward
+_FIRST_WINDOW = 20  # iterations, after which the proposal first takes the shape of the draws
+_MOST_ROUNDS, _FACTOR = 24, 4  # of the search for each scale
+_OFFSETS = np.array([-2, -1, 1, 2])
+
+
+def rough_scales(start: Array) -> Array:
+    return np.where(start == 0, 1, abs(start)) / 10
+
+
+def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
+    """Find how far each coordinate goes before the log density bends by more than its noise.
+
+    A bend, unlike a fall, gives the width of the posterior even far from its mode.
+    """
+    replicates = log_density(np.tile(start, (8, 1)))
+    replicates = replicates[np.isfinite(replicates)]
+    steps, d = rough_scales(start), len(start)
+    if len(replicates) < 2:
+        return steps
+    centre, limit = replicates.mean(), 4 + 8 * replicates.std()
+    directions, searching = np.zeros(d), np.arange(d)
+    for _ in range(_MOST_ROUNDS):
+        offsets = _OFFSETS[:, None, None] * steps[searching, None] * np.eye(d)[searching]
+        rises = log_density((start + offsets).reshape(-1, d)).reshape(4, -1) - centre
+        with np.errstate(invalid="ignore"):
+            bends = abs(
+                np.array([rises[0] - 2 * rises[1], rises[1] + rises[2], rises[3] - 2 * rises[2]])
+            )
+        near = (np.fmin.reduce(bends) < limit) & (rises[1:3].max(axis=0) > -limit)
+        wanted = np.where(near, 1, -1)
+        turned = directions[searching] == -wanted
+        steps[searching] *= float(_FACTOR) ** np.where(turned, wanted / 2, wanted)
+        directions[searching], searching = wanted, searching[~turned]
+        if not len(searching):
+            break
+    return np.asarray(steps * 2 / math.sqrt(limit * d))
+
+
+class Proposal(NamedTuple):
+    """Its covariance is that of all the chains, over windows of the warm-up that double.
+
+    A chain's pickle holds these fields by name.
+    """
+
+    root: Array
+    log_scale: float = 0.0
+    shaped: int = 0  # windows that had enough moves
+    length: int = _FIRST_WINDOW
+    # Of the window so far: its iterations and moves, and the sums of its gaps from the origin.
+    seen: int = 0
+    moves: int = 0
+    origin: Array | float = 0.0
+    sums: Array | float = 0.0
+    products: Array | float = 0.0
+
+    def steps(self, noise: np.random.Generator, chains: int) -> Array:
+        return np.asarray(
+            math.exp(self.log_scale) * noise.standard_normal((chains, len(self.root))) @ self.root.T
+        )
+
+    def adapted(self, free: Array, moves: int, left: int) -> Proposal:
+        """Take in an iteration, after which the warm-up has so many left."""
+        seen, origin = self.seen + 1, self.origin if self.seen else free
+        log_scale = self.log_scale + 2 * (moves / len(free) - _TARGET) / math.sqrt(seen)
+        if self.shaped > 1:  # a noisy likelihood may rule out the target, however small the steps
+            log_scale = min(max(log_scale, -0.7), 0.7)
+        gaps = free - origin
+        grown = self._replace(
+            log_scale=log_scale,
+            seen=seen,
+            moves=self.moves + moves,
+            origin=origin,
+            sums=self.sums + gaps,
+            products=self.products + gaps.T @ gaps,
+        )
+        # The last window runs on until a tenth of its length is left, to settle the scale.
+        ends = left == self.length // 10 or (seen >= self.length and left > 2 * self.length)
+        return grown._reshaped() if ends else grown
+
+    def _reshaped(self) -> Proposal:
+        sums, d = np.asarray(self.sums), len(self.root)
+        within = (self.products - sums.T @ sums / self.seen) / (self.seen * len(sums))
+        # The best scale for a noisy likelihood is 2.56 / sqrt(d) (Sherlock and others 2015).
+        current = math.exp(2 * self.log_scale) * self.root @ self.root.T
+        trust = self.moves / (self.moves + d + 2)
+        mixed = trust * 2.56**2 / d * within + (1 - trust) * current
+        root = np.linalg.cholesky(mixed + np.diag(1e-12 * np.diag(mixed)))
+        return Proposal(root, 0.0, self.shaped + (self.moves > 2 * d), 2 * self.length)

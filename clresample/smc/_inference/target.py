@@ -1,0 +1,103 @@
+"""The posterior that `pmmh` and `tempering` sample, on the unconstrained scale."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._filtering.runs import Estimates, Paths, Runs
+from .constraints import Array, Space
+
+
+class Points(NamedTuple):
+    """Some parameter sets, each with the estimate that it keeps."""
+
+    free: Array
+    log_prior: Array  # with the Jacobian
+    log_likelihood: Array
+    paths: NDArray[Any]  # with no entries, if they are not wanted
+
+    def replaced(self, where: NDArray[np.bool_], other: Points) -> Points:
+        return Points(
+            *(np.where(where, new.T, old.T).T for new, old in zip(other, self, strict=True))
+        )
+
+    def chosen(self, rows: NDArray[Any]) -> Points:
+        return Points(*(each[rows] for each in self))
+
+
+def one_of(named: Mapping[str, Array], k: int) -> dict[str, Any]:
+    return {name: x[k].copy() if x.ndim > 1 else float(x[k]) for name, x in named.items()}
+
+
+class Target:
+    def __init__(
+        self,
+        runs: Runs,
+        space: Space,
+        log_prior: Callable[[dict[str, Array]], Array],
+        paths: bool = False,
+    ) -> None:
+        self.runs, self.space, self._log_prior = runs, space, log_prior
+        self._paths = Paths() if paths else None
+        self._path_shape = (runs.batch.y.shape[1], runs.n_states) if paths else (0,)
+        self._largest = float(np.finfo(runs.settings.dtype).max)
+        self.vanished = 0  # the latest time that a filter of the last batch reached
+
+    def at(self, free: Array, key: int) -> Points:
+        """No filter runs outside the prior's support."""
+        named, log_jacobian = self.space.to_natural(free)
+        fits = np.ones(len(free), bool)
+        if not all(abs(each).max() <= self._largest for each in named.values()):
+            for each in named.values():
+                fits &= (abs(each) <= self._largest).reshape(len(free), -1).all(axis=1)
+        prior = np.full(len(free), -np.inf)
+        if fits.any():
+            prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
+        inside, totals = prior > -np.inf, np.full(len(free), -np.inf)
+        paths = np.zeros((len(free), *self._path_shape), self.runs.settings.dtype)
+        if inside.any():
+            found = self.estimate(_rows(named, inside), key)
+            totals[inside], self.vanished = found.log_likelihoods, found.vanished.max()
+            if found.paths is not None:
+                paths[inside] = found.paths[:, 0]
+        return Points(free, prior, totals, paths)
+
+    def _checked_prior(self, named: dict[str, Array]) -> Array:
+        found = self._log_prior(named)
+        if not found.max() < np.inf:
+            k = int(np.argmin(found < np.inf))
+            raise ValueError(
+                f"log_prior is {found[k]} at {one_of(named, k)}. Outside the support, return -inf."
+            )
+        return found
+
+    def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
+        size = len(next(iter(named.values())))
+        try:
+            batch = self.runs.batch._replace(
+                size=size, values=self.runs.values(named, each=True)[0]
+            )
+            return self.runs.estimate(batch, key, first, self._paths)
+        except (ValueError, IndexError) as error:
+            raise _with_values(error, named, first) from None
+
+
+def _rows(named: dict[str, Array], chosen: NDArray[np.bool_]) -> dict[str, Array]:
+    return named if chosen.all() else {name: each[chosen] for name, each in named.items()}
+
+
+def _with_values(error: Exception, named: dict[str, Array], first: int) -> Exception:
+    """Name a filter by its parameters, and not by its place in a batch that the user never saw."""
+    found = re.search(r" in member (\d+) of the batch", str(error))
+    advice = "If the model makes no sense there, rule that out by `constraints` or the prior."
+    if not found:
+        return type(error)(f"{error}\n{advice}")
+    values = one_of(named, int(found[1]) - first)
+    return type(error)(
+        f"{str(error).replace(found[0], '')}\nThe parameters were {values}. {advice}"
+    )

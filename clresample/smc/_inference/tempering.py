@@ -1,0 +1,286 @@
+"""SMC over parameters, from the prior to the posterior (Del Moral, Doucet and Jasra 2006)."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..._resampling.resample import resample
+from ..._runtime.arguments import ArrayInput
+from ...random._engine import WORD, hash_of
+from ...random._generator import Seed
+from .._filtering.filter import ParticleFilter
+from .._filtering.progress import ProgressOption, reporter
+from .._filtering.runs import Estimates, Runs
+from .._models.data import (
+    Inputs,
+    Observations,
+    Parameters,
+    column_on_host,
+    on_host,
+    require_one_length,
+)
+from .._models.reports import warn
+from .._models.tables import as_mapping
+from .constraints import Array, Constraints, Space
+from .target import Points, Target
+
+_MOST_MOVES = 100  # at one exponent
+_UNMOVED = 0.05  # the share of the draws that may still be copies
+
+
+class Communicator(Protocol):
+    """What is used of mpi4py's."""
+
+    def Get_rank(self) -> int: ...
+    def Get_size(self) -> int: ...
+    def allgather(self, value: Any, /) -> list[Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What `tempering` returns.
+
+    Attributes:
+        samples: Each parameter's draws, ``(B, ...)``, equally weighted.
+        log_evidence: The log of the likelihood's mean under the prior.
+        log_likelihood: ``(B,)``, the estimate that each draw has.
+        exponents: Those of the likelihood, from 0 to 1.
+        interrupted: Whether Ctrl-C or an error ended it. All else is then for the last exponent.
+    """
+
+    __module__ = "clresample.smc"
+
+    samples: dict[str, Array]
+    log_evidence: float
+    log_likelihood: Array
+    exponents: Array
+    interrupted: bool = False
+
+
+class _Stage(NamedTuple):
+    points: Points
+    exponents: tuple[float, ...] = (0.0,)
+    log_evidence: float = 0.0
+    scale: float = 1.0  # of the steps, against the usual ones
+
+
+def tempering(
+    pf: ParticleFilter,
+    y: Observations,
+    log_prior: Callable[[Mapping[str, Any]], ArrayInput],
+    prior_draws: Parameters,
+    *,
+    constraints: Constraints | None = None,
+    comm: Communicator | None = None,
+    inputs: Inputs | None = None,
+    rng: Seed = None,
+    progress: ProgressOption = False,
+) -> Posterior:
+    """Move draws from the prior to the posterior, and estimate the evidence.
+
+    The likelihood's exponent rises in steps that halve the effective sample size. After each, the
+    draws are resampled and take Metropolis steps, each of which is one batch of filters.
+
+    Args:
+        pf: The filter. For a model with no latent state, one particle is enough.
+        y: The observations, as for `run`.
+        log_prior: A function of a mapping like `prior_draws`, of any length. It returns a log
+            density for each draw, which need not be normalised.
+        prior_draws: For each parameter to estimate, B draws from the prior.
+        constraints: As in `pmmh`.
+        comm: An mpi4py communicator, whose ranks share the filters. All make the call, and all get
+            what rank 0 would get alone from its draws and its generator.
+        inputs: The model's inputs, as for `run`.
+        rng: As in `resample`. With None, the filter's generator is used.
+        progress: True for a count on standard error, or a function of the exponent in hundredths,
+            and of 100.
+
+    Returns:
+        The draws and the evidence. Ctrl-C returns those of the last exponent that was finished. An
+        error has them as its attribute `posterior`.
+
+    Raises:
+        ValueError: A draw is outside the prior's support, or none explains the series.
+    """
+    with _together(comm):
+        runs = Runs.of(pf, y, inputs)
+        target, free = _set_up(runs, log_prior, prior_draws, constraints, comm)
+        seed, report = runs.new_key(rng), reporter(progress, "percent")
+    if comm is not None:
+        everyone = comm.allgather((seed, free, runs.fingerprint(target.space.scales)))
+        if len({(each[1].shape, each[2]) for each in everyone}) > 1:
+            raise ValueError(
+                "The ranks differ in their data, their fixed parameters or the number of draws."
+            )
+        seed, free, _ = everyone[0]
+    keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
+    stage = _Stage(target.at(free, next(keys)))
+    if np.isneginf(stage.points.log_prior).any():
+        raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
+    if np.isneginf(stage.points.log_likelihood).all():
+        raise ValueError(
+            f"The weights vanish for every draw, by time step {target.vanished}. Check that the "
+            f"model "
+            "can give that observation. Else use more draws or particles."
+        )
+    try:
+        while stage.exponents[-1] < 1:
+            stage = _advance(target, stage, keys)
+            report(int(100 * stage.exponents[-1]), 100)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        vars(error)["posterior"] = _posterior(target, stage)
+        raise
+    return _posterior(target, stage)
+
+
+def _set_up(
+    runs: Runs,
+    log_prior: Callable[[Mapping[str, Any]], ArrayInput],
+    prior_draws: Parameters,
+    constraints: Constraints | None,
+    comm: Communicator | None,
+) -> tuple[Target, Array]:
+    draws = {
+        k: column_on_host(x, k, gaps=False)
+        for k, x in as_mapping(prior_draws, "prior_draws").items()
+    }
+    if not draws or not all(each.ndim for each in draws.values()):
+        raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
+    require_one_length({name: len(each) for name, each in draws.items()})
+    if len(runs.values(draws, each=True)[1]) < len(draws):
+        raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
+    space = Space({k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters)
+    free = space.to_free(draws, "prior_draws", on_the_edge=True)
+    if len(free) < 4 * (space.size + 1) or not np.all(np.ptp(free, axis=0) > 0):
+        raise ValueError(
+            f"prior_draws needs at least {4 * (space.size + 1)} draws, which differ in every entry."
+        )
+
+    def checked(named: dict[str, Array]) -> Array:
+        count = len(next(iter(named.values())))
+        found = on_host(
+            log_prior({k: x.copy() for k, x in named.items()}), "The value of log_prior"
+        )
+        if found.shape not in ((), (count,)):
+            raise ValueError(
+                f"log_prior gave shape {found.shape} for {count} draws. Give one number for each."
+            )
+        return np.broadcast_to(found, (count,))
+
+    return Target(runs, space, checked) if comm is None else _Shared(
+        runs, space, checked, comm
+    ), free
+
+
+@contextlib.contextmanager
+def _together(comm: Communicator | None) -> Iterator[None]:
+    """Have every rank raise what any has raised, so that none waits for ever."""
+    failure = None
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        failure = error
+    for each in [failure] if comm is None else [failure, *comm.allgather(failure)]:
+        if each is not None:
+            raise each
+
+
+class _Shared(Target):
+    """Every rank holds all the draws, and runs the filters of some."""
+
+    def __init__(
+        self,
+        runs: Runs,
+        space: Space,
+        log_prior: Callable[[dict[str, Array]], Array],
+        comm: Communicator,
+    ) -> None:
+        super().__init__(runs, space, log_prior)
+        self._comm = comm
+
+    def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
+        size, rank, ranks = (
+            len(next(iter(named.values()))),
+            self._comm.Get_rank(),
+            self._comm.Get_size(),
+        )
+        begin, end, own = size * rank // ranks, size * (rank + 1) // ranks, None
+        with _together(self._comm):
+            if begin < end:
+                own = super().estimate({k: x[begin:end] for k, x in named.items()}, key, begin)[:2]
+        totals, times = zip(*filter(None, self._comm.allgather(own)), strict=True)
+        return Estimates(np.concatenate(totals), np.concatenate(times), None)
+
+
+def _next_exponent(log_likelihood: Array, exponent: float) -> float:
+    """Halve the effective sample size of the draws that have a likelihood, by bisection."""
+    gaps = log_likelihood[np.isfinite(log_likelihood)] - log_likelihood.max()
+
+    def is_even(step: float) -> bool:
+        weights = np.exp(step * gaps)
+        return bool(2 * weights.sum() ** 2 >= len(gaps) * (weights @ weights))
+
+    if is_even(1 - exponent):
+        return 1.0
+    low, high = math.log(max(exponent * 1e-12, 1e-300)), math.log(1 - exponent)
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_even(math.exp(middle)) else (low, middle)
+    return exponent + math.exp(low)
+
+
+def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
+    points, scale = stage.points, stage.scale
+    exponent, (count, d) = (
+        _next_exponent(points.log_likelihood, stage.exponents[-1]),
+        points.free.shape,
+    )
+    logs = (exponent - stage.exponents[-1]) * points.log_likelihood
+    weights, noise = np.exp(logs - logs.max()), np.random.default_rng(next(keys))
+    log_evidence = stage.log_evidence + logs.max() + math.log(weights.mean())
+    # If few draws have any weight, the others lend a little of their spread.
+    spread = np.atleast_2d(np.cov(points.free.T, aweights=weights + 1e-12 / count, bias=True))
+    root = np.linalg.cholesky(spread + np.diag(1e-9 * np.diag(spread)))
+    points = points.chosen(resample(weights, rng=next(keys), queue=target.runs.queue))
+    moved, distance = np.zeros(count, bool), 0.0  # the second in standard deviations, squared
+    for _ in range(_MOST_MOVES):
+        steps = scale * 2.38 / math.sqrt(d) * noise.standard_normal((count, d))
+        proposed = target.at(points.free + steps @ root.T, next(keys))
+        gain = (
+            proposed.log_prior
+            - points.log_prior
+            + exponent * (proposed.log_likelihood - points.log_likelihood)
+        )
+        accepted = -noise.standard_exponential(count) < gain
+        points, moved = points.replaced(accepted, proposed), moved | accepted
+        distance += float((steps[accepted] ** 2).sum()) / count
+        scale = min(max(scale * math.exp(2 * (accepted.mean() - 0.2)), 0.05), 1.5)
+        if moved.mean() >= 1 - _UNMOVED and distance >= 2 * d:
+            break
+    if moved.mean() < 0.5:
+        warn(
+            f"Only {moved.mean():.0%} of the draws moved at the exponent {exponent:.3g}, so "
+            f"many are "
+            "copies. Use more particles."
+        )
+    return _Stage(points, (*stage.exponents, exponent), log_evidence, scale)
+
+
+def _posterior(target: Target, stage: _Stage) -> Posterior:
+    samples = target.space.to_natural(stage.points.free)[0]
+    return Posterior(
+        samples={name: np.ascontiguousarray(each) for name, each in samples.items()},
+        log_evidence=float(stage.log_evidence),
+        log_likelihood=stage.points.log_likelihood,
+        exponents=np.array(stage.exponents),
+        interrupted=stage.exponents[-1] < 1,
+    )

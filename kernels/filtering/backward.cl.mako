@@ -1,0 +1,123 @@
+## Draws paths back through some kept generations of each filter, from the latest to the earliest.
+##
+## A path's particle starts as the parent of its next one, and then takes `tries` Metropolis steps that
+## propose by the weights (Bunch and Godsill 2013). With no tries the path follows its ancestors.
+##
+## Options: those of propagate.cl.mako, with replay = True; generator = "philox"; kind = "log"; smooths (whether
+## there are tries).
+<%namespace name="declare" file="/runtime/declare.mako"/>
+${include("compiler/propagate")}
+${include("models/parents")}
+${include("primitives/collectives")}
+${include("primitives/quantiser")}
+${include("random/draws")}
+${include("runtime/edges", type="bits")}
+
+// The running sums of each generation's weights, which lose as many bits as keep the total in 63.
+${declare.scratch("ulong running[size * n]")}
+
+INLINE global const Sums *record_at(Parents kept, ulong record_size, uint k)
+{
+    return (global const Sums *)((global const uchar *)kept.record + k * record_size);
+}
+
+## `kept` is the first of `steps` generations that follow each other, from time t. A filter that has failed is
+## not `alive`. Generations from `first_summed` on get their sums.
+<%declare:kernel name="accumulate" scratch="running" local="ulong sums[TILE + LANES]"
+    takes="WorkGroup group, Parents kept, const bits log_weights[], ulong record_size, uint steps, uint first_summed, uint n,
+           const uint alive[1]">
+    const uint summed = *alive ? steps - first_summed : 0, down = MAX(22 - (int)clz(n), 0);
+    for (uint k = first_summed + split(summed, chunk, chunks); k < first_summed + split(summed, chunk + 1, chunks); k++) {
+        global const bits *own = log_weights + (row * kept.strides.generations + k) * n;
+        const Quantiser q = quantiser(record_at(parents_of(kept, row, n, COLUMNS), record_size, k)->maximum);
+        ulong before = 0;
+        for (uint first = 0; first < n; first += TILE) {
+            const uint length = tile_length(n, first);
+            BARRIER();  // the last sums have been read
+            FOR_LANES(i, 0, length) STORE(local, ulong, sums + i, quantise(q, load_bits(own + first + i, length - i, NOTHING)) >> down);
+            scan_sums(group, sums, length, before);
+            FOR_ITEMS(i, 0, length) running[(ulong)k * n + first + i] = sums[i];
+            before = sums[length - 1];
+        }
+    }
+</%declare:kernel>
+
+// No particle without weight is ever the first to pass a point.
+INLINE uint by_weight(global const ulong *running, uint n, ulong uniform)
+{
+    const ulong point = high_product(uniform, running[n - 1]);
+    uint k = 0;
+    for (uint left = n; left > 1; left -= left / 2) k += -(uint)(running[k + left / 2 - 1] <= point) & left / 2;
+    return k;
+}
+% if smooths:
+
+// The log density of the states `next`, and of their observation if that depends on the states before.
+INLINE real density_after(clr_Step step, const clr_Shared *shared, Columns from, uint parent, global const real *next,
+                          global uint *report, global uint *invalid)
+{
+    real x[STATES], previous[STATES];
+    FOR_COLUMNS(k, STATES) x[k] = next[k], previous[k] = from.values[k * from.pitch + parent];
+% for columns in model.accumulators:
+    FOR_COLUMNS(k, ${len(columns)}) previous[${columns.start} + k] = 0;
+% endfor
+    clr_Context c = context_of(step, 0, 0);
+    real density = clr_one_log_transition(&c, shared, x, previous, 0, 0);
+% if model.snippets["log_likelihood"].reads_previous:
+    if (!step.missing) density += clr_one_log_likelihood(&c, shared, x, previous, 0, 0);
+% endif
+    if (c.fault.code) density = judged(report, step.t, c.fault.code, c.fault.value, 0, density, false);
+    if (density != density) atomic_max(invalid, (uint)step.t);
+    return density;
+}
+% endif
+
+#define PATHS (TILE / 2)  // that draw their words together
+
+## `data` begins at time 0, and the series has `length` steps. `lines` has each path's particle in the
+## generation after these, and gets that in the first of them. `invalid` gets a time at which a density is NaN.
+<%declare:kernel name="walk" scratch="running" local="ulong words[TILE + 2 * LANES]"
+    takes="Data data, Draws draws, Parents kept, ulong record_size, uint t, uint steps, uint length, uint n, uint tries,
+           const uint alive[1], uint size, uint lines[size], ulong path_size, real paths[path_size], uint invalid[1]">
+    const Parents own = parents_of(kept, row, n, COLUMNS);
+    const uint end = *alive ? split(size, chunk + 1, chunks) : 0;
+    for (uint first = split(size, chunk, chunks); first < end; first += PATHS) {
+        const uint count = MIN(end - first, (uint)PATHS);
+        for (uint k = steps; k-- > 0;) {
+            const bool is_last = t + k + 1 == length;
+            const Columns from = {own.particles.values + k * COLUMNS * own.particles.pitch, own.particles.pitch};
+            global const ulong *sums = running + (ulong)k * n;
+            if (!is_last && record_at(own, record_size, k)->stages)
+                FOR_ITEMS(i, 0, count) lines[first + i] = own.ancestors[(ulong)k * n + lines[first + i]];
+% if smooths:
+            const clr_Step step = step_at(data, 0, t + k + !is_last, t + k + !is_last);
+            const clr_Context c = context_of(step, 0, 0);
+            clr_Shared shared;
+            if (!is_last) clr_share_log_transition(&c, &shared);
+% if model.snippets["log_likelihood"].reads_previous:
+            if (!is_last && !step.missing) clr_share_log_likelihood(&c, &shared);
+% endif
+% endif
+            for (uint turn = 0; turn < (is_last ? 1 : tries); turn++) {
+                BARRIER();  // the last words have been read
+                fill_pairs(draws, ((ulong)(t + k) * MAX(tries, 1u) + turn) * size + first, 2 * count, words);
+                BARRIER();
+                // A CPU overlaps the searches if they have a loop to themselves.
+                FOR_ITEMS(i, 0, count) words[2 * i] = by_weight(sums, n, words[2 * i]);
+                if (is_last) FOR_ITEMS(i, 0, count) lines[first + i] = words[2 * i];
+% if smooths:
+                else FOR_ITEMS(i, 0, count) {
+                    global const real *next = paths + ((ulong)(first + i) * length + t + k + 1) * STATES;
+                    const uint held = lines[first + i], proposed = words[2 * i];
+                    const real gain = density_after(step, &shared, from, proposed, next, data.report, invalid)
+                        - density_after(step, &shared, from, held, next, data.report, invalid);
+                    const real uniform = ((real)(long)(words[2 * i + 1] >> 1) + 0.5f) * 0x1p-63f;
+                    lines[first + i] = held ^ ((held ^ proposed) & -(uint)(uniform < clr_exp(gain)));
+                }
+% endif
+            }
+            FOR_ITEMS(i, 0, count) FOR_COLUMNS(j, STATES)
+                paths[((ulong)(first + i) * length + t + k) * STATES + j] = from.values[j * from.pitch + lines[first + i]];
+        }
+    }
+</%declare:kernel>
