@@ -17,6 +17,10 @@ from pyopencl.array import to_device
 import clresample as clr
 
 from .._resampling.scheme import SCHEMES, Scheme, class_traits
+from ..random._engine import Engine
+from ..smc._filtering.local import LocalStepper
+from ..smc._filtering.series import SeriesStepper
+from ..smc._filtering.stepper import Settings
 from .ranks import on_ranks
 
 SEED = 2024
@@ -196,10 +200,14 @@ def _walk() -> clr.smc.Model:
     return clr.smc.Model(step, step, "return -0.25 * x[0] * y[0];", n_states=2)
 
 
-def _filter(queue: cl.CommandQueue, **options: Any) -> Any:
-    particles = clr.smc.ParticleFilter(
-        _walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options
-    )
+def _filter(queue: cl.CommandQueue, stepper: Any = LocalStepper, **options: Any) -> Any:
+    class Filter(clr.smc.ParticleFilter):
+        """It takes the given stepper, where a user's would choose one by the device."""
+
+        def _set_up(self, settings: Settings, engine: Engine, _: cl.CommandQueue | None) -> None:
+            super(clr.smc.ParticleFilter, self).__init__(stepper(settings, queue), engine)
+
+    particles = Filter(_walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options)
     return particles.run([1, 2]).particles
 
 
@@ -255,7 +263,9 @@ def _resample_on_ranks(scheme: str, queue: cl.CommandQueue) -> Any:
 def _filters_and_ranks() -> Iterator[Case]:
     yield Case("filter", partial(_filter, in_place=True))
     for scheme in "systematic", "stratified", "multinomial":
-        yield Case(f"filter in one launch, {scheme}", partial(_filter, scheme=scheme))
+        run = partial(_filter, scheme=scheme)
+        yield Case(f"filter, {scheme}", run)
+        yield Case(f"filter in one launch, {scheme}", partial(run, stepper=SeriesStepper))
     yield Case("filter in one launch, quantiles", _small_filter)
     yield Case("simulate", _simulate)
     yield Case("simulate, subscripts", partial(_subscripts, ""))

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +29,8 @@ class Resources(NamedTuple):
 def source_for(vendor, template, options):
     """What a GPU of the vendor is given for large rows, or for small ones in one launch."""
     size = "small" if options.get("one_launch") else "large"
-    launch = parameters.gpu_default(vendor, parameters.FAMILY_OF.get(template), size)
+    family = parameters.FAMILY_OF.get(options.get("tuned_as", template))
+    launch = parameters.gpu_default(vendor, family, size)
     fp64 = vendor != "intel" or "double" in options.values()  # Intel's newer GPUs have none
     return render(template, launch, Target(fp64=fp64), **options)
 
@@ -45,14 +47,15 @@ def _sizes(text, patterns):
     return Resources(*(int(each[1]) if each else 0 for each in found))
 
 
-def _nvidia(source, folder):
+def _nvidia(source, folder, most_registers=0):
     """Without ptxas, this shows only that clang writes PTX."""
     assembly = _run(CLANG.split(), source).stdout
     if not shutil.which("ptxas"):
         return dict.fromkeys(re.findall(r"\.entry (\w+)", assembly), Resources())
     given = folder / "kernels.ptx"
     given.write_text(assembly)
-    log = _run(["ptxas", "-v", "-arch=sm_80", "-o", folder / "kernels.cubin", given]).stderr
+    cap = [f"-maxrregcount={most_registers}"] * bool(most_registers)
+    log = _run(["ptxas", "-v", "-arch=sm_80", *cap, "-o", folder / "kernels.cubin", given]).stderr
     found = {}
     for part in log.split("Compiling entry function '")[1:]:
         sizes = ("registers", "bytes stack", "bytes smem")
@@ -86,7 +89,11 @@ def _intel(source, folder):
     return found
 
 
-def resources(vendor, source):
-    """Compile a program, and return the `Resources` of its kernels by name."""
+def resources(vendor, source, most_registers=0):
+    """Compile a program, and return the `Resources` of its kernels by name.
+
+    Only NVIDIA's compiler takes a cap on registers.
+    """
+    nvidia = partial(_nvidia, most_registers=most_registers)
     with tempfile.TemporaryDirectory() as folder:
-        return {"nvidia": _nvidia, "amd": _amd, "intel": _intel}[vendor](source, Path(folder))
+        return {"nvidia": nvidia, "amd": _amd, "intel": _intel}[vendor](source, Path(folder))

@@ -65,19 +65,21 @@ clr.resample(weights({N}), clr.{scheme!r}, rng=1)"""
     ]
 
 
-def _compiled(vendor, launched):
-    programs = {(template, options) for template, options, _ in launched}
-    found = {
-        (template, options): resources(vendor, source_for(vendor, template, dict(options)).text)
-        for template, options in programs
-    }
+def compiled(vendor, launched):
+    """The resources of each launch, under any cap that its template sets."""
+    found = {}
+    for template, options in {(template, options) for template, options, _ in launched}:
+        source = source_for(vendor, template, dict(options))
+        found[template, options] = resources(
+            vendor, source.text, source.declarations.most_registers
+        )
     return [found[template, options][name] for template, options, name in launched]
 
 
 def counts(scheme):
     """Count for N weights. Registers and local memory are those of the largest kernel."""
     launched = record([lambda queue: clr.resample(weights(N), scheme, queue=queue)])
-    nvidia, amd = _compiled("nvidia", launched), _compiled("amd", launched)
+    nvidia, amd = compiled("nvidia", launched), compiled("amd", launched)
     return Counts(
         len(launched),
         round(sum(traffic(scheme)) / N, 1),

@@ -11,6 +11,7 @@ from clresample._runtime.templates import KERNELS
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 VENDORS = ["nvidia", "amd", "intel"]
+SERIES_SPILLS = 256  # bytes
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +59,23 @@ def test_all_compile_and_none_spills_in_float32(programs, vendor):
             if (spilled and options.get("real") != "double") or local > 32 * 1024:
                 faults.append((template, name, options, spilled, local))
     assert faults == []
+
+
+def test_none_spills_under_its_cap_on_registers(programs):
+    """But for a light model's series, which gives up its pointers."""
+    if not shutil.which("ptxas"):
+        pytest.skip("clang alone allots no registers")
+    faults, capped = [], set()
+    for template, options in programs:
+        source = source_for("nvidia", template, options)
+        if cap := source.declarations.most_registers:
+            capped.add(template)
+            allowed = SERIES_SPILLS if template == "filtering/series" else 0
+            for name, (registers, spilled, _) in resources("nvidia", source.text, cap).items():
+                if registers > cap or spilled > allowed:
+                    faults.append((template, name, options, registers, spilled))
+    assert faults == []
+    assert {"resampling/systematic", "filtering/resample", "filtering/series"} <= capped
 
 
 @pytest.mark.parametrize("vendor", VENDORS)

@@ -122,7 +122,8 @@ def variates():
 def filters_and_ranks():
     yield "filter", walk(SMALL, SEED, [1, 2], in_place=True)
     for name in "systematic", "stratified", "multinomial":
-        yield f"filter in one launch, {name}", walk(SMALL, SEED, [1, 2], scheme=name)
+        for kind in "filter", "filter in one launch":
+            yield f"{kind}, {name}", walk(SMALL, SEED, [1, 2], scheme=name)
     x = walk(200, SEED, [1, 2, 1])
     found = [weighted_quantiles(column, np.exp(-0.25 * x[:, 0])) for column in x.T]
     yield "filter in one launch, quantiles", np.transpose(found)
