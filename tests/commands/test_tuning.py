@@ -1,6 +1,7 @@
 """The tuning file, and the tuner that fills it."""
 
 import csv
+import itertools
 import json
 import warnings
 
@@ -143,6 +144,17 @@ def test_a_failed_write_leaves_the_file_whole(path, stored, queue, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("quick", [True, False])
+def test_the_search_can_start_from_any_of_nvidias_defaults(other_queue, quick):
+    for family, size in itertools.product(parameters.FAMILIES, parameters.SIZE_CLASSES):
+        found = search.Search(other_queue, (family, "float32", size), None, None)
+        found.best = found.default = start = parameters.gpu_default("nvidia", family, size)
+        usable = [each for each in found._candidates(quick) if not each.fault()]
+        assert usable[0] == start
+        for name in "items", "group_size", "teams_per_unit":
+            assert len({getattr(each, name) for each in usable if each.layout == "gpu"}) > 1
+
+
 def test_a_fast_wrong_candidate_and_an_impossible_one_lose(path, other_queue, monkeypatch):
     outcomes, builder = {}, runtime_for(other_queue).builder
 
@@ -196,6 +208,7 @@ def test_bad_requests_are_refused_before_any_work(path):
         Parameters("cpu", 1, 1024, 4, 256, 1),
         Parameters("gpu", 512, 3, 1, 1, 2**24 - 1),
         Parameters("gpu", 256, 7, 1, 256, 1),
+        Parameters("gpu", 64, 17, 1, 256, 1),
     ],
 )
 def test_the_extreme_choices_change_no_result(other_queue, launch):
