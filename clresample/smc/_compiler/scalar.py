@@ -67,6 +67,11 @@ def _stored(type: str) -> str:
     return "uchar" if type == "bool" else type
 
 
+def _is_short_state(cell: Cell) -> bool:
+    """Whether to read it by selects. A subscript would move it from a GPU's registers to memory."""
+    return cell.given in ("x", "previous") and cell.length <= 8
+
+
 def members(cells: Sequence[Cell]) -> str:
     return "".join(f"    {each.type} {each.given}[{each.length}];\n" for each in cells)
 
@@ -156,7 +161,15 @@ class ScalarWriter:
         self.emit("}")
 
     def simple(self, statement: Statement) -> None:
-        self.lines.append(self.scalar_line(statement))
+        match statement:
+            case Load(target, cell, Temporary() as index) if _is_short_state(cell):
+                # All are read first, or LLVM would make a subscript of the selects again.
+                name, at, places = self.name(target), self.name(index), range(cell.length)
+                reads = "".join(f"{name}_{k} = {self.array(cell)}[{k}], " for k in places)
+                others = "".join(f"{at} == {k} ? {name}_{k} : " for k in places[1:])
+                self.lines.append(f"const {target.type} {reads}{name} = {others}{name}_0;")
+            case _:
+                self.lines.append(self.scalar_line(statement))
 
     def scalar_line(self, statement: Statement) -> str:
         match statement:
