@@ -88,7 +88,7 @@ CHOICES: dict[str, dict[str, tuple[int, ...]]] = {
 }
 
 # By vendor, then by size class. The CPU row is measured. The GPU rows are reasoned, not measured:
-# docs/tuning.md gives the reasons.
+# docs/tuning.md gives the reasons. `_NVIDIA` replaces some of them.
 _CPU = Parameters("cpu", 1, 1024, 8, 8, 32768)
 _NARROW = Parameters("gpu", 64, 5, 1, 32, 4096)  # so a small row is one work-group, and one launch
 _WIDE = Parameters("gpu", 256, 5, 1, 8, 2560)
@@ -105,8 +105,9 @@ _SERIES = Parameters("gpu", 128, 9, 1, 8, 4096)
 # These are from a simulator. By family, then by size class.
 _NVIDIA = {
     **dict.fromkeys(["systematic", "stratified"], _POINTS),
-    "multinomial": (_NARROW._replace(items=3), *[Parameters("gpu", 256, 7, 1, 3, 3584)] * 2),
+    "multinomial": (_NARROW._replace(items=3), *[Parameters("gpu", 128, 7, 1, 5, 1792)] * 2),
     "levels": (_WIDE._replace(grain=4096), *[Parameters("gpu", 128, 7, 1, 13, 2048)] * 2),
+    "chains": (_NARROW, *[_WIDE._replace(teams_per_unit=5)] * 2),
     "butterfly": (_NARROW, *[_WIDE._replace(teams_per_unit=4)] * 2),
     "samplers": (
         _NARROW,
@@ -159,7 +160,9 @@ def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
     if vendor == "nvidia" and family in _NVIDIA:
         return _NVIDIA[family][SIZE_CLASSES.index(size)]
     found = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
-    return found._replace(items=3) if family in _SHORT_GPU_TILES else found
+    # A series may hold multinomial's two tiles and a model's draws, and has to stay within 32 KiB.
+    short = family in _SHORT_GPU_TILES or (family == "series" and found.group_size > 128)
+    return found._replace(items=3) if short else found
 
 
 def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:

@@ -101,7 +101,7 @@ INLINE uint fill_cumulative(Stratified s, Tile tile, local ulong *running, local
 ${load_balancing_search("Stratified", carried=False, counts=True)}
 
 ${scan.sum_tiles("weights")}
-${declare.most_registers(72)}
+${declare.most_registers(72 if generator == "philox" else 80)}
 
 ${declare.record("Plan", "PositionScale fixed, ulong shared")}
 <%def name="make_plan()">\

@@ -32,7 +32,9 @@ def test_the_cases_launch_every_kernel(launched, programs):
         for path in KERNELS.rglob("*.cl.mako")
     }
     with_kernels = {
-        name.removesuffix(".cl.mako") for name, text in texts.items() if "<%declare:kernel" in text
+        name.removesuffix(".cl.mako")
+        for name, text in texts.items()
+        if "<%declare:kernel" in text or "<%summary:kernels" in text
     }
     cpu_only = {"primitives/cumsum_single"}
     only_included = {"resampling/expected"}  # its kernels are launched as those of residual and SSP
