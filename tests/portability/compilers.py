@@ -28,8 +28,8 @@ class Resources(NamedTuple):
 
 def source_for(vendor, template, options):
     """What a GPU of the vendor is given for large rows, or for small ones in one launch."""
-    size = "small" if options.get("one_launch") else "large"
     family = parameters.FAMILY_OF.get(options.get("tuned_as", template))
+    size = "small" if options.get("one_launch") or family == "short series" else "large"
     launch = parameters.gpu_default(vendor, family, size)
     fp64 = vendor != "intel" or "double" in options.values()  # Intel's newer GPUs have none
     return render(template, launch, Target(fp64=fp64), **options)
