@@ -11,13 +11,11 @@ import pyopencl as cl
 
 import clresample as clr
 
-from .._runtime.hardware import is_cpu
 from .._tuning.search import seconds
 from .._tuning.workloads import Workload, bell_shaped
 from .report import in_one_line, print_setting
 
 _ROUNDS = 7
-_GPU_STREAMS = 2**18
 _STEPS = 10  # of a filter
 _SMALL = 256
 
@@ -27,8 +25,8 @@ def _jobs(queue: cl.CommandQueue, n: int) -> dict[str, Callable[[], Workload]]:
     weights, rng = bell_shaped(queue, (n,), "float32"), clr.random.default_rng(1, queue=queue)
     model, series = clr.smc.StochasticVolatility(), np.linspace(-1, 1, _STEPS)
     new_filter = partial(clr.smc.ParticleFilter, model, threshold=1, rng=rng)
-    streams, filters = 4096 if is_cpu(queue.device) else _GPU_STREAMS, -(-n // _SMALL)
-    xorwow = clr.random.Generator(clr.random.XORWOW(1, streams=streams, queue=queue))
+    filters = -(-n // _SMALL)
+    xorwow = clr.random.Generator(clr.random.XORWOW(1, queue=queue))
 
     def resampling(scheme: clr.Scheme | str) -> Callable[[], Workload]:
         return lambda: partial(clr.resample, weights, scheme, rng=rng)
@@ -46,7 +44,7 @@ def _jobs(queue: cl.CommandQueue, n: int) -> dict[str, Callable[[], Workload]]:
         "gather": lambda: partial(clr.gather, weights, clr.resample(weights, rng=rng)),
         "normal, Philox": lambda: partial(rng.standard_normal, n),
         "gamma, Philox": lambda: partial(rng.standard_gamma, 2.0, n),
-        f"gamma, {streams:,} XORWOW streams": lambda: partial(xorwow.standard_gamma, 2.0, n),
+        "gamma, XORWOW": lambda: partial(xorwow.standard_gamma, 2.0, n),
         "binomial": lambda: partial(rng.binomial, 100, weights),
         f"a filter, {_STEPS} steps": lambda: partial(new_filter(n).log_likelihood, series),
         f"{filters:,} filters of {_SMALL}, {_STEPS} steps": lambda: partial(

@@ -169,8 +169,8 @@ class XORWOW(BitGenerator):
 
     Args:
         seed: As in `Philox`.
-        streams: How many streams take turns. The default gives cuRAND's own order. Each
-            stream is one work-item, so a large GPU needs about 2^18.
+        streams: How many streams take turns. The default gives cuRAND's own order. On a GPU
+            that is enough for the samplers, but raw words and chains have a work-item for each.
         offset: The number of the first word.
         queue: The queue for its calls. Without one, each call finds its own.
 
