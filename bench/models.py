@@ -103,12 +103,12 @@ def cholera_density(Y_, X_, theta_, covars, t):
     return stats.norm.logpdf(Y_["y"], X_["M"], theta_["tau"] * X_["M"] + 1)
 
 
-def with_pypomp(model, y, functions, substeps, inputs=None):
-    """Return a function of the number of particles. The last state counts within a step."""
+def as_pomp(model, y, functions, substeps, inputs=None, **options):
+    """The last state counts within a step."""
     times = np.arange(len(y), dtype=float)
     # pypomp reads a covariate at the start of a substep.
     covariates = inputs and pd.DataFrame({k: np.roll(x, -1) for k, x in inputs.items()}, times)
-    peer = pypomp.Pomp(
+    return pypomp.Pomp(
         pd.DataFrame({"y": y[1:]}, times[1:]),
         pypomp.PompParameters(dict(model.parameters)),
         model.states,
@@ -119,8 +119,13 @@ def with_pypomp(model, y, functions, substeps, inputs=None):
         accumvars=model.states[-1:],
         covars=covariates,
         order="constant",
+        **options,
     )
-    struct = peer.to_struct()
+
+
+def with_pypomp(model, *arguments):
+    """Return a function of the number of particles."""
+    struct = as_pomp(model, *arguments).to_struct()
     theta = jnp.array([[model.parameters[name] for name in struct.param_names]])
     keys = jax.random.split(jax.random.key(0), (1, 1))
     run = jax.jit(
@@ -129,12 +134,16 @@ def with_pypomp(model, y, functions, substeps, inputs=None):
     return lambda n: run(n, keys)["logLik"].item()
 
 
+def outbreak():
+    counts = MEASLES.simulate(43, 1, size=20)[1][..., 0]
+    return np.r_[np.nan, counts[counts.sum(axis=1).argmax(), 1:]]
+
+
 def comparisons():
-    outbreaks = MEASLES.simulate(43, 1, size=20)[1][..., 0]
-    cases = outbreaks[outbreaks.sum(axis=1).argmax()].astype(float)
+    cases = outbreak()
     seasons = {"contact": 40 + 15 * np.sin(np.arange(121) * np.pi / 6)}
     deaths = CHOLERA.simulate(121, 1, inputs=seasons)[1][:, 0].astype(float)
-    cases[0] = deaths[0] = np.nan
+    deaths[0] = np.nan
     measles = with_pypomp(MEASLES, cases, (measles_start, measles_step, measles_density), 7)
     cholera = with_pypomp(
         CHOLERA, deaths, (cholera_start, cholera_step, cholera_density), 20, seasons

@@ -6,6 +6,7 @@ import numpy as np
 from harness import Report, race
 
 import clresample as clr
+from clresample.smc import functions as F
 
 PARTICLES, STEPS = 10_000, 21
 
@@ -37,6 +38,45 @@ def exits(text):
     return clr.smc.Model("", transition, "return 0;", n_states=2, substeps=8)
 
 
+def traced_age_groups(groups):
+    def transition(rng, S, E, I, R, contact):
+        exposed = rng.binomial(S, -np.expm1(-contact * I.sum() / (5000 * groups)))
+        infectious, recovered = rng.binomial(E, 0.3), rng.binomial(I, 0.2)
+        return {
+            "S": S - exposed,
+            "E": E + exposed - infectious,
+            "I": I + infectious - recovered,
+            "R": R + recovered,
+        }
+
+    first, parameters = {"S": 5000, "I": 20}, age_groups(groups).parameters
+    return clr.smc.Model(
+        lambda: first, transition, lambda: 0, parameters, states=dict.fromkeys("SEIR", groups)
+    )
+
+
+def measles(traced):
+    def transition(rng, S, I, H, beta, mu):
+        infected = rng.binomial(S, -np.expm1(-beta * I / 38e3 / 7))
+        recovered = rng.binomial(I, -np.expm1(-mu / 7))
+        return {"S": S - infected, "I": I + infected - recovered, "H": H + recovered}
+
+    functions = (
+        lambda: {"S": 23e3, "I": 10},
+        transition,
+        lambda y, H: F.log_negative_binomial_mean(y, 1e-4 * H, 10),
+    )
+    snippets = (
+        "S = 23e3; I = 10;",
+        """real infected = binomial(S, -expm1(-beta * I / 38e3 / 7));
+        real recovered = binomial(I, -expm1(-mu / 7));
+        S -= infected; I += infected - recovered; H += recovered;""",
+        "return log_negative_binomial_mean(y[0], 1e-4 * H, 10);",
+    )
+    options = {"states": ("S", "I", "H"), "accumulators": "H", "substeps": 7}
+    return clr.smc.Model(*(functions if traced else snippets), {"beta": 3.6, "mu": 2}, **options)
+
+
 def pairs():
     """Yield a name, and two models with their numbers of draws in a step."""
     yield "20 age groups, against 16", (age_groups(20), 60), (age_groups(16), 48)
@@ -50,6 +90,8 @@ def pairs():
         x[1] = binomial(leaving, rates[1] / total); x[0] = leaving - x[1];"""
     competing = exits("euler_multinomial(1000, 2, rates, 1, x);")
     yield "`euler_multinomial`, against `binomial`", (competing, 16), (exits(by_hand), 16)
+    yield "Measles in NumPy, against C", (measles(True), 14), (measles(False), 14)
+    yield "16 age groups in NumPy, against C", (traced_age_groups(16), 48), (age_groups(16), 48)
 
 
 if __name__ == "__main__":

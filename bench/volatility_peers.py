@@ -3,6 +3,8 @@
 Each resamples systematically at every step, and returns the log-likelihood.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import blackjax.smc.resampling
@@ -20,33 +22,38 @@ ALPHA, BETA, SIGMA = MODEL.parameters.values()
 FIRST_SD, CONSTANT = SIGMA / np.sqrt(1 - ALPHA**2), -0.5 * np.log(2 * np.pi * BETA**2)
 
 
-@numba.njit(fastmath=True)
-def with_numba(series, n):
-    x, moved, w, total = FIRST_SD * np.random.standard_normal(n), np.empty(n), np.empty(n), 0.0  # noqa: NPY002
+RNG, POOL = np.random.default_rng(1), ThreadPoolExecutor(os.cpu_count())
+
+
+# A Generator's ziggurat is twice as fast as numba's np.random. These weights cannot overflow, so
+# the loop needs no pass for their maximum.
+@numba.njit(fastmath=True, nogil=True)
+def _one_with_numba(series, n, rng):
+    x, moved, w, total = FIRST_SD * rng.standard_normal(n), np.empty(n), np.empty(n), 0.0
     for y in series:
+        mass, scaled = 0.0, (y / BETA) ** 2
         for i in range(n):
-            w[i] = -0.5 * (x[i] + y * y / BETA**2 * np.exp(-x[i]))
-        largest, mass = w.max(), 0.0
-        for i in range(n):
-            w[i] = np.exp(w[i] - largest)
+            w[i] = np.exp(-0.5 * (x[i] + scaled * np.exp(-x[i])))
             mass += w[i]
-        total += CONSTANT + largest + np.log(mass / n)
-        offset, parent, below = np.random.random(), 0, w[0]  # noqa: NPY002
+        spacing = mass / n
+        total += CONSTANT + np.log(spacing)
+        gap, parent = w[0] - rng.random() * spacing, 0  # from the point to its parent's end
         for i in range(n):
-            while below < (i + offset) * (mass / n) and parent < n - 1:
+            while gap < 0 and parent < n - 1:
                 parent += 1
-                below += w[parent]
-            moved[i] = ALPHA * x[parent] + SIGMA * np.random.standard_normal()  # noqa: NPY002
+                gap += w[parent]
+            moved[i] = ALPHA * x[parent] + SIGMA * rng.standard_normal()
+            gap -= spacing
         x, moved = moved, x
     return total
 
 
-@numba.njit(parallel=True)
+def with_numba(series, n):
+    return _one_with_numba(series, n, RNG)
+
+
 def batch_with_numba(series, n, filters):
-    totals = np.empty(filters)
-    for k in numba.prange(filters):
-        totals[k] = with_numba(series, n)
-    return totals
+    return list(POOL.map(partial(_one_with_numba, series, n), RNG.spawn(filters)))
 
 
 def _one_with_jax(key, series, n):
@@ -82,3 +89,12 @@ def with_particles(series, n):
     )
     run.run()
     return run.logLt
+
+
+def smooth_with_particles(series, n, size):
+    model = state_space_models.StochVol(mu=2 * np.log(BETA), rho=ALPHA, sigma=SIGMA)
+    run = particles.SMC(
+        fk=state_space_models.Bootstrap(model, series), N=n, collect="off", store_history=True
+    )
+    run.run()
+    return run.hist.backward_sampling_mcmc(size)

@@ -225,12 +225,34 @@ def _simulate(queue: cl.CommandQueue) -> Any:
     return np.asarray(model.simulate(2, SEED, size=300, queue=queue)[1]).astype(np.int64)
 
 
-def _subscripts(ending: str, queue: cl.CommandQueue) -> Any:
+def _subscripts(step: str, queue: cl.CommandQueue) -> Any:
     """Say which paths have their own values, after subscripts that no compiler can know."""
-    first, step = "x[0] = normal(); x[1] = normal();", "x[0] = previous[t % 2];"
-    model = clr.smc.Model(first + ending, step + ending, "return 0;", n_states=2)
+    model = clr.smc.Model("x[0] = normal(); x[1] = normal();", step, "return 0;", n_states=2)
     states, _ = model.simulate(2, SEED, size=256, queue=queue)
     return (states[:, 1, 0] == states[:, 0, 1]) & (states[:, 0, 0] != states[:, 0, 1])
+
+
+def _ladder(rung: int) -> clr.smc.Model:
+    """Each step goes up by exactly one. Only the particles from a given rung up have weight."""
+    return clr.smc.Model(
+        "x[0] = integers(0, 4);",
+        "x[0] += 1;",
+        f"return x[0] >= t + {rung} ? 0 : -INFINITY;",
+        log_transition="return x[0] == previous[0] + 1 ? 0 : -INFINITY;",
+    )
+
+
+def _smooth(queue: cl.CommandQueue) -> Any:
+    """Give each path's steps, and whether it begins on a rung that has weight."""
+    pf = clr.smc.ParticleFilter(_ladder(2), 300, threshold=0.9, rng=SEED, queue=queue)
+    paths = pf.smooth([0, 0, 0], 400)[..., 0]
+    return np.c_[np.diff(paths), paths[:, 0] >= 2].astype(np.int64)
+
+
+def _conditional_path(queue: cl.CommandQueue) -> Any:
+    """Only the held particle has weight."""
+    pf = clr.smc.ParticleFilter(_ladder(7), 70, rng=SEED, queue=queue)
+    return pf.conditional_path([0, 0, 0], np.arange(7, 13).reshape(2, 3, 1)).astype(np.int64)
 
 
 def _paths(queue: cl.CommandQueue) -> Any:
@@ -268,8 +290,13 @@ def _filters_and_ranks() -> Iterator[Case]:
         yield Case(f"filter in one launch, {scheme}", partial(run, stepper=SeriesStepper))
     yield Case("filter in one launch, quantiles", _small_filter)
     yield Case("simulate", _simulate)
-    yield Case("simulate, subscripts", partial(_subscripts, ""))
-    yield Case("simulate, one particle at a time", partial(_subscripts, "goto end; end:;"))
+    yield Case("simulate, subscripts", partial(_subscripts, "x[0] = previous[t % 2];"))
+    yield Case(
+        "simulate, one particle at a time",
+        partial(_subscripts, "goto end; end: x[0] = previous[1];"),
+    )
+    yield Case("smooth", _smooth)
+    yield Case("conditional_path", _conditional_path)
     yield Case("sample_paths", _paths)
     yield Case("filter, one stage", partial(_filter, scheme=clr.Butterfly(4), one_stage=True))
     yield Case("filter, 2 ranks", partial(_filter_on_ranks, False))

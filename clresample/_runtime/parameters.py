@@ -34,7 +34,7 @@ FAMILIES = {
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
     "reductions": ("primitives/summaries", "adaptive/ess_test", "filtering/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),
-    "samplers": ("random/sample", "models/move"),
+    "samplers": ("random/sample",),
     "counts": ("random/sample_counts",),
 }
 FAMILY_OF = {
@@ -43,6 +43,7 @@ FAMILY_OF = {
     "filtering/series": "series",
     "filtering/short_series": "short series",
     "adaptive/levels": "levels",
+    **dict.fromkeys(["models/move", "models/simulate", "filtering/backward"], "models"),
 }
 
 
@@ -121,7 +122,6 @@ _NVIDIA = {
 _SHORT_CPU_TILES = {"systematic", "stratified", "series", "short series"}
 # These are measured to gain from two native vectors at a time.
 _TWO_VECTORS = {
-    "series",
     "systematic",
     "multinomial",
     "residual",
@@ -131,6 +131,8 @@ _TWO_VECTORS = {
     "samplers",
     "counts",
 }
+# These hold a model, which a CPU then compiles once for all sizes.
+_OF_MODELS = {"series", "short series", "models"}
 # These hold two tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual", "cumsum"}
 
@@ -157,6 +159,7 @@ def forced_layout() -> str | None:
 
 
 def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
+    family = "samplers" if family == "models" else family
     if vendor == "nvidia" and family in _NVIDIA:
         return _NVIDIA[family][SIZE_CLASSES.index(size)]
     found = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
@@ -174,6 +177,7 @@ def default(device: cl.Device, family: str | None, size: str, layout: str | None
     if layout == "gpu":
         return _NARROW._replace(teams_per_unit=4, grain=_NARROW.grain if size == "small" else 640)
     short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
-    doubled = family in _TWO_VECTORS and size != "small" and device.local_mem_size >= 2**16
+    gains = family in _OF_MODELS or (family in _TWO_VECTORS and size != "small")
+    doubled = gains and device.local_mem_size >= 2**16
     wide = device.native_vector_width_float * (1 + doubled) >= 16
     return _CPU._replace(items=256 if short else _CPU.items, lanes=16 if wide else 8)

@@ -18,6 +18,27 @@ INLINE vbits linear_weight(vbits log_weight, real largest)
     return as_vbits(w >= 0x1p-52f ? w : (vreal)0);
 }
 
+% if real == "float":
+// A square is rounded as a float, which every device does alike, and then counts as an integer.
+% if layout == "gpu":
+INLINE ulong square_of(float w) { return w * w * 0x1p51f; }
+% else:
+// Sums of floor(x * 2^26), for x up to 2^26, in two limbs of 26 bits. All is exact, and 32 terms fit a lane.
+typedef struct {
+    vuint high, low;
+} Limbs;
+
+INLINE void add_limbs(Limbs *sum, vfloat x)
+{
+    const vint high = TO(int, x);
+    sum->high += as_vuint(high);
+    sum->low += as_vuint(TO(int, (x - TO(float, high)) * 0x1p26f));
+}
+
+INLINE vulong joined_limbs(Limbs sum) { return (TO(ulong, sum.high) << 26) + TO(ulong, sum.low); }
+% endif
+% endif
+
 // Whether no weights are even enough, so that the decision needs no sum of squares.
 INLINE bool always_resamples(Row r, soft_double least_ess) { return least_ess > to_soft(r.n, 0); }
 
@@ -35,21 +56,33 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
         global bits *own = (global bits *)r.values + first + LOCAL_ID;
         const int left = r.n - first - LOCAL_ID;
         FOR_OWN(k) {
-            const bits w = linear_weight(x[k], largest);
+            const bits w = x[k] = linear_weight(x[k], largest);
             if ((int)(k * GROUP_SIZE) < left) own[k * GROUP_SIZE] = w;
             tile_sum += wholes[k] = (ulong)(as_${real}(w) * 0x1p52f);
         }
-        if (with_squares) FOR_OWN(k) tile_squares += squared(wholes[k]);
+        if (with_squares) FOR_OWN(k) tile_squares += ${"square_of(as_float(x[k]))" if real == "float" else "squared(wholes[k])"};
 % else:
         const uint end = first + tile_length(r.n, first);
         FOR_LANES(i, first, end)
             store_bits((global bits *)r.values + i, r.n - i, linear_weight(load_bits(log_weights + i, r.n - i, MINUS_INFINITE), largest));
         // A CPU overlaps the turns of two short loops better than those of a long one.
+% if real == "float":
+        for (uint run = first; run < end; run += 32 * LANES) {
+            Limbs sums = {0, 0}, products = {0, 0};
+            ROLLED FOR_LANES(i, run, MIN(run + 32 * LANES, end)) {
+                const vfloat w = as_vreal(load_values(r, i));
+                add_limbs(&sums, w * 0x1p26f);
+                if (with_squares) add_limbs(&products, w * w * 0x1p25f);
+            }
+            tile_sum += joined_limbs(sums), tile_squares += joined_limbs(products);
+        }
+% else:
         FOR_LANES(i, first, end) {
             const vulong whole = quantise_below_two(load_values(r, i));
             tile_sum += whole;
             if (with_squares) tile_squares += squared(whole);
         }
+% endif
 % endif
         const uint128 tile = to_uint128(group_sum(r.group, lane_sum(tile_sum)));
         if (LOCAL_ID == 0) r.sums[first / TILE] = tile;

@@ -65,7 +65,7 @@ def test_named_observations_in_steps_batches_and_ranks():
         return shared.run(TABLE, inputs=PUSHES).log_likelihood
 
     assert_allclose(on_ranks(2, run), -7)
-    with pytest.raises(ValueError, match="no column 'deaths'. They have 'cases'"):
+    with pytest.raises(ValueError, match=r"no column 'deaths'\. They have 'cases'"):
         pf.run({"cases": [1]}, inputs={"push": 1})
 
 

@@ -212,3 +212,11 @@ def test_a_series_that_cannot_be_names_its_time():
 def test_bad_starts(prior, start, constraints, words):
     with pytest.raises(ValueError, match=words):
         pmmh(ParticleFilter(MODEL, 50), SERIES, prior, start, 5, constraints=constraints)
+
+
+def test_float32_never_rounds_a_parameter_onto_its_bound():
+    model = Model("", "", "return 0 * log(1 - p);", {"p": 0.5})
+    chain = pmmh(
+        ParticleFilter(model, 1), [0], lambda _: 0, {"p": 1 - 1e-12}, 5, constraints={"p": (0, 1)}
+    )
+    assert not chain.log_likelihood.any()

@@ -132,6 +132,8 @@ def filters_and_ranks():
     yield "simulate", np.repeat(99 * first + second, 2)
     for name in "simulate, subscripts", "simulate, one particle at a time":
         yield name, np.ones(256, bool)
+    yield "smooth", np.ones((400, 3), int)
+    yield "conditional_path", np.arange(7, 13)
     linear, a = np.exp(log_weights(SMALL).astype(float)), ancestors(SMALL)
     last = reference.independent(linear, 100, reference.philox(SEED, 200))
     lines = np.transpose([a[a[last]], a[last], last]) + SMALL * np.arange(3)

@@ -30,7 +30,15 @@ class Interval:
         self.shape, self.size, self.free = shape, math.prod(shape), math.prod(shape)
         self.demand = f"strictly between {low} and {high}"
         self._bounds = [each for each in (low, high) if math.isfinite(each)]
-        self._sign = 1 if math.isfinite(low) else -1
+        self._sign, self._ends = 1 if math.isfinite(low) else -1, (low, high)
+
+    def inside(self, dtype: np.dtype[Any]) -> tuple[float, float]:
+        """Return the least and the greatest value that a filter's precision keeps off the bounds."""
+        with np.errstate(over="ignore"):
+            ends = np.array(self._ends, dtype)
+        tiny = np.finfo(dtype).tiny
+        low, high = np.where(ends == 0, [tiny, -tiny], np.nextafter(ends, ends[::-1])).tolist()
+        return low, high
 
     def to_free(self, x: Array) -> Array:
         gaps = [
@@ -51,13 +59,14 @@ class Interval:
             math.log(high - low) + abs(u) - 2 * tail
         ).sum(-1)
 
-    def snippet(self, natural: str, free: str) -> str:
+    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
         """Write `to_natural` in C, between two arrays."""
         u, bounds = f"{free}[k]", [f"({each!r})" for each in self._bounds]
         value = f"{bounds[0]} + {self._sign} * clr_own_exp({u})" if bounds else u
         if len(bounds) == 2:
             low, high = bounds
-            value = f"clr_own_fmin({low} + ({high} - {low}) * clr_own_expit({u}), {high})"
+            value = f"{low} + ({high} - {low}) * clr_own_expit({u})"
+        value = "clr_own_fmin(clr_own_fmax({}, {!r}), {!r})".format(value, *self.inside(dtype))
         return f"for (int k = 0; k < {self.size}; k++) {natural}[k] = {value};"
 
 
@@ -83,7 +92,7 @@ class Simplex(Interval):
         )
         return np.exp(flat), flat.sum(-1)
 
-    def snippet(self, natural: str, free: str) -> str:
+    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
         n, own = self._length, f"{natural}[r * {self._length} + k]"
         return f"""for (int r = 0; r < {self._rows}; r++) {{
             real top = 0, sum = 0;
@@ -122,7 +131,7 @@ class Covariance(Interval):
         log_jacobian = n * math.log(2) + u[..., self._diagonal] @ np.arange(n + 1, 1, -1)
         return (root @ root.swapaxes(-1, -2)).reshape(*u.shape[:-1], self.size), log_jacobian
 
-    def snippet(self, natural: str, free: str) -> str:
+    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
         n = self._n
         return f"""real root[{n}][{n}] = {{0}};
         for (int i = 0, k = 0; i < {n}; i++)

@@ -161,7 +161,7 @@ def _perturbed(runs: Runs, space: Space, initial: list[str]) -> Description:
             f"""if ({"t == 0" if name in initial else 1}) {{
                 real *clr_natural = x + {natural}, *clr_free = x + {free + first};
                 for (int k = 0; k < {scale.free}; k++) clr_free[k] += {_SD}[{first} + k] *
-                clr_own_normal(); {scale.snippet("clr_natural", "clr_free")}
+                clr_own_normal(); {scale.snippet("clr_natural", "clr_free", runs.settings.dtype)}
             }}"""
         )
         natural += scale.size

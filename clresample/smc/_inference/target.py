@@ -46,6 +46,7 @@ class Target:
         self._paths = Paths() if paths else None
         self._path_shape = (runs.batch.y.shape[1], runs.n_states) if paths else (0,)
         self._largest = float(np.finfo(runs.settings.dtype).max)
+        self._inside = {k: x.inside(runs.settings.dtype) for k, x in space.scales.items()}
         self.vanished = 0  # the latest time that a filter of the last batch reached
 
     def at(self, free: Array, key: int) -> Points:
@@ -78,10 +79,12 @@ class Target:
 
     def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
         size = len(next(iter(named.values())))
+        held = {
+            k: np.minimum(np.maximum(x, self._inside[k][0]), self._inside[k][1])
+            for k, x in named.items()
+        }
         try:
-            batch = self.runs.batch._replace(
-                size=size, values=self.runs.values(named, each=True)[0]
-            )
+            batch = self.runs.batch._replace(size=size, values=self.runs.values(held, each=True)[0])
             return self.runs.estimate(batch, key, first, self._paths)
         except (ValueError, IndexError) as error:
             raise _with_values(error, named, first) from None
