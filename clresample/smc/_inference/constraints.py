@@ -33,7 +33,7 @@ class Interval:
         self._sign, self._ends = 1 if math.isfinite(low) else -1, (low, high)
 
     def inside(self, dtype: np.dtype[Any]) -> tuple[float, float]:
-        """Return the least and the greatest value that a filter's precision keeps off the bounds."""
+        """Return the least and greatest values that a filter's precision keeps off the bounds."""
         with np.errstate(over="ignore"):
             ends = np.array(self._ends, dtype)
         tiny = np.finfo(dtype).tiny
