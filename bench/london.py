@@ -1,6 +1,7 @@
 """Measles in London, 1950 to 1963, as He, Ionides and King (2010) model it.
 
-The reports, the covariates and the fitted parameters are those that pypomp ships.
+The reports, the covariates and the fitted parameters are those that pypomp ships. Its report of
+26 August 1955 is 0 where the paper has 76, which takes the log-likelihood from -3,802 to -3,823.
 """
 
 import jax

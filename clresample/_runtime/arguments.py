@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -85,11 +86,19 @@ def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[
                     f"{name} holds a number too large for float64; rescale it"
                 ) from error
         else:
+            # One word makes pandas read a whole column as text.
+            index, value = next(
+                (x for x in np.ndenumerate(array) if _is_word(x[1])), (index, value)
+            )
             raise TypeError(
                 f"{name} must hold real numbers, but has a {type(value).__name__}"
-                f"{at(index)}. Pass a list or an array of floats."
+                f"{at(index)}, {value!r:.40}. Pass a list or an array of floats."
             )
     return converted
+
+
+def _is_word(value: object) -> bool:
+    return isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*", value)
 
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:

@@ -24,6 +24,7 @@ FORMS = {
             "previous.a",
         ),
         *("np.linalg.norm({v})", "np.fmod({s}, 1.25)", "np.any({v} > {s}) * 3", "x[3]"),
+        *("np.std({v}, ddof=1)", "np.nansum(np.where({v} > 0, {v}, np.nan))"),
     ],
     "v": [
         *(
@@ -44,6 +45,7 @@ FORMS = {
             "previous.w",
         ),
         *("np.array([{s}, {s}, {s}]) * np.ones_like(q)", "np.append(np.diff({v}), 1)"),
+        *("truncated({v}, {s})", "np.linalg.cholesky(np.outer(w, w) + np.eye(3)) @ {v}"),
         "({v})[np.floor(np.clip({v}, -3, 2)).astype(int)]",
     ],
     "M": [
@@ -63,7 +65,11 @@ FORMS = {
     "c": ["{s} < {s}", "({s} >= 0) & ~np.less({s}, 1)", "({s} > 1) | (t == 2)"],
     "i": ["np.floor(np.clip({s}, -3, 2)).astype(int)", "t % 3 - 1"],
 }
-LEAVES = {"s": ["a", "b", "p", "np.float64(0.375)"], "v": ["v", "w", "q"], "M": ["M", "G[1:]"]}
+LEAVES = {
+    "s": ["a", "b", "p", "np.float64(0.375)", "v[0]", "w[1]", "M[0, 0]", "x[0]"],
+    "v": ["v", "w", "q"],
+    "M": ["M", "G[1:]"],
+}
 
 
 def changed(v, s):
@@ -75,6 +81,12 @@ def changed(v, s):
     own[own > 2] = 0.5
     own[:2] -= copy
     return own
+
+
+def truncated(v, s):
+    whole, chosen = v.astype(int).copy(), np.zeros_like(v > 0)
+    whole[0], chosen[1] = s, s
+    return whole + 1.0 * chosen + np.full_like(whole, 1.5)
 
 
 def put(array, i, s):
@@ -98,4 +110,5 @@ def transition(seed):
     parts = [f"{x!r}: {expression(rng, kinds[x], rng.choice([0, 1, 2, 2, 3]))}" for x in names]
     taken = ", ".join([*SHAPES, *PARAMETERS])
     text = f"lambda {taken}, t, substep, x, previous: {{{', '.join(parts)}}}"
-    return eval(text, {"np": np, "special": special, "changed": changed, "put": put}), text
+    helpers = {"changed": changed, "put": put, "truncated": truncated}
+    return eval(text, {"np": np, "special": special, **helpers}), text

@@ -57,13 +57,20 @@ def test_generated_functions(first):
     assert disagreements(range(first, first + 12)) == set()
 
 
-def test_results_that_read_each_other(layout):
-    def step(a, b, v, w):
-        return {"a": b, "b": a, "v": v[::-1] + w, "w": v + v[0]}
-
-    start = {"a": 1, "b": 2, "v": np.array([3, 4, 5]), "w": np.array([6, 7, 9])}
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda a, b, v, w, x: {"a": b, "b": a, "v": v[::-1] + w, "w": v + v[0]},
+        lambda a, b, v, w, x: {"v": v - v[0], "w": w / w[0], "a": x[1], "b": x[0]},
+        lambda a, b, v, w, x: {"v": v + 1, "a": v[0], "w": w * w[:1], "b": w[2]},
+    ],
+)
+def test_results_that_read_each_other(layout, step):
+    start = {"a": 1, "b": 2, "v": np.array([3, 4, 5]), "w": np.array([2, 7, 9])}
     model = Model(lambda: start, step, nothing, states={"a": (), "b": (), "v": 3, "w": 3})
-    assert_array_equal(model.simulate(2)[0][1], np.hstack(list(step(**start).values())))
+    expected = step(**start, x=np.hstack(list(start.values())))
+    for name, found in model.unpack(model.simulate(2)[0][1]).items():
+        assert_array_equal(found, expected[name])
 
 
 def test_draws_have_their_laws():
@@ -77,6 +84,10 @@ def test_draws_have_their_laws():
         "student": (lambda r: F.student_t(r, 5), stats.t(5)),
         "loggamma": (lambda r: F.loggamma(r, 0.5), stats.loggamma(0.5)),
         "summed": (lambda r: r.standard_normal((2, 2))[[0, 0, 1], 1].sum(), stats.norm(0, 5**0.5)),
+        "correlated": (
+            lambda r: r.multivariate_normal([1, 0, 2], [[4, 2, 1], [2, 1, 0.5], [1, 0.5, 3]]).sum(),
+            stats.norm(3, 15**0.5),
+        ),
         "integers": (lambda r: r.integers(2, 7), stats.randint(2, 7)),
         "poisson": (lambda r: r.poisson([1, 2, 3]).sum(), stats.poisson(6)),
         "failures": (lambda r: r.negative_binomial(3, 0.4), stats.nbinom(3, 0.4)),
@@ -172,6 +183,17 @@ def test_faults_name_the_python_line_and_dropped_ones_are_none(layout):
 OUTSIDE = np.random.default_rng(1)
 
 
+def births():
+    return OUTSIDE.poisson(20)
+
+
+def stale_row(S, v):
+    table = np.outer(v, v)
+    row = table[S]
+    table *= 2
+    return {"v": row}
+
+
 def into_plain(S):
     plain = np.zeros(2)
     plain[0] = S
@@ -198,7 +220,13 @@ def into_plain(S):
         (lambda v: {"S": v[v > 0].sum()}, "length is not known"),
         (lambda v: {"v": v + v[:2]}, "do not broadcast"),
         (lambda S: {"S": (S > 0) + (S > 1)}, "Python and NumPy disagree"),
-        (lambda S: {"S": stats.norm.logpdf(S)}, "Line .* of transition"),
+        (lambda S: {"S": stats.norm.logpdf(S)}, "Line .* of transition .*smc.functions"),
+        (lambda S: {"S": np.max([S, 1])}, "with np.stack"),
+        (lambda v: {"S": np.linalg.norm(v, 1)}, "calls linalg.norm in a way .* takes a, axis"),
+        (lambda v: {"S": np.linalg.det(np.diag(v))}, "calls linalg.det, which cannot"),
+        (stale_row, "has changed since"),
+        (lambda S: {"S": S + births()}, "draw from that"),
+        (lambda S: {"S": S + (OUTSIDE.random() < 1e-9)}, "draw from that"),
         (lambda rng: {"S": rng.zipf(2)}, "rng.zipf"),
         (lambda: {"S": np.random.poisson(3)}, "draw from that"),  # noqa: NPY002
         (lambda: {"S": OUTSIDE.poisson(1e6)}, "draw from that"),

@@ -118,6 +118,12 @@ def test_tables_are_read_by_their_labels():
         assert pf.log_likelihood(table["cases"], inputs=inputs) == -1
     with pytest.warns(UserWarning, match="other labels: row 0"):
         assert pf.log_likelihood(table, inputs=longer[3:]) == -1
+    numbered, row = table.reset_index(), list(table.itertuples())[2]
+    with pytest.warns(UserWarning, match="different orders"):
+        assert pf.log_likelihood(numbered, inputs=numbered[::-1]) == -25
+    with pytest.raises(TypeError, match="at index 1, 'few'"):
+        pf.run(table.assign(cases=["1", "few", "4"]), inputs=table)
+    assert clr.smc.ParticleFilter(model, 2).step(row, inputs=row).log_likelihood == -1
     assert pf.step(table.iloc[2], inputs=table.iloc[2]).log_likelihood == -1
     assert pf.log_likelihood(table, pd.Series({"rate": 0}), inputs=table) == -17
     assert list(pf.log_likelihood(table, pd.DataFrame({"rate": [0, 1]}), inputs=table)) == [-17, -1]

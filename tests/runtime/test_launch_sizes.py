@@ -97,9 +97,12 @@ def test_chains_that_do_not_fail_skip_the_redraw(on_gpu, launches, name):
     assert len(launches) <= 4
 
 
-def test_xorwow_launches_a_work_item_for_each_stream_and_no_more(on_gpu, launches):
+def test_xorwow_launches_work_items_by_its_streams_and_not_by_the_size(on_gpu, launches):
     Generator(XORWOW(1, streams=128)).standard_normal(2**16)
-    assert [items for _, items in launches] == [128, 128]  # to seed, and to draw
+    assert [items for _, items in launches] == [
+        128,
+        4 * 128,
+    ]  # to seed, and to draw 4 turns at once
 
 
 def test_xorwow_uploads_its_jump_table_once():

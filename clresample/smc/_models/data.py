@@ -19,6 +19,7 @@ from .tables import (
     Columns,
     aligned,
     as_mapping,
+    best_labels,
     column_labels,
     find_column,
     listed_labels,
@@ -76,7 +77,7 @@ def read_series(
     labels = row_labels(observations)
     if _has_names(model, observations, row=False):
         columns = _observed_columns(model, observations)
-        labels = next((x for x in map(row_labels, columns.values()) if x is not None), None)
+        labels = best_labels(*map(row_labels, columns.values()))
         observations = _joined(model, {k: aligned(x, labels, k) for k, x in columns.items()})
     y = read_observations(model, observations, dtype, 0, batch)
     lengths = {"the observations": len(y)} if y.ndim == 3 else {}
@@ -87,8 +88,13 @@ def read_series(
 
 
 def read_step(
-    model: Description, observation: object, inputs: Inputs | None, dtype: np.dtype[Any], t: int
+    model: Description, observation: Any, inputs: Any, dtype: np.dtype[Any], t: int
 ) -> Series:
+    if model.observed and {x for x, _ in model.observed} <= set(
+        getattr(observation, "_fields", ())
+    ):
+        observation = observation._asdict()
+    inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
     if _has_names(model, observation, row=True):
         observation = _joined(model, _observed_columns(model, observation))
     y = np.atleast_1d(on_host(observation, "observation", gaps=True))
@@ -196,7 +202,7 @@ def read_inputs(
                 f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}.{others}"
             )
         if steps is not None:
-            labels = row_labels(column) if labels is None and missing is None else labels
+            labels = best_labels(labels, row_labels(column)) if missing is None else labels
             column = aligned(column, labels, what)
         values, expected = column_on_host(column, what), shape if steps is None else (rows, *shape)
         if batch and values.ndim and values.shape[1:] == expected:

@@ -62,18 +62,32 @@ def as_mapping(table: Any, what: str) -> dict[str, object]:
 
 
 def row_labels(table: Any) -> Any:
-    """Return a pandas index, or None if there is none, or if it only counts the rows."""
+    """Return a pandas index, or None."""
     index = getattr(table, "index", None)
-    if not hasattr(index, "get_indexer"):
-        return None
-    counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))  # type: ignore[union-attr, arg-type]
-    return None if counts else index
+    return index if hasattr(index, "get_indexer") else None
+
+
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def best_labels(*indexes: Any) -> Any:
+    """Return the first that does more than count the rows, or else the first, or None."""
+    return min((x for x in indexes if x is not None), key=_only_counts, default=None)
 
 
 def aligned(column: Any, rows: Any, what: str) -> object:
     """Put a column in the order of some row labels, if it has all of them."""
     own = row_labels(column)
     if own is None or rows is None or own.equals(rows):
+        return column
+    if _only_counts(own) or _only_counts(rows):
+        # Either order may be the one that is meant, after a table has been sorted.
+        if len(own) == len(rows) and set(own) == set(rows):
+            warn(
+                f"{what} and the observations number their rows in different orders. They are "
+                "matched by position. Sort both alike, or pass .to_numpy()."
+            )
         return column
     try:
         places = own.get_indexer(rows) if own.is_unique else np.array([-1])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -87,7 +89,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(bool if self._memory.boolean else float)
+        return np.dtype(bool if self._memory.boolean else int if self._memory.integer else float)
 
     @property
     def T(self) -> Traced:
@@ -116,7 +118,7 @@ class Traced(NDArrayOperatorsMixin):
                 view = Traced(self._memory, found)
                 view._written = self._written
                 return view
-            return Traced(self._memory.read(np.asarray(found)))
+            return Traced(Memory(self._memory.read(np.asarray(found)), self._memory.integer))
 
         found = function(own, *options, **named)
         return [wrap(each) for each in found] if isinstance(found, list | tuple) else wrap(found)
@@ -134,17 +136,13 @@ class Traced(NDArrayOperatorsMixin):
         kind, real = np.dtype(dtype).kind, Traced(graph.as_real(self.node))
         if kind not in "biuf":
             raise Untraceable(f"converts to {np.dtype(dtype)}. A model has only real numbers.")
-        return (
-            Traced(graph.as_boolean(self.node))
-            if kind == "b"
-            else real
-            if kind == "f"
-            else UFUNCS["trunc"](real)
-        )
+        if kind in "iu":
+            return Traced(Memory(UFUNCS["trunc"](real).node, integer=True))
+        return Traced(graph.as_boolean(self.node)) if kind == "b" else real
 
     def __getattr__(self, name: str) -> Callable[..., object]:
         # An array of objects, as from `np.array([a, b])`, looks its ufuncs up as methods.
-        found = FUNCTIONS[name] if name in _METHODS else UFUNCS.get(name)
+        found = partial(_apply, name) if name in _METHODS else UFUNCS.get(name)
         if found is None:
             raise AttributeError(f"A traced array has no attribute {name!r}")
         return lambda *options, **named: found(self, *options, **named)
@@ -159,15 +157,22 @@ class Traced(NDArrayOperatorsMixin):
         rest = tuple(length for k, length in enumerate(self.shape) if k not in axes)
         found = Traced(Index(front + rest, (self.node, *indices), self._memory.boolean, axes=axes))
         if rest and not front:
-            row, place = (
-                found,
-                tuple(x if k in axes else slice(None) for k, x in enumerate(entries)),
-            )
-            found._written = lambda: self.__setitem__(place, row)
+            place = tuple(x if k in axes else slice(None) for k, x in enumerate(entries))
+            found._stand_for(self, place)
         found = found[(..., *(each for each in entries if isinstance(each, slice)))]
         together = axes[-1] - axes[0] < len(axes)  # NumPy then leaves the new axes in their place
         new = np.arange(len(front))
         return traced(found.moved(np.moveaxis, new, new + axes[0])) if together and front else found
+
+    def _stand_for(self, whole: Traced, place: tuple[object, ...]) -> None:
+        """Act as a view of the row that a traced index chose."""
+
+        def write_back() -> None:
+            whole[place] = self
+            self._memory.stand_for_a_view(whole._memory)
+
+        self._written, self._memory.integer = write_back, whole._memory.integer
+        self._memory.stand_for_a_view(whole._memory)
 
     def __setitem__(self, key: Any, value: object) -> None:
         own = positions_in(self.shape) if self._positions is None else self._positions
@@ -211,7 +216,7 @@ class Traced(NDArrayOperatorsMixin):
             first, second = map(traced, inputs)
             inputs, method = (first[(..., *[None] * second.ndim)], second), "__call__"
         if method == "reduce" and name in _REDUCTIONS and out is None:
-            return FUNCTIONS[_REDUCTIONS[name]](*inputs, **{"axis": 0, **options})
+            return _apply(_REDUCTIONS[name], *inputs, **{"axis": 0, **options})
         if name not in UFUNCS or method != "__call__":
             raise unknown(name if method == "__call__" else f"{name}.{method}")
         if options:
@@ -237,9 +242,12 @@ class Traced(NDArrayOperatorsMixin):
         given: tuple[object, ...],
         named: Mapping[str, object],
     ) -> object:
-        if function.__name__ not in FUNCTIONS:
-            raise unknown(function.__name__)
-        return FUNCTIONS[function.__name__](*given, **named)
+        name = function.__name__
+        if getattr(np, name, None) is not function:  # np.linalg.trace is not np.trace
+            name = f"{function.__module__.removeprefix('numpy.')}.{name}"
+        if name not in FUNCTIONS:
+            raise unknown(name)
+        return _apply(name, *given, **named)
 
     def __round__(self, decimals: int = 0) -> object:
         return FUNCTIONS["round"](self, decimals)
@@ -251,7 +259,7 @@ class Traced(NDArrayOperatorsMixin):
         return UFUNCS["ceil"](self)
 
     def __copy__(self, _: object = None) -> Traced:
-        return Traced(self.node)
+        return Traced(Memory(self.node, self._memory.integer))
 
     __deepcopy__ = __copy__
 
@@ -259,7 +267,8 @@ class Traced(NDArrayOperatorsMixin):
         raise Untraceable(
             "branches on a value that is not known until the model runs. Write "
             "np.where(condition, a, b) for `if`; &, | and ~ for `and`, `or` and `not`; and "
-            "np.maximum and np.minimum for `max` and `min`."
+            "np.maximum and np.minimum for `max` and `min`. Build an array of such values with "
+            "np.stack, and not with np.array or a list."
         )
 
     def __float__(self) -> NoReturn:
@@ -277,6 +286,23 @@ class Traced(NDArrayOperatorsMixin):
         )
 
     __int__ = __index__
+
+
+def require_arguments(
+    function: Callable[..., object], name: str, /, *given: object, **named: object
+) -> None:
+    try:
+        inspect.signature(function).bind(*given, **named)
+    except TypeError:
+        taken = ", ".join(inspect.signature(function).parameters)
+        raise Untraceable(
+            f"calls {name} in a way that cannot be traced. It takes {taken}."
+        ) from None
+
+
+def _apply(name: str, /, *given: object, **named: object) -> object:
+    require_arguments(FUNCTIONS[name], name, *given, **named)
+    return FUNCTIONS[name](*given, **named)
 
 
 def unknown(name: str) -> Untraceable:

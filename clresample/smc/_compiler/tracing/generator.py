@@ -11,7 +11,7 @@ from ..c.tokens import OURS
 from . import graph
 from .array import Traced, node_of, traced
 from .graph import Draw, Shape, Split, Untraceable, as_real
-from .operations import call
+from .operations import call, cholesky
 
 _ROUNDING = 1e-6  # by which probabilities in float32 may miss a sum of 1
 
@@ -55,6 +55,12 @@ class TracedGenerator:
 
     def normal(self, loc: object = 0.0, scale: object = 1.0, size: Size | None = None) -> Traced:
         return self.draw("normal", loc, scale, size=size)
+
+    def multivariate_normal(self, mean: object, cov: object, size: Size | None = None) -> Traced:
+        centre, root = traced(mean), cholesky(cov, singular=True)
+        if centre.shape != root.shape[:1]:
+            raise Untraceable(f"has a mean of shape {centre.shape} and a cov of {root.shape}.")
+        return traced(centre + self.standard_normal(_shape(size) + centre.shape) @ root.T)
 
     def lognormal(
         self, mean: object = 0.0, sigma: object = 1.0, size: Size | None = None
@@ -107,7 +113,11 @@ class TracedGenerator:
             )
         return self.split("multinomial({0}, {k}, {1}, {out})", n, p, size=size)
 
-    def choice(self, a: object, size: Size | None = None, *, p: object = None) -> Traced:
+    def choice(
+        self, a: object, size: Size | None = None, replace: bool = True, p: object = None
+    ) -> Traced:
+        if not replace:
+            raise Untraceable("chooses without replacement, which cannot be traced.")
         values = traced(np.arange(a) if isinstance(a, int | np.integer) else a)
         if p is None:
             return values[self.integers(len(values), size=size)]

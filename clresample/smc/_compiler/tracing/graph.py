@@ -22,7 +22,7 @@ Positions: TypeAlias = NDArray[np.intp]  # in a flattened array
 
 WHERE = "{0} ? {1} : {2}"
 MOST_ENTRIES = 2**24  # of any array
-_LIBRARIES = "clresample", "numpy", "scipy"
+LIBRARIES = "clresample", "numpy", "scipy"
 
 
 class Untraceable(TypeError, ValueError):
@@ -30,7 +30,7 @@ class Untraceable(TypeError, ValueError):
 
 
 def is_the_users(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).split(".")[0] not in _LIBRARIES
+    return str(frame.f_globals.get("__name__")).split(".")[0] not in LIBRARIES
 
 
 def origin_of(code: CodeType, line: int) -> Origin:

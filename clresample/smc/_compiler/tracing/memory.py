@@ -4,23 +4,51 @@ from __future__ import annotations
 
 import numpy as np
 
-from .graph import Assemble, Node, Positions, as_boolean, as_real, positions_in, taken
+from ..c.tokens import OURS
+from .graph import (
+    Assemble,
+    Node,
+    Positions,
+    Untraceable,
+    as_boolean,
+    as_real,
+    mapped,
+    positions_in,
+    taken,
+)
 
 
 class Memory:
     """Each entry is one of some node's."""
 
-    def __init__(self, node: Node) -> None:
-        self.shape, self.boolean = node.shape, node.boolean
+    def __init__(self, node: Node, integer: bool = False) -> None:
+        self.shape, self.boolean, self.integer = node.shape, node.boolean, integer
+        self._copied: tuple[Memory, int] | None = None  # from where, after how many writes there
         self._nodes = [node]
         self._entries: Positions | None = None  # (2, size): which node, and where in it
         self._whole: Node | None = node
 
+    def stand_for_a_view(self, of: Memory) -> None:
+        """A copy can do so until the other is next written to."""
+        self._copied = of, len(of._nodes)
+
+    def _require_current(self) -> None:
+        if self._copied:
+            other, writes = self._copied
+            if len(other._nodes) != writes:
+                raise Untraceable(
+                    "uses a row that a traced index chose, from an array that has changed since. "
+                    "Take the row again, or take a .copy() of it."
+                )
+            other._require_current()
+
     def whole(self) -> Node:
+        self._require_current()
         self._whole = self._whole or self.read(positions_in(self.shape))
         return self._whole
 
     def read(self, positions: Positions) -> Node:
+        self._require_current()
         if self._entries is None or not positions.size:
             return taken(self._nodes[0], positions)
         which, where = self._entries[:, positions.ravel()]
@@ -39,7 +67,8 @@ class Memory:
             self._entries = np.stack([0 * first, first])
         self._entries[0, positions] = len(self._nodes)
         self._entries[1, positions] = np.broadcast_to(positions_in(node.shape), positions.shape)
-        self._nodes.append(as_boolean(node) if self.boolean else as_real(node))
+        node = as_boolean(node) if self.boolean else as_real(node)
+        self._nodes.append(mapped(f"{OURS}trunc({{0}})", node) if self.integer else node)
         self._whole = None
 
 

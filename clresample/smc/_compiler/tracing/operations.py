@@ -137,6 +137,11 @@ _TESTS = {
     "isfinite": f"{call('fabs', 1)} < INFINITY",
     "signbit": f"{OURS}copysign(1, {{0}}) < 0",
 }
+_MOVING = (
+    *("reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims", "copy"),
+    *("roll", "flip", "fliplr", "flipud", "tile", "repeat", "broadcast_to", "diagonal", "delete"),
+    *("split", "array_split", "atleast_1d", "atleast_2d"),
+)
 _LOGIC = {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} != {1}"}
 
 
@@ -166,13 +171,40 @@ def _reduce(
 _sum, _max = partial(_reduce, "{0} + {1}", 0), partial(_reduce, _GREATER, -math.inf)
 
 
+def _count(a: object, axis: Axes) -> int:
+    return math.prod(traced(a).shape[k] for k in _axes(traced(a), axis))
+
+
 def _mean(a: object, axis: Axes = None, *, keepdims: bool = False) -> Any:
-    count = math.prod(traced(a).shape[k] for k in _axes(traced(a), axis))
-    return _sum(a, axis, keepdims=keepdims) / count
+    return _sum(a, axis, keepdims=keepdims) / _count(a, axis)
 
 
-def _var(a: object, axis: Axes = None, *, keepdims: bool = False) -> Any:
-    return _mean((traced(a) - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+def _var(a: object, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    squares = (traced(a) - _mean(a, axis, keepdims=True)) ** 2
+    return _sum(squares, axis, keepdims=keepdims) / max(_count(a, axis) - ddof, 0)
+
+
+def _std(a: object, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    return np.sqrt(_var(a, axis, ddof=ddof, keepdims=keepdims))
+
+
+def _nansum(a: object, axis: Axes = None, *, keepdims: bool = False) -> Traced:
+    return _sum(_where(UFUNCS["isnan"](a), 0, a), axis, keepdims=keepdims)
+
+
+def cholesky(a: object, *, singular: bool = False) -> Any:
+    """A matrix that is not positive definite gives NaN, unless it is singular and may be."""
+    matrix, columns = traced(a), list[Any]()
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise Untraceable(f"needs one square matrix, and has shape {matrix.shape}.")
+    for j in range(len(matrix)):
+        rest: Any = matrix[:, j]
+        if columns:
+            known = joined(np.stack, columns, axis=1)
+            rest = rest - known @ known[j]
+        vanishes = (rest[j] <= 0) & (rest[j] >= -1e-5 * matrix[j, j]) & singular
+        columns.append(_where(vanishes | (np.arange(len(matrix)) < j), 0, rest / np.sqrt(rest[j])))
+    return joined(np.stack, columns, axis=1)
 
 
 def _accumulate(text: str, start: float, a: object, axis: int | None = None) -> Traced:
@@ -241,10 +273,11 @@ def _select(conditions: Any, choices: Any, default: object = 0) -> object:
 
 
 def _full_like(
-    a: object, fill_value: object, dtype: DTypeLike = float, *, shape: Any = None
+    a: object, fill_value: object, dtype: DTypeLike | None = None, *, shape: Any = None
 ) -> Traced:
     whole = traced(a).shape if shape is None else np.empty(shape, bool).shape
-    return Traced(graph.spread(traced(fill_value).astype(dtype).node, whole))
+    filled = Traced(graph.spread(node_of(fill_value), whole))
+    return filled.astype(traced(a).dtype if dtype is None else dtype)
 
 
 def _diag(a: Traced, k: int = 0) -> Any:
@@ -278,35 +311,14 @@ def _enter() -> None:
         float_power=_power,
         matmul=_matmul,
     )
-    for name in (
-        *(
-            "reshape",
-            "ravel",
-            "transpose",
-            "swapaxes",
-            "moveaxis",
-            "squeeze",
-            "expand_dims",
-            "copy",
-        ),
-        *(
-            "roll",
-            "flip",
-            "fliplr",
-            "flipud",
-            "tile",
-            "repeat",
-            "broadcast_to",
-            "diagonal",
-            "delete",
-        ),
-        *("split", "array_split", "atleast_1d", "atleast_2d"),
-    ):
+    for name in _MOVING:
         FUNCTIONS[name] = partial(_moving, getattr(np, name))
     for name in "stack", "concatenate", "hstack", "vstack", "column_stack":
         FUNCTIONS[name] = partial(joined, getattr(np, name))
     FUNCTIONS.update(
         {
+            "linalg.norm": lambda a, *, axis=None: np.sqrt(_sum(traced(a) ** 2, axis)),
+            "linalg.cholesky": cholesky,
             **dict.fromkeys(["max", "amax"], _max),
             **dict.fromkeys(["min", "amin"], partial(_reduce, _LESSER, math.inf)),
             **dict.fromkeys(["round", "around"], _round),
@@ -320,8 +332,8 @@ def _enter() -> None:
         all=partial(_reduce, _LOGIC["and"], 1),
         mean=_mean,
         var=_var,
-        std=lambda *x, **y: np.sqrt(_var(*x, **y)),
-        norm=lambda a, *, axis=None: np.sqrt(_sum(traced(a) ** 2, axis)),
+        std=_std,
+        nansum=_nansum,
         trace=lambda a: _sum(_moving(np.diagonal, a), -1),
         cumsum=partial(_accumulate, "{0} + {1}", 0),
         cumprod=partial(_accumulate, "{0} * {1}", 1),

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import difflib
 import inspect
-import pickle
-import random
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -28,16 +26,15 @@ from .array import Traced, node_of
 from .generator import TracedGenerator
 from .graph import (
     Given,
-    Known,
     Untraceable,
     as_real,
-    in_order,
     is_the_users,
     known,
     origin_of,
     spread,
 )
 from .guards import guard
+from .outside import OtherGenerators
 from .writer import Result, TooLarge, Writer
 
 
@@ -55,36 +52,20 @@ def trace(
     function: Callable[..., object], part: str, model: Description
 ) -> tuple[str, tuple[Origin, ...]]:
     """Return the snippet, and where each of its lines comes from."""
+    others = OtherGenerators(function)
     results = _results(function, part, model)
     text, origins = _written(results, part)
-    # A number from a generator of the user's would be one constant for all the particles.
-    if (
-        _may_hold_a_draw(function, results)
+    if others.have_drawn() or (
+        others.may_be_hidden(each.node for each in results)
         and _written(_results(function, part, model), part)[0] != text
     ):
-        raise _not_from_rng(part)
+        raise _refusal(
+            _definition(function),
+            part,
+            "draws from a generator that is not its argument `rng`, or gives something else each "
+            "time that it is called. Give it an argument `rng`, and draw from that.",
+        )
     return text, origins
-
-
-def _not_from_rng(part: str) -> Untraceable:
-    return Untraceable(
-        f"{part} gives something else each time that it is called, as a draw from np.random would. "
-        "Give it an argument `rng`, and draw from that."
-    )
-
-
-def _may_hold_a_draw(function: Callable[..., object], results: list[Result]) -> bool:
-    constants = [x.values for x in in_order(each.node for each in results) if isinstance(x, Known)]
-    if any(np.any(np.isfinite(x) & (x != np.round(1.0 * x, 9))) for x in constants):
-        return True
-    if not inspect.isfunction(function):
-        return True
-    found = inspect.getclosurevars(function)
-    outer = [*found.nonlocals.values(), *found.globals.values(), *(function.__defaults__ or ())]
-    generators = np.random.Generator, np.random.RandomState, random.Random
-    return "default_rng" in function.__code__.co_names or any(
-        isinstance(x, generators) for x in outer
-    )
 
 
 def _refusal(origin: Origin, part: str, complaint: str) -> Untraceable:
@@ -157,21 +138,14 @@ def _definition(function: Callable[..., object]) -> Origin:
     return origin_of(code, code.co_firstlineno)
 
 
-def _global_states() -> bytes:
-    return pickle.dumps((np.random.get_state(), random.getstate()))  # noqa: NPY002
-
-
 def _results(function: Callable[..., object], part: str, model: Description) -> list[Result]:
     positional, named = _matched(function, part, _arguments(part, model))
-    before = _global_states()
     try:
         returned = function(*positional, **named)
     except Exception as error:
         frames = [x for x in traceback.walk_tb(error.__traceback__) if is_the_users(x[0])]
         origin = origin_of(frames[-1][0].f_code, frames[-1][1]) if frames else _definition(function)
         raise _refusal(origin, part, _complaint(error)) from error
-    if _global_states() != before:
-        raise _not_from_rng(part)
     try:
         return _read(returned, part, model)
     except (TypeError, ValueError) as error:
@@ -179,6 +153,12 @@ def _results(function: Callable[..., object], part: str, model: Description) -> 
 
 
 def _complaint(error: BaseException) -> str:
+    modules = [str(x.f_globals.get("__name__")) for x, _ in traceback.walk_tb(error.__traceback__)]
+    if any(each.startswith("scipy.") for each in modules):
+        return (
+            "calls SciPy, of which only a few ufuncs can be traced. Take densities from "
+            "clresample.smc.functions, and write anything else in NumPy."
+        )
     cause = error.__cause__ or error.__context__  # NumPy wraps what a conversion raises
     if isinstance(error, Untraceable) or isinstance(cause, Untraceable):
         return str(error if isinstance(error, Untraceable) else cause)

@@ -225,9 +225,11 @@ class Writer:
             axes = self._axes[node]
             if axes is None:
                 return self._named(self._at(first, node.positions, subscripts), node)
-            return self._entry(
+            entry = self._entry(
                 first, tuple(_linear(*x, subscripts) for x in axes) or ("0",) * len(first.shape)
             )
+            # A number counts as stored, so it must outlive a change to the state that it is from.
+            return entry if node.shape else self._named(entry, node)
         if isinstance(node, Index):
             front = len(node.shape) - len(first.shape) + len(node.axes)
             indices = {
