@@ -90,12 +90,13 @@ def test_shares_and_an_initial_value_in_c_one_particle_at_a_time():
 
 def test_a_search_goes_on_where_all_weights_vanish():
     model = Model("", "", "return log_uniform(y[0], 0, top);", {"top": 1})
-    y, options = np.r_[np.linspace(1.9, 0.1, 39), 2], {"constraints": {"top": (0, None)}}
+    y, options = np.tile([1, 2, 0.5, 1.5], 10), {"constraints": {"top": (0, None)}}
     fit = if2(ParticleFilter(model, 200, rng=1), y, {"top": 0.3}, {"top": 0.05}, 50, **options)
     assert fit.failures[0] > 1
     assert_array_equal(np.isneginf(fit.log_likelihoods), fit.failures > 0)
     assert not fit.failures.all()
-    assert fit.parameters["top"] == pytest.approx(2, abs=0.2)  # the likelihood ends at its maximum
+    # The likelihood ends at its maximum, 2, so the swarm stays a few steps above that.
+    assert 2 < fit.parameters["top"] < 2.3
 
 
 def test_nothing_is_lost_to_an_interrupt_or_an_error():

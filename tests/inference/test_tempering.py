@@ -82,6 +82,10 @@ def test_a_logistic_regression_has_no_latent_state():
     assert (found.exponents[0], found.exponents[-1]) == (0, 1)
 
 
+def interrupt(done, total):
+    raise KeyboardInterrupt
+
+
 def as_mpi(rank):
     return SimpleNamespace(
         Get_rank=lambda: rank.rank, Get_size=lambda: rank.size, allgather=rank.exchange_values
@@ -100,11 +104,28 @@ def test_ranks_give_what_one_does_and_fail_together():
 
     on_ranks(2, fail)
 
+    def interrupted(rank):
+        return run(100, 50, comm=as_mpi(rank), progress=False if rank.rank else interrupt)
+
+    for each in on_ranks(2, interrupted):
+        assert_array_equal(each.exponents, alone.exponents[:2])
+
+
+def test_priors_that_are_infinite_at_a_bound():
+    model = Model("", "", "return log_binomial(y[0], 10, p);", {"p": 0.5})
+
+    def evidence(a, y):
+        draws, pf = {"p": np.random.default_rng(1).beta(a, 0.5, 4000)}, ParticleFilter(model, 1)
+        prior, bounds = stats.beta(a, 0.5), {"p": (0, 1)}
+        found = tempering(pf, [y], lambda x: prior.logpdf(x["p"]), draws, constraints=bounds, rng=1)
+        return found.log_evidence - stats.betabinom.logpmf(y, 10, a, 0.5)
+
+    assert abs(evidence(0.5, 10)) < 0.15
+    with pytest.warns(UserWarning, match="of p have rounded to a bound"):
+        assert abs(evidence(0.003, 1)) < 0.6
+
 
 def test_an_interrupt_gives_the_last_exponent():
-    def interrupt(done, total):
-        raise KeyboardInterrupt
-
     part, whole = run(100, 50, progress=interrupt), run(100, 50)
     assert (part.interrupted, whole.interrupted) == (True, False)
     assert_array_equal(part.exponents, whole.exponents[:2])

@@ -22,9 +22,10 @@ def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats
             "follow ancestors with genealogy=True and sample_paths."
         )
     request, report = Paths(max(as_count(size, "size"), 1), tries=1), reporter(progress, "step")
-    paths = _require_weights(runs.estimate(runs.batch, runs.new_key(rng), 0, request, report))[
-        :, :size
-    ]
+    if runs.batch.size == 0:
+        return np.empty((0, size, runs.batch.y.shape[1], runs.n_states), runs.settings.dtype)
+    found = runs.estimate(runs.batch, runs.new_key(rng), 0, request, report)
+    paths = _require_weights(found)[:, :size]
     return paths if runs.batch.size is not None else paths[0]
 
 

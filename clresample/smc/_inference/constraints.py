@@ -15,7 +15,7 @@ Constraint: TypeAlias = tuple[float | None, float | None] | str
 Constraints: TypeAlias = Mapping[str, Constraint]
 Array: TypeAlias = NDArray[np.float64]
 
-_EDGE = 36.0  # the log of the least gap that a float64 near 1 can show
+_LEAST_GAP = 1e-290  # from a bound of 0. A prior can still divide it by a scale
 
 
 class Interval:
@@ -39,6 +39,14 @@ class Interval:
         tiny = np.finfo(dtype).tiny
         low, high = np.where(ends == 0, [tiny, -tiny], np.nextafter(ends, ends[::-1])).tolist()
         return low, high
+
+    def off_the_bounds(self, x: Array) -> Array:
+        """Move inside what has rounded to a bound, where a prior may be infinite."""
+        for end, other in self._ends, self._ends[::-1]:
+            if math.isfinite(end):
+                near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
+                x = np.where((x >= min(end, near)) & (x <= max(end, near)), near, x)
+        return x
 
     def to_free(self, x: Array) -> Array:
         gaps = [
@@ -74,7 +82,7 @@ class Simplex(Interval):
     """Along the last axis, the log of each entry over the last."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__(shape)
+        super().__init__(shape, 0)
         self._length, self.demand = shape[-1], "positive, with a sum of 1 along its last axis"
         self._rows = self.size // self._length
         self.free = self.size - self._rows
@@ -199,14 +207,12 @@ class Space:
         self.parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(shapes)}
         self.size = ends[-1]
 
-    def to_free(self, named: Mapping[str, Array], what: str, on_the_edge: bool = False) -> Array:
-        """Each value has one leading axis. With `on_the_edge`, it may have rounded to a bound."""
+    def to_free(self, named: Mapping[str, Array], what: str) -> Array:
+        """Each value has one leading axis."""
         parts = []
         for name, scale in self.scales.items():
             with np.errstate(all="ignore"):
                 parts.append(scale.to_free(named[name].reshape(len(named[name]), scale.size)))
-            if on_the_edge and name in self.constraints:
-                parts[-1] = np.where(np.isinf(parts[-1]), np.copysign(_EDGE, parts[-1]), parts[-1])
             for k in np.flatnonzero(~np.isfinite(parts[-1]).all(axis=-1))[:1]:
                 raise ValueError(
                     f"{name} is {named[name][k]} in {what}, and must be {scale.demand}."
@@ -219,6 +225,6 @@ class Space:
         with np.errstate(all="ignore"):
             for name, scale in self.scales.items():
                 x, term = scale.to_natural(u[..., self.parts[name]])
-                named[name] = x.reshape(u.shape[:-1] + scale.shape)
+                named[name] = scale.off_the_bounds(x).reshape(u.shape[:-1] + scale.shape)
                 log_jacobian += term
         return named, log_jacobian

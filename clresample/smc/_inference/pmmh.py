@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -163,8 +164,7 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
     if np.isneginf(now.log_likelihood).any():
         raise ValueError(
             f"The weights keep vanishing at the start, by time step {reached}. Check that the "
-            f"model "
-            "can give that observation. Else start nearer the data, or use more particles."
+            "model can give that observation. Else start nearer the data, or use more particles."
         )
 
     def log_density(points: Array) -> Array:
@@ -218,6 +218,7 @@ def _chain(
         "version": VERSION,
         "constraints": target.space.constraints,
         "data": target.runs.fingerprint(samples),
+        "model": _model_hash(target.runs),
         "now": state.now._asdict(),
         "proposal": state.proposal._asdict(),
     }
@@ -229,6 +230,10 @@ def _chain(
         paths=paths if paths.ndim == 4 else None,
         _state=stored,
     )
+
+
+def _model_hash(runs: Runs) -> str:
+    return hashlib.sha256(repr(runs.model._description.snippets).encode()).hexdigest()
 
 
 def _resume(
@@ -259,6 +264,12 @@ def _resume(
     }
     for difference in filter(differences.get, differences):
         raise ValueError(f"The chain was drawn with {difference}, so it cannot go on with these.")
+    # Other text may be the same model, with a comment added or traced by a later release.
+    if stored.get("model") not in (None, _model_hash(runs)):
+        warn(
+            "The model is not written as the one that drew the chain. If it means something else, "
+            "the draws are wrong: start a new chain."
+        )
     space = Space(
         {k: x.shape[2:] for k, x in chain.samples.items()},
         stored["constraints"],
@@ -280,6 +291,5 @@ def _warn_unless_mixed(chain: Chain) -> None:
     if listed:
         warn(
             f"The chains have not mixed: R-hat is {listed}. Pass the chain as start to draw "
-            f"more, or "
-            "use a longer warm-up, `constraints` or more particles."
+            "more, or use a longer warm-up, `constraints` or more particles."
         )

@@ -53,16 +53,21 @@ class Target:
         """No filter runs outside the prior's support."""
         named, log_jacobian = self.space.to_natural(free)
         fits = np.ones(len(free), bool)
-        if not all(abs(each).max() <= self._largest for each in named.values()):
-            for each in named.values():
-                fits &= (abs(each) <= self._largest).reshape(len(free), -1).all(axis=1)
+        large = not all(abs(each).max() <= 2**24 for each in named.values())
+        for each in named.values() if large else ():
+            fits &= (abs(each) <= self._largest).reshape(len(free), -1).all(axis=1)
         prior = np.full(len(free), -np.inf)
         if fits.any():
             prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
         inside, totals = prior > -np.inf, np.full(len(free), -np.inf)
         paths = np.zeros((len(free), *self._path_shape), self.runs.settings.dtype)
         if inside.any():
-            found = self.estimate(_rows(named, inside), key)
+            chosen, dtype = _rows(named, inside), self.runs.settings.dtype
+            if large:  # round them here, since the filter would warn of values that no user chose
+                chosen = {
+                    k: np.where(abs(x) > 2**24, x.astype(dtype), x) for k, x in chosen.items()
+                }
+            found = self.estimate(chosen, key)
             totals[inside], self.vanished = found.log_likelihoods, found.vanished.max()
             if found.paths is not None:
                 paths[inside] = found.paths[:, 0]

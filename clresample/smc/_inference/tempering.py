@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, reporter
-from .._filtering.runs import Estimates, Runs
+from .._filtering.runs import Runs
 from .._models.data import (
     Inputs,
     Observations,
@@ -29,18 +28,12 @@ from .._models.data import (
 from .._models.reports import warn
 from .._models.tables import as_mapping
 from .constraints import Array, Constraints, Space
+from .ranks import Communicator, Ranks, SharedTarget
 from .target import Points, Target
 
 _MOST_MOVES = 100  # at one exponent
+_MOST_ON_A_BOUND = 0.05  # the share of the prior's draws
 _UNMOVED = 0.05  # the share of the draws that may still be copies
-
-
-class Communicator(Protocol):
-    """What is used of mpi4py's."""
-
-    def Get_rank(self) -> int: ...
-    def Get_size(self) -> int: ...
-    def allgather(self, value: Any, /) -> list[Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,31 +102,31 @@ def tempering(
     Raises:
         ValueError: A draw is outside the prior's support, or none explains the series.
     """
-    with _together(comm):
+    ranks = Ranks(comm)
+    with ranks.together():
         runs = Runs.of(pf, y, inputs)
-        target, free = _set_up(runs, log_prior, prior_draws, constraints, comm)
-        seed, report = runs.new_key(rng), reporter(progress, "percent")
-    if comm is not None:
-        everyone = comm.allgather((seed, free, runs.fingerprint(target.space.scales)))
+        target, free = _set_up(runs, log_prior, prior_draws, constraints, ranks)
+        report = reporter(progress, "percent")
+        everyone = ranks.exchange((runs.new_key(rng), free, runs.fingerprint(target.space.scales)))
         if len({(each[1].shape, each[2]) for each in everyone}) > 1:
             raise ValueError(
                 "The ranks differ in their data, their fixed parameters or the number of draws."
             )
         seed, free, _ = everyone[0]
-    keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
-    stage = _Stage(target.at(free, next(keys)))
+        keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
+        stage = _Stage(target.at(free, next(keys)))
     if np.isneginf(stage.points.log_prior).any():
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
         raise ValueError(
             f"The weights vanish for every draw, by time step {target.vanished}. Check that the "
-            f"model "
-            "can give that observation. Else use more draws or particles."
+            "model can give that observation. Else use more draws or particles."
         )
     try:
-        while stage.exponents[-1] < 1:
-            stage = _advance(target, stage, keys)
-            report(int(100 * stage.exponents[-1]), 100)
+        with ranks.together():
+            while stage.exponents[-1] < 1:
+                stage = _advance(target, stage, keys)
+                report(int(100 * stage.exponents[-1]), 100)
     except KeyboardInterrupt:
         pass
     except Exception as error:
@@ -147,7 +140,7 @@ def _set_up(
     log_prior: Callable[[Mapping[str, Any]], ArrayInput],
     prior_draws: Parameters,
     constraints: Constraints | None,
-    comm: Communicator | None,
+    ranks: Ranks,
 ) -> tuple[Target, Array]:
     draws = {
         k: column_on_host(x, k, gaps=False)
@@ -159,7 +152,14 @@ def _set_up(
     if len(runs.values(draws, each=True)[1]) < len(draws):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
     space = Space({k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters)
-    free = space.to_free(draws, "prior_draws", on_the_edge=True)
+    held = {name: space.scales[name].off_the_bounds(each) for name, each in draws.items()}
+    free = space.to_free(held, "prior_draws")
+    for name, each in draws.items():
+        if (share := np.mean(held[name] != each)) > _MOST_ON_A_BOUND:
+            warn(
+                f"{share:.0%} of the draws of {name} have rounded to a bound. Unless the data rule "
+                "that bound out, the result is wrong. Use a prior with less mass there."
+            )
     if len(free) < 4 * (space.size + 1) or not np.all(np.ptp(free, axis=0) > 0):
         raise ValueError(
             f"prior_draws needs at least {4 * (space.size + 1)} draws, which differ in every entry."
@@ -176,49 +176,7 @@ def _set_up(
             )
         return np.broadcast_to(found, (count,))
 
-    return Target(runs, space, checked) if comm is None else _Shared(
-        runs, space, checked, comm
-    ), free
-
-
-@contextlib.contextmanager
-def _together(comm: Communicator | None) -> Iterator[None]:
-    """Have every rank raise what any has raised, so that none waits for ever."""
-    failure = None
-    try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        failure = error
-    for each in [failure] if comm is None else [failure, *comm.allgather(failure)]:
-        if each is not None:
-            raise each
-
-
-class _Shared(Target):
-    """Every rank holds all the draws, and runs the filters of some."""
-
-    def __init__(
-        self,
-        runs: Runs,
-        space: Space,
-        log_prior: Callable[[dict[str, Array]], Array],
-        comm: Communicator,
-    ) -> None:
-        super().__init__(runs, space, log_prior)
-        self._comm = comm
-
-    def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
-        size, rank, ranks = (
-            len(next(iter(named.values()))),
-            self._comm.Get_rank(),
-            self._comm.Get_size(),
-        )
-        begin, end, own = size * rank // ranks, size * (rank + 1) // ranks, None
-        with _together(self._comm):
-            if begin < end:
-                own = super().estimate({k: x[begin:end] for k, x in named.items()}, key, begin)[:2]
-        totals, times = zip(*filter(None, self._comm.allgather(own)), strict=True)
-        return Estimates(np.concatenate(totals), np.concatenate(times), None)
+    return SharedTarget(runs, space, checked, ranks), free
 
 
 def _next_exponent(log_likelihood: Array, exponent: float) -> float:
@@ -269,8 +227,7 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
     if moved.mean() < 0.5:
         warn(
             f"Only {moved.mean():.0%} of the draws moved at the exponent {exponent:.3g}, so "
-            f"many are "
-            "copies. Use more particles."
+            "many are copies. Use more particles."
         )
     return _Stage(points, (*stage.exponents, exponent), log_evidence, scale)
 
