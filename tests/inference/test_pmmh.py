@@ -152,7 +152,7 @@ def test_a_chain_goes_on_as_one_long_run_would(cut):
         pmmh(arguments[0], SERIES + 1, log_prior, part, 1)
     with pytest.raises(ValueError, match="another prior"):
         pmmh(arguments[0], SERIES, lambda p: p["F"], part, 1)
-    edited = Model("", "", "return -F[0][0] * F[0][0];", MODEL.parameters)
+    edited = Model("", "", "return -F * F;", {**MODEL.parameters, "F": 0.8})
     with pytest.warns(UserWarning, match="not written as the one"):
         pmmh(ParticleFilter(edited, 50), SERIES, log_prior, part, 0)
 
