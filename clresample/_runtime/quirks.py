@@ -73,6 +73,16 @@ def with_barriers(target: Target, device: cl.Device) -> Target:
     return target._replace(optimised=False) if target.pocl else target
 
 
+def _forbid_implicit_barriers(device: cl.Device) -> None:
+    """Keep PoCL 7 from adding barriers to the loops of a kernel that has none.
+
+    It does so to vectorise over work-items, even if there is only one, and can then abort the
+    process on a loop under a condition. It reads the variable at a kernel's first launch.
+    """
+    if is_pocl_cpu(device) and not device.driver_version.startswith("3."):
+        os.environ.setdefault("POCL_FORCE_PARALLEL_OUTER_LOOP", "0")
+
+
 def reason_unsupported(device: cl.Device) -> str | None:
     """Say why kernels cannot run on the device, if that is known without building one."""
     if not device.available or not device.compiler_available:
@@ -145,6 +155,7 @@ def build(
     This goes round `Program.build` for two reasons. That warns of any report from the compiler,
     and some compilers report every success. It also keeps a cache that stalls on a stale lock.
     """
+    _forbid_implicit_barriers(device)
     # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
     options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
     # Without this a float32 division or root may be off by a few ulp, differently on each device.

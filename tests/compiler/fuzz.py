@@ -4,15 +4,14 @@ Usage: fuzz.py FIRST_SEED SEEDS [PROGRAMS_FOR_EACH]. `PYOPENCL_CTX` chooses the 
 """
 
 import ctypes
-import os
 import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
+import pytest
 from programs import PARAMETERS, STATES, model_text
 
 from clresample.smc import Model
@@ -82,7 +81,8 @@ def disagreements(seed, programs):
     def run(layout, vectorised):
         # A goto sends a snippet one particle at a time, and moves no draw.
         text = transition + ("" if vectorised else "\nif (0) goto end; end:;")
-        with warnings.catch_warnings(), mock.patch.dict(os.environ, CLRESAMPLE_LAYOUT=layout):
+        with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CLRESAMPLE_LAYOUT", layout)
             warnings.simplefilter("ignore")
             options = {"states": STATES, "inputs": {"push": ()}, "substeps": SUBSTEPS}
             model = Model(INITIAL, text, "return 0;", PARAMETERS, preamble=preamble, **options)

@@ -100,7 +100,7 @@ def test_failures_reach_every_rank_and_lose_nothing():
         with pytest.raises(ValueError, match=r"seed .* on rank 1"):
             distributed.ParticleFilter(particles.model, 30, WORLD, rng=RANK)
     assert particles.step(0).t == 1
+    # Only the driver finds this slip, so the model can be made.
+    model = clr.smc.Model("x[0] = vload4(0, x).q;" * (RANK == LAST), "", text)
     with pytest.raises(ValueError, match=f"On rank {LAST}: Line 1 of the initial"):
-        distributed.ParticleFilter(
-            clr.smc.Model("oops;" * (RANK == LAST), "", text), 30, WORLD, rng=1
-        )
+        distributed.ParticleFilter(model, 30, WORLD, rng=1)
