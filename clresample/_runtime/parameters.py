@@ -171,7 +171,8 @@ def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
 def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:
     """Return the untuned parameters. A layout of None leaves it to the kind of device."""
     if not is_cpu(device) or is_emulated(device):
-        if layout == "cpu":
+        # With one work-item in a group, llvmpipe leaves a model's loop after the first particle.
+        if layout == "cpu" and not (is_emulated(device) and family in _OF_MODELS):
             return _CPU._replace(items=256, lanes=4, teams_per_unit=32, grain=1024)
         return gpu_default(_VENDORS.get(device.vendor_id, "other"), family, size)
     if layout == "gpu":

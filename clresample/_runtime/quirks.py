@@ -40,6 +40,7 @@ class Target(NamedTuple):
     local_memory: int = 48 * 1024
     pocl: bool = False
     optimised: bool = True
+    llvmpipe: bool = False
 
 
 def _rounds_correctly(device: cl.Device) -> bool:
@@ -56,6 +57,7 @@ def target_of(device: cl.Device) -> Target:
         pocl=pocl,
         # Oclgrind cannot interpret some intrinsics that its own optimiser writes.
         optimised=device.platform.name != "Oclgrind",
+        llvmpipe=is_emulated(device),
     )
 
 

@@ -20,9 +20,9 @@ NOINLINE void gather_columns(const Move *m, const Particles *b, uint first, uint
 {
     const size_t origin = origin_of(m, b), begin = b->begin, end = b->end;
     _Pragma("nounroll") for (uint k = 0; k < count; k++) {
-        ${space} const real *restrict column = m->from + (first + k) * m->from_pitch;
-        global const uint *restrict ancestors = m->ancestors;
-        real *restrict lanes = (real *)to[k];
+        ${space} const real *column = m->from + (first + k) * m->from_pitch;
+        global const uint *ancestors = m->ancestors;
+        real *lanes = (real *)to[k];
         size_t i = begin;
         if (!is_gathered(m, first + k)) {
             FOR_VECTORS(v, b->vectors) to[k][v] = 0;

@@ -4,7 +4,8 @@
 ## the scheme call, with the whole row as one chunk. So it gives the particles that they give.
 ##
 ## Options: those of propagate.cl.mako, kind = "linear", generator, scheme (its template), resident (how
-## many particles to hold in local memory, or 0), summaries (whether records can have moments and quantiles).
+## many particles to hold in local memory, or 0), summaries (whether records can have moments and quantiles),
+## conditional (whether there can be references).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 ${include("compiler/propagate")}
@@ -40,6 +41,9 @@ ${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.
            uchar records[steps * record_size], uint summarised, const ulong fractions[], uint n_quantiles,
            const real references[], EarlyDraws early${takes}">
     chunks = weights.chunks = 1;  // which the compiler can then know
+% if not conditional:
+    references = 0;
+% endif
     key = key_of(key, member, row);
     const Parents first = parents_of(parents, row, n, COLUMNS);
     global const Sums *last = first.record;

@@ -55,6 +55,10 @@ typedef ${scalar}${width} __attribute__((aligned(sizeof(${scalar})))) unaligned_
 #define STORE(space, type, p, x) vstore${width}(x, 0, p)
 % endif
 
+% if target.llvmpipe:
+// Its own fma is a long routine with branches, and a sampler that uses it takes minutes to compile.
+<%include file="emulated_fma.mako"/>
+% endif
 // a * b + c, rounded once on every device. One without the instruction emulates it, slowly.
 % for t in ["float"] + ["double"] * target.fp64:
 INLINE ${t}${width} fma_${t}(${t}${width} a, ${t}${width} b, ${t}${width} c)
@@ -74,7 +78,7 @@ INLINE ${t}${width} fma_${t}(${t}${width} a, ${t}${width} b, ${t}${width} c)
     return (${t}${width})(${", ".join(f"fma(a{k}, b{k}, c{k})" for k in ([".s%x" % k for k in range(lanes)] if lanes > 1 else [""]))});
 #endif
 % else:
-    return fma(a, b, c);
+    return ${"emulated_fma" if target.llvmpipe and t == "float" else "fma"}(a, b, c);
 % endif
 }
 % endfor

@@ -27,6 +27,8 @@ FOR_GCC = """
 #define constant const
 typedef {real} real;
 typedef unsigned uint;
+#undef fabs
+#define fabs(x) ((real)__builtin_fabs(x))  // a snippet's functions return a real, whatever they take
 static int t, substep;
 static real push;
 static const real rate = {rate}, turns = {turns}, row[] = {row}, grid[2][3] = {grid};

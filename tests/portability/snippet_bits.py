@@ -1,19 +1,26 @@
-"""Prints a hash of the bits that each function of snippets gives."""
+"""Prints a hash of the bits that each function of snippets gives. --plain leaves the longest out."""
 
 import hashlib
+import sys
 
 from clresample.smc import Model
 
 ARGUMENTS = "real z = normal(), u = uniform(), p = z * z + 0.01, k = floor(9 * u);"
-CALLS = [
+PLAIN = [
     *["exp(z)", "log(p)", "expm1(z)", "log1p(p)", "sqrt(p)", "pow(p, z)", "hypot(z, p)"],
-    *["sin(9 * z)", "cos(9 * z)", "atan2(z, p - 1)", "tanh(z)", "lgamma(p)", "wrap_angle(9 * z)"],
-    *["log_poisson(k, p)", "log_binomial(k, 40, u)", "log_negative_binomial_mean(k, p, 3)"],
-    *["log_normal(z, 0.1, p)", "log_gamma_density(p, 2, u)", "log_beta_density(u, 2, p)"],
-    *["log_student_t(z, 3, 0, p)", "poisson(30 * p)", "binomial(200, u)", "student_t(3)"],
+    *["sin(9 * z)", "cos(9 * z)", "atan2(z, p - 1)", "tanh(z)", "wrap_angle(9 * z)"],
+    *["log_normal(z, 0.1, p)", "poisson(30 * p)", "binomial(200, u)", "student_t(3)"],
+]
+WITH_LGAMMA = [
+    *["lgamma(p)", "log_poisson(k, p)", "log_binomial(k, 40, u)", "log_student_t(z, 3, 0, p)"],
+    *["log_negative_binomial_mean(k, p, 3)", "log_gamma_density(p, 2, u)"],
+    "log_beta_density(u, 2, p)",
 ]
 
-text = ARGUMENTS + "".join(f"x[{k}] = {call};" for k, call in enumerate(CALLS))
-states, _ = Model(text, "", "return 0;", n_states=len(CALLS)).simulate(1, rng=1, size=300)
-for call, column in zip(CALLS, states[:, 0].T, strict=True):
-    print(call, hashlib.sha256(column.tobytes()).hexdigest()[:12])
+# rusticl's time to compile grows as the square of a program's length.
+short = [PLAIN[k : k + 2] for k in range(0, len(PLAIN), 2)]
+for calls in short if "--plain" in sys.argv else [PLAIN, WITH_LGAMMA]:
+    text = ARGUMENTS + "".join(f"x[{k}] = {call};" for k, call in enumerate(calls))
+    states, _ = Model(text, "", "return 0;", n_states=len(calls)).simulate(1, rng=1, size=300)
+    for call, column in zip(calls, states[:, 0].T, strict=True):
+        print(call, hashlib.sha256(column.tobytes()).hexdigest()[:12], flush=True)

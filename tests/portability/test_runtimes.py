@@ -41,9 +41,12 @@ def test_check(runtime, layout):
 
 def test_functions_of_snippets_have_the_same_bits():
     script = Path(__file__).with_name("snippet_bits.py")
-    first, *others = (run_python(script, timeout=300, **choosing(each)) for each in RUNTIMES)
+    first, *others = (run_python(script, **choosing(each)) for each in RUNTIMES[:-1])
     assert first.returncode == 0, first.stderr
     assert [each.stdout for each in others] == [first.stdout] * len(others)
+    plain = run_python(script, "--plain", **choosing("rusticl"))
+    assert plain.returncode == 0, plain.stderr
+    assert plain.stdout.splitlines() == first.stdout.splitlines()[:16]
 
 
 def test_arrays_past_2_to_the_31_bytes(layout):

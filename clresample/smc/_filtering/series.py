@@ -54,11 +54,11 @@ class SeriesStepper(Stepper):
 
     def build(self, call: Call) -> None:
         call.plan(
-            self._pipeline(call, self._generator, True),
+            self._pipeline(call, self._generator, True, False),
             Grid(1, self.settings.n, 0, self.settings.n),
         )
 
-    def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
+    def _pipeline(self, call: Call, generator: str, summaries: bool, conditional: bool) -> Pipeline:
         settings, columns = self.settings, self.propagator.columns
         # A power of two and the padding, so that few sizes of filter need a program of their own.
         capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
@@ -66,7 +66,7 @@ class SeriesStepper(Stepper):
         on_gpu = call.layout("filtering/series", settings.n) == "gpu"
         resident = fits and on_gpu
         # A CPU has one program for all uses. On a GPU, what is left out frees registers.
-        summaries = summaries or not on_gpu
+        summaries, conditional = summaries or not on_gpu, conditional or not on_gpu
         return self.propagator.pipeline(
             "filtering/series",
             tuned_as="filtering/short_series" if settings.n <= _SHORT else "filtering/series",
@@ -75,6 +75,7 @@ class SeriesStepper(Stepper):
             resident=capacity * resident,
             space="local" if resident else "global",
             summaries=("quantiles" if settings.quantiles else "moments") if summaries else None,
+            conditional=conditional,
         )
 
     def first_pace(self) -> Pace:
@@ -115,7 +116,7 @@ class SeriesStepper(Stepper):
             records = call.empty(filters * steps, record)
             parents = last.parents if last else NO_PARENTS
             call.launch(
-                self._pipeline(call, engine.indexed, segment.summaries),
+                self._pipeline(call, engine.indexed, segment.summaries, segment.references is not None),
                 Grid(filters, n, work=0, size=n),
                 data=data,
                 key=segment.key,
