@@ -25,7 +25,7 @@ ${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], M
         locals += f", real resident[2 * COLUMNS * {resident}]"
 %>
 ## What a light model then spills is its pointers, which a step reads once. A heavy one would spill in its loops.
-${declare.most_registers(80 if group_size > 64 and model.columns <= 4 and model.cost <= 16 else 0)}
+${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 else 0)}
 
 // Copies particles between global memory and their place for the loop.
 #define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]

@@ -9,7 +9,7 @@ ARGUMENTS = "real z = normal(), u = uniform(), p = z * z + 0.01, k = floor(9 * u
 PLAIN = [
     *["exp(z)", "log(p)", "expm1(z)", "log1p(p)", "sqrt(p)", "pow(p, z)", "hypot(z, p)"],
     *["sin(9 * z)", "cos(9 * z)", "atan2(z, p - 1)", "tanh(z)", "wrap_angle(9 * z)"],
-    *["log_normal(z, 0.1, p)", "poisson(30 * p)", "binomial(200, u)", "student_t(3)"],
+    *["poisson(30 * p)", "binomial(200, u)", "student_t(3)", "log_normal(z, 0.1, p)"],
 ]
 WITH_LGAMMA = [
     *["lgamma(p)", "log_poisson(k, p)", "log_binomial(k, 40, u)", "log_student_t(z, 3, 0, p)"],
@@ -17,8 +17,9 @@ WITH_LGAMMA = [
     "log_beta_density(u, 2, p)",
 ]
 
-# rusticl's time to compile grows as the square of a program's length.
-short = [PLAIN[k : k + 2] for k in range(0, len(PLAIN), 2)]
+# rusticl's time to compile grows as the square of a program's length. The draws stay together,
+# since each is numbered by its place.
+short = [PLAIN[k : k + 3] for k in range(0, len(PLAIN), 3)]
 for calls in short if "--plain" in sys.argv else [PLAIN, WITH_LGAMMA]:
     text = ARGUMENTS + "".join(f"x[{k}] = {call};" for k, call in enumerate(calls))
     states, _ = Model(text, "", "return 0;", n_states=len(calls)).simulate(1, rng=1, size=300)
