@@ -16,6 +16,7 @@ def test_all_paths_agree(seed):
     assert disagreements(seed, 5) == {}
 
 
+@pytest.mark.slow
 def test_that_would_catch_a_missing_mask(monkeypatch):
     monkeypatch.setattr(divergence._Masking, "select", lambda self, active, new, old: new)
     compiled.compile_model.cache_clear()

@@ -130,6 +130,7 @@ print(clr.smc.ParticleFilter(model, 2).step(0).mean)"""
     assert sorted(done.stdout.splitlines()) == ["[7.]", "hi 0", "hi 0"], done.stderr
 
 
+@pytest.mark.slow
 def test_snippets_of_both_kinds_work_together(layout):
     texts = {
         "initial": "x[0] = normal();",
@@ -161,6 +162,7 @@ def test_what_all_particles_share_is_worked_out_before_them():
         model.simulate(2)
 
 
+@pytest.mark.slow
 def test_long_sums_long_chains_of_branches_and_many_macros():
     macros = "".join(f"#define M{k} (M{k - 1} + 1)\n" for k in range(1, 100)) + "#define M0 0"
     text = "x[0] = " + " + ".join(["uniform()"] * 3 + ["w"] * 1500) + ";\n"

@@ -86,6 +86,7 @@ def test_that_catches_a_held_particle_that_replaces_a_sorted_ancestor(monkeypatc
     assert not keeps_the_law(Model(**PARTS, parameters={"so_that_it_is_built_anew": 0}))[0]
 
 
+@pytest.mark.slow
 def test_a_conditional_path_forgets_its_start(layout):
     pf, paths = ParticleFilter(MODEL, 20, rng=1), np.full((300, 6, 1), 9.0)
     for _ in range(8):

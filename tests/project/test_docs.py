@@ -62,6 +62,7 @@ def test_tracking_beats_the_gps(tmp_path):
     assert (tmp_path / "track.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_influenza_and_its_fit(tmp_path):
     printed = example("influenza.py", "--plot", tmp_path / "band.png")
     total, low, high = map(float, re.findall(r"-?\d+\.\d+", printed))
@@ -72,6 +73,7 @@ def test_influenza_and_its_fit(tmp_path):
     assert [each.stat().st_size > 10_000 for each in tmp_path.iterdir()] == [True, True]
 
 
+@pytest.mark.slow
 def test_age_groups_a_profile_and_particle_gibbs(tmp_path):
     def numbers(name, *arguments):
         printed = example(f"{name}.py", *arguments, "--plot", tmp_path / f"{name}.png")

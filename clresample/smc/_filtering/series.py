@@ -116,7 +116,9 @@ class SeriesStepper(Stepper):
             records = call.empty(filters * steps, record)
             parents = last.parents if last else NO_PARENTS
             call.launch(
-                self._pipeline(call, engine.indexed, segment.summaries, segment.references is not None),
+                self._pipeline(
+                    call, engine.indexed, segment.summaries, segment.references is not None
+                ),
                 Grid(filters, n, work=0, size=n),
                 data=data,
                 key=segment.key,
