@@ -103,18 +103,17 @@ NOINLINE void block_gamma(vreal *out, uint n, const BlockCounter *c, const vreal
     for (uint attempt = 0; count; attempt++) {
         const uint vectors = (count + LANES - 1) / LANES;
         Words words[VECTORS];
-        vreal normal[VECTORS], exponential[VECTORS], listed[VECTORS];
+        vreal normal[VECTORS], listed[VECTORS];
         STORE(private, uint, list + count, (vuint)list[count - 1]);
         FOR_VECTORS(v, vectors) {
             const Counter counter = {c->key, c->label, c->number + TO(ulong, LOAD(private, uint, list + v * LANES)), c->high};
             words[v] = attempt_at(counter, attempt);
         }
         FOR_VECTORS(v, vectors) normal[v] = attempt_normal(words[v]);
-        FOR_VECTORS(v, vectors) exponential[v] = attempt_exponential(words[v]);
         if (attempt) FOR_VECTORS(j, vectors * LANES) ((real *)listed)[j] = ((const real *)shape)[list[j]];
         const vreal *shapes = attempt ? listed : shape;
         vreal *found = attempt ? listed : out;
-        FOR_VECTORS(v, vectors) found[v] = attempt_gamma(shapes[v], normal[v], exponential[v]);
+        FOR_VECTORS(v, vectors) found[v] = attempt_gamma(shapes[v], normal[v], attempt_uniform(words[v]));
         uint rejected = 0;
         if (!attempt) FOR_VECTORS(v, n) rejected += compress_indices(list + rejected, v * LANES, out[v] < 0);
         else FOR_VECTORS(j, count) {

@@ -37,8 +37,7 @@ as_vbits(${x}) < INFINITE
 
 <%def name="raw_gamma(count)">
     ${raw_normal(2)}
-    x[2] = exponential_variate(w[2]);
-    x[3] = exponential_variate(w[3]);
+    x[2] = positive_uniform(w[2]), x[3] = positive_uniform(w[3]);
 </%def>
 <%def name="gamma()">
     const Gamma g = propose_gamma(p.a, x[k], x[k + 2]);

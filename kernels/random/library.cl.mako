@@ -87,7 +87,7 @@ INLINE Gamma next_gamma(clr_stream *s, real shape)
     Gamma g;
     do {
         const real x = clr_standard_normal(s);
-        g = propose_gamma(shape, x, clr_standard_exponential(s));
+        g = propose_gamma(shape, x, positive_uniform(next_bits(s)));
     } while (!g.accepted);
     return g;
 }

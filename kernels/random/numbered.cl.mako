@@ -79,21 +79,21 @@ INLINE vreal attempt_normal(Words words)
 % if single:
     normal_pair(words.w[0], words.w[1], &x, &unused);
 % else:
-    // The radius has 53 bits, the angle 34 and the exponential 41.
+    // The radius has 53 bits, the angle 34 and the uniform 41.
     normal_pair(join_words(words.w[0], words.w[1]), join_words(words.w[0] & 3, words.w[2]), &x, &unused);
 % endif
     return x;
 }
 
-INLINE vreal attempt_exponential(Words words)
+INLINE vreal attempt_uniform(Words words)
 {
-    return exponential_variate(${"words.w[2]" if single else "join_words(words.w[0] >> 2 << 23, words.w[3])"});
+    return positive_uniform(${"words.w[2]" if single else "join_words(words.w[0] >> 2 << 23, words.w[3])"});
 }
 
 // The variate, or -1 if it is rejected. A shape that is not valid counts as 0, so that every loop ends.
-INLINE vreal attempt_gamma(vreal shape, vreal normal, vreal exponential)
+INLINE vreal attempt_gamma(vreal shape, vreal normal, vreal u)
 {
-    const Gamma g = propose_gamma((shape > 0) & (shape < (real)INFINITY) ? shape : (vreal)0, normal, exponential);
+    const Gamma g = propose_gamma((shape > 0) & (shape < (real)INFINITY) ? shape : (vreal)0, normal, u);
     return g.accepted ? gamma_value(g) : (vreal)-1;
 }
 
@@ -102,7 +102,7 @@ INLINE vreal draw_gamma(Counter c, vreal shape)
     vreal found = -1;
     for (uint attempt = 0; any_real(found < 0); attempt++) {
         const Words words = attempt_at(c, attempt);
-        found = found < 0 ? attempt_gamma(shape, attempt_normal(words), attempt_exponential(words)) : found;
+        found = found < 0 ? attempt_gamma(shape, attempt_normal(words), attempt_uniform(words)) : found;
     }
     return found;
 }

@@ -28,7 +28,7 @@ FOR_GCC = """
 typedef {real} real;
 typedef unsigned uint;
 #undef fabs
-#define fabs(x) ((real)__builtin_fabs(x))  // a snippet's functions return a real, whatever they take
+#define fabs(x) ((real)__builtin_fabs(x))  // in a snippet it is a real, even of a float
 static int t, substep;
 static real push;
 static const real rate = {rate}, turns = {turns}, row[] = {row}, grid[2][3] = {grid};

@@ -1,4 +1,4 @@
-"""Prints a hash of the bits that each function of snippets gives. --plain leaves the longest out."""
+"""Prints a hash of the bits that each function of snippets gives. --plain omits the longest."""
 
 import hashlib
 import sys
