@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference_samplers
 from scipy import special, stats
 from support import FALSE_ALARM, follows, to_device
 
@@ -44,6 +45,15 @@ def test_gamma(setting):
     rng, dtype = setting
     for shape in 0.2, 0.999, 1, 2, 37.5, 1e4, 1e8:
         assert follows(rng.gamma(shape, 3, N, dtype).get(), stats.gamma(shape, scale=3).cdf), shape
+
+
+@pytest.mark.parametrize("dtype, words", [("f4", 4), ("f8", 8)])
+def test_the_bounds_decide_a_gamma_proposal_as_its_logarithms_would(dtype, words):
+    for shape in 1, 1.5, 4:
+        found = Generator(Philox(5)).gamma(shape, 1, 50_000, dtype).get()
+        units = reference_samplers.Units("philox", 5, 64)
+        expected = reference_samplers.gamma(units, 50_000, shape, 1, words)
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
 def loggamma_cdf(x, shape):

@@ -123,7 +123,7 @@ class FilterBase:
             self.reset()
             stepper.pace.begin()
             try:
-                taken = self._take(series, reporter(progress, "step"))
+                taken = self._take(series, reporter(progress, "step"), ends=True)
             except Exception:
                 self.reset()
                 raise
@@ -136,6 +136,7 @@ class FilterBase:
         self,
         series: Series,
         report: Callable[[int, int], object] | None = None,
+        ends: bool = False,
     ) -> list[Taken]:
         """Take some steps. The filter moves on after each wait for the device."""
         stepper, engine, state = self._stepper, self._engine, self._state
@@ -144,8 +145,9 @@ class FilterBase:
             finished = state, engine.state
             try:
                 key = state.key if state.t else engine.new_key()
-                data = Segment(state.t, series.y, series.inputs, self.model._values, key, engine)
-                data = data._replace(keeps=stepper.settings.genealogy)
+                y, inputs, keeps = series.y, series.inputs, stepper.settings.genealogy
+                values = self.model._values
+                data = Segment(state.t, y, inputs, values, key, engine, keeps=keeps, ends=ends)
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for each in take_steps(stepper, state, data):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._runtime.arrays import View
 from ..._runtime.call import Call
 from .records import effective_sizes
-from .stepper import Generation, Stepper
+from .stepper import Fetched, Generation, Stepper
 from .time_loop import History, Taken
 
 
@@ -45,7 +45,7 @@ def result_fields(stepper: Stepper, taken: list[Taken]) -> dict[str, NDArray[Any
     totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
     records = taken[0].records if len(taken) == 1 else np.concatenate([x.records for x in taken], 1)
     particles, log_weights = download_generation(
-        stepper, state.generation, state.likelihood.log_total
+        stepper, state.generation, state.likelihood.log_total, taken[-1].fetched
     )
     genealogy, history, history_log_weights = download_history(stepper, state.history) or [None] * 3
     return {
@@ -72,17 +72,24 @@ def _rows(call: Call, view: View, filters: int, length: int, stride: int) -> NDA
 
 
 def download_generation(
-    stepper: Stepper, generation: Generation, log_total: NDArray[np.float64]
+    stepper: Stepper,
+    generation: Generation,
+    log_total: NDArray[np.float64],
+    fetched: Fetched | None = None,
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """Return the states, and their log-weights less the log of their total."""
     (values, pitch, columns), n = generation.particles, len(stepper.own)
     filters, stride = len(log_total), generation.parents.strides.generations
-    with Call(queue=stepper.queue) as call:
-        particles = _rows(call, values, filters, columns * pitch, stride)
-        log_weights = _rows(call, generation.log_weights, filters, n, stride)
-    states = particles.reshape(filters, columns, pitch)[:, : stepper.propagator.model.n_states, :n]
+    if fetched is None:
+        with Call(queue=stepper.queue) as call:
+            fetched = Fetched(
+                _rows(call, values, filters, columns * pitch, stride),
+                _rows(call, generation.log_weights, filters, n, stride),
+            )
+    padded = fetched.particles.reshape(filters, columns, pitch)
+    states = padded[:, : stepper.propagator.model.n_states, :n].swapaxes(1, 2)
     with np.errstate(invalid="ignore"):  # for a filter whose weights have vanished
-        return np.ascontiguousarray(states.swapaxes(1, 2)), log_weights - log_total
+        return np.ascontiguousarray(states), fetched.log_weights.reshape(filters, n) - log_total
 
 
 def chronological(kept: History | None) -> list[History]:

@@ -128,15 +128,17 @@ class RunningLikelihood(NamedTuple):
         return cls(*np.zeros((3, filters, 1)))
 
     def latest(self) -> RunningLikelihood:
+        if self.log_total.shape[1] == 1:
+            return self
         return RunningLikelihood(*(each[:, -1:].copy() for each in self))
 
     def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
         """Go on from the last time, through the records of some more steps."""
-        valid = records["status"] == 0
-        log_mean = np.log(np.where(valid, to_floats(records["total"]) / float(n * ONE), 1))
-        maximum = np.where(
-            valid, to_log_weights(records["maximum"], records["moments"].dtype), -np.inf
-        )
+        status, mean = records["status"], to_floats(records["total"]) / float(n * ONE)
+        maximum = to_log_weights(records["maximum"], records["moments"].dtype)
+        if np.count_nonzero(status):
+            mean[status > 0], maximum[status > 0] = 1, -np.inf
+        log_mean = np.log(mean)
         starts = np.where(records["stages"] > 0, 0, log_mean) if complete else log_mean
         log_mean = log_mean + maximum
         increments = log_mean - np.concatenate([self.log_start[:, -1:], starts[:, :-1]], 1)

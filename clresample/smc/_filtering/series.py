@@ -20,7 +20,7 @@ from .._models.propagator import NO_PARENTS, Parents, Particles, Strides, pitch_
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
 from .records import record_dtype, soft_least_ess
-from .stepper import Generation, Segment, Settings, Stepper, StepRecords
+from .stepper import Fetched, Generation, Segment, Settings, Stepper, StepRecords
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
 _MOST_RECORDS = 2**18  # in one launch
@@ -145,6 +145,12 @@ class SeriesStepper(Stepper):
             )
             fetched = call.fetch_later(records, filters * steps)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
+            on_host = None
+            if segment.ends and kept == 1:
+                on_host = Fetched(
+                    call.fetch_later(particles.values, filters * columns * particles.pitch),
+                    call.fetch_later(log_weights, filters * n),
+                )
         generations = []
         for k in range(kept):
             own = Particles(
@@ -158,5 +164,5 @@ class SeriesStepper(Stepper):
             parents = Parents(own, ancestors.skip(k * n), record_view, weights, True, strides)
             generations.append(Generation(own, weights, parents))
         return StepRecords(
-            generations, fetched.reshape(filters, steps), reports.reshape(filters, -1)
+            generations, fetched.reshape(filters, steps), reports.reshape(filters, -1), on_host
         )

@@ -69,9 +69,8 @@ class Segment(NamedTuple):
     members: range | None = None  # of a batch, by number. The engine then gives only its seed
     summaries: bool = True  # whether the records need more than their sums
     keeps: bool = False  # whether every generation is kept
-    references: NDArray[Any] | None = (
-        None  # (filters, steps, n_states): paths to hold a particle on
-    )
+    references: NDArray[Any] | None = None  # (filters, steps, n_states): paths to hold one on
+    ends: bool = False  # whether the host will want the last generation
 
     @property
     def filters(self) -> int:
@@ -89,10 +88,17 @@ class Segment(NamedTuple):
         return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
 
     def part(self, first: int, steps: int) -> Segment:
+        if not first and steps >= self.steps:
+            return self
         chosen = np.s_[:, first : first + steps]
         paths = None if self.references is None else self.references[chosen]
+        ends = self.ends and first + steps >= self.steps
         return self._replace(
-            t=self.t + first, y=self.y[chosen], inputs=self.inputs[chosen], references=paths
+            t=self.t + first,
+            y=self.y[chosen],
+            inputs=self.inputs[chosen],
+            references=paths,
+            ends=ends,
         )
 
 
@@ -105,10 +111,18 @@ class Generation(NamedTuple):
     extra: object = None  # whatever else its stepper needs to go on
 
 
+class Fetched(NamedTuple):
+    """A generation on the host, one filter after another."""
+
+    particles: NDArray[Any]  # in padded columns
+    log_weights: NDArray[Any]
+
+
 class StepRecords(NamedTuple):
     generations: list[Generation]  # one for each step if the genealogy is kept, and else the last
     records: NDArray[np.void]  # (filters, steps)
     reports: NDArray[np.uint32]  # of faults, a row for each filter
+    fetched: Fetched | None = None  # the last generation, if that saves a wait for the device
 
 
 class Stepper:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._runtime.arguments import as_count, first_true
 from .records import INVALID, VANISHED, RunningLikelihood
 from .results import WeightsVanished, in_member, invalid_weight
-from .stepper import Generation, Segment, Stepper, StepRecords
+from .stepper import Fetched, Generation, Segment, Stepper, StepRecords
 
 
 class History(NamedTuple):
@@ -44,6 +44,7 @@ class Taken(NamedTuple):
     state: State  # after them
     records: NDArray[np.void]
     log_likelihoods: NDArray[np.float64]
+    fetched: Fetched | None
 
 
 def extended(taken: list[Taken], more: Taken) -> list[Taken]:
@@ -85,7 +86,7 @@ def take_steps(
             resampled=bool(resampled[0, -1]),
             history=history,
         )
-        yield Taken(state, records, running.log_likelihood)
+        yield Taken(state, records, running.log_likelihood, found.fetched)
 
 
 def _check(
@@ -97,7 +98,7 @@ def _check(
     weights.
     """
     status, reporter, t = found.records["status"], stepper.propagator.reporter, segment.t
-    if not (status.any() or found.reports.any()):
+    if not (np.count_nonzero(status) or np.count_nonzero(found.reports)):
         return
     failures = (status > (VANISHED if searches else 0)).cumsum(axis=1)
     failed = (status >= fatal) & (failures == 1)
