@@ -23,6 +23,17 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The gpu layout doubles the programs to compile, so beyond the core it counts as slow."""
+    for item in items:
+        layout = item.callspec.params.get("layout") if hasattr(item, "callspec") else None
+        if layout == "gpu" and not any(
+            map(item.get_closest_marker, ["core", "mpi", "portability"])
+        ):
+            item.add_marker("slow")
+
+
 @pytest.fixture(params=["cpu", "gpu"])
 def layout(request, monkeypatch):
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", request.param)

@@ -14,7 +14,7 @@ def test_on_ranks(ranks):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     files = sorted((ROOT / "tests" / "distributed").glob("on_*.py"))
     done = run_python(
-        *("-m", "pytest", "-q", "-x", "--tb=short", "-p", "no:cacheprovider", *files),
+        *("-m", "pytest", "-q", "-x", "--tb=short", "-m", "", "-p", "no:cacheprovider", *files),
         prefix=[mpiexec, "-n", str(ranks)],
         timeout=420,
         MPIEXEC_TIMEOUT="400",
