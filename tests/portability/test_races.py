@@ -23,7 +23,7 @@ def simulate(tmp_path, *arguments):
     return outcomes, log.read_text() if log.exists() else ""
 
 
-@pytest.mark.parametrize("group_size", [1, 32, 64, 256])
+@pytest.mark.parametrize("group_size", [256, 64, 32, 1])
 def test_no_report_and_the_known_results(tmp_path, group_size):
     outcomes, reports = simulate(tmp_path, group_size)
     assert reports[:3000] == ""

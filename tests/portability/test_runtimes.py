@@ -1,6 +1,7 @@
 """`clresample check` on each runtime and layout: one seed, the same ancestors."""
 
 import os
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from support import run_python
 
 import clresample as clr
+from clresample._runtime.parameters import LAYOUTS
 
 pytestmark = pytest.mark.portability
 RUNTIMES = ["driver 3.0", "driver 3.1", "driver 7", "rusticl"]
@@ -24,8 +26,18 @@ def choosing(runtime):
     return {"PYOPENCL_CTX": choice, **settings}
 
 
-@pytest.mark.parametrize("layout", ["cpu", "gpu"])
-@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_functions_of_snippets_have_the_same_bits():
+    script = Path(__file__).with_name("snippet_bits.py")
+    first, *others = (run_python(script, **choosing(each)) for each in RUNTIMES[:-1])
+    assert first.returncode == 0, first.stderr
+    assert [each.stdout for each in others] == [first.stdout] * len(others)
+    plain = run_python(script, "--plain", **choosing("rusticl"))
+    assert plain.returncode == 0, plain.stderr
+    assert plain.stdout.splitlines() == first.stdout.splitlines()[:16]
+
+
+# The longest goes first. Oclgrind checks the cpu layout's code for compilers other than PoCL.
+@pytest.mark.parametrize("runtime, layout", [("rusticl", "gpu"), *product(RUNTIMES[:-1], LAYOUTS)])
 def test_check(runtime, layout):
     command = (
         "-m",
@@ -39,14 +51,13 @@ def test_check(runtime, layout):
     assert ("no fp64" in done.stdout) == (runtime == "rusticl")
 
 
-def test_functions_of_snippets_have_the_same_bits():
-    script = Path(__file__).with_name("snippet_bits.py")
-    first, *others = (run_python(script, **choosing(each)) for each in RUNTIMES[:-1])
-    assert first.returncode == 0, first.stderr
-    assert [each.stdout for each in others] == [first.stdout] * len(others)
-    plain = run_python(script, "--plain", **choosing("rusticl"))
-    assert plain.returncode == 0, plain.stderr
-    assert plain.stdout.splitlines() == first.stdout.splitlines()[:16]
+def test_a_model_runs_on_rusticl_whatever_layout_is_asked_for():
+    code = """import clresample as clr
+model = clr.smc.Model("x[0] = integers(0, 9);", "x[0] += 1;", "return -x[0];")
+print(clr.smc.ParticleFilter(model, 40, rng=1).run([0, 0]).particles.ravel())"""
+    found = run_python("-c", code, CLRESAMPLE_LAYOUT="cpu", **choosing("rusticl"))
+    assert found.returncode == 0, found.stderr
+    assert found.stdout == run_python("-c", code).stdout
 
 
 def test_arrays_past_2_to_the_31_bytes(layout):
