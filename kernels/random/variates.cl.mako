@@ -74,31 +74,33 @@ typedef struct {
 } Gamma;
 
 // One proposal of Marsaglia and Tsang (2000), from a normal x and a positive uniform u.
-//
-// It is accepted if -log u exceeds q E[1 / (1 + t V)], where V is Beta(4, 1). That mean is at least
-// 1 / (1 + 0.8 t) by Jensen's inequality, and at most (1 + 0.2 t) / (1 + t) by the chord. And -log u is
-// between 1 - u and (1 - u) / u. Those bounds decide all but one proposal in fifty or fewer, with no logarithm.
 INLINE Gamma propose_gamma(vreal shape, vreal x, vreal u)
 {
     const vmask small = shape < 1;
     const vreal d = shape + (small ? (vreal)${literal(2 / 3, real)} : (vreal)${literal(-1 / 3, real)});
-    const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t;
-    const vreal twelve_q = x * t * (x * t), rest = 1 - u;
-    const vmask above = rest * s > twelve_q * fma_real(t, ${literal(0.2 / 12, real)}, ${literal(1 / 12, real)});
-    const vmask below = rest * fma_real(t, ${literal(0.8 * 12, real)}, 12) < twelve_q * u;
-    const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)}, undecided = small | !(above | below);
+    const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t, q = x * t * (x * t);
+    const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)};
     Gamma g;
     g.value = near ? fma_real(d * t, fma_real(t, 3 + t, 3), d) : d * (s * s * s);
-    g.accepted = (s > 0) & above;
     g.penalty = 0;
+% if lanes > 1:
+    // It is accepted if -log u exceeds q E[1 / (1 + t V)] / 12, where V is Beta(4, 1). That mean is at least
+    // 1 / (1 + 0.8 t) by Jensen's inequality, and at most (1 + 0.2 t) / (1 + t) by the chord. And -log u is
+    // between 1 - u and (1 - u) / u. These bounds decide most vectors. Their margin of 3% is nine times
+    // the error of the test below, so they decide as it would.
+    const vreal rest = 1 - u;
+    const vmask above = rest * s > q * fma_real(t, ${literal(1.03 * 0.2 / 12, real)}, ${literal(1.03 / 12, real)});
+    const vmask below = rest * fma_real(t, ${literal(1.03 * 0.8 * 12, real)}, ${literal(1.03 * 12, real)}) < q * u;
+    g.accepted = (s > 0) & above;
     g.boosted = false;
-    if (!any_real(undecided)) return g;
+    if (!any_real(small | !(above | below))) return g;
+% endif
     // The log of the chance to accept, x^2 / 2 + d - d v + d log v, cancels for small t.
     const vreal e = 0 - logarithm(u, 0), r = s - 1;
-    const vreal series = fma_real(twelve_q, ${horner("t", remainder, real)}, e);
+    const vreal series = fma_real(q, ${horner("t", remainder, real)}, e);
     const vreal direct = fma_real(3 * d, fma_real(r, ${horner("r", [-1, 1 / 2, -1 / 3], real)}, logarithm(s, 0)), e);
     const vreal excess = near ? series : direct;
-    g.accepted = undecided ? (s > 0) & (excess > 0) : g.accepted;
+    g.accepted = (s > 0) & (excess > 0);
     // Exponentials have no memory, so once accepted the excess is a fresh one: it serves as the
     // -log u of Gamma(shape) = Gamma(shape + 1) u^(1 / shape).
     g.boosted = any_real(small);
