@@ -42,13 +42,27 @@ INLINE global const Sums *record_at(Parents kept, ulong record_size, uint k)
     }
 </%declare:kernel>
 
-// No particle without weight is ever the first to pass a point.
-INLINE uint by_weight(global const ulong *running, uint n, ulong uniform)
+#define PATHS (TILE / 2)  // that draw their words together
+
+// Replaces every other word by the particle that it picks. None without weight is ever the first to pass a point.
+INLINE void pick_by_weight(global const ulong *running, uint n, local ulong *words, uint count)
 {
-    const ulong point = high_product(uniform, running[n - 1]);
-    uint k = 0;
-    for (uint left = n; left > 1; left -= left / 2) k += -(uint)(running[k + left / 2 - 1] <= point) & left / 2;
-    return k;
+    // Both numbers are below 2^63. The compiler would make a branch of a comparison.
+#define STEP(k, point) k += (uint)((long)(running[k + left / 2 - 1] + ~point) >> 63) & left / 2
+% if layout == "gpu":
+    FOR_ITEMS(i, 0, count) {
+        const ulong point = high_product(words[2 * i], running[n - 1]);
+        uint k = 0;
+        for (uint left = n; left > 1; left -= left / 2) STEP(k, point);
+        words[2 * i] = k;
+    }
+% else:
+    // The searches take each step together, so that their loads overlap.
+    uint found[PATHS];
+    FOR_ITEMS(i, 0, count) words[2 * i] = high_product(words[2 * i], running[n - 1]), found[i] = 0;
+    for (uint left = n; left > 1; left -= left / 2) ROLLED FOR_ITEMS(i, 0, count) STEP(found[i], words[2 * i]);
+    FOR_ITEMS(i, 0, count) words[2 * i] = found[i];
+% endif
 }
 % if smooths:
 
@@ -71,8 +85,6 @@ INLINE real density_after(clr_Step step, const clr_Shared *shared, Columns from,
     return density;
 }
 % endif
-
-#define PATHS (TILE / 2)  // that draw their words together
 
 ## `data` begins at time 0, and the series has `length` steps. `lines` has each path's particle in the
 ## generation after these, and gets that in the first of them. `invalid` gets a time at which a density is NaN.
@@ -102,8 +114,7 @@ INLINE real density_after(clr_Step step, const clr_Shared *shared, Columns from,
                 BARRIER();  // the last words have been read
                 fill_pairs(draws, ((ulong)(t + k) * MAX(tries, 1u) + turn) * size + first, 2 * count, words);
                 BARRIER();
-                // A CPU overlaps the searches if they have a loop to themselves.
-                FOR_ITEMS(i, 0, count) words[2 * i] = by_weight(sums, n, words[2 * i]);
+                pick_by_weight(sums, n, words, count);
                 if (is_last) FOR_ITEMS(i, 0, count) lines[first + i] = words[2 * i];
 % if smooths:
                 else FOR_ITEMS(i, 0, count) {

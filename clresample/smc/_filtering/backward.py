@@ -18,6 +18,8 @@ from .results import in_member
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
 
+_MOST_LANES = 16
+
 
 def _stretches(state: State, most: int) -> list[tuple[int, Generation, int]]:
     """List the time, the first and the number of generations that follow each other in memory."""
@@ -55,6 +57,9 @@ def draw_backward(
             call, whole.y, whole.inputs, whole.values, propagator.parameters, filters
         )
         lines, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
+        # Each work-group reads every generation, so a CPU has only one for each core.
+        on_cpu = call.layout(kernels.template, n) == "cpu"
+        lanes = on_cpu * _MOST_LANES * -(-stepper.queue.device.max_compute_units // filters)
         living = call.send(alive.astype(UINT32))
         for t, first, steps in _stretches(state, max(MOST_SERIAL_WORK // max(each, n // 64), 1))[
             ::-1
@@ -62,7 +67,7 @@ def draw_backward(
             summed = steps if tries else int(t + steps == length)
             call.launch(
                 kernels,
-                Grid(filters, n, work=steps * size * each + summed * n, size=steps),
+                Grid(filters, n, work=steps * size * each + summed * n, size=steps, parallel=lanes),
                 data=data,
                 draws=draws,
                 kept=first.parents,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import pyopencl as cl
 
 from ..._primitives.quantiles import as_fractions
@@ -16,7 +18,7 @@ from ..._runtime.plans import Grid, Pipeline
 from .._compiler.compiled import compile_model
 from .._models.device_data import Data
 from .._models.pace import Pace
-from .._models.propagator import NO_PARENTS, Parents, Particles, Strides, pitch_for
+from .._models.propagator import NO_PARENTS, Parents, Particles, Strides
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
 from .records import record_dtype, soft_least_ess
@@ -39,6 +41,29 @@ def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
     idle = max(1 - filters / work_groups_to_fill(queue.device), 0)
     worth = _WORTH_ON_A_CPU if is_cpu(queue.device) else _WORTH_ON_A_GPU
     return settings.n <= _MOST_PARTICLES and settings.n * cost * idle <= worth
+
+
+class _Consecutive:
+    """Generations that follow each other in memory. A long series makes only those that it uses."""
+
+    def __init__(self, first: Parents, n: int) -> None:
+        self._first, self._n = first, n
+
+    def __len__(self) -> int:
+        return self._first.strides.generations
+
+    def __iter__(self) -> Iterator[Generation]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, index: int) -> Generation:
+        k, n = range(len(self))[index], self._n
+        (values, pitch, columns), ancestors, records, log_weights, _, strides = self._first
+        own, weights = (
+            Particles(values.skip(k * columns * pitch), pitch, columns),
+            log_weights.skip(k * n),
+        )
+        parents = Parents(own, ancestors.skip(k * n), records.skip(k), weights, True, strides)
+        return Generation(own, weights, parents)
 
 
 class SeriesStepper(Stepper):
@@ -151,18 +176,11 @@ class SeriesStepper(Stepper):
                     call.fetch_later(particles.values, filters * columns * particles.pitch),
                     call.fetch_later(log_weights, filters * n),
                 )
-        generations = []
-        for k in range(kept):
-            own = Particles(
-                particles.values.skip(k * columns * pitch_for(n)), particles.pitch, columns
-            )
-            weights = log_weights.skip(k * n)
-            record_view, strides = (
-                records.skip(steps - kept + k),
-                Strides(kept, steps * record.itemsize),
-            )
-            parents = Parents(own, ancestors.skip(k * n), record_view, weights, True, strides)
-            generations.append(Generation(own, weights, parents))
+        strides = Strides(kept, steps * record.itemsize)
+        first = Parents(
+            particles, ancestors, records.skip(steps - kept), log_weights, True, strides
+        )
+        generations = _Consecutive(first, n)
         return StepRecords(
             generations, fetched.reshape(filters, steps), reports.reshape(filters, -1), on_host
         )

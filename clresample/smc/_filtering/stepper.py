@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyopencl as cl
@@ -111,6 +112,12 @@ class Generation(NamedTuple):
     extra: object = None  # whatever else its stepper needs to go on
 
 
+class Generations(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> Generation: ...
+    def __iter__(self) -> Iterator[Generation]: ...
+
+
 class Fetched(NamedTuple):
     """A generation on the host, one filter after another."""
 
@@ -119,7 +126,7 @@ class Fetched(NamedTuple):
 
 
 class StepRecords(NamedTuple):
-    generations: list[Generation]  # one for each step if the genealogy is kept, and else the last
+    generations: Generations  # one for each step if the genealogy is kept, and else the last
     records: NDArray[np.void]  # (filters, steps)
     reports: NDArray[np.uint32]  # of faults, a row for each filter
     fetched: Fetched | None = None  # the last generation, if that saves a wait for the device

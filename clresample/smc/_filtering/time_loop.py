@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from ..._runtime.arguments import as_count, first_true
 from .records import INVALID, VANISHED, RunningLikelihood
 from .results import WeightsVanished, in_member, invalid_weight
-from .stepper import Fetched, Generation, Segment, Stepper, StepRecords
+from .stepper import Fetched, Generation, Generations, Segment, Stepper, StepRecords
 
 
 class History(NamedTuple):
     """Some kept generations, in a list that runs back to time 0."""
 
     before: History | None
-    generations: list[Generation]
+    generations: Generations
     resampled: NDArray[np.bool_]  # (filters, generations): whether their ancestors count
     log_totals: NDArray[np.float64]  # of their weights
 
