@@ -211,6 +211,7 @@ def test_bad_requests_are_refused_before_any_work(path):
         Parameters("gpu", 64, 17, 1, 256, 1),
     ],
 )
+@pytest.mark.slow
 def test_the_extreme_choices_change_no_result(other_queue, launch):
     assert launch.fault() is None
     builder = runtime_for(other_queue).builder

@@ -34,6 +34,7 @@ def rows_of_weights():
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial"])
+@pytest.mark.slow
 def test_long_tiles_with_even_skewed_and_degenerate_weights(nvidia, scheme):
     rows = rows_of_weights()
     for size in N, 1, 777, 5 * N + 3:
@@ -44,6 +45,7 @@ def test_long_tiles_with_even_skewed_and_degenerate_weights(nvidia, scheme):
             )
 
 
+@pytest.mark.slow
 def test_the_butterfly_takes_turns_in_two_arrays(nvidia):
     rows = rows_of_weights()[[2, 5, 9], :3001] + np.eye(1, 3001, 2999, np.float32)
     for radix in 3001, 64, 16, 7:  # one stage, two, three and five
@@ -54,6 +56,7 @@ def test_the_butterfly_takes_turns_in_two_arrays(nvidia):
 
 
 @pytest.mark.parametrize("streams", [1, 7, 9, 33, 257, 4097])
+@pytest.mark.slow
 def test_work_groups_share_any_number_of_xorwow_streams(nvidia, streams):
     def draw(queue):
         rng = clr.random.Generator(clr.random.XORWOW(1, streams=streams, queue=queue))
@@ -62,6 +65,7 @@ def test_work_groups_share_any_number_of_xorwow_streams(nvidia, streams):
     np.testing.assert_array_equal(draw(nvidia), draw(clr.default_queue()))
 
 
+@pytest.mark.slow
 def test_more_rejects_than_a_work_group_can_note(nvidia):
     """Half of all proposals for this range are rejected."""
     ours, expected = (
