@@ -47,6 +47,10 @@ def _rounds_correctly(device: cl.Device) -> bool:
     return bool(device.single_fp_config & cl.device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
 
 
+def _is_after_pocl_3(device: cl.Device) -> bool:
+    return is_pocl_cpu(device) and not device.driver_version.startswith("3.")
+
+
 def target_of(device: cl.Device) -> Target:
     pocl = is_pocl_cpu(device)
     return Target(
@@ -70,7 +74,7 @@ def with_barriers(target: Target, device: cl.Device) -> Target:
     PoCL 7's loops over work-items crash or go wrong even so. Only a variable selects its other
     method, and it reads that at a kernel's first launch, so the variable has to stay set.
     """
-    if target.pocl and not device.driver_version.startswith("3."):
+    if target.pocl and _is_after_pocl_3(device):
         os.environ.setdefault("POCL_WORK_GROUP_METHOD", "cbs")
     return target._replace(optimised=False) if target.pocl else target
 
@@ -81,7 +85,7 @@ def _forbid_implicit_barriers(device: cl.Device) -> None:
     It does so to vectorise over work-items, even if there is only one, and can then abort the
     process on a loop under a condition. It reads the variable at a kernel's first launch.
     """
-    if is_pocl_cpu(device) and not device.driver_version.startswith("3."):
+    if _is_after_pocl_3(device):
         os.environ.setdefault("POCL_FORCE_PARALLEL_OUTER_LOOP", "0")
 
 

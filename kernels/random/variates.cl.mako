@@ -35,7 +35,7 @@ INLINE vreal exponential_variate(vbits random)
 % endif
 }
 
-// That uniform.
+// The uniform in (0, 1] whose logarithm `exponential_variate` takes. That scales it in the exponent, for free.
 INLINE vreal positive_uniform(vbits random)
 {
     return ${"TO(float, as_vint(random >> 1 | 1)) * 0x1p-31f" if single else "TO(double, random >> 11 | 1) * 0x1p-53"};

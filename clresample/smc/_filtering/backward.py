@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arrays import INT32, UINT32
 from ..._runtime.call import Call
+from ..._runtime.parameters import CHOICES
 from ..._runtime.plans import MOST_SERIAL_WORK, Grid
 from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._models.device_data import Data
@@ -18,7 +19,7 @@ from .results import in_member
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
 
-_MOST_LANES = 16
+_MOST_LANES = max(CHOICES["cpu"]["lanes"])
 
 
 def _stretches(state: State, most: int) -> list[tuple[int, Generation, int]]:
@@ -58,8 +59,8 @@ def draw_backward(
         )
         lines, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
         # Each work-group reads every generation, so a CPU has only one for each core.
-        on_cpu = call.layout(kernels.template, n) == "cpu"
-        lanes = on_cpu * _MOST_LANES * -(-stepper.queue.device.max_compute_units // filters)
+        cores = -(-stepper.queue.device.max_compute_units // filters)
+        lanes = cores * _MOST_LANES if call.layout(kernels.template, n) == "cpu" else 0
         living = call.send(alive.astype(UINT32))
         for t, first, steps in _stretches(state, max(MOST_SERIAL_WORK // max(each, n // 64), 1))[
             ::-1
