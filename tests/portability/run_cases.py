@@ -16,9 +16,8 @@ from clresample._runtime.queues import runtime_for
 group_size, only, removed = [*sys.argv[1:], "", ""][:3]
 queue = clr.default_queue()
 shape = ("cpu", 1, 128, 4) if group_size == "1" else ("gpu", int(group_size), 3, 1)
-chunks = 2 if group_size == "256" else 3  # each work-item costs Oclgrind time
 grain = 2**20 if group_size == "32" else 500  # one size runs each row in one launch
-runtime_for(queue).builder.override = lambda _: Parameters(*shape, chunks, grain)
+runtime_for(queue).builder.override = lambda _: Parameters(*shape, 3, grain)
 if group_size == "64":  # one size runs the kernels that large rows get
     butterfly._WORTH_SPECIALISING = 0
 if removed:
