@@ -15,13 +15,25 @@ ${include("runtime/lanes")}
     # (log(1 + t) - t + t^2 / 2 - t^3 / 3) / (3 t^4)
     remainder = [-((-1) ** k) / (3 * k + 12) for k in range(4 if single else 9)]
 %>
+% if not single:
+// For a whole number below 2^53. AVX2 would convert it lane by lane, so its halves go into two mantissas.
+INLINE vdouble to_double(vulong x)
+{
+% if lanes > 1:
+    return (as_vdouble(x >> 32 | as_ulong(0x1p84)) - (0x1p84 + 0x1p52)) + as_vdouble((x & 0xffffffffUL) | as_ulong(0x1p52));
+% else:
+    return x;
+% endif
+}
+
+% endif
 // In [0, 1), and exact, so that nothing rounds up to 1.
 INLINE vreal uniform(vbits random)
 {
 % if single:
     return TO(float, as_vint(random >> 8)) * 0x1p-24f;
 % else:
-    return TO(double, random >> 11) * 0x1p-53;
+    return to_double(random >> 11) * 0x1p-53;
 % endif
 }
 
@@ -31,14 +43,14 @@ INLINE vreal exponential_variate(vbits random)
 % if single:
     return 0 - log_scaled(TO(float, as_vint(random >> 1 | 1)), -31);
 % else:
-    return 0 - logarithm(TO(double, random >> 11 | 1), -53);
+    return 0 - logarithm(to_double(random >> 11 | 1), -53);
 % endif
 }
 
 // The uniform in (0, 1] whose logarithm `exponential_variate` takes. That scales it in the exponent, for free.
 INLINE vreal positive_uniform(vbits random)
 {
-    return ${"TO(float, as_vint(random >> 1 | 1)) * 0x1p-31f" if single else "TO(double, random >> 11 | 1) * 0x1p-53"};
+    return ${"TO(float, as_vint(random >> 1 | 1)) * 0x1p-31f" if single else "to_double(random >> 11 | 1) * 0x1p-53"};
 }
 
 // A uniform point on a circle. Two bits choose its quarter.
@@ -88,12 +100,13 @@ INLINE Gamma propose_gamma(vreal shape, vreal x, vreal u)
     // 1 / (1 + 0.8 t) by Jensen's inequality, and at most (1 + 0.2 t) / (1 + t) by the chord. And -log u is
     // between 1 - u and (1 - u) / u. These bounds decide most vectors. Their margin of 3% is nine times
     // the error of the test below, so they decide as it would.
+    // Each comparison is the sign of a difference, since a compiler would pack and unpack wide masks.
     const vreal rest = 1 - u;
-    const vmask above = rest * s > q * fma_real(t, ${literal(1.03 * 0.2 / 12, real)}, ${literal(1.03 / 12, real)});
-    const vmask below = rest * fma_real(t, ${literal(1.03 * 0.8 * 12, real)}, ${literal(1.03 * 12, real)}) < q * u;
-    g.accepted = (s > 0) & above;
+    const vbits above = as_vbits(q * fma_real(t, ${literal(1.03 * 0.2 / 12, real)}, ${literal(1.03 / 12, real)}) - rest * s);
+    const vbits below = as_vbits(rest * fma_real(t, ${literal(1.03 * 0.8 * 12, real)}, ${literal(1.03 * 12, real)}) - q * u);
+    g.accepted = as_vmask(above & as_vbits(0 - s)) >> (8 * sizeof(bits) - 1);
     g.boosted = false;
-    if (!any_real(small | !(above | below))) return g;
+    if (!any_real(as_vmask(as_vbits(shape - 1) | ~(above | below)))) return g;
 % endif
     // The log of the chance to accept, x^2 / 2 + d - d v + d log v, cancels for small t.
     const vreal e = 0 - logarithm(u, 0), r = s - 1;

@@ -29,6 +29,7 @@ typedef ${scalar}${width} v${name};
 #define as_v${name} as_${scalar}${width}
 % endfor
 typedef v${"int" if real == "float" else "long"} vmask;  // what comparing reals gives
+#define as_vmask as_v${"int" if real == "float" else "long"}
 #define LANE_IDS ((vuint)(${", ".join(map(str, range(lanes)))}))
 #define FIRST(x) ${"((x).s0)" if lanes > 1 else "(x)"}
 
