@@ -219,6 +219,12 @@ def _small_filter(queue: cl.CommandQueue) -> Any:
     return np.asarray(pf.run([1, 2, 1]).quantiles)[-1]
 
 
+def _large_filter(queue: cl.CommandQueue) -> Any:
+    """The cores of a CPU share it within one launch."""
+    pf = clr.smc.ParticleFilter(_walk(), 2**16 + 1, threshold=0.9, rng=SEED, queue=queue)
+    return pf.run([1, 2, 1]).particles
+
+
 def _simulate(queue: cl.CommandQueue) -> Any:
     draws = "x[0] = poisson(40); x[1] = binomial(3 * x[0], 0.125);"
     model = clr.smc.Model(draws, "", "return 0;", n_states=2, observe="y[0] = 99 * x[0] + x[1];")
@@ -289,6 +295,7 @@ def _filters_and_ranks() -> Iterator[Case]:
         yield Case(f"filter, {scheme}", run)
         yield Case(f"filter in one launch, {scheme}", partial(run, stepper=SeriesStepper))
     yield Case("filter in one launch, quantiles", _small_filter)
+    yield Case("filter, large", _large_filter, large=True)
     yield Case("simulate", _simulate)
     yield Case("simulate, subscripts", partial(_subscripts, "x[0] = previous[t % 2];"))
     yield Case(

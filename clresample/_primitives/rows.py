@@ -29,4 +29,4 @@ class Rows(NamedTuple):
 
     def grid(self, size: int = 0) -> Grid:
         """Return the grid of kernels that read each row and write `size` elements for it."""
-        return new(Grid, (self.n_rows, self.n, self.n + size, size, 0, 0))
+        return new(Grid, (self.n_rows, self.n, self.n + size, size, 0, 0, 0))

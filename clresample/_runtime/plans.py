@@ -53,6 +53,7 @@ class Grid(NamedTuple):
     size: int = 0  # a second length that the scratch may depend on, such as that of an output
     parallel: int = 0  # if not 0, the most work-items or lanes that a row can keep busy
     columns: int = 0  # a third length for the scratch
+    chunks: int = 0  # if not 0, exactly so many
 
 
 class Field(NamedTuple):
@@ -106,7 +107,7 @@ def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
     tuned_as, real = str(given.get("tuned_as", template)), str(given.get("real", "float"))
     wanted = builder.parameters(tuned_as, real, grid.n)
     parts = max(-(-grid.rows * grid.work // MOST_WORK), 1)
-    chunks = _chunks(wanted, grid, parts * builder.device.max_compute_units)
+    chunks = grid.chunks or _chunks(wanted, grid, parts * builder.device.max_compute_units)
     if chunks == 1 and not names:  # a barrier can then stand for the end of a launch
         options += (("one_launch", True),)
     program = builder.program(template, wanted, options)

@@ -122,6 +122,11 @@ def is_coherent(device: cl.Device) -> bool:
     return is_pocl_cpu(device)
 
 
+def runs_groups_as_threads(device: cl.Device) -> bool:
+    """Whether a work-group can see what another writes meanwhile, by the compiler's own atomics."""
+    return is_pocl_cpu(device)
+
+
 def wakes_slowly(device: cl.Device) -> bool:
     """Whether polling beats waiting for a short command, and there is a spare core to poll on.
 

@@ -90,7 +90,7 @@ def grid_of_units(streams: Streams, n: int, cost: int, together: int = 1) -> Gri
     else:
         turns = streams.turns - streams.first_turn
         units, parallel = streams.width * turns, streams.width * max(min(turns, together), 1)
-    return new(Grid, (1, n, units * cost, 0, parallel, 0))
+    return new(Grid, (1, n, units * cost, 0, parallel, 0, 0))
 
 
 def launch_units(

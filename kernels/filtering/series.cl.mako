@@ -1,19 +1,40 @@
-## Whole filters in one launch: a work-group takes one filter through some steps.
+## Whole filters in one launch: a work-group takes one filter through some steps, or several share it.
 ##
 ## Each step calls the functions that the kernels of move.cl.mako, summary.cl.mako, the quantiles and
-## the scheme call, with the whole row as one chunk. So it gives the particles that they give.
+## the scheme call. So it gives the particles that they give.
 ##
 ## Options: those of propagate.cl.mako, kind = "linear", generator, scheme (its template), resident (how
 ## many particles to hold in local memory, or 0), summaries (whether records can have moments and quantiles),
 ## conditional (whether there can be references).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
+<%namespace name="phases" file="/runtime/phases.mako"/>
 ${include("compiler/propagate")}
 ${include("models/parents")}
 ${include("filtering/weigh")}
 ${include("primitives/quantile") if summaries == "quantiles" else ""}
+${phases.define()}
 
-${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], Moments moments[{model.columns}]")}
+${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], Moments moments[{model.columns} * columns]")}
+
+<%def name="write_record(maximum, carry)">
+        write_sums(weights, powers, ${maximum}, least_ess, record);
+% if summaries:
+        write_moments(by_part, moments, summarised, moment_slots, record);
+% endif
+% if summaries == "quantiles":
+        for (uint j = 0; j < n_quantiles * STATES; j++) {
+            const Weighted column = {(${space} const bits *)own + j % STATES * pitch, weights.values, n, LINEAR_ONE};
+            const bits found = whole_quantile(weights.group, column, fractions[j / STATES], bins);
+            if (LOCAL_ID == 0) ((global bits *)(record + 1))[2 * COLUMNS + j] = found;
+        }
+% endif
+        if (LOCAL_ID == 0) weights.maxima[chunks] = LINEAR_ONE;
+        GLOBAL_BARRIER();
+% if carry:
+        if (record->stages) { ${carry} }
+% endif
+</%def>
 
 <%points:included args="kernels, takes, scratch, locals">
 <%
@@ -23,6 +44,8 @@ ${declare.scratch(f"real spare[{0 if resident else model.columns} * (n + 32)], M
         locals += ", uint128 bins[BINS]"
     if resident:
         locals += f", real resident[2 * COLUMNS * {resident}]"
+    maximum = "join_maxima(weights)" if phases.shared() else "maximum"
+    carry = "".join(f"{points.call(kernel)} GLOBAL_BARRIER();" for kernel in kernels[:-1])
 %>
 ## What a light model then spills is its pointers, which a step reads once. A heavy one would spill in its loops.
 ${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 else 0)}
@@ -33,14 +56,19 @@ ${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 
 ## `weights` are the linear weights, which this kernel writes. Row r of `parents` is that of filter r.
 ## The arrays of particles, log-weights and ancestors have `kept` generations for each filter: 1, or
 ## one for each step. With `references`, particle 0 of each filter is held on a path, and the scheme draws the
-## others. The filters of a batch draw as `BatchEngine` says.
-<%declare:kernel name="filter" per="row" local="${locals}" scratch="powers, spare, moments${scratch}"
+## others. The filters of a batch draw as `BatchEngine` says. Moments are merged from `parts`, a multiple of the
+## chunks, and the Grid's `columns` is that number too.
+<%declare:kernel name="filter" per="${'chunk' if phases.shared() else 'row'}" local="${locals}" scratch="powers, spare, moments${scratch}"
     takes="Data data, ulong key, ulong member, uint t, uint steps, Row weights, Draws draws, ulong blocks,
            ulong least_ess, Parents parents, uint n, ulong pitch, ulong kept, real particles[kept * pitch * COLUMNS],
            real log_weights[kept * n], uint all_ancestors[kept * n], ulong record_size,
            uchar records[steps * record_size], uint summarised, const ulong fractions[], uint n_quantiles,
-           const real references[], EarlyDraws early${takes}">
-    chunks = weights.chunks = 1;  // which the compiler can then know
+           const real references[], EarlyDraws early, Sharing sharing, uint parts${takes}">
+${phases.begin()}\
+    Row by_part = weights;
+% if phases.shared():
+    const uint each = (by_part.chunks = parts) / chunks;
+% endif
 % if not conditional:
     references = 0;
 % endif
@@ -77,39 +105,40 @@ ${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 
             from.log_weights, from.maximum, own_weights, data.report, 0, 0, 0, k || first.particles.values,
             references ? references + (row * steps + k) * STATES : 0,
         };
-        move_chunk(&m, 0, 1, early);
-        GLOBAL_BARRIER();
+        <%phases:phase>
+        move_chunk(&m, chunk, chunks, early);
+% if phases.shared():
+        const uint begin = first_moved(n, chunk, chunks);
+        Row moved = weights;
+        moved.n = first_moved(n, chunk + 1, chunks) - begin, moved.chunk = 0, moved.chunks = 1;
+        weights.maxima[chunk] = largest_log_weight(moved, (global const bits *)own_weights + begin);
+% endif
+        </%phases:phase>
 % if resident:
         if (kept > 1 || k + 1 == steps) COPY_COLUMNS(particles + slab * COLUMNS * pitch, own);
 % endif
+% if not phases.shared():
         const bits maximum = largest_log_weight(weights, (global const bits *)own_weights);
-        weigh_chunk(weights, (global const bits *)own_weights, maximum, ${"summarised || " if summaries else ""}!always_resamples(weights, least_ess), powers);
-        GLOBAL_BARRIER();
-        write_sums(weights, powers, maximum, least_ess, record);
+% endif
+        <%phases:phase serial="${capture(write_record, maximum, carry * (scheme != 'multinomial'))}">
+        weigh_chunk(weights, (global const bits *)own_weights, ${maximum}, ${"summarised || " if summaries else ""}!always_resamples(weights, least_ess), powers);
+% if phases.shared():
+        for (by_part.chunk = chunk * each; by_part.chunk < (chunk + 1) * each; by_part.chunk++)
+% endif
 % if summaries:
-        chunk_moments(weights, own, pitch, summarised, moment_slots, moments);
-        GLOBAL_BARRIER();
-        write_moments(weights, moments, summarised, moment_slots, record);
+        chunk_moments(by_part, own, pitch, summarised, moment_slots, moments);
 % endif
-% if summaries == "quantiles":
-        for (uint j = 0; j < n_quantiles * STATES; j++) {
-            const Weighted column = {(${space} const bits *)own + j % STATES * pitch, weights.values, n, LINEAR_ONE};
-            const bits found = whole_quantile(weights.group, column, fractions[j / STATES], bins);
-            if (LOCAL_ID == 0) ((global bits *)(record + 1))[2 * COLUMNS + j] = found;
-        }
-% endif
-        if (LOCAL_ID == 0) weights.maxima[1] = LINEAR_ONE;
-        GLOBAL_BARRIER();
+        </%phases:phase>
         if (record->stages) {
-            if (references && LOCAL_ID == 0) ancestors[-1] = 0;
 % if scheme == "multinomial":
+            <%phases:phase serial="${carry}">
             sum_chunk_spacings(weights, draws, size, spacings, memory.points);
-            GLOBAL_BARRIER();
+            </%phases:phase>
 % endif
-% for kernel in kernels:
-            ${points.call(kernel)}
-            GLOBAL_BARRIER();
-% endfor
+            <%phases:phase>
+            if (references && leads(weights)) ancestors[-1] = 0;
+            ${points.call(kernels[-1])}
+            </%phases:phase>
         }
         last = record, last_particles = own, last_weights = own_weights, last_ancestors = all_ancestors + slab * n;
 % if generator == "philox":

@@ -5,6 +5,7 @@
 ##
 ## Options: kind = "linear", space (of the particles).
 <%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="lane_fold" file="/runtime/defs.mako"/>
 ${include("primitives/exp")}
 ${include("primitives/weight_sums")}
 ${include("primitives/soft_double")}
@@ -43,7 +44,7 @@ INLINE vulong joined_limbs(Limbs sum) { return (TO(ulong, sum.high) << 26) + TO(
 INLINE bool always_resamples(Row r, soft_double least_ess) { return least_ess > to_soft(r.n, 0); }
 
 // Writes the linear weights, with 0 where the integer is 0, and the sums of the tiles and of the chunk.
-NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, bool with_squares, global uint128 *powers)
+INLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, bool with_squares, global uint128 *powers)
 {
     const real largest = as_${real}(log_weight_of(maximum));
     uint128 sum = 0, squares = 0;
@@ -111,26 +112,23 @@ INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_d
 // Moments merge with no cancellation, however far the mean is from 0 (Chan, Golub and LeVeque).
 // `squares` is the weighted sum of squared deviations.
 ${declare.record("Moments", "real weight, real mean, real squares")}
-typedef struct {
-    vreal weight, mean, squares;
-} LaneMoments;
 
-% for name, t, merge in ("Moments", "real", "merge_moments"), ("LaneMoments", "vreal", "merge_lane_moments"):
-INLINE ${name} ${merge}(${name} a, ${name} b)
+INLINE Moments merge_moments(Moments a, Moments b)
 {
-    const ${t} weight = a.weight + b.weight, gap = b.mean - a.mean;
-    const ${t} share = weight > 0 ? b.weight / weight : (${t})0;
+    const real weight = a.weight + b.weight, gap = b.mean - a.mean;
+    const real share = weight > 0 ? b.weight / weight : 0;
     // Moving from the heavier mean keeps a light outlier from rounding it.
-    const ${t} mean = a.weight > b.weight ? a.mean + gap * share : b.mean - gap * (weight > 0 ? a.weight / weight : (${t})0);
-    const ${name} both = {weight, mean, a.squares + b.squares + gap * share * (gap * a.weight)};
+    const real mean = a.weight > b.weight ? a.mean + gap * share : b.mean - gap * (weight > 0 ? a.weight / weight : 0);
+    const Moments both = {weight, mean, a.squares + b.squares + gap * share * (gap * a.weight)};
     return both;
 }
 
-% endfor
-// Each lane's share of a tile. Columns are padded, and what has no weight may hold anything.
-INLINE LaneMoments tile_moments(Row r, uint first, ${space} const real *column)
+${lane_fold("lane_total", real, "{} + {}")}
+
+// This work-item's share of a tile. Columns are padded, and what has no weight may hold anything.
+INLINE Moments tile_moments(Row r, uint first, ${space} const real *column)
 {
-    LaneMoments s = {0, 0, 0};
+    Moments s = {0, 0, 0};
 % if layout == "gpu":
     bits w[ITEMS];
     real x[ITEMS];
@@ -141,16 +139,19 @@ INLINE LaneMoments tile_moments(Row r, uint first, ${space} const real *column)
     FOR_OWN(k) s.squares += as_vreal(w[k]) * (x[k] - s.mean) * (x[k] - s.mean);
 % else:
     const uint end = first + tile_length(r.n, first);
+    vreal weights = 0, sums = 0, squares = 0;
     FOR_LANES(i, first, end) {
         const vreal w = as_vreal(load_values(r, i));
-        s.weight += w;
-        s.mean += w > 0 ? w * LOAD(${space}, real, column + i) : (vreal)0;
+        weights += w;
+        sums += w > 0 ? w * LOAD(${space}, real, column + i) : (vreal)0;
     }
-    s.mean = s.weight > 0 ? s.mean / s.weight : (vreal)0;
+    s.weight = lane_total(weights);
+    s.mean = s.weight > 0 ? lane_total(sums) / s.weight : 0;
     FOR_LANES(i, first, end) {
         const vreal w = as_vreal(load_values(r, i)), gap = LOAD(${space}, real, column + i) - s.mean;
-        s.squares += w > 0 ? w * gap * gap : (vreal)0;
+        squares += w > 0 ? w * gap * gap : (vreal)0;
     }
+    s.squares = lane_total(squares);
 % endif
     return s;
 }
@@ -173,28 +174,17 @@ INLINE Moments group_moments(Moments own, local Moments *slots)
 % endif
 }
 
-// Merges the lanes, each with the one half a vector away, and so on.
-INLINE Moments join_lanes(LaneMoments m)
-{
-% for half in [k for k in (8, 4, 2, 1) if k < lanes]:
-    {
-<% order = "".join("%x" % (k ^ half) for k in range(lanes)) %>\
-        const LaneMoments other = {m.weight.s${order}, m.mean.s${order}, m.squares.s${order}};
-        m = merge_lane_moments(m, other);
-    }
-% endfor
-    const Moments joined = {FIRST(m.weight), FIRST(m.mean), FIRST(m.squares)};
-    return joined;
-}
-
 // A work-item reads only the linear weights that it wrote.
-NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
+INLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
                             global Moments *moments)
 {
     for (uint c = 0; c < columns; c++) {
-        LaneMoments own = {0, 0, 0};
-        FOR_TILES(first, r) own = merge_lane_moments(own, tile_moments(r, first, particles + c * pitch));
-        const Moments both = group_moments(join_lanes(own), slots);
+        Moments own = {0, 0, 0};
+        FOR_TILES(first, r) {
+            const Moments tile = tile_moments(r, first, particles + c * pitch);
+            own = ${"own.weight == 0 ? tile : " * (layout == "cpu")}merge_moments(own, tile);
+        }
+        const Moments both = group_moments(own, slots);
         if (LOCAL_ID == 0) moments[c * r.chunks + r.chunk] = both;
     }
 }

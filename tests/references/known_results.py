@@ -127,6 +127,7 @@ def filters_and_ranks():
     x = walk(200, SEED, [1, 2, 1])
     found = [weighted_quantiles(column, np.exp(-0.25 * x[:, 0])) for column in x.T]
     yield "filter in one launch, quantiles", np.transpose(found)
+    yield "filter, large", walk(2**16 + 1, SEED, [1, 2, 1])
     first = samplers.counts(SEED, np.full(300, 40), label=samplers.label_of(0, 4095))
     second = samplers.counts(SEED, 3 * first, 0.125, samplers.label_of(1, 4095))
     yield "simulate", np.repeat(99 * first + second, 2)

@@ -1,4 +1,4 @@
-"""The steps of small filters, with one launch for many steps of many filters."""
+"""One launch for many steps of many filters."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from .._models.propagator import NO_PARENTS, Parents, Particles, Strides
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
 from .records import record_dtype, soft_least_ess
+from .sharing import Split, can_share
 from .stepper import Fetched, Generation, Segment, Settings, Stepper, StepRecords
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
@@ -34,13 +35,14 @@ _RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 
 def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
-    """Whether such filters run best with a work-group each."""
+    """Whether such filters run best with many steps in a launch."""
     if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
         return False
-    cost = compile_model(settings.model._description, C_NAMES[settings.dtype]).cost
+    model = compile_model(settings.model._description, C_NAMES[settings.dtype])
     idle = max(1 - filters / work_groups_to_fill(queue.device), 0)
     worth = _WORTH_ON_A_CPU if is_cpu(queue.device) else _WORTH_ON_A_GPU
-    return settings.n <= _MOST_PARTICLES and settings.n * cost * idle <= worth
+    small = settings.n <= _MOST_PARTICLES and settings.n * model.cost * idle <= worth
+    return small or can_share(settings, model, queue)
 
 
 class _Consecutive:
@@ -76,6 +78,7 @@ class SeriesStepper(Stepper):
         self._generator = generator
         self.side_by_side = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
+        self._split = Split(settings, self.propagator.model, queue)
 
     def build(self, call: Call) -> None:
         call.plan(
@@ -111,8 +114,11 @@ class SeriesStepper(Stepper):
         )
         return Pace(1e-9 * each, model.cost_is_known)
 
+    def rounds(self, filters: int) -> float:
+        return super().rounds(filters) / self._split.cores(filters)
+
     def stride(self, filters: int = 1) -> int:
-        return max(min(self.pace.budget // self.rounds(filters), _MOST_RECORDS // filters), 1)
+        return max(min(int(self.pace.budget / self.rounds(filters)), _MOST_RECORDS // filters), 1)
 
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
@@ -139,12 +145,17 @@ class SeriesStepper(Stepper):
                 call.empty(filters * kept * n, INT32),
             )
             records = call.empty(filters * steps, record)
-            parents = last.parents if last else NO_PARENTS
+            parents, split = last.parents if last else NO_PARENTS, self._split
+            chunks = split.chunks(filters, steps)
+            if chunks > 1 and call.layout("filtering/series", n) != "cpu":  # it has been changed
+                chunks = 1
             call.launch(
                 self._pipeline(
                     call, engine.indexed, segment.summaries, segment.references is not None
                 ),
-                Grid(filters, n, work=0, size=n),
+                Grid(filters, n, work=0, size=n, columns=split.parts, chunks=chunks),
+                sharing=split.sharing(call, filters, chunks),
+                parts=split.parts,
                 data=data,
                 key=segment.key,
                 member=segment.members.start + 1 if segment.members else 0,

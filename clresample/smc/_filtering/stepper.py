@@ -165,10 +165,10 @@ class Stepper:
     def stride(self, filters: int = 1) -> int:
         """Return how many steps to take before the next wait. Each holds its memory until then."""
         most = min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
-        return max(min(self.pace.budget // self.rounds(filters), most), 1)
+        return max(min(int(self.pace.budget / self.rounds(filters)), most), 1)
 
-    def rounds(self, filters: int) -> int:
-        """Return how many times as long a step of so many filters takes as that of one."""
+    def rounds(self, filters: int) -> float:
+        """Return how many times as long a step of so many filters takes as the pace's unit."""
         return -(-filters // self.side_by_side)
 
     def guard(self) -> contextlib.AbstractContextManager[object]:

@@ -26,10 +26,10 @@ class Pace:
     def start(self) -> None:
         self._started = time.perf_counter()
 
-    def stop(self, units: int) -> None:
+    def stop(self, units: float) -> None:
         """Note that so much work has been done since `start`."""
         seconds = max(time.perf_counter() - self._started, 1e-6)
         self.seconds_each, fitting = seconds / units, int(units * LAUNCH_SECONDS / seconds)
         if seconds < LAUNCH_SECONDS:  # a short launch is mostly overhead, so it lowers nothing
-            fitting = max(min(fitting, _GROWTH * units), self.budget)
+            fitting = max(min(fitting, int(_GROWTH * units)), self.budget)
         self.budget = max(fitting, 1)

@@ -1,0 +1,78 @@
+"""How the cores of a CPU share one filter within a launch: see kernels/runtime/phases.mako."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyopencl as cl
+
+from ..._runtime.arrays import NULL, UINT32, View
+from ..._runtime.call import Call
+from ..._runtime.hardware import work_groups_to_fill
+from ..._runtime.quirks import runs_groups_as_threads
+from .._compiler.compiled import Compiled
+from .stepper import Settings
+
+# Costs are in the measure of `Compiled.cost`.
+_RESAMPLING = 4  # of one particle
+_WORTH_A_CORE = 2**14  # in a step
+_WORTH_STEALING = 2**14  # a further chunk, which a core that is ahead can take from one behind
+_WORTH_WAKING = 2**19  # in a launch
+_FEWEST_PARTICLES, _MOST_CHUNKS = 128, 8  # for a core
+# Beyond these, launches cost nothing beside a step, and `LocalStepper` needs less memory.
+_MOST_COST, _MOST_BYTES = 2**28, 2**26
+_PATIENCE = 2**14  # looks at a counter, which take about half a millisecond
+_LINE = 32  # words for each counter
+
+
+class Sharing(NamedTuple):
+    """The struct that the kernel takes."""
+
+    counters: View = NULL
+    pitch: int = 0
+    patience: int = 0
+
+
+_ALONE = Sharing()
+
+
+def can_share(settings: Settings, model: Compiled, queue: cl.CommandQueue) -> bool:
+    return (
+        runs_groups_as_threads(queue.device)
+        and not settings.quantiles  # one core would select them all
+        and settings.n * model.cost <= _MOST_COST
+        and settings.n * model.columns * settings.dtype.itemsize <= _MOST_BYTES
+        and Call(queue=queue).layout("filtering/series", settings.n) == "cpu"
+    )
+
+
+class Split:
+    """A filter's moments are merged from `parts`, so the number of chunks does not show in them."""
+
+    def __init__(self, settings: Settings, model: Compiled, queue: cl.CommandQueue) -> None:
+        n, self._units = settings.n, work_groups_to_fill(queue.device)
+        self._cost = n * (model.cost + _RESAMPLING)
+        cores = min(self._units, self._cost // _WORTH_A_CORE, n // _FEWEST_PARTICLES)
+        self._cores, self._each = 1, 1
+        if cores > 1 and can_share(settings, model, queue):
+            each = min(self._cost // _WORTH_STEALING, n // 512) // cores
+            self._cores, self._each = cores, min(max(each, 1), _MOST_CHUNKS)
+        self.parts = self._cores * self._each
+
+    def cores(self, filters: int) -> int:
+        """Return how many each of so many filters gets."""
+        return min(self._cores, -(-self._units // filters))
+
+    def chunks(self, filters: int, steps: int) -> int:
+        """Return how many each filter has in a launch. A chunk is a whole number of parts."""
+        cores = self.cores(filters)
+        if cores == 1 or steps * self._cost < _WORTH_WAKING:
+            return 1
+        return next(k for k in range(cores * self._each, self.parts + 1) if not self.parts % k)
+
+    def sharing(self, call: Call, filters: int, chunks: int) -> Sharing:
+        if chunks == 1:
+            return _ALONE
+        pitch, patience = (chunks + 2) * _LINE, _PATIENCE + self._cost // chunks // 32
+        return Sharing(call.send(np.zeros(filters * pitch, UINT32)), pitch, patience)
