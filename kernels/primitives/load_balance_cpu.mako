@@ -29,8 +29,10 @@ INLINE void load_balance_tile(TileMemory memory, uint length, uint first, uint b
         _Pragma("unroll 8") for (size_t k = (size_t)first + i + 1; k <= (size_t)first + stop; k++) by_output[begins[k]] = k;
         i = stop;
         const uint whole = width / LANES * LANES;
-        for (size_t k = 0; k < whole; k += LANES)
+        for (size_t k = 0; k < whole; k += LANES) {
+            FETCH_AHEAD(out + j + k);
             STORE(global, uint, out + j + k, lane_scan_marks(&scan, LOAD(local, uint, marks + k)));
+        }
         if (whole < width) store_uint(out + j + whole, width - whole, lane_scan_marks(&scan, LOAD(local, uint, marks + whole)));
     }
 }

@@ -41,7 +41,11 @@ typedef struct {
          first < first##_end; first += TILE)
 #define FOR_TILES(first, r) FOR_OUTPUT_TILES(first, r, (r).n)
 
-INLINE vbits load_values(Row r, uint i) { return load_bits(r.values + i, r.n - i, NOTHING); }
+INLINE vbits load_values(Row r, uint i)
+{
+    FETCH_AHEAD(r.values + i);
+    return load_bits(r.values + i, r.n - i, NOTHING);
+}
 
 % if layout == "gpu":
 // The outputs that a work-item, and its work-group, make at a time. A tile seldom has more. Being odd, the
@@ -93,6 +97,7 @@ INLINE bits ${name}(Row r, global const bits *values)
 % else:
     const uint end = chunk_begin(r.n, r.chunk + 1, r.chunks);
     FOR_LANES(i, chunk_begin(r.n, r.chunk, r.chunks), end) {
+        FETCH_AHEAD(values + i);
         const vbits x = ${ordinal}(load_bits(values + i, r.n - i, ${nothing}));
         largest = MAX(largest, x);
     }
