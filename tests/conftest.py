@@ -1,10 +1,13 @@
 import os
+import threading
+from unittest import mock
 
 import hypothesis
 import pyopencl as cl
 import pytest
 
 import clresample as clr
+from clresample._runtime import header, quirks
 
 # pyopencl's own cache only wraps the driver's, and warns when processes share it.
 os.environ.setdefault("PYOPENCL_NO_CACHE", "1")
@@ -32,6 +35,25 @@ def pytest_collection_modifyitems(items):
             map(item.get_closest_marker, ["core", "mpi", "portability"])
         ):
             item.add_marker("slow")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def the_short_header_suffices():
+    """A build that lacks a declaration starts again with the whole header, and is only slower."""
+    plain, failures = quirks._kernels, {}
+
+    def watched(program, device, options, names):
+        before = failures.pop(threading.get_ident(), None)
+        try:
+            kernels = plain(program, device, options, names)
+        except quirks.BuildError as error:
+            failures[threading.get_ident()] = str(error) if header.SKIP in options else None
+            raise
+        assert before is None, before
+        return kernels
+
+    with mock.patch.object(quirks, "_kernels", watched):
+        yield
 
 
 @pytest.fixture(params=["cpu", "gpu"])

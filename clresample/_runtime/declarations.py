@@ -85,6 +85,7 @@ class Declarations:
         self.constructors: dict[str, Function] = {}
         self.kernels: dict[str, Function] = {}
         self.epilogue = ""
+        self.any_builtins = False  # whether a user's code calls functions of the driver's
         self.most_registers = 0  # or no limit
 
     def add_scratch(self, text: str) -> None:

@@ -29,7 +29,7 @@ class Program(NamedTuple):
 def try_compiler(context: cl.Context) -> None:
     """Raise `BuildError` unless the context's device can build a kernel."""
     source = render("runtime/probe", SCALAR, quirks.Target())
-    quirks.build(context, context.devices[0], source.text, (), True)
+    quirks.build(context, context.devices[0], source.text, (), True, any_builtins=False)
 
 
 class Builder:
@@ -100,6 +100,7 @@ class Builder:
                 names,
                 target.optimised,
                 source.declarations.most_registers,
+                source.declarations.any_builtins,
             )
             self._built[source.text] = kernels, threading.Lock()
         return Program(source, parameters, *self._built[source.text])

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pyopencl as cl
 from pyopencl.characterize import has_src_build_cache
 
-from . import binaries, process
+from . import binaries, header, process
 from .hardware import has_fp64, is_emulated, is_pocl_cpu
 
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
@@ -160,11 +160,14 @@ def build(
     names: Sequence[str],
     optimised: bool,
     most_registers: int = 0,
+    any_builtins: bool = True,
 ) -> dict[str, cl.Kernel]:
     """Compile the source, and return its kernels by name. Raises `BuildError`.
 
     This goes round `Program.build` for two reasons. That warns of any report from the compiler,
     and some compilers report every success. It also keeps a cache that stalls on a stale lock.
+
+    Without `any_builtins`, the source calls only the functions that the library's code does.
     """
     _forbid_implicit_barriers(device)
     # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
@@ -177,6 +180,11 @@ def build(
     if most_registers and "cl_nv_compiler_options" in device.extensions.split():
         options.append(f"-cl-nv-maxrregcount={most_registers}")
     flags = " ".join(options)
+    if not any_builtins and is_pocl_cpu(device):
+        # An older Clang has more than functions in its header, and so cannot do without it.
+        with process.guarded(), contextlib.suppress(BuildError):
+            program = _PRIVATE._Program(context, header.declarations(has_fp64(device)) + source)
+            return _kernels(program, device, f"{flags} {header.SKIP}", names)
     with process.guarded():
         # A program without kernels is a trial of the compiler.
         cached = names and needs_binary_cache(device)

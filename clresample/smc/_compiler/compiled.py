@@ -57,6 +57,7 @@ class Compiled:
     early_draws: tuple[tuple[str, int, int], ...]  # of `transition`: each law, site and count
     block: int  # how many particles a CPU takes at a time, or 0 for one
     functions: frozenset[str]  # the heavy ones that the vectors call
+    any_builtins: bool  # whether it may call functions of the driver's
     prints: bool
     moves_read_y: bool
     reads: Mapping[str, frozenset[str]]  # the names that each snippet mentions
@@ -172,6 +173,7 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
         ),
         block=block,
         functions=frozenset(x for each in built.values() for x in each.functions),
+        any_builtins=bool(unknown or extensions) or any(x.lane_by_lane for x in lowered.values()),
         prints=bool(unknown) and "printf" in program.unit.words,
         moves_read_y=any(x.place and x.place.buffer == "y" for x in first_moves),
         reads={name: frozenset(x.name for x in symbols) for name, symbols in reads.items()},
