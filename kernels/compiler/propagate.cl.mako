@@ -66,6 +66,7 @@ INLINE bool moves(const Move *m) { return ${"m->step.t" if description.observe_i
 INLINE bool is_gathered(const Move *m, uint column) { return m->inherits && (column >= PLAIN_STATES || !starts(m)); }
 
 // Reports the first fault of each outcome, and returns the log-weight: NaN, if the step has to fail.
+// With the option `stops`, no step follows one whose weights vanish, so of lost weights it reports the latest step's.
 // A particle without weight stays so wherever it has strayed, and one that loses its weight has done no harm.
 NOINLINE real judged(global uint *report, uint t, uint code, real value, real carried, real log_weight, bool has_nan)
 {
@@ -75,9 +76,9 @@ NOINLINE real judged(global uint *report, uint t, uint code, real value, real ca
     if (carried == -INFINITY) return carried;
     if ((outcome == 2 && kind == ${int(Kind.DENSITY)}) || (kind == ${int(Kind.PRECISION)} && !(clr_fabs(value) < INFINITY))) return log_weight;
     report += 4 * outcome;
-    if (atomic_cmpxchg(report, 0, code) == 0) {
+    if (${"outcome == 1 && t ? atomic_max(report + 1, t) < t : " * context.get("stops", False)}atomic_cmpxchg(report, 0, code) == 0) {
         const ulong shown = as_${"uint" if real == "float" else "ulong"}(value);
-        report[1] = t, report[2] = shown, report[3] = shown >> 32;
+        report[0] = code, report[1] = t, report[2] = shown, report[3] = shown >> 32;
     }
     return outcome ? log_weight : NAN;
 }

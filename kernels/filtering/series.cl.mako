@@ -9,7 +9,7 @@
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 <%namespace name="phases" file="/runtime/phases.mako"/>
-${include("compiler/propagate")}
+${include("compiler/propagate", stops=True)}
 ${include("models/parents")}
 ${include("filtering/weigh")}
 ${include("primitives/quantile") if summaries == "quantiles" else ""}

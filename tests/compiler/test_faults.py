@@ -202,3 +202,12 @@ def test_nothing_is_missing_where_observe_draws():
     assert not np.any(pf.forecast(2, 3))
     guided = Model("", "x[0] = missing ? 5 : y[0];", "return 0;", observe="y[0] = missing;")
     assert_array_equal(np.squeeze(guided.simulate(2)), [[0, 5], [0, 0]])
+
+
+@pytest.mark.parametrize("scheme, first", [("systematic", 1), ("residual", 6)])
+def test_the_cause_of_vanishing_is_not_hidden_by_faults_at_other_times(scheme, first):
+    mean = "(x[0] < 0.1 && t >= first) || t == 5 ? -t : 1"
+    density = f"return log_poisson(y[0], {mean}) < 0 ? 0 : -INFINITY;"
+    model = Model("x[0] = 1;", "x[0] = uniform();", density, {"first": first})
+    with pytest.raises(WeightsVanished, match=r"(?s)likely cause.* -5 at time step 5"):
+        ParticleFilter(model, 50_000, scheme, rng=1).run(np.ones(12))

@@ -1,6 +1,7 @@
 """Cores that share a filter within a launch give the bits of one core, however they are timed."""
 
 import contextlib
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -11,9 +12,11 @@ from numpy.testing import assert_array_equal
 from test_batches import EXACT, GUIDED, INPUTS, SV, Y, assert_same, on_the_general_path
 
 import clresample as clr
+from clresample._runtime.queues import runtime_for
 from clresample._runtime.quirks import runs_groups_as_threads
 from clresample.smc import ParticleFilter, WeightsVanished
 from clresample.smc._filtering import sharing
+from clresample.smc._models import pace
 
 pytestmark = pytest.mark.skipif(
     not runs_groups_as_threads(clr.default_queue().device), reason="needs PoCL on a CPU"
@@ -103,3 +106,23 @@ def test_a_held_path(n, cores, patience):
         expected = run()
     with shared_by(cores, patience):
         assert_array_equal(run(), expected)
+
+
+@pytest.mark.parametrize("cores", [2, 64])
+def test_the_steps_of_a_launch_do_not_grow_with_the_cores(cores, monkeypatch):
+    """By this clock every launch is far too slow."""
+    model = clr.smc.Model(
+        "", "for (int k = 0; k < n; k++) x[0] += uniform();", "return 0;", {"n": 1}
+    )
+    done = []
+    monkeypatch.setattr(pace, "time", mock.Mock(perf_counter=itertools.count(0, 9).__next__))
+    with shared_by(cores, 30):
+        ParticleFilter(model, 10_000).run(np.zeros(5), progress=lambda t, _: done.append(t))
+    assert done == [2, 3, 4, 5]
+
+
+def test_a_genealogy_need_not_fit_one_buffer(queue, monkeypatch):
+    monkeypatch.setattr(pace, "LAUNCH_SECONDS", 1e3)
+    monkeypatch.setattr(runtime_for(queue), "largest_buffer", 2**25 + 2**20)
+    paths = ParticleFilter(SV, 2**18, rng=1).smooth(np.zeros(40), 3)
+    assert paths.shape == (3, 40, 1)

@@ -141,7 +141,8 @@ def _group_size(stepper: Stepper, batch: Batch, differing: set[str]) -> int:
     numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
     numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
     units = stepper.queue.device.max_compute_units
-    rounds = max(stepper.pace.budget // min(steps, _LEAST_STEPS), 1)
+    each_round = min(steps, _LEAST_STEPS) * stepper.rounds(stepper.side_by_side)
+    rounds = max(int(stepper.pace.budget / each_round), 1)
     by_time = max(rounds * stepper.side_by_side, _FEWEST_FILTERS)
     by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
     return max(min(by_time, by_memory), 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import pyopencl as cl
@@ -27,6 +28,7 @@ from .stepper import Fetched, Generation, Segment, Settings, Stepper, StepRecord
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
 _MOST_RECORDS = 2**18  # in one launch
+_MOST_KEPT_BYTES = 2**25  # of the generations of one launch, which share a buffer
 # The `Compiled.cost` that one work-group gets through while the host launches a step's kernels.
 _WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 3 * 10**4
 _SHORT = 320  # particles, which a GPU's narrowest work-group holds in one tile
@@ -78,7 +80,10 @@ class SeriesStepper(Stepper):
         self._generator = generator
         self.side_by_side = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
-        self._split = Split(settings, self.propagator.model, queue)
+
+    @functools.cached_property
+    def _split(self) -> Split:
+        return Split(self.settings, self.propagator.model, self.queue)
 
     def build(self, call: Call) -> None:
         call.plan(
@@ -112,13 +117,18 @@ class SeriesStepper(Stepper):
         each = self.settings.n * (model.cost + 8 * selections) + _STEP_NANOSECONDS * (
             1 + selections
         )
-        return Pace(1e-9 * each, model.cost_is_known)
+        return Pace(1e-9 * each / self._split.cores(1), model.cost_is_known)
 
     def rounds(self, filters: int) -> float:
-        return super().rounds(filters) / self._split.cores(filters)
+        return super().rounds(filters) * self._split.cores(1) / self._split.cores(filters)
 
     def stride(self, filters: int = 1) -> int:
-        return max(min(int(self.pace.budget / self.rounds(filters)), _MOST_RECORDS // filters), 1)
+        most, settings = _MOST_RECORDS // filters, self.settings
+        if settings.genealogy:
+            # Backward sampling takes 8 bytes for each particle, in one buffer too.
+            each = max(self.propagator.columns * settings.dtype.itemsize, 8)
+            most = min(most, _MOST_KEPT_BYTES // (filters * settings.n * each))
+        return max(min(int(self.pace.budget / self.rounds(filters)), most), 1)
 
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)

@@ -168,7 +168,7 @@ class Stepper:
         return max(min(int(self.pace.budget / self.rounds(filters)), most), 1)
 
     def rounds(self, filters: int) -> float:
-        """Return how many times as long a step of so many filters takes as the pace's unit."""
+        """Return how many times as long a step of so many filters takes as that of one."""
         return -(-filters // self.side_by_side)
 
     def guard(self) -> contextlib.AbstractContextManager[object]:
