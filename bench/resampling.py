@@ -7,7 +7,7 @@ import numpy as np
 import particles.resampling
 import peers
 import pyopencl.scan
-from harness import COMPARISON, Report, against, ms, on_device, power, race, weights
+from harness import COMPARISON, Report, against, on_device, power, race, weights
 
 import clresample as clr
 from clresample._resampling.scheme import Outcome
@@ -48,11 +48,15 @@ def batch():
     return "systematic, 4,096 rows of 256", partial(resample, on_device(host)), loop
 
 
+def over_systematic(calls, w):
+    times = race({"systematic": partial(resample, w), **calls})
+    return [[name, f"{times[name] / times['systematic']:.3g}"] for name in calls]
+
+
 def among_our_own(n=2**20):
     w, degenerate = on_device(weights(n)), on_device(weights(n, "degenerate"))
     calls = {
         "A kernel that only copies the weights": peers.copy_kernel(w),
-        "Systematic": partial(resample, w),
         "Systematic, when one particle has nearly all the weight": partial(resample, degenerate),
         "`permute` of systematic ancestors": partial(clr.permute, resample(w)),
         "Independent multinomial": partial(resample, w, clr.Multinomial(False)),
@@ -61,7 +65,7 @@ def among_our_own(n=2**20):
         "Metropolis, 16 steps": partial(resample, w, clr.Metropolis(16)),
         "Megopolis, 16 steps": partial(resample, w, clr.Megopolis(16)),
     }
-    return [[name, ms(seconds)] for name, seconds in race(calls).items()]
+    return over_systematic(calls, w)
 
 
 def butterfly(n=2**22):
@@ -70,7 +74,7 @@ def butterfly(n=2**22):
         "Butterfly, on 2^22": partial(resample, w, "butterfly"),
         "Independent multinomial, on 2^22": partial(resample, w, clr.Multinomial(False)),
     }
-    return [[name, ms(seconds)] for name, seconds in race(calls).items()]
+    return over_systematic(calls, w)
 
 
 if __name__ == "__main__":
@@ -79,4 +83,4 @@ if __name__ == "__main__":
     rows = [against(*case) for n in (2**20, 2**24) for case in comparisons(n)]
     report.table("resampling", COMPARISON, [*rows, against(*batch())])
     own = among_our_own() + butterfly()
-    report.table("own", ["Call, on 2^20 weights unless stated", "ms"], own)
+    report.table("own", ["Call, on 2^20 weights unless stated", "Its time over systematic's"], own)

@@ -4,11 +4,11 @@ from functools import partial
 
 import mkl_random
 import numpy as np
-from harness import COMPARISON, Report, against, ms, on_device, race
+from harness import Report, ms, on_device, race
 
 from clresample.random import XORWOW, Generator, Philox
 
-N = 2**22
+N, KINDS = 2**22, (XORWOW, Philox)
 
 
 def comparisons():
@@ -28,25 +28,30 @@ def comparisons():
             found["mkl_random"] = partial(getattr(mkl, method), *arguments, N)
         return found
 
-    for kind in XORWOW, Philox:
-        rng, on = Generator(kind(1)), f", {kind.__name__}"
-        gamma = rng.standard_gamma
-        yield "gamma" + on, partial(gamma, 2.0, N), peers("standard_gamma", 2.0)
-        each = partial(gamma, on_device(shapes))
-        yield "gamma, a shape per draw" + on, each, peers("standard_gamma", shapes)
-        wide = peers("standard_gamma", 2.0, dtype=np.float64)
-        yield "gamma, float64" + on, partial(gamma, 2.0, N, np.float64), wide
-        yield "normal" + on, partial(rng.standard_normal, N), peers("standard_normal")
+    gamma = "standard_gamma"
+    yield "gamma", gamma, (2.0, N), peers(gamma, 2.0)
+    yield "gamma, a shape per draw", gamma, (on_device(shapes),), peers(gamma, shapes)
+    yield "gamma, float64", gamma, (2.0, N, np.float64), peers(gamma, 2.0, dtype=np.float64)
+    yield "normal", "standard_normal", (N,), peers("standard_normal")
     for method, arrays in counts.items():
-        ours = partial(getattr(rng, method), *(on_device(x, x.dtype) for x in arrays))
+        ours = [on_device(x, x.dtype) for x in arrays]
         peer = partial(getattr(numpy, method), *arrays)
-        yield f"{method}, parameters for each draw", ours, {"NumPy": peer}
+        yield f"{method}, parameters for each draw", method, ours, {"NumPy": peer}
+
+
+def row(case, method, arguments, peers):
+    ours = {kind: partial(getattr(Generator(kind(1)), method), *arguments) for kind in KINDS}
+    times = race(ours | peers)
+    best = min(peers, key=times.get)
+    ratios = ", ".join(f"{times[best] / times[kind]:.1f}x" for kind in KINDS)
+    return [case, *(ms(times[kind]) for kind in KINDS), best, ms(times[best]), ratios]
 
 
 if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
-    rows = [against(*case) for case in comparisons()]
+    rows = [row(*case) for case in comparisons()]
     seeding = race({0: lambda: XORWOW(1, streams=65_536).random_raw(1)})[0]
-    rows.append(["seeding 65,536 XORWOW streams", ms(seeding), "", "", ""])
-    report.table("variates", COMPARISON, rows)
+    rows.append(["seeding 65,536 streams", ms(seeding), "", "", "", ""])
+    columns = ["Case", "XORWOW, ms", "Philox, ms", "Fastest peer", "Peer, ms", "Ratios"]
+    report.table("variates", columns, rows)
