@@ -189,6 +189,10 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
         const uint slot = ${"units" if batch > 1 else 0};
         _Pragma("unroll") for (uint k = 0; k < ${blocks}; k++) batch.words[slot * ${blocks} + k] = words[k];
         batch.turns[slot] = turn, batch.columns[slot] = column;
+% if batch > 1:
+        UNROLLED for (uint k = 0; k < ${results}; k++)
+            FETCH((size_t)out + ((turn * ${results} + k) * streams.width + column) * sizeof(*out));
+% endif
         units = (slot + 1) % ${batch};
         if (units == 0) propose_all(inputs, streams.width, &batch, ${batch}, ${rest});
     </%units:each_with_words>
