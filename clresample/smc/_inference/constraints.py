@@ -45,7 +45,8 @@ class Interval:
         for end, other in self._ends, self._ends[::-1]:
             if math.isfinite(end):
                 near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
-                x = np.where((x >= min(end, near)) & (x <= max(end, near)), near, x)
+                if np.count_nonzero(outer := x < near if end < other else x > near):
+                    x = np.where(outer & (x >= end if end < other else x <= end), near, x)
         return x
 
     def to_free(self, x: Array) -> Array:
@@ -61,11 +62,11 @@ class Interval:
             return (
                 (self._bounds[0] + self._sign * np.exp(u), u.sum(-1)) if self._bounds else (u, 0.0)
             )
-        (low, high), tail = self._bounds, np.logaddexp(0, abs(u))
+        (low, high), size = self._bounds, abs(u)
+        tail = np.logaddexp(0, size)
         gap = (high - low) * np.exp(-tail)  # to the nearer bound
-        return np.where(u < 0, low + gap, high - gap), (
-            math.log(high - low) + abs(u) - 2 * tail
-        ).sum(-1)
+        terms = math.log(high - low) + size - 2 * tail
+        return np.where(u < 0, low + gap, high - gap), terms.sum(-1)
 
     def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
         """Write `to_natural` in C, between two arrays."""
