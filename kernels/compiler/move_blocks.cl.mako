@@ -29,8 +29,14 @@ NOINLINE void gather_columns(const Move *m, const Particles *b, uint first, uint
             continue;
         }
         _Pragma("nounroll") for (; i + LANES <= end; i += LANES) {
-            if (ancestors) EACH_LANE lanes[i + lane] = column[ancestors[origin + i + lane]];
-            else STORE(private, real, lanes + i, LOAD(${space}, real, column + origin + i));
+            if (ancestors) {
+                FETCH_AHEAD(ancestors + origin + i);
+                FETCH_AHEAD(column + ancestors[origin + i]);
+                EACH_LANE lanes[i + lane] = column[ancestors[origin + i + lane]];
+            } else {
+                FETCH_AHEAD(column + origin + i);
+                STORE(private, real, lanes + i, LOAD(${space}, real, column + origin + i));
+            }
         }
         ROLLED for (; i < end; i++) lanes[i] = column[ancestors ? ancestors[origin + i] : origin + i];
         pad(b, to[k]);
@@ -43,7 +49,10 @@ NOINLINE void store_columns(const Particles *b, const Column *from, uint count, 
     _Pragma("nounroll") for (uint k = 0; k < count; k++, to += pitch) {
         const real *lanes = (const real *)from[k];
         size_t i = begin;
-        _Pragma("nounroll") for (; i + LANES <= end; i += LANES) STORE(global, real, to + i, LOAD(private, real, lanes + i));
+        _Pragma("nounroll") for (; i + LANES <= end; i += LANES) {
+            FETCH_AHEAD(to + i);
+            STORE(global, real, to + i, LOAD(private, real, lanes + i));
+        }
         ROLLED for (; i < end; i++) to[i] = lanes[i];
     }
 }

@@ -64,8 +64,10 @@ INLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, boo
         if (with_squares) FOR_OWN(k) tile_squares += ${"square_of(as_float(x[k]))" if real == "float" else "squared(wholes[k])"};
 % else:
         const uint end = first + tile_length(r.n, first);
-        FOR_LANES(i, first, end)
+        FOR_LANES(i, first, end) {
+            FETCH_AHEAD(log_weights + i);
             store_bits((global bits *)r.values + i, r.n - i, linear_weight(load_bits(log_weights + i, r.n - i, MINUS_INFINITE), largest));
+        }
         // A CPU overlaps the turns of two short loops better than those of a long one.
 % if real == "float":
         for (uint run = first; run < end; run += 32 * LANES) {
