@@ -9,7 +9,8 @@
 <%! from clresample.smc._compiler.faults import Kind %>
 <%
     blocks = layout == "cpu" and not replay and model.block > 0
-    description, declarations.any_builtins = model.description, model.any_builtins
+    description = model.description
+    declarations.any_builtins = model.any_builtins
     # So many draws of each substep are made early, for so many particles at a time: see move_particles.cl.mako.
     room = 8192 // (4 if real == "float" else 8) // (group_size * description.substeps)
     early = model.early_draws[:room] if layout == "gpu" and not replay else ()

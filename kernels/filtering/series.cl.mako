@@ -122,10 +122,10 @@ ${phases.begin()}\
 % endif
         <%phases:phase serial="${capture(write_record, maximum, carry * (scheme != 'multinomial'))}">
         weigh_chunk(weights, (global const bits *)own_weights, ${maximum}, ${"summarised || " if summaries else ""}!always_resamples(weights, least_ess), powers);
+% if summaries:
 % if phases.shared():
         for (by_part.chunk = chunk * each; by_part.chunk < (chunk + 1) * each; by_part.chunk++)
 % endif
-% if summaries:
         chunk_moments(by_part, own, pitch, summarised, moment_slots, moments);
 % endif
         </%phases:phase>

@@ -122,13 +122,13 @@ class SeriesStepper(Stepper):
     def rounds(self, filters: int) -> float:
         return super().rounds(filters) * self._split.cores(1) / self._split.cores(filters)
 
-    def stride(self, filters: int = 1) -> int:
+    def most_steps(self, filters: int) -> int:
         most, settings = _MOST_RECORDS // filters, self.settings
         if settings.genealogy:
             # Backward sampling takes 8 bytes for each particle, in one buffer too.
             each = max(self.propagator.columns * settings.dtype.itemsize, 8)
             most = min(most, _MOST_KEPT_BYTES // (filters * settings.n * each))
-        return max(min(int(self.pace.budget / self.rounds(filters)), most), 1)
+        return most
 
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)

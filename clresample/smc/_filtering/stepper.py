@@ -163,9 +163,12 @@ class Stepper:
         return Pace(1e-9 * model.cost * len(self.own) / units + 1e-4, model.cost_is_known)
 
     def stride(self, filters: int = 1) -> int:
-        """Return how many steps to take before the next wait. Each holds its memory until then."""
-        most = min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
-        return max(min(int(self.pace.budget / self.rounds(filters)), most), 1)
+        """Return how many steps to take before the next wait."""
+        return max(min(int(self.pace.budget / self.rounds(filters)), self.most_steps(filters)), 1)
+
+    def most_steps(self, filters: int) -> int:
+        """Return how many there is room for, since each holds its memory until the wait."""
+        return min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
 
     def rounds(self, filters: int) -> float:
         """Return how many times as long a step of so many filters takes as that of one."""

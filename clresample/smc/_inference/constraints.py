@@ -45,8 +45,9 @@ class Interval:
         for end, other in self._ends, self._ends[::-1]:
             if math.isfinite(end):
                 near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
-                if np.count_nonzero(outer := x < near if end < other else x > near):
-                    x = np.where(outer & (x >= end if end < other else x <= end), near, x)
+                beyond = np.less if end < other else np.greater
+                if np.count_nonzero(beyond(x, near)):
+                    x = np.where(beyond(x, near) & ~beyond(x, end), near, x)
         return x
 
     def to_free(self, x: Array) -> Array:
