@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -36,6 +37,8 @@ from .scalar import ScalarWriter, Tables
 
 _LONGEST_PASS = 80  # statements
 _Varying: TypeAlias = Temporary | Cell
+# A set's order would change the text from one process to the next, and so miss the driver's cache.
+_Touches: TypeAlias = dict[Operand | Cell, None]
 
 
 class Vectorised(NamedTuple):
@@ -46,7 +49,7 @@ class Vectorised(NamedTuple):
 @dataclass
 class _Pass:
     statements: list[Statement] = field(default_factory=list)
-    touches: set[Operand | Cell] = field(default_factory=set)
+    touches: _Touches = field(default_factory=dict)
     before: list[str] = field(default_factory=list)  # lines on either side of its loop
     after: list[str] = field(default_factory=list)
 
@@ -74,7 +77,7 @@ class _VectorWriter(ScalarWriter):
         return self._divergence.varies(value)
 
     def _add(
-        self, item: str | _Pass | Assign | Draw | Declare, touches: set[Operand | Cell]
+        self, item: str | _Pass | Assign | Draw | Declare, touches: Iterable[Operand | Cell] = ()
     ) -> None:
         now = len(self._items)
         self._items.append(item)
@@ -94,7 +97,7 @@ class _VectorWriter(ScalarWriter):
 
     def emit(self, line: str) -> None:
         self._close()
-        self._add(line, set())
+        self._add(line)
 
     def loop(self, loop: Loop) -> None:
         self._close()
@@ -109,13 +112,13 @@ class _VectorWriter(ScalarWriter):
         return f"if (UNLIKELY({fails})) note_for_all(b, {code}, {value});"
 
     def simple(self, statement: Statement) -> None:
-        touches: set[Operand | Cell] = set(operands_of(statement))
-        touches.update(getattr(statement, x) for x in ("target", "cell") if hasattr(statement, x))
+        own = [getattr(statement, x) for x in ("target", "cell") if hasattr(statement, x)]
+        touches: _Touches = dict.fromkeys([*operands_of(statement), *own])
         if not any(map(self._varies, touches)):
             # It goes before the open pass, unless that reads what it changes.
             if isinstance(statement, Store | Declare) and statement.cell in self._open.touches:
                 self._close()
-            self._add(self.scalar_line(statement), set())
+            self._add(self.scalar_line(statement))
         elif isinstance(statement, Draw) or (
             isinstance(statement, Assign) and statement.op in HEAVY_FUNCTIONS
         ):
@@ -125,7 +128,7 @@ class _VectorWriter(ScalarWriter):
         else:
             self._extend(statement, touches)
 
-    def _extend(self, statement: Statement, touches: set[Operand | Cell]) -> None:
+    def _extend(self, statement: Statement, touches: _Touches) -> None:
         self._open.statements.append(statement)
         self._open.touches |= touches
         reduces = isinstance(statement, Assign) and statement.op == "any"
@@ -139,12 +142,12 @@ class _VectorWriter(ScalarWriter):
             if not self._varies(operands[k]):
                 spread = Temporary(operands[k].type)
                 self._divergence.varying.add(spread)
-                self._extend(Assign(spread, "spread", (operands[k],)), {spread})
+                self._extend(Assign(spread, "spread", (operands[k],)), {spread: None})
                 operands[k] = spread
         if any(self._varies(each) and each in self._open.touches for each in operands):
             self._close()
         statement.operands = tuple(operands)
-        self._add(statement, {statement.target, *operands})
+        self._add(statement, [statement.target, *operands])
 
     def finish(self, body: Body) -> Vectorised:
         self.write(body)
