@@ -108,7 +108,9 @@ def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
     wanted = builder.parameters(tuned_as, real, grid.n)
     parts = max(-(-grid.rows * grid.work // MOST_WORK), 1)
     chunks = grid.chunks or _chunks(wanted, grid, parts * builder.device.max_compute_units)
-    if chunks == 1 and not names:  # a barrier can then stand for the end of a launch
+    # With one chunk, a barrier can stand for the end of a launch. PoCL compiles each entry point
+    # apart, so its cpu layout takes the joint one for more chunks too, a kernel at a time.
+    if not names and (chunks == 1 or (builder.target.pocl and wanted.layout == "cpu")):
         options += (("one_launch", True),)
     program = builder.program(template, wanted, options)
     fields, scratch_bytes = _lay_out(program, grid, chunks)
@@ -174,18 +176,21 @@ def _launches(
         ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
     )
     places = [number for each in entry.scratch for number in fields[each.name][:2]]
-    groups = rows if entry.kernels[0].per_row else rows * chunks
+    turns = [(0, rows)]
+    if chunks > 1:
+        turns = [(k, rows if x.per_row else rows * chunks) for k, x in enumerate(entry.kernels, 1)]
     most = min(max(-(-rows * chunks // parts), 1), MOST_WORK_ITEMS // size)
     return [
         Launch(
             program.kernels[entry.name],
             (min(groups - first, most) * size,),
             (size,),
-            struct.pack(f"<{2 + len(places)}Q", first, chunks, *places),
+            struct.pack(f"<QII{len(places)}Q", first, chunks, only, *places),
             pack,
             numbers,
             buffers,
         )
+        for only, groups in turns
         for first in range(0, groups, most)
     ]
 

@@ -141,7 +141,7 @@ ${start()}
     c.substep = 0;
     if (m->reference && b->first == 0) ROLLED for (uint k = 0; k < STATES; k++) *(real *)b->x[k] = m->reference[k];
     store_columns(b, b->x, STATES, m->to + origin, m->pitch);
-    if (m->states) {
+    if (SIMULATES) {
         finish_paths(m, shared, b, before);
         return;
     }

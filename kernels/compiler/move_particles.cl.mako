@@ -62,13 +62,13 @@ ${start()}
     c.substep = 0;
     if (m->reference && i == 0) FOR_COLUMNS(k, STATES) x[k] = m->reference[k];
 % if "statistics" in has:
-    if (!m->states) clr_one_statistics(&c, shared, x, before, x + STATES, 0);
+    if (!SIMULATES) clr_one_statistics(&c, shared, x, before, x + STATES, 0);
 % endif
     FOR_COLUMNS(k, COLUMNS) m->to[k * m->pitch + i] = x[k];
 % if not replay:
     bool has_nan = false;
     if (is_observed(m)) increment += clr_one_log_likelihood(&c, shared, x, before, 0, 0);
-    if (m->states) {
+    if (SIMULATES) {
         FOR_COLUMNS(k, STATES) m->states[i * m->length * STATES + k] = x[k];
 % if "observe" in has:
         global real *y = m->observations + i * m->length * OBSERVED;

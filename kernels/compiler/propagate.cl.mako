@@ -20,6 +20,7 @@ ${include("runtime/edges", type="real")}
 ${model.extensions}
 ${include_scalar("compiler/particle", blocks=blocks, early=len(early))}
 <%declare:epilogue>${model.verbatim}</%declare:epilogue>
+#define SIMULATES ${int(context.get("simulates", False))}  // whether the Moves are those of a simulation
 #define STATES ${model.n_states}
 #define PLAIN_STATES ${description.plain_states}  // those before a particle's own parameters
 #define COLUMNS ${model.columns}
@@ -92,7 +93,7 @@ INLINE clr_Context context_of(clr_Step step, int substep, uint phase)
 }
 
 // Whether the particles move by the proposal, and get weights.
-INLINE bool is_observed(const Move *m) { return !m->step.missing && !m->states; }
+INLINE bool is_observed(const Move *m) { return !m->step.missing && !SIMULATES; }
 
 INLINE void share(const Move *m, clr_Shared *shared)
 {
@@ -107,7 +108,7 @@ INLINE void share(const Move *m, clr_Shared *shared)
 % endif
     if (is_observed(m)) clr_share_log_likelihood(&c, shared);
 % if "observe" in model.snippets:
-    if (m->states) {
+    if (SIMULATES) {
         clr_Context seen = c;
         seen.step.missing = false;
         clr_share_observe(&seen, shared);

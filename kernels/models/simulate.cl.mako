@@ -6,7 +6,7 @@
 ##
 ## Options: those of propagate.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("compiler/propagate")}
+${include("compiler/propagate", simulates=True)}
 
 <%declare:kernel name="simulate"
     takes="Data data, ulong key, uint t, uint steps, uint n, const real parents[], ulong parents_pitch, const uint ancestors[],

@@ -8,7 +8,7 @@
 %>
 <%
     def number(path):
-        return "numbers." + path.replace(".", "_")
+        return "numbers->" + path.replace(".", "_")
 
     def argument(each, parent):
         if each.type in declarations.constructors:
@@ -17,7 +17,7 @@
             return number(parent + each.name)
         name = each.within(parent).c_name
         length = re.sub(r"\b[a-z][\w.]*", lambda found: number(parent + found[0]), each.length)
-        start = f"(global {each.type} *)({name} + numbers.{name}_offset)"
+        start = f"(global {each.type} *)({name} + numbers->{name}_offset)"
         return f"{start} + row * ({length})" if length else start
 
     def call(prefix, function, parent):
@@ -26,7 +26,8 @@
         return f"{prefix}{function.name}(" + ",\n        ".join(own) + ")"
 %>
 typedef struct {
-    ulong first_group, chunks;
+    ulong first_group;
+    uint chunks, only;  // `only` is 0, or counts to the one kernel of several that this launch runs
 % for each in entry.scratch:
     ulong ${each.name}_offset, ${each.name}_length;
 % endfor
@@ -41,16 +42,33 @@ typedef struct {
 % endif
 } Numbers_${entry.name};
 
-kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
-void ${entry.name}(const Numbers_${entry.name} numbers${", global uchar *scratch" * bool(entry.scratch)}\
-${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
+<%
+    buffers = ["scratch"] * bool(entry.scratch) + [each.c_name for each in entry.arrays]
+    takes = "".join(f", global uchar *{name}" for name in buffers)
+    heading = f"""kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
+void {entry.name}(const Numbers_{entry.name} given{takes})"""
+    # PoCL compiles an entry point three times, so there it is only a call.
+    apart = target.pocl and layout == "cpu"
+    chooses = apart and len(entry.kernels) > 1
+%>
+% if apart:
+NOINLINE void enter_${entry.name}(const Numbers_${entry.name} *numbers, ulong group${takes})
 {
+% else:
+${heading}
+{
+    const Numbers_${entry.name} *numbers = &given;
+    const ulong group = given.first_group + get_group_id(0);
+% endif
 % for each in entry.local:
     local ${each.type} ${each.name}[${each.length}];
 % endfor
-    const ulong group = numbers.first_group + get_group_id(0);
-    const uint chunks = numbers.chunks;
-% if entry.kernels[0].per_row or len(entry.kernels) > 1:
+    const uint chunks = numbers->chunks;
+% if chooses:
+    const bool per_row = ${" || ".join(["chunks == 1", *(f"numbers->only == {k}" for k, x in enumerate(entry.kernels, 1) if x.per_row)])};
+    const ulong row = per_row ? group : group / chunks;
+    const uint chunk = per_row ? 0 : group - row * chunks;
+% elif entry.kernels[0].per_row or len(entry.kernels) > 1:
     const ulong row = group;
     const uint chunk = 0;
 % else:
@@ -58,7 +76,7 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
     const uint chunk = group - row * chunks;
 % endif
 % for each in entry.scratch:
-    global ${each.type} *${each.name} = (global ${each.type} *)(scratch + numbers.${each.name}_offset) + row * numbers.${each.name}_length;
+    global ${each.type} *${each.name} = (global ${each.type} *)(scratch + numbers->${each.name}_offset) + row * numbers->${each.name}_length;
 % endfor
 % if target.pocl and layout == "gpu" and len(entry.kernels) > 1:
     // PoCL copies all that follows a conditional barrier, up to the end of the loop around it. Without
@@ -74,7 +92,14 @@ ${"".join(f", global uchar *{each.c_name}" for each in entry.arrays)})
 % if loop.index:
     GLOBAL_BARRIER();
 % endif
-    ${call("run_", kernel, "")};
+    ${f"if (!numbers->only || numbers->only == {loop.index + 1}) " * chooses}${call("run_", kernel, "")};
 % endfor
 % endif
 }
+% if apart:
+
+${heading}
+{
+    enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});
+}
+% endif

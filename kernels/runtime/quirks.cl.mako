@@ -12,7 +12,7 @@
 
 // PoCL defines `inline` away, so these are static.
 #define INLINE static${" inline __attribute__((always_inline))" * target.optimised}
-// For kernels and rare paths. PoCL compiles an entry point twice, with all that is inlined in it.
+// For kernels and rare paths. PoCL compiles an entry point three times, with all that is inlined in it.
 // But it crashes on a printf that is not.
 #define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised and not context.get("prints") else "INLINE"}
 
