@@ -19,25 +19,9 @@ INLINE vbits linear_weight(vbits log_weight, real largest)
     return as_vbits(w >= 0x1p-52f ? w : (vreal)0);
 }
 
-% if real == "float":
-// A square is rounded as a float, which every device does alike, and then counts as an integer.
-% if layout == "gpu":
+// A float32 square is rounded as a float, which every device does alike, and then counts as an integer.
+% if real == "float" and layout == "gpu":
 INLINE ulong square_of(float w) { return w * w * 0x1p51f; }
-% else:
-// Sums of floor(x * 2^26), for x up to 2^26, in two limbs of 26 bits. All is exact, and 32 terms fit a lane.
-typedef struct {
-    vuint high, low;
-} Limbs;
-
-INLINE void add_limbs(Limbs *sum, vfloat x)
-{
-    const vint high = TO(int, x);
-    sum->high += as_vuint(high);
-    sum->low += as_vuint(TO(int, (x - TO(float, high)) * 0x1p26f));
-}
-
-INLINE vulong joined_limbs(Limbs sum) { return (TO(ulong, sum.high) << 26) + TO(ulong, sum.low); }
-% endif
 % endif
 
 // Whether no weights are even enough, so that the decision needs no sum of squares.

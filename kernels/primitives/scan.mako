@@ -27,6 +27,21 @@ ${find_maximum(rows)}
 </%declare:kernel>
 </%def>
 
+## The same, for a pipeline whose kernels always run together.
+<%def name="maximum_and_sums(rows)">
+% if shortcuts and kind == "linear":
+${include("primitives/weights")}
+<%declare:kernel name="find_maximum" takes="Row ${rows}">
+    find_maximum_and_sum(${rows});
+</%declare:kernel>
+<%declare:kernel name="sum_tiles" takes="Row ${rows}">
+    sum_other_tiles(${rows});
+</%declare:kernel>
+% else:
+${sum_tiles(rows)}
+% endif
+</%def>
+
 <%def name="exact_scan(rows)">
 ${sum_tiles(rows)}
 ${carry(rows)}

@@ -22,24 +22,39 @@ INLINE void quantise_own(Quantiser q, const bits *x, ulong *w)
 }
 
 % endif
+% if shortcuts and real == "float":
+// Sums of floor(x * 2^26), for x below 2^27, in limbs of 27 and 26 bits. All is exact, and 32 terms fit a lane.
+typedef struct {
+    vuint high, low;
+} Limbs;
+
+INLINE void add_limbs(Limbs *sum, vfloat x)
+{
+    const vint high = TO(int, x);
+    sum->high += as_vuint(high);
+    sum->low += as_vuint(TO(int, (x - TO(float, high)) * 0x1p26f));
+}
+
+// Lanes with the same total as the limbs. Widening neighbours in pairs takes no shuffle.
+INLINE vulong joined_limbs(Limbs sum)
+{
+<% half = f"ulong{lanes // 2}" %>\
+    const ${half} high = as_${half}(sum.high), low = as_${half}(sum.low);
+    return (vulong)((((high & 0xffffffffUL) + (high >> 32)) << 26) + (low & 0xffffffffUL) + (low >> 32), (${half})0);
+}
+
+% endif
 // This work-item's share of the sum of the integer weights of a tile.
 INLINE ulong sum_tile(Row r, Quantiser q, uint first)
 {
     const uint end = first + tile_length(r.n, first);
     vulong sum = 0;
 % if shortcuts and real == "float":
-    // The same integers, as limbs of 27 and 26 bits from float operations that are all exact.
-    // 32 of them fit a 32-bit lane.
     if (q.moderate) {
-        for (uint run = first; run < end; run += 32 * LANES) {
-            vuint highs = 0, lows = 0;
-            FOR_LANES(i, run, MIN(run + 32 * LANES, end)) {
-                const vfloat w = moderate_weight(q, load_values(r, i)) * (q.inverse * 0x1p26f);
-                const vint high = TO(int, w);
-                highs += as_vuint(high);
-                lows += as_vuint(TO(int, (w - TO(float, high)) * 0x1p26f));
-            }
-            sum += (TO(ulong, highs) << 26) + TO(ulong, lows);
+        ROLLED for (uint run = first; run < end; run += 32 * LANES) {
+            Limbs limbs = {0, 0};
+            ROLLED FOR_LANES(i, run, MIN(run + 32 * LANES, end)) add_limbs(&limbs, moderate_weight(q, load_values(r, i)) * (q.inverse * 0x1p26f));
+            sum += joined_limbs(limbs);
         }
         return lane_sum(sum);
     }
@@ -67,6 +82,36 @@ NOINLINE void sum_chunk_tiles(Row r)
     }
 }
 
+% if shortcuts and kind == "linear":
+NOINLINE ulong sum_tile_apart(const Row *r, bits maximum, uint first) { return sum_tile(*r, quantiser(maximum), first); }
+
+// The same two passes with fewer trips through memory. A tile that reaches the octave of the largest weight so
+// far suggests that this is the row's, as with bounded weights. The first pass sums such a tile while it is in
+// the cache, and notes the exponent. The second sums the tiles whose note is not the row's exponent.
+NOINLINE void find_maximum_and_sum(Row r)
+{
+    bits maximum = 0;
+    if (r.wanted) FOR_TILES(first, r) {
+        vbits largest = 0;
+        FOR_LANES(i, first, first + tile_length(r.n, first)) largest = MAX(largest, ordinal(load_values(r, i)));
+        const bits own = lane_max(largest);
+        const bool reaches = own >> MANTISSA == maximum >> MANTISSA && maximum >= HIDDEN && usable(maximum);
+        maximum = MAX(maximum, own);
+        r.sums[first / TILE] = reaches ? (uint128)(sum_tile_apart(&r, maximum, first), maximum >> MANTISSA) : (uint128)0;
+    }
+    r.maxima[r.chunk] = maximum;
+}
+
+NOINLINE void sum_other_tiles(Row r)
+{
+    const bits maximum = settle_maximum(r);
+    if (usable(maximum)) FOR_TILES(first, r) {
+        const uint128 noted = r.sums[first / TILE];
+        r.sums[first / TILE] = to_uint128(noted.y && noted.y == maximum >> MANTISSA ? noted.x : sum_tile_apart(&r, maximum, first));
+    }
+}
+
+% endif
 INLINE uint128 row_total(Row r) { return r.sums[tiles_in(r.n)]; }
 
 INLINE uint128 carry_row(Row r) { return carry_tiles(r.group, r.sums, tiles_in(r.n)); }

@@ -27,28 +27,25 @@ INLINE Counter counter_of(const BlockCounter *c, size_t v)
 }
 
 // The Philox blocks of vectors v to v + 4.
-INLINE Block shared_blocks(const BlockCounter *c, size_t v, uint k)
+INLINE Words shared_words(const BlockCounter *c, size_t v, uint k)
 {
-    return philox(c->key + k, c->label + (c->number + v * LANES) / 4 + TO(ulong, LANE_IDS), c->high);
+    return philox_words(c->key + k, c->label + (c->number + v * LANES) / 4 + TO(ulong, LANE_IDS), c->high);
 }
 
 NOINLINE void fill_words(vuint *out, uint n, const BlockCounter *given, uint k)
 {
     const BlockCounter c = *given;
     _Pragma("nounroll") for (size_t v = 0; v < n; v += 4) {
-        const Block b = shared_blocks(&c, v, k);
-% for half in 0, 1:
-        *(vulong *)(out + v + ${2 * half}) = ${interleaved("ulong", "b.first", "b.second", half)};
+        const Words b = shared_words(&c, v, k);
+% for part in range(4):
+        out[v + ${part}] = (vuint)(${", ".join(f"b.w[{k % 4}].s{k // 4:x}" for k in range(part * lanes, (part + 1) * lanes))});
 % endfor
     }
 }
 
-// Vectors of words, which are also written two at a time.
-#define WORDS(name) vuint name[WHOLE_BLOCKS] __attribute__((aligned(sizeof(vulong))))
-
 NOINLINE void block_word(vuint *out, uint n, const BlockCounter *c)
 {
-    WORDS(words);
+    vuint words[WHOLE_BLOCKS];
     fill_words(words, n, c, 0);
     FOR_VECTORS(v, n) out[v] = words[v];
 }
@@ -56,12 +53,12 @@ NOINLINE void block_word(vuint *out, uint n, const BlockCounter *c)
 % for law, variate in ("uniform", "uniform"), ("exponential", "exponential_variate"), ("tail", None):
 NOINLINE void block_${law}(vreal *out, uint n, const BlockCounter *c)
 {
-    WORDS(high);
+    vuint high[WHOLE_BLOCKS];
     fill_words(high, n, c, 0);
 % if single:
     FOR_VECTORS(v, n) out[v] = ${f"{variate}(high[v])" if variate else "tail_from(counter_of(c, v), high[v])"};
 % else:
-    WORDS(low);
+    vuint low[WHOLE_BLOCKS];
     fill_words(low, n, c, 1);
     FOR_VECTORS(v, n) out[v] = ${f"{variate}(join_words(low[v], high[v]))" if variate else "tail_of(high[v], low[v])"};
 % endif
@@ -76,10 +73,11 @@ NOINLINE void block_normal(vreal *out, uint n, const BlockCounter *given)
     vreal radius[VECTORS / 2];
 % if single:
     _Pragma("nounroll") for (size_t v = 0; v < pairs; v += 2) {
-        const Block b = shared_blocks(&c, 2 * v, 0);
-        const vulong even = (b.first & 0xffffffffUL) | b.second << 32, odd = b.first >> 32 | (b.second & ~0xffffffffUL);
-        for_radius[v] = as_vuint(even.lo), for_radius[v + 1] = as_vuint(even.hi);
-        for_angle[v] = as_vuint(odd.lo), for_angle[v + 1] = as_vuint(odd.hi);
+        const Words b = shared_words(&c, 2 * v, 0);
+% for half in 0, 1:
+        for_radius[v + ${half}] = ${interleaved("uint", "b.w[0]", "b.w[2]", half)};
+        for_angle[v + ${half}] = ${interleaved("uint", "b.w[1]", "b.w[3]", half)};
+% endfor
     }
 % else:
     fill_words((vuint *)for_radius, n, &c, 0);

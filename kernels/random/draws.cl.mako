@@ -39,7 +39,25 @@ INLINE Block blocks_at(Draws d, vulong index)
 % endif
 }
 
-NOINLINE ulong one_draw(Draws d, ulong block) { return FIRST(blocks_at(d, block).first); }
+INLINE Words words_at(Draws d, vulong index)
+{
+% if generator == "philox":
+    const vulong low = index + (d.low + d.first), high = d.high;
+    return philox_words(d.key, low, low < d.low ? high + 1 : high);
+% else:
+    return words_of(blocks_at(d, index));
+% endif
+}
+
+NOINLINE ulong one_draw(Draws d, ulong block)
+{
+% if generator == "philox":
+    const ulong low = block + (d.low + d.first);
+    return one_philox(d.key, low, d.high + (low < d.low)).x;
+% else:
+    return d.words[2 * MIN(block + d.first, d.stored - 1)];
+% endif
+}
 
 // Fills pairs[0, n) with 64 bits each, from the given block on. It rounds n up to 2 * LANES.
 INLINE void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)

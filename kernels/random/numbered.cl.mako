@@ -71,7 +71,7 @@ INLINE vreal draw_tail(Counter c) { return tail_of(word_at(c, 0), word_at(c, 1))
 % endif
 
 // A gamma variate has a block of its own for each attempt.
-INLINE Words attempt_at(Counter c, uint attempt) { return words_of(philox(c.key + attempt, c.label + c.number, c.high)); }
+INLINE Words attempt_at(Counter c, uint attempt) { return philox_words(c.key + attempt, c.label + c.number, c.high); }
 
 INLINE vreal attempt_normal(Words words)
 {

@@ -1,47 +1,59 @@
 ## Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011), one counter per lane.
 ${include("runtime/types")}
+<%
+    def picked(type, elements):
+        return f"(v{type})({', '.join(elements)})"
 
+    # SIMD units multiply the even words and the odd ones apart. Within each four, one shuffle then finds the
+    # high words of the products in this order, which is its own inverse.
+    swapped = [k // 4 * 4 + (0, 2, 1, 3)[k % 4] for k in range(lanes)]
+%>
 // Four random words, in the order of the stream. Each pair shares a 64-bit lane, low half first.
 typedef struct {
     vulong first, second;
 } Block;
-
-// The words sit in the low halves of 64-bit lanes, where SIMD units multiply them. The high
-// halves hold leftovers, which the masks drop; a scalar compiler never computes them.
-<%def name="rounds(t, suffix='')">\
-    {
-        ${t} c0 = counter_low${suffix}, c1 = c0 >> 32, c2 = counter_high${suffix}, c3 = c2 >> 32;
-        uint k0 = key, k1 = key >> 32;
-        _Pragma("unroll") for (uint round = 0; round < 10; round++) {
-            const ${t} p0 = (c0 & word) * 0xd2511f53UL, p2 = (c2 & word) * 0xcd9e8d57UL;
-            c0 = (p2 >> 32) ^ c1 ^ (ulong)k0;
-            c2 = (p0 >> 32) ^ c3 ^ (ulong)k1;
-            c1 = p2;
-            c3 = p0;
-            k0 += 0x9e3779b9u;
-            k1 += 0xbb67ae85u;
-        }
-        block.first${suffix} = (c0 & word) | c1 << 32, block.second${suffix} = (c2 & word) | c3 << 32;
-    }
-</%def>\
-INLINE Block philox(ulong key, vulong counter_low, vulong counter_high)
-{
-    const ulong word = 0xffffffffUL;
-    Block block;
-% if lanes == 16:
-    // All the lanes at once would not fit in AVX2's registers.
-${rounds("ulong8", ".lo")}${rounds("ulong8", ".hi")}\
-% else:
-${rounds("vulong")}\
-% endif
-    return block;
-}
 
 // The same four words, each in a vector of its own.
 typedef struct {
     vuint w[4];
 } Words;
 
+// One block, as (first, second). The high halves of the c's hold leftovers, which a compiler never computes.
+INLINE ulong2 one_philox(ulong key, ulong counter_low, ulong counter_high)
+{
+    const ulong word = 0xffffffffUL;
+    ulong c0 = counter_low, c1 = c0 >> 32, c2 = counter_high, c3 = c2 >> 32;
+    uint k0 = key, k1 = key >> 32;
+    _Pragma("unroll") for (uint round = 0; round < 10; round++) {
+        const ulong p0 = (c0 & word) * 0xd2511f53UL, p2 = (c2 & word) * 0xcd9e8d57UL;
+        c0 = (p2 >> 32) ^ c1 ^ (ulong)k0;
+        c2 = (p0 >> 32) ^ c3 ^ (ulong)k1;
+        c1 = p2;
+        c3 = p0;
+        k0 += 0x9e3779b9u;
+        k1 += 0xbb67ae85u;
+    }
+    return (ulong2)((c0 & word) | c1 << 32, (c2 & word) | c3 << 32);
+}
+
+% if lanes == 1:
+INLINE Words words_of(Block b)
+{
+    const Words words = {{b.first, b.first >> 32, b.second, b.second >> 32}};
+    return words;
+}
+
+INLINE ulong join_words(uint low, uint high) { return low | (ulong)high << 32; }
+
+INLINE Block philox(ulong key, ulong counter_low, ulong counter_high)
+{
+    const ulong2 both = one_philox(key, counter_low, counter_high);
+    const Block block = {both.x, both.y};
+    return block;
+}
+
+#define philox_words(key, counter_low, counter_high) words_of(philox(key, counter_low, counter_high))
+% else:
 INLINE Words words_of(Block b)
 {
     const Words words = {{
@@ -50,4 +62,46 @@ INLINE Words words_of(Block b)
     return words;
 }
 
-INLINE vulong join_words(vuint low, vuint high) { return TO(ulong, low) | TO(ulong, high) << 32; }
+INLINE vulong join_words(vuint low, vuint high)
+{
+<% woven = [f"{x}.s{k:x}" for k in range(lanes) for x in ("low", "high")] %>\
+    return (vulong)(${", ".join(f"as_ulong{lanes // 2}({picked('uint', part)})" for part in (woven[:lanes], woven[lanes:]))});
+}
+
+INLINE vuint swap_middles(vuint x) { return ${picked("uint", (f"x.s{k:x}" for k in swapped))}; }
+
+// swap_middles(mul_hi(x, factor)).
+INLINE vuint swapped_high_words(vuint x, ulong factor)
+{
+    const ulong${lanes // 2} pairs = as_ulong${lanes // 2}(x);
+    const vuint even = as_vuint((pairs & 0xffffffffUL) * factor), odd = as_vuint((pairs >> 32) * factor);
+    return ${picked("uint", (f"{'odd' if k % 2 else 'even'}.s{k | 1:x}" for k in swapped))};
+}
+
+// Words 1 and 3 have their middles swapped relative to words 0 and 2, and each round swaps those of all four.
+INLINE Words philox_words(ulong key, vulong counter_low, vulong counter_high)
+{
+    const Block counter = {counter_low, counter_high};
+    const Words given = words_of(counter);
+    vuint c0 = given.w[0], c1 = swap_middles(given.w[1]), c2 = given.w[2], c3 = swap_middles(given.w[3]);
+    uint k0 = key, k1 = key >> 32;
+    _Pragma("unroll") for (uint round = 0; round < 10; round++) {
+        const vuint low0 = c0 * 0xd2511f53u, high0 = swapped_high_words(c0, 0xd2511f53UL);
+        c0 = swapped_high_words(c2, 0xcd9e8d57UL) ^ c1 ^ k0;
+        c1 = c2 * 0xcd9e8d57u;
+        c2 = high0 ^ c3 ^ k1;
+        c3 = low0;
+        k0 += 0x9e3779b9u;
+        k1 += 0xbb67ae85u;
+    }
+    const Words words = {{c0, swap_middles(c1), c2, swap_middles(c3)}};
+    return words;
+}
+
+INLINE Block philox(ulong key, vulong counter_low, vulong counter_high)
+{
+    const Words words = philox_words(key, counter_low, counter_high);
+    const Block block = {join_words(words.w[0], words.w[1]), join_words(words.w[2], words.w[3])};
+    return block;
+}
+% endif

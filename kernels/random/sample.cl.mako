@@ -64,7 +64,7 @@ NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global $
     v${value} found = 0;
     do {
         Words words[${blocks}];
-        for (uint k = 0; k < ${blocks}; k++) words[k] = words_of(philox(key, index, nonce++));
+        for (uint k = 0; k < ${blocks}; k++) words[k] = philox_words(key, index, nonce++);
         Raw raw;
         raw_variates(words, &raw, 1);
         vmask accepted;

@@ -21,7 +21,7 @@ INLINE Words next_words(Streams all, Stream *stream)
 {
     const vulong low = all.low + *stream, high = all.high;
     *stream += 1;
-    return words_of(philox(all.key, low, low < all.low ? high + 1 : high));
+    return philox_words(all.key, low, low < all.low ? high + 1 : high);
 }
 
 // Goes on with a unit, of which an earlier launch has taken some blocks.

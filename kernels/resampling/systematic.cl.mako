@@ -88,7 +88,7 @@ INLINE uint fill_cumulative(Systematic s, Tile tile, local ulong *running, local
 
 ${load_balancing_search("Systematic", carried=False, counts=True)}
 
-${scan.sum_tiles("weights")}
+${scan.maximum_and_sums("weights")}
 ${declare.most_registers(72)}
 
 % if layout == "gpu":

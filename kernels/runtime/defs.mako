@@ -27,9 +27,10 @@ INLINE ${type} ${name}(v${type} x${lanes})
 ## NAME_from(base) starts one, of type STATE, and NAME(&scan, x) gives the next LANES results.
 ##
 ## Each lane combines a sliding window of the last LANES values, and then its own last result. That
-## needs no broadcast across the lanes, which is slow, and chains only one operation a vector.
-<%def name="lane_scan(name, state, type, combine)">
-<% steps = [n for n in (1, 2, 4, 8) if n < lanes] %>\
+## needs no broadcast across the lanes, which is slow, and chains only one operation a vector. The
+## caller may have combined the last few values already, as many as `given`.
+<%def name="lane_scan(name, state, type, combine, given=1)">
+<% steps = [n for n in (1, 2, 4, 8) if given <= n < lanes] %>\
 typedef struct {
     v${type} ${"".join(f"window{n}, " for n in steps)}results;
 } ${state};
