@@ -29,7 +29,7 @@ INLINE Counter counter_of(const BlockCounter *c, size_t v)
 // The Philox blocks of vectors v to v + 4.
 INLINE Words shared_words(const BlockCounter *c, size_t v, uint k)
 {
-    return philox_words(c->key + k, c->label + (c->number + v * LANES) / 4 + TO(ulong, LANE_IDS), c->high);
+    return philox_past(c->key + k, c->label + (c->number + v * LANES) / 4, c->high, LANE_IDS, false);
 }
 
 NOINLINE void fill_words(vuint *out, uint n, const BlockCounter *given, uint k)

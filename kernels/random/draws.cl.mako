@@ -39,13 +39,14 @@ INLINE Block blocks_at(Draws d, vulong index)
 % endif
 }
 
-INLINE Words words_at(Draws d, vulong index)
+// The blocks from `index` on, one for each lane.
+INLINE Block blocks_from(Draws d, ulong index)
 {
-% if generator == "philox":
-    const vulong low = index + (d.low + d.first), high = d.high;
-    return philox_words(d.key, low, low < d.low ? high + 1 : high);
+% if generator == "philox" and lanes > 1:
+    const ulong low = index + (d.low + d.first);
+    return block_of(philox_past(d.key, low, d.high + (low < d.low), LANE_IDS, true));
 % else:
-    return words_of(blocks_at(d, index));
+    return blocks_at(d, index + TO(ulong, LANE_IDS));
 % endif
 }
 
@@ -63,7 +64,7 @@ NOINLINE ulong one_draw(Draws d, ulong block)
 INLINE void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
 {
     FOR_LANES(k, 0, (n + 1) / 2) {
-        const Block b = blocks_at(d, block + k + TO(ulong, LANE_IDS));
+        const Block b = blocks_from(d, block + k);
 <% order = [f"b.{half}" + (".s%x" % k) * (lanes > 1) for k in range(lanes) for half in ("first", "second")] %>\
         STORE(local, ulong, pairs + 2 * k, (vulong)(${", ".join(order[:lanes])}));
         STORE(local, ulong, pairs + 2 * k + LANES, (vulong)(${", ".join(order[lanes:])}));

@@ -36,13 +36,15 @@ INLINE ulong2 one_philox(ulong key, ulong counter_low, ulong counter_high)
     return (ulong2)((c0 & word) | c1 << 32, (c2 & word) | c3 << 32);
 }
 
-% if lanes == 1:
 INLINE Words words_of(Block b)
 {
-    const Words words = {{b.first, b.first >> 32, b.second, b.second >> 32}};
+    const Words words = {{
+        TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
+    }};
     return words;
 }
 
+% if lanes == 1:
 INLINE ulong join_words(uint low, uint high) { return low | (ulong)high << 32; }
 
 INLINE Block philox(ulong key, ulong counter_low, ulong counter_high)
@@ -54,14 +56,6 @@ INLINE Block philox(ulong key, ulong counter_low, ulong counter_high)
 
 #define philox_words(key, counter_low, counter_high) words_of(philox(key, counter_low, counter_high))
 % else:
-INLINE Words words_of(Block b)
-{
-    const Words words = {{
-        TO(uint, b.first), TO(uint, b.first >> 32), TO(uint, b.second), TO(uint, b.second >> 32),
-    }};
-    return words;
-}
-
 INLINE vulong join_words(vuint low, vuint high)
 {
 <% woven = [f"{x}.s{k:x}" for k in range(lanes) for x in ("low", "high")] %>\
@@ -79,10 +73,8 @@ INLINE vuint swapped_high_words(vuint x, ulong factor)
 }
 
 // Words 1 and 3 have their middles swapped relative to words 0 and 2, and each round swaps those of all four.
-INLINE Words philox_words(ulong key, vulong counter_low, vulong counter_high)
+INLINE Words philox_rounds(ulong key, Words given)
 {
-    const Block counter = {counter_low, counter_high};
-    const Words given = words_of(counter);
     vuint c0 = given.w[0], c1 = swap_middles(given.w[1]), c2 = given.w[2], c3 = swap_middles(given.w[3]);
     uint k0 = key, k1 = key >> 32;
     _Pragma("unroll") for (uint round = 0; round < 10; round++) {
@@ -98,10 +90,29 @@ INLINE Words philox_words(ulong key, vulong counter_low, vulong counter_high)
     return words;
 }
 
-INLINE Block philox(ulong key, vulong counter_low, vulong counter_high)
+INLINE Words philox_words(ulong key, vulong counter_low, vulong counter_high)
 {
-    const Words words = philox_words(key, counter_low, counter_high);
+    const Block counter = {counter_low, counter_high};
+    return philox_rounds(key, words_of(counter));
+}
+
+// The same for counters a little past one that all the lanes share. Without `carries`, the low half wraps alone.
+INLINE Words philox_past(ulong key, ulong low, ulong high, vuint offsets, bool carries)
+{
+    Words c = {{(uint)low + offsets, (uint)(low >> 32), (uint)high, (uint)(high >> 32)}};
+    vint carry = c.w[0] < offsets;
+    UNROLLED for (uint k = 1; k < (carries ? 4 : 2); k++) {
+        c.w[k] -= as_vuint(carry);
+        carry &= c.w[k] == 0;
+    }
+    return philox_rounds(key, c);
+}
+
+INLINE Block block_of(Words words)
+{
     const Block block = {join_words(words.w[0], words.w[1]), join_words(words.w[2], words.w[3])};
     return block;
 }
+
+INLINE Block philox(ulong key, vulong counter_low, vulong counter_high) { return block_of(philox_words(key, counter_low, counter_high)); }
 % endif

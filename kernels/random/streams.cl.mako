@@ -15,13 +15,13 @@ ${declare.struct("Streams", "ulong key, ulong low, ulong high, uint width, ulong
 ${declare.struct("Streams", "uint states[], uint width, ulong first_turn, ulong turns")}
 % endif
 % if generator == "philox":
-typedef vulong Stream;  // the next block
+typedef ulong Stream;  // the next block of the first lane
 
 INLINE Words next_words(Streams all, Stream *stream)
 {
-    const vulong low = all.low + *stream, high = all.high;
+    const ulong low = all.low + *stream, high = low < all.low ? all.high + 1 : all.high;
     *stream += 1;
-    return philox_words(all.key, low, low < all.low ? high + 1 : high);
+    return ${"philox_past(all.key, low, high, LANE_IDS * (uint)all.blocks, true)" if lanes > 1 else "philox_words(all.key, low, high)"};
 }
 
 // Goes on with a unit, of which an earlier launch has taken some blocks.

@@ -10,7 +10,7 @@
          unit += GROUP_SIZE * LANES) {
         const ulong turn = unit / 64;
         const uint column = unit % 64;
-        Stream stream = (unit + TO(ulong, LANE_IDS)) * streams.blocks;
+        Stream stream = unit * streams.blocks;
         ${text}
     }
 % else:

@@ -37,7 +37,7 @@ INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local u
 {
     ulong sum = 0;
     ROLLED FOR_ITEMS(b, 0, (length + 3) / 4) {
-        const Words words = words_at(draws, 1 + v * (TILE / 4) + b);
+        const Words words = words_of(blocks_at(draws, 1 + v * (TILE / 4) + b));
         uint x[4];
         UNROLLED for (uint m = 0; m < 4; m++) sum += x[m] = exponential_spacing(words.w[m]) & -(4 * b + m < length);
         ((global uint4 *)g.stored)[v * (TILE / 4) + b] = (uint4)(x[0], x[1], x[2], x[3]);

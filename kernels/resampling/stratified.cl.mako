@@ -61,7 +61,7 @@ INLINE void count_offspring(Stratified s, Tile tile, ulong *sums, uint *cumulati
     const uint blocks = (position(s.fixed, tile.after) >> s.strata.point >> 2) + 1 - first;
     const bool fit = blocks <= WINDOW / 4;
     ROLLED FOR_ITEMS(b, 0, fit ? blocks : 0) {
-        const Words drawn = words_at(s.strata.draws, 1 + first + b);
+        const Words drawn = words_of(blocks_at(s.strata.draws, 1 + first + b));
         UNROLLED for (uint m = 0; m < 4; m++) words[4 * b + m] = drawn.w[m];
     }
     BARRIER();

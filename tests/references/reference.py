@@ -3,7 +3,6 @@
 import functools
 import math
 from bisect import bisect_right
-from fractions import Fraction
 from itertools import accumulate
 
 import numpy as np
@@ -64,20 +63,20 @@ def xorwow(seed, streams, steps):
 
 
 def pairs(words):
-    return [int(each) for each in np.ascontiguousarray(words, "<u4").view("<u8")]
+    return np.ascontiguousarray(words, "<u4").view("<u8").tolist()
 
 
 def integer_weights(weights):
     """floor(w * 2^(52 - E)), where 2^E is the leading bit of the largest weight."""
-    power = 53 - math.frexp(float(max(weights)))[1]
-    ratios = (float(w).as_integer_ratio() for w in weights)
-    return [(a << max(power, 0)) // (b << max(-power, 0)) for a, b in ratios]
+    weights = np.asarray(weights, np.float64)
+    # Scaling by a power of two is exact, unless the result is far below 1.
+    return np.ldexp(weights, 53 - math.frexp(weights.max())[1]).astype(np.int64).tolist()
 
 
-def owners(weights, points):
-    """The particle whose share of [0, 1) holds each point."""
+def owners(weights, points, span):
+    """The particle whose share of [0, span) holds each point."""
     sums = list(accumulate(integer_weights(weights)))
-    return np.array([bisect_right(sums, math.floor(p * sums[-1])) for p in points], np.int32)
+    return np.array([bisect_right(sums, p * sums[-1] // span) for p in points], np.int32)
 
 
 def systematic(weights, size, words):
@@ -88,12 +87,12 @@ def systematic(weights, size, words):
 
 
 def stratified(weights, size, words):
-    fractions = [int(word) << 32 | int(words[1]) for word in words[4 : 4 + size]]
-    return owners(weights, [Fraction((j << 64) + u, size << 64) for j, u in enumerate(fractions)])
+    fractions = (words[4 : 4 + size].astype(np.uint64) << np.uint64(32) | words[1]).tolist()
+    return owners(weights, [(j << 64) + u for j, u in enumerate(fractions)], size << 64)
 
 
 def independent(weights, size, words):
-    return owners(weights, [Fraction(u >> 2, 2**62) for u in pairs(words[: 2 * size])])
+    return owners(weights, [u >> 2 for u in pairs(words[: 2 * size])], 2**62)
 
 
 def exponential_gaps(words):
@@ -107,7 +106,7 @@ def exponential_gaps(words):
         tail = t * tail + single(c)
     log = (whole - 31).astype(single) * single(0.693147182) + (t * t * (t * tail - single(0.5)) + t)
     assert np.allclose(log, np.log(x.astype(float) / 2**31), rtol=1e-6, atol=1e-7)
-    return [int(each) + 1 for each in log * single(-(2**26))]
+    return ((log * single(-(2**26))).astype(np.int64) + 1).tolist()
 
 
 def multinomial(weights, size, words):
@@ -116,4 +115,4 @@ def multinomial(weights, size, words):
     up = 62 - sums[-1].bit_length()
     span = sums[-1] << up
     origin = (pairs(words[:2])[0] * span >> 64) + 1
-    return owners(weights, sorted(Fraction(((s << up) - origin) % span, span) for s in sums))
+    return owners(weights, sorted(((s << up) - origin) % span for s in sums), span)

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import reference
 import reference_samplers
 from scipy import special, stats
-from support import FALSE_ALARM, follows, to_device
+from support import FALSE_ALARM, follows, holed, to_device
 
 import clresample as clr
 from clresample.random import XORWOW, Generator, Philox
@@ -146,3 +147,17 @@ def test_variates_do_not_depend_on_the_layout(monkeypatch, make):
 
     for ours, theirs in zip(draw("cpu"), draw("gpu"), strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("block", [2**32 - 21, 2**64 - 21, 2**96 - 21, 2**128 - 21])
+def test_a_counter_carries_within_a_vector(layout, block):
+    def fresh():
+        return Generator(Philox(7).advance(4 * block))
+
+    counters = [(block + k) % 2**128 for k in range(256)]
+    words = np.concatenate([reference.philox(7, 4, each) for each in counters])
+    by_unit = fresh().random(1024).get().reshape(4, 4, 64).swapaxes(1, 2)
+    np.testing.assert_array_equal(by_unit.ravel(), (words >> 8) / 2**24)
+    weights = holed(999)
+    expected = reference.multinomial(weights, 999, words)
+    np.testing.assert_array_equal(clr.resample(weights, "multinomial", rng=fresh()), expected)
