@@ -23,13 +23,14 @@ def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
 
 
 def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArray[np.float64]:
-    bits = np.dtype(f"u{dtype.itemsize}")
-    sign, hidden = map(bits.type, _fields(dtype))
-    ordered = ordinals.astype(bits) + (hidden - bits.type(1))
-    with np.errstate(invalid="ignore"):  # an invalid ordinal may give a signalling NaN
-        return np.asarray(
-            np.where(ordered >= sign, ordered ^ sign, ~ordered).view(dtype).astype(np.float64)
-        )
+    """Return the log-weights of ordinals, none of which may be invalid."""
+    sign, hidden = _fields(dtype)
+    bits: NDArray[np.signedinteger[Any]] = ordinals.astype(
+        np.int32 if dtype.itemsize == 4 else np.int64
+    )
+    bits += hidden - 1
+    bits ^= ~bits >> 8 * dtype.itemsize - 1 | -sign
+    return bits.view(dtype).astype(np.float64)
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:

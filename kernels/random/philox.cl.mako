@@ -76,7 +76,7 @@ INLINE vuint swapped_high_words(vuint x, ulong factor)
 INLINE Words philox_rounds(ulong key, Words given)
 {
     vuint c0 = given.w[0], c1 = swap_middles(given.w[1]), c2 = given.w[2], c3 = swap_middles(given.w[3]);
-    uint k0 = key, k1 = key >> 32;
+    vuint k0 = (uint)key, k1 = (uint)(key >> 32);
     _Pragma("unroll") for (uint round = 0; round < 10; round++) {
         const vuint low0 = c0 * 0xd2511f53u, high0 = swapped_high_words(c0, 0xd2511f53UL);
         c0 = swapped_high_words(c2, 0xcd9e8d57UL) ^ c1 ^ k0;

@@ -27,13 +27,13 @@ class Summaries(NamedTuple):
 
 
 def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
-    moments, states = records["moments"].astype(np.float64), stepper.propagator.model.n_states
+    moments, states = records["moments"], stepper.propagator.model.n_states
     return Summaries(
-        moments[..., :states, 0].copy(),
-        moments[..., :states, 1].copy(),
+        moments[..., :states, 0].astype(np.float64),
+        moments[..., :states, 1].astype(np.float64),
         effective_sizes(records, stepper.settings.n),
         records["stages"].astype(np.int64) * stepper.stages,
-        moments[..., states:, 0].copy(),
+        moments[..., states:, 0].astype(np.float64),
         None if stepper.settings.quantiles is None else records["quantiles"].astype(np.float64),
     )
 
@@ -42,8 +42,10 @@ def result_fields(stepper: Stepper, taken: list[Taken]) -> dict[str, NDArray[Any
     """Return the fields of a `FilterResult` for the steps of a whole series."""
     state = taken[-1].state
     assert state.generation
-    totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
-    records = taken[0].records if len(taken) == 1 else np.concatenate([x.records for x in taken], 1)
+    totals, records = taken[0].log_likelihoods, taken[0].records
+    if len(taken) > 1:
+        totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
+        records = np.concatenate([each.records for each in taken], axis=1)
     particles, log_weights = download_generation(
         stepper, state.generation, state.likelihood.log_total, taken[-1].fetched
     )

@@ -130,17 +130,21 @@ class RunningLikelihood(NamedTuple):
     def latest(self) -> RunningLikelihood:
         if self.log_total.shape[1] == 1:
             return self
-        return RunningLikelihood(*(each[:, -1:].copy() for each in self))
+        total, start, weights = self
+        return RunningLikelihood(total[:, -1:].copy(), start[:, -1:].copy(), weights[:, -1:].copy())
 
-    def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
+    def after(
+        self, records: NDArray[np.void], resampled: NDArray[np.bool_], n: int, complete: bool
+    ) -> RunningLikelihood:
         """Go on from the last time, through the records of some more steps."""
-        status, mean = records["status"], to_floats(records["total"]) / float(n * ONE)
-        maximum = to_log_weights(records["maximum"], records["moments"].dtype)
+        status, ordinals = records["status"], records["maximum"]
+        mean = to_floats(records["total"]) / float(n * ONE)
         if np.count_nonzero(status):
-            mean[status > 0], maximum[status > 0] = 1, -np.inf
-        log_mean = np.log(mean)
-        starts = np.where(records["stages"] > 0, 0, log_mean) if complete else log_mean
-        log_mean = log_mean + maximum
+            mean[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
+        starts = np.log(mean)
+        log_mean = starts + to_log_weights(ordinals, records.dtype["moments"].base)
+        if complete:
+            starts[resampled] = 0
         increments = log_mean - np.concatenate([self.log_start[:, -1:], starts[:, :-1]], 1)
         increments[:, 0] += self.log_likelihood[:, -1]
         return RunningLikelihood(increments.cumsum(axis=1), starts, log_mean + math.log(n))
@@ -148,5 +152,5 @@ class RunningLikelihood(NamedTuple):
 
 def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:
     return ess_from_sums(
-        to_floats(records["total"]), np.maximum(to_floats(records["squares"]), 1), n
+        to_floats(records["total"]), np.maximum(to_floats(records["squares"]), 1.0), n
     )

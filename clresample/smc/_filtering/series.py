@@ -61,6 +61,8 @@ class _Consecutive:
 
     def __getitem__(self, index: int) -> Generation:
         k, n = range(len(self))[index], self._n
+        if not k:
+            return Generation(self._first.particles, self._first.log_weights, self._first)
         (values, pitch, columns), ancestors, records, log_weights, _, strides = self._first
         own, weights = (
             Particles(values.skip(k * columns * pitch), pitch, columns),
@@ -78,6 +80,7 @@ class SeriesStepper(Stepper):
     ) -> None:
         self._scheme = str(traits(settings.scheme).sorted_points)
         self._generator = generator
+        self._pipelines: dict[object, Pipeline] = {}
         self.side_by_side = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
 
@@ -92,11 +95,24 @@ class SeriesStepper(Stepper):
         )
 
     def _pipeline(self, call: Call, generator: str, summaries: bool, conditional: bool) -> Pipeline:
+        request = (
+            call.layout("filtering/series", self.settings.n),
+            generator,
+            summaries,
+            conditional,
+        )
+        if request not in self._pipelines:
+            self._pipelines[request] = self._specialised(*request)
+        return self._pipelines[request]
+
+    def _specialised(
+        self, layout: str, generator: str, summaries: bool, conditional: bool
+    ) -> Pipeline:
         settings, columns = self.settings, self.propagator.columns
         # A power of two and the padding, so that few sizes of filter need a program of their own.
         capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
         fits = 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
-        on_gpu = call.layout("filtering/series", settings.n) == "gpu"
+        on_gpu = layout == "gpu"
         resident = fits and on_gpu
         # A CPU has one program for all uses. On a GPU, what is left out frees registers.
         summaries, conditional = summaries or not on_gpu, conditional or not on_gpu

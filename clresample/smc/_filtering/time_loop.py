@@ -70,8 +70,8 @@ def take_steps(
         if tolerant and not searches:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
         _check(stepper, found, segment, INVALID if tolerant else VANISHED, searches)
-        running = state.likelihood.after(records, stepper.settings.n, stepper.complete)
-        resampled = records["stages"] > 0
+        resampled = records["stages"].astype(bool)
+        running = state.likelihood.after(records, resampled, stepper.settings.n, stepper.complete)
         history = (
             History(state.history, found.generations, resampled, running.log_total)
             if whole.keeps

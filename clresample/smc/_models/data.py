@@ -31,6 +31,8 @@ Parameters: TypeAlias = Inputs
 Observations: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns
 Values: TypeAlias = Mapping[str, NDArray[np.float64]]  # of parameters
 
+_LAST_WHOLE = 2**24  # up to which float32 holds every whole number
+
 
 def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
     array = as_numbers(value, name, gaps)
@@ -47,7 +49,7 @@ def column_on_host(column: Any, name: str, gaps: bool = True) -> NDArray[np.floa
 def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
     """Cast the values, with a warning if that changes a whole number."""
     cast = values.astype(dtype)
-    if dtype.itemsize < 8 and values.size and np.fmax.reduce(abs(values), None) > 2**24:
+    if dtype.itemsize < 8 and values.size and np.fmax.reduce(abs(values), None) > _LAST_WHOLE:
         lost = (cast != values) & (values == np.rint(values)) & (abs(values) < 2**53)
         if lost.any():
             index = first_true(lost)
@@ -155,8 +157,8 @@ def read_observations(
             f"have shape (T, {width}){f' or (B, T, {width})' * batch} with T at least 1, not "
             f"{series.shape}."
         )
-    huge = abs(series) > np.finfo(dtype).max
-    if huge.any():
+    largest = np.fmax.reduce(abs(series), None, initial=0.0)
+    if largest > _LAST_WHOLE and (huge := abs(series) > np.finfo(dtype).max).any():
         index = first_true(huge)
         raise ValueError(
             f"The observation at time step {first + index[-2]} is {series[index]}, and must be "
@@ -164,7 +166,9 @@ def read_observations(
         )
     if not model.partial and width > 1:
         series[np.isnan(series).any(axis=-1)] = np.nan
-    return narrowed(series, dtype, "An observation")
+    return (
+        narrowed(series, dtype, "An observation") if largest > _LAST_WHOLE else series.astype(dtype)
+    )
 
 
 def read_inputs(
