@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from .._ancestry.offspring import write_ancestors
 from .._primitives.rows import Rows
 from .._runtime.arguments import as_flag
+from .._runtime.arrays import new
 from .._runtime.plans import pipeline
 from .scheme import Job, Outcome, Scheme, Traits
 from .table import Table, blocks_for_draws
@@ -28,7 +29,7 @@ def blocks_for_points(template: str, size: int) -> int:
 
 def _draw_points(job: Job, template: str) -> Outcome:
     scratch = job.launch(f"resampling/{template}", blocks_for_points(template, job.size))
-    return Outcome(scratch.field("status"))
+    return new(Outcome, (scratch.field("status"), None))
 
 
 def _draw_from_table(job: Job, template: str, blocks: int) -> Outcome:

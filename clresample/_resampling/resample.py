@@ -10,7 +10,7 @@ from pyopencl.array import Array
 
 from .._primitives.weights import as_weights, read_weights
 from .._runtime.arguments import ArrayInput, DeviceOut, IndexOut, Output, as_count
-from .._runtime.arrays import INT32
+from .._runtime.arrays import INT32, new
 from .._runtime.call import Call
 from ..random._generator import Seed, engine_for
 from .scheme import Job, Scheme, as_scheme
@@ -76,7 +76,7 @@ def resample(
     with Call(array, out, queue=queue, generator_queue=engine.queue) as call:
         ancestors, view = call.result((*array.shape[:-1], size), INT32, out)
         checks = check or not isinstance(ancestors, Array)
-        job = Job(call, read_weights(call, array, log, out=out), size, engine, view, checks)
+        job = new(Job, (call, read_weights(call, array, log, out=out), size, engine, view, checks))
         outcome = chosen._draw(job)
         if checks:
             job.check(outcome)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import ClassVar, NamedTuple
 
 from .._primitives.weights import Weights
 from .._runtime.arrays import View
 from .._runtime.call import Call
-from .._runtime.plans import Scratch
+from .._runtime.plans import Pipeline, Scratch, pipeline
 from ..random._engine import Draws, Engine
 from .ess_test import EssTest, Sums
 
@@ -43,6 +43,12 @@ class Outcome(NamedTuple):
     refusal: Refusal | None = None
 
 
+@cache
+def _pipeline(template: str, real: str, kind: str, generator: str) -> Pipeline:
+    """Every small call passes here, and a cache is faster without keywords."""
+    return pipeline(template, real=real, kind=kind, generator=generator)
+
+
 class Job(NamedTuple):
     """The drawing of `size` ancestors for each row of weights."""
 
@@ -61,7 +67,7 @@ class Job(NamedTuple):
         """Launch kernels that take the weights, the draws, the size and the ancestors."""
         call, (rows, _, _), size, engine, ancestors, _ = self
         return call.launch(
-            rows.pipeline(template, generator=engine.indexed),
+            _pipeline(template, rows.real, rows.kind, engine.indexed),
             rows.grid(size),
             weights=rows,
             draws=engine.draws(call, rows.n_rows, blocks),

@@ -97,26 +97,19 @@ def wrap(
     queue: cl.CommandQueue, context: cl.Context, view: View, shape: tuple[int, ...]
 ) -> DeviceArray:
     """Make a result of a whole buffer. The public constructor's checks cost more than a launch."""
-    strides, size = _c_layout(shape, view.dtype.itemsize)
     array = DeviceArray.__new__(DeviceArray)
-    array.__dict__ = {
-        **_blank_attributes(),
-        "queue": queue,
-        "context": context,
-        "shape": shape,
-        "dtype": view.dtype,
-        "strides": strides,
-        "size": size,
-        "nbytes": size * view.dtype.itemsize,
-        "events": [],
-        "_buffer": view.buffer,
-    }
+    array.__dict__ = _attributes(shape, view.dtype).copy()
+    array.queue, array.context, array.events, array._buffer = queue, context, [], view.buffer
     return array
 
 
-@functools.cache
-def _blank_attributes() -> dict[str, object]:
-    return vars(DeviceArray(None, (0,), BYTE))
+@functools.lru_cache(maxsize=256)
+def _attributes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, object]:
+    """Return those of a C-contiguous array that is on no queue."""
+    strides = tuple(dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+    size = math.prod(shape)
+    own = {"shape": shape, "dtype": dtype, "strides": strides, "size": size}
+    return {**vars(DeviceArray(None, (0,), BYTE)), **own, "nbytes": size * dtype.itemsize}
 
 
 def view_of(array: Array, pool: Pool) -> View:
@@ -151,9 +144,3 @@ def flush(events: Sequence[cl.Event]) -> None:
 
 def finished(event: cl.Event) -> bool:
     return event.command_execution_status <= cl.command_execution_status.COMPLETE
-
-
-@functools.lru_cache(maxsize=256)
-def _c_layout(shape: tuple[int, ...], itemsize: int) -> tuple[tuple[int, ...], int]:
-    strides = tuple(itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
-    return strides, math.prod(shape)

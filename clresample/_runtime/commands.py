@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -85,11 +84,11 @@ class Commands:
             self._parallel |= plan.work_groups > 1
             pinning.expect(plan.work_groups)
         arguments["scratch"] = scratch.buffer
-        named = SimpleNamespace(**arguments)
         with plan.lock:
-            for kernel, items, group, constants, pack, numbers, buffers in plan.launches:
-                set_bytes(kernel, 0, constants + pack(*numbers(named)))
-                set_buffers(kernel, sum(enumerate(buffers(named), 1), ()))  # index, buffer, ...
+            for kernel, items, group, constants, bind in plan.launches:
+                numbers, buffers = bind(arguments)
+                set_bytes(kernel, 0, constants + numbers)
+                set_buffers(kernel, buffers)
                 self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
         return scratch
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import functools
 import itertools
-import operator
 import struct
 import threading
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyopencl as cl
@@ -26,6 +25,9 @@ MOST_SERIAL_WORK = 2**18
 
 _ALIGNMENT = 128  # bytes, which keeps scratch fields on cache lines of their own
 _FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
+
+# From the arguments by name, makes the rest of the struct of numbers, and (index, buffer, ...).
+_Binder: TypeAlias = Callable[[Mapping[str, object]], tuple[bytes, tuple[object, ...]]]
 
 
 class Pipeline(NamedTuple):
@@ -69,9 +71,7 @@ class Launch(NamedTuple):
     work_items: tuple[int]
     group_size: tuple[int]
     constants: bytes  # the start of the kernel's struct of numbers
-    pack: Callable[..., bytes]  # makes the rest of that struct from
-    numbers: Callable[[object], Sequence[float]]  # these attributes of the arguments
-    buffers: Callable[[object], Sequence[cl.MemoryObjectHolder | None]]
+    bind: _Binder
 
 
 class Plan(NamedTuple):
@@ -166,15 +166,7 @@ def _launches(
     parts: int,
 ) -> list[Launch]:
     """Fill the struct of kernels/runtime/entry_point.cl.mako, for each part of the grid."""
-    dtypes, size = program.source.declarations.dtypes, program.parameters.group_size
-    codes = "Q" * len(entry.arrays) + "".join(
-        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
-    )
-    pack = struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x").pack
-    numbers = _getter([f"{e.name}.offset" for e in entry.arrays] + [e.name for e in entry.numbers])
-    buffers = _getter(
-        ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
-    )
+    bind, size = _binder(entry, program.source.declarations.dtypes), program.parameters.group_size
     places = [number for each in entry.scratch for number in fields[each.name][:2]]
     turns = [(0, rows)]
     if chunks > 1:
@@ -186,18 +178,27 @@ def _launches(
             (min(groups - first, most) * size,),
             (size,),
             struct.pack(f"<QII{len(places)}Q", first, chunks, only, *places),
-            pack,
-            numbers,
-            buffers,
+            bind,
         )
         for only, groups in turns
         for first in range(0, groups, most)
     ]
 
 
-def _getter(paths: Sequence[str]) -> Callable[[object], Sequence[Any]]:
-    """Like `attrgetter`, but it returns a sequence for any number of paths."""
-    if len(paths) > 1:
-        return operator.attrgetter(*paths)
-    getters = [operator.attrgetter(path) for path in paths]
-    return lambda arguments: [get(arguments) for get in getters]
+def _binder(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> _Binder:
+    """Write it as one expression, since a loop over the arguments outlasts a small kernel."""
+
+    def read(path: str) -> str:
+        name, dot, rest = path.partition(".")
+        return f"given[{name!r}]{dot}{rest}"
+
+    codes = "Q" * len(entry.arrays) + "".join(
+        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
+    )
+    pack = struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x").pack
+    numbers = [f"{e.name}.offset" for e in entry.arrays] + [e.name for e in entry.numbers]
+    buffers = ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
+    indexed = "".join(f"{k}, {read(path)}, " for k, path in enumerate(buffers, 1))
+    text = f"lambda given: (pack({', '.join(map(read, numbers))}), ({indexed}))"
+    binder: _Binder = eval(text, {"pack": pack})
+    return binder
