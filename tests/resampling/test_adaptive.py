@@ -102,12 +102,13 @@ STAGED = [
 @pytest.mark.parametrize("scheme", STAGED, ids=lambda scheme: repr(scheme)[:40])
 def test_partial_resampling_is_unbiased(scheme, monkeypatch):
     weights, results = np.float32([0, 0, 0, 0, 9, 1, 0, 2, 1, 1, 6, 0, 3]), []
-    for layout in "cpu", "gpu":
+    # PoCL runs the gpu layout slowly, so the layouts are compared on fewer rows.
+    for layout, rows in ("gpu", 200), ("cpu", 200), ("cpu", 5000):
         monkeypatch.setenv("CLRESAMPLE_LAYOUT", layout)
-        results.append(clr.resample_adaptive(np.tile(weights, (5000, 1)), scheme, 0.66, rng=1))
-    for ours, theirs in zip(*results, strict=True):
+        results.append(clr.resample_adaptive(np.tile(weights, (rows, 1)), scheme, 0.66, rng=1))
+    for ours, theirs in zip(*results[:2], strict=True):
         np.testing.assert_array_equal(ours, theirs)
-    ancestors, after, size, _ = results[0]
+    ancestors, after, size, _ = results[2]
     assert 0.66 * 13 <= size[0] < 13
     carried = ((ancestors[..., None] == np.arange(13)) * after[..., None]).sum(axis=1)
     assert means_agree(carried, weights)

@@ -114,3 +114,17 @@ def test_no_bias_above_two_to_the_24(name):
     # A float32 uniform or sum could reach only every other particle here.
     ancestors = clr.resample(np.ones(2**25, np.float32), EXACT[name][0], 2**16 + 1, rng=1)
     assert abs(np.mean(ancestors[ancestors > 2**24] % 2) - 0.5) < 5 * 0.5 / 2**7.5
+
+
+@each_dtype
+@given(
+    octaves=st.lists(
+        st.sampled_from([-140, -127, -60, -1, 0, 0, 0, 1, 70]), min_size=1, max_size=9
+    ),
+    seed=st.integers(0, 2**32),
+)
+def test_tiles_whose_largest_weights_are_in_the_same_octave_or_not(dtype, octaves, seed):
+    """A CPU sums a tile before it knows the row's largest weight, if the tiles before agree."""
+    scales = np.repeat(2.0 ** np.array(octaves), 256)
+    weights = (np.random.default_rng(seed).random(len(scales)) * scales).astype(dtype)
+    assert_exact("systematic", weights, 1500, seed)

@@ -92,13 +92,16 @@ def test_mean_offspring(scheme):
 
 def test_float64_log_weights_on_xorwow(scheme, monkeypatch):
     log_weights, found = np.tile(logs(WEIGHTS.astype(float)) - 1e4, (4000, 1)), []
+    rng = clr.random.Generator(clr.random.XORWOW(1, streams=100))
+    ancestors = clr.resample(log_weights, scheme, log=True, rng=rng)
+    assert WEIGHTS[ancestors].all()
+    assert means_agree(offspring(ancestors, 11), 11 * WEIGHTS / WEIGHTS.sum())
+    log_weights = log_weights[:200]  # PoCL runs the gpu layout slowly
     for layout in "cpu", "gpu":
         monkeypatch.setenv("CLRESAMPLE_LAYOUT", layout)
         rng = clr.random.Generator(clr.random.XORWOW(1, streams=100))
         found.append(clr.resample(log_weights, scheme, log=True, rng=rng))
     np.testing.assert_array_equal(*found)
-    assert WEIGHTS[found[0]].all()
-    assert means_agree(offspring(found[0], 11), 11 * WEIGHTS / WEIGHTS.sum())
     assert np.any(clr.resample(log_weights, scheme, log=True, rng=rng) != found[0])
     near_the_floor = np.array([-np.inf, -1e30, -1.1e30])
     assert clr.resample(near_the_floor, scheme, log=True, rng=rng).tolist() == [1, 1, 1]
