@@ -1,3 +1,4 @@
+import gc
 import os
 import threading
 from unittest import mock
@@ -8,12 +9,15 @@ import pytest
 
 import clresample as clr
 from clresample._runtime import header, quirks
+from clresample.smc._filtering import series
 
 # pyopencl's own cache only wraps the driver's, and warns when processes share it.
 os.environ.setdefault("PYOPENCL_NO_CACHE", "1")
 # A tuning file of the person who runs the tests must neither be read nor written.
 os.environ["CLRESAMPLE_TUNING"] = os.path.join(os.path.dirname(__file__), "data", "absent.json")
 os.environ.pop("CLRESAMPLE_LAYOUT", None)
+# For the workers and fresh interpreters. Idle BLAS threads spin, and the workers fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -35,6 +39,10 @@ def pytest_collection_modifyitems(items):
             map(item.get_closest_marker, ["core", "mpi", "portability"])
         ):
             item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would go through all the imports and tests
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -60,6 +68,13 @@ def the_short_header_suffices():
 def layout(request, monkeypatch):
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", request.param)
     return request.param
+
+
+@pytest.fixture
+def step_by_step(monkeypatch):
+    """Filters launch each step apart. A model's code is the same, and takes a third of the time to
+    compile, since the resampler is in a program that all models share."""
+    monkeypatch.setattr(series, "suits", lambda *_: False)
 
 
 @pytest.fixture

@@ -178,7 +178,7 @@ def default(device: cl.Device, family: str | None, size: str, layout: str | None
     if layout == "gpu":
         return _NARROW._replace(teams_per_unit=4, grain=_NARROW.grain if size == "small" else 640)
     short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
-    gains = family in _OF_MODELS or (family in _TWO_VECTORS and size != "small")
+    gains = family in _OF_MODELS | _TWO_VECTORS
     doubled = gains and device.local_mem_size >= 2**16
     wide = device.native_vector_width_float * (1 + doubled) >= 16
     return _CPU._replace(items=256 if short else _CPU.items, lanes=16 if wide else 8)

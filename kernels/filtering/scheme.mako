@@ -4,7 +4,7 @@
 ## `kernels`, and sees `takes`, `scratch` and `locals`: what they need beyond the filter's own arguments.
 <%def name="included()">
 <%
-    text = include(f"resampling/{scheme}", called=True)
+    text = include(f"resampling/{scheme}")
     kernels = [declarations.kernels[name] for name in ("carry", "emit") if name in declarations.kernels]
     declarations.kernels.clear()
     own = "size", "ancestors", "weights", "draws"

@@ -28,7 +28,7 @@ INLINE ulong square_of(float w) { return w * w * 0x1p51f; }
 INLINE bool always_resamples(Row r, soft_double least_ess) { return least_ess > to_soft(r.n, 0); }
 
 // Writes the linear weights, with 0 where the integer is 0, and the sums of the tiles and of the chunk.
-INLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, bool with_squares, global uint128 *powers)
+NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, bool with_squares, global uint128 *powers)
 {
     const real largest = as_${real}(log_weight_of(maximum));
     uint128 sum = 0, squares = 0;
@@ -82,7 +82,7 @@ INLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, boo
 }
 
 // The status is 1 if all the weights are zero, and 2 if one is NaN or infinite.
-INLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_double least_ess, global Sums *record)
+NOINLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_double least_ess, global Sums *record)
 {
     uint128 squares;
     const uint128 total = join_powers(r, powers, &squares);
@@ -161,7 +161,7 @@ INLINE Moments group_moments(Moments own, local Moments *slots)
 }
 
 // A work-item reads only the linear weights that it wrote.
-INLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
+NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
                             global Moments *moments)
 {
     for (uint c = 0; c < columns; c++) {

@@ -27,10 +27,10 @@ ${",\n    ".join(["ulong row, uint chunk, uint chunks", *listed])}
 
 ## A kernel. Those of a template run in the order of their declaration, unless the host names some.
 ## `scratch` names the fields that it uses, and `local` declares its arrays in local memory.
-## It has a work-group `per` "chunk" or "row". With the option `called`, another kernel calls it instead.
+## It has a work-group `per` "chunk" or "row".
 <%def name="kernel(name, takes='', scratch='', local='', per='chunk')">
 <% function = declarations.kernels[name] = declarations.function(name, takes, scratch, local, per) %>
-${"INLINE" if context.get("called") else "NOINLINE"} void run_${name}(${_parameters(function)})
+NOINLINE void run_${name}(${_parameters(function)})
 {
 ${capture(caller.body).strip("\n")}
 }

@@ -90,6 +90,7 @@ def test_lost_precision_and_division_by_zero(slip, words, layout):
         pf.run([1, 1], inputs={"slip": [0, slip]})
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_a_linear_model_far_from_its_origin():
     model = LinearGaussian(1, 0.05**2, 1, 1, mean=5.4e6)
     with pytest.warns(UserWarning, match="float64"):

@@ -27,6 +27,7 @@ def test_that_would_catch_a_missing_mask(monkeypatch):
         compiled.compile_model.cache_clear()
 
 
+@pytest.mark.slow
 def test_a_model_has_the_same_text_in_every_process():
     """Otherwise the driver's cache would not know it, and each process would compile it anew."""
     script = """

@@ -149,6 +149,7 @@ def test_snippets_of_both_kinds_work_together(layout):
     assert_array_equal(found[1:], found[:-1])
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_what_all_particles_share_is_worked_out_before_them():
     text = """real sum = 0;
         for (int k = 0; k < terms; k++) sum += w[k] * cos(t * k);

@@ -24,6 +24,7 @@ def evaluate(expressions, rows, dtype=np.float32):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("step_by_step")
 def test_mathematics(dtype):
     noise = np.random.default_rng(0)
     rows = (noise.normal(size=(500, 3)) * 10 ** noise.uniform(-4, 3, (500, 3))).astype(dtype)
@@ -57,6 +58,7 @@ def test_mathematics(dtype):
     assert_allclose(wrapped, np.angle(np.exp(1j * a)), 0, 8 * eps)
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_densities_in_float32_from_the_edges_to_millions():
     rows = [[0, 0, 0], [0, 5, 0], [5, 5, 1], [1, 0, 0.5], [-1, 5, 0.5], [1.5, 5, 0.5], [1, 3, 0.25]]
     rows += [[7, 20, 0.375], [1e6, 1e6, 0.5], [4e6 + 2000, 4e6, 0.5], [1e6 + 500, 4e6, 0.25]]
@@ -185,6 +187,7 @@ def test_a_subscript_out_of_range(n, layout):
 
 
 @pytest.mark.core
+@pytest.mark.usefixtures("step_by_step")
 def test_a_subscript_that_changes_with_time_reads_the_particles_own_value(layout):
     likelihood = "real m[2] = {x[0], x[1]}; return x[1 - t] + m[t];"
     first, step = "x[0] = normal(); x[1] = normal();", "x[0] = previous[t % 2];"
@@ -196,6 +199,7 @@ def test_a_subscript_that_changes_with_time_reads_the_particles_own_value(layout
     assert_array_equal(pf.particles.get(), before[:, [1, 1]])
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_a_large_parameter_is_uploaded_only_when_it_changes(monkeypatch):
     sizes, upload = [], Commands.upload
     monkeypatch.setattr(Commands, "upload", lambda self, a: sizes.append(a.size) or upload(self, a))
@@ -209,6 +213,7 @@ def test_a_large_parameter_is_uploaded_only_when_it_changes(monkeypatch):
     assert pf.step(0).mean == 6
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_whole_numbers_that_float32_loses():
     with pytest.warns(UserWarning, match="67000001.*dtype=np.float64"):
         Model("", "", "return 0;", {"N": 67_000_001}).simulate(1)

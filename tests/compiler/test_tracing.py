@@ -241,6 +241,7 @@ def test_what_cannot_be_traced_says_what_to_write(function, words):
         Model(lambda: {}, function, nothing, {"rate": 1}, states={"S": (), "v": 3})
 
 
+@pytest.mark.usefixtures("step_by_step")
 def test_every_part_runs_as_its_snippet_does(layout):
     calls = []
 

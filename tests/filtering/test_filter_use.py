@@ -138,6 +138,7 @@ def test_progress(capsys):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("step_by_step")
 def test_snippets_draw_from_the_samplers(dtype):
     laws = {
         "normal()": stats.norm(),
@@ -164,6 +165,7 @@ def test_snippets_draw_from_the_samplers(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("step_by_step")
 def test_exp_and_log_over_the_whole_range(dtype):
     info = np.finfo(dtype)
     values = np.array([0, -1, 1, 1e-3, 0.99, 30, -80, 800, -800, info.max, info.tiny / 64], dtype)

@@ -83,4 +83,5 @@ def test_a_header_includes_all_that_it_needs(header, queue):
     lanes = 1 if header == "random/library" else 4
     parameters, target = Parameters("cpu", 1, 128, lanes, 1, 1), quirks.target_of(queue.device)
     text = render(header, parameters, target, type="uint", **options).text
-    assert quirks.build(queue.context, queue.device, text + "kernel void f() {}", ["f"], False)
+    source = text + "kernel void f() {}"
+    assert quirks.build(queue.context, queue.device, source, ["f"], False, any_builtins=False)
