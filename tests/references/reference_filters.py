@@ -87,9 +87,9 @@ def exact_em_step(y, alpha, beta, sigma):
         predicted = step @ filtered[-1]
     smoothed, products = [filtered[-1]], 0
     for before in filtered[-2::-1]:
-        pair = step * before * (smoothed[0] / np.maximum(step @ before, 1e-300))[:, None]
-        smoothed.insert(0, pair.sum(axis=0))
-        products += x @ pair @ x
+        ratio = smoothed[0] / np.maximum(step @ before, 1e-300)
+        smoothed.insert(0, ratio @ step * before)
+        products += (x * ratio) @ step @ (x * before)
     squares = np.array(smoothed) @ x**2
     alpha = products / squares[:-1].sum()
     beta = np.sqrt(np.mean(y**2 * (np.array(smoothed) @ np.exp(-x))))

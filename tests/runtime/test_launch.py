@@ -84,4 +84,4 @@ def test_a_header_includes_all_that_it_needs(header, queue):
     parameters, target = Parameters("cpu", 1, 128, lanes, 1, 1), quirks.target_of(queue.device)
     text = render(header, parameters, target, type="uint", **options).text
     source = text + "kernel void f() {}"
-    assert quirks.build(queue.context, queue.device, source, ["f"], False, any_builtins=False)
+    assert quirks.build(queue.context, queue.device, source, ["f"], False, any_builtins=lanes == 1)
