@@ -90,19 +90,19 @@ def test_mean_offspring(scheme):
         assert abs(np.corrcoef(counts[:-1, 5], counts[1:, 5])[0, 1]) < 5 / ROWS**0.5
 
 
-def test_float64_log_weights_on_xorwow(scheme, monkeypatch):
-    log_weights, found = np.tile(logs(WEIGHTS.astype(float)) - 1e4, (4000, 1)), []
-    rng = clr.random.Generator(clr.random.XORWOW(1, streams=100))
-    ancestors = clr.resample(log_weights, scheme, log=True, rng=rng)
-    assert WEIGHTS[ancestors].all()
-    assert means_agree(offspring(ancestors, 11), 11 * WEIGHTS / WEIGHTS.sum())
-    log_weights = log_weights[:200]  # PoCL runs the gpu layout slowly
-    for layout in "cpu", "gpu":
-        monkeypatch.setenv("CLRESAMPLE_LAYOUT", layout)
-        rng = clr.random.Generator(clr.random.XORWOW(1, streams=100))
-        found.append(clr.resample(log_weights, scheme, log=True, rng=rng))
-    np.testing.assert_array_equal(*found)
-    assert np.any(clr.resample(log_weights, scheme, log=True, rng=rng) != found[0])
+def test_float64_log_weights_on_xorwow(layout, scheme, monkeypatch):
+    def fresh():
+        return clr.random.Generator(clr.random.XORWOW(1, streams=100))
+
+    log_weights, rng = np.tile(logs(WEIGHTS.astype(float)) - 1e4, (4000, 1)), fresh()
+    found = clr.resample(log_weights, scheme, log=True, rng=rng)
+    assert WEIGHTS[found].all()
+    assert means_agree(offspring(found, 11), 11 * WEIGHTS / WEIGHTS.sum())
+    with monkeypatch.context() as patch:
+        patch.setenv("CLRESAMPLE_LAYOUT", "cpu")
+        again = clr.resample(log_weights, scheme, log=True, rng=fresh())
+        np.testing.assert_array_equal(found, again)
+        assert np.any(clr.resample(log_weights, scheme, log=True, rng=rng) != found)
     near_the_floor = np.array([-np.inf, -1e30, -1.1e30])
     assert clr.resample(near_the_floor, scheme, log=True, rng=rng).tolist() == [1, 1, 1]
     with pytest.raises(ValueError, match="All log-weights are -inf"):
