@@ -40,6 +40,15 @@ def test_steps_give_what_a_run_gives():
     assert particles.run(Y).log_likelihood != whole.log_likelihood
 
 
+@pytest.mark.parametrize("steps", [1, 2])
+def test_a_result_is_the_users_to_change(steps):
+    particles = ParticleFilter(Model(**WALK), 1000, rng=1)
+    for field in vars(particles.run(Y[:steps])).values():
+        if isinstance(field, np.ndarray):
+            field += 1000
+    assert particles.step(Y[steps]).log_likelihood == run().log_likelihoods[steps]
+
+
 def test_forms_of_observations_and_queues(queue, modest_queue):
     expected = run().log_likelihood
     for form in Y.tolist(), Y[:, None], Y.astype(">f8"), np.repeat(Y, 2)[::2], to_device(Y):

@@ -42,7 +42,7 @@ def result_fields(stepper: Stepper, taken: list[Taken]) -> dict[str, NDArray[Any
     """Return the fields of a `FilterResult` for the steps of a whole series."""
     state = taken[-1].state
     assert state.generation
-    totals, records = taken[0].log_likelihoods, taken[0].records
+    totals, records = taken[0].log_likelihoods.copy(), taken[0].records  # the state may hold those
     if len(taken) > 1:
         totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
         records = np.concatenate([each.records for each in taken], axis=1)
