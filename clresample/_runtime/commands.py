@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,7 +19,7 @@ from .queues import Runtime
 from .quirks import enqueue_read, enqueue_write, set_buffers, set_bytes
 
 _MOST_PLANS = 1024
-_POLLING_SECONDS, _YIELDING_SECONDS = 150e-6, 2e-3
+_POLLING_SECONDS = 150e-6  # no longer, since it slows a kernel on the same core's other thread
 _STATUS = cl.event_info.COMMAND_EXECUTION_STATUS
 _read = partial(enqueue_read, is_blocking=False)
 _write = partial(enqueue_write, is_blocking=False)
@@ -113,7 +111,9 @@ class Commands:
         event = self.last
         if event is not None:
             if self.runtime.polls and not self._parallel:
-                _poll(event)
+                deadline = time.perf_counter() + _POLLING_SECONDS
+                while event.get_info(_STATUS) and time.perf_counter() < deadline:  # 0 is complete
+                    pass
             event.wait()
 
     def empty(self, count: int, dtype: np.dtype[Any], what: str = "the working memory") -> View:
@@ -192,19 +192,6 @@ class Commands:
         self.download(array, view)
         self.wait()
         return array
-
-
-def _poll(event: cl.Event) -> None:
-    """Watch a command for a while. After a sleep, a core is slow to wake and its caches cold."""
-    start = time.perf_counter()
-    while event.get_info(_STATUS):  # 0 is complete
-        waited = time.perf_counter() - start
-        if waited > _POLLING_SECONDS:
-            # Other threads would wait for the interpreter's lock meanwhile.
-            alone = threading.active_count() == 1 and hasattr(os, "sched_yield")
-            if waited > _YIELDING_SECONDS or not alone:
-                return
-            os.sched_yield()
 
 
 def as_bytes(array: NDArray[Any]) -> NDArray[Any]:
