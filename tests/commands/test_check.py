@@ -73,6 +73,7 @@ def test_a_mismatch_and_an_error_fail_and_the_rest_still_runs(few, capsys):
     assert f"{len(few) - 2} passed, 2 failed" in printed
 
 
+@pytest.mark.slow
 def test_bench_times_every_job_and_goes_on_after_an_error(monkeypatch, capsys, queue):
     monkeypatch.setattr(clr, "cumsum", lambda _: clr.resample([]))
     assert main(["bench", "--particles", "300"]) == 1

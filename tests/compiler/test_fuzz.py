@@ -12,7 +12,9 @@ needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is the refer
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=needs_gcc), 3])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(0, marks=needs_gcc), pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_all_paths_agree(seed):
     assert disagreements(seed, 5) == {}
 

@@ -122,6 +122,7 @@ def test_draws_in_macros_and_addresses_from_draws(ending):
     assert not x[x[:, 7] == 1, 4:6].any()
 
 
+@pytest.mark.slow
 def test_printf_prints():
     code = """import clresample as clr
 model = clr.smc.Model('x[0] = 7; printf("hi %d\\\\n", t);', "", "return 0;")

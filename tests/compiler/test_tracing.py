@@ -52,7 +52,7 @@ def disagreements(seeds):
     return set(found)
 
 
-@pytest.mark.parametrize("first", [0, 12])
+@pytest.mark.parametrize("first", [pytest.param(0, marks=pytest.mark.slow), 12])
 def test_generated_functions(first):
     assert disagreements(range(first, first + 12)) == set()
 

@@ -40,6 +40,7 @@ def test_copies_go_on_alike_and_apart(name):
     assert_array_equal(copies[2].genealogy, pf.genealogy)
 
 
+@pytest.mark.slow
 def test_in_another_process_on_another_layout(tmp_path):
     pf = halfway("small", clr.random.XORWOW(1, streams=64))
     (tmp_path / "pf").write_bytes(pickle.dumps(pf))

@@ -55,6 +55,7 @@ def test_that_catches_estimates_that_are_drawn_again(monkeypatch):
     assert not agrees_with_quadrature()
 
 
+@pytest.mark.slow
 def test_a_logistic_regression_has_no_latent_state():
     noise = np.random.default_rng(1)
     covariates = np.c_[np.ones(80), noise.normal(size=80)]

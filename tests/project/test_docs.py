@@ -55,6 +55,7 @@ def test_nile_on_the_device(tmp_path):
     assert (tmp_path / "nile.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_tracking_beats_the_gps(tmp_path):
     printed = example("tracking.py", "--particles", 2**13, "--plot", tmp_path / "track.png")
     gps, filtered = map(float, re.findall(r"\d+\.\d+", printed)[:2])
@@ -89,6 +90,7 @@ def test_age_groups_a_profile_and_particle_gibbs(tmp_path):
     assert held > 75
 
 
+@pytest.mark.slow
 def test_the_robot_finds_itself(tmp_path):
     printed = example("robot.py", "--plot", tmp_path / "robot.png")
     first, last = map(float, re.findall(r"\d+\.\d+", printed))
@@ -120,7 +122,7 @@ def test_the_guide_adds_a_scheme(layout):
         "docs/filters.md",
         "docs/models.md",
         "docs/snippets.md",
-        "docs/inference.md",
+        pytest.param("docs/inference.md", marks=pytest.mark.slow),
     ],
 )
 def test_the_manual_runs(page):

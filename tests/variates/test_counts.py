@@ -48,6 +48,7 @@ def test_parameters_for_each_draw_on_either_generator():
             assert counts_follow(column, stats.poisson(mean))
 
 
+@pytest.mark.slow
 def test_the_layout_and_the_dtype_change_no_count(monkeypatch):
     n, found = np.arange(5000) ** 2, []
     for layout, dtype in ("cpu", np.int64), ("gpu", np.int64), ("cpu", np.int32):
