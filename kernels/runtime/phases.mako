@@ -5,6 +5,7 @@
 ## last chunk does the serial part, and opens the next phase. So none needs another to start or to stay:
 ## one that has waited too long leaves, and one that comes late catches up.
 <%namespace name="declare" file="/runtime/declare.mako"/>
+<%! from clresample.smc._filtering.sharing import LINE %>
 
 <%def name="shared()"><% return target.pocl and layout == "cpu" %></%def>
 
@@ -12,7 +13,7 @@
 ## `counters` begins as zeros, and has a line for each chunk and two more. It is null if there is one chunk.
 ${declare.struct("Sharing", "ulong pitch, uint counters[pitch], uint patience")}
 % if shared():
-#define LINE 32  // words, which keeps each counter on a cache line of its own
+#define LINE ${LINE}
 
 typedef struct {
     global uint *open, *finished, *claims;  // the phase that is open, the chunks so far, and each chunk's next phase

@@ -104,5 +104,9 @@ def test_what_is_refused():
     model = Model("", "", "return y[0] > 0 ? -INFINITY : 0;", log_transition="return log(1.0 - t);")
     with pytest.raises(WeightsVanished, match="time step 1"):
         ParticleFilter(model, 9).smooth([0, 1, 0], 2)
-    with pytest.raises(ValueError, match="log_transition gave NaN at time step 2"):
+    with pytest.raises(ValueError, match=r"log_transition gave NaN at time step 2\."):
         ParticleFilter(model, 9).smooth([0, 0, 0], 2)
+    with pytest.raises(ValueError, match=r"time step 2\."):
+        ParticleFilter(model, 9).conditional_path([0, 0, 0], np.zeros(3))
+    with pytest.raises(ValueError, match="time step 2 in member 0 of the batch"):
+        ParticleFilter(model, 9).smooth(np.zeros((1, 3, 1)), 2)

@@ -15,7 +15,6 @@ from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._models.device_data import Data
 from .._models.reports import REPORT_WORDS
 from .collect import chronological
-from .results import in_member
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
 
@@ -92,7 +91,7 @@ def draw_backward(
             call.fetch_later(data.report, filters * REPORT_WORDS),
         )
     for row in np.flatnonzero(times):
-        where = in_member(whole.members, int(row))
+        where = whole.where(int(row))
         raise propagator.reporter.error(
             reports.reshape(filters, -1)[row], where=where
         ) or ValueError(

@@ -16,12 +16,10 @@ from ..._resampling.scheme import Job, Refusal, Request, adapt, draw, stage_coun
 from ..._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
-from ...random._engine import Engine
 from .._models.device_data import Data
 from .._models.propagator import NO_PARENTS, Parents, Step, Strides
 from .._models.reports import REPORT_WORDS
 from .records import Summary, record_dtype
-from .results import in_member
 from .stepper import Generation, Segment, Settings, Stepper, StepRecords
 
 
@@ -83,7 +81,7 @@ class LocalStepper(Stepper):
     def _step(
         self, call: Call, parents: Parents, step: Step, segment: Segment, records: View
     ) -> Generation:
-        settings, filters, engine = self.settings, segment.filters, segment.engine_at(step.t)
+        settings, filters = self.settings, segment.filters
         if self.overwrites and step.t:
             particles, parents = parents.particles, self._replace_dead(call, parents, filters)
         else:
@@ -94,11 +92,11 @@ class LocalStepper(Stepper):
         points = traits(settings.scheme).sorted_points
         # The first way gives no ancestors to a row that is even enough, and `permute` needs some.
         if points and self.threshold and not settings.in_place:
-            ancestors = summary.write_and_resample(call, points, engine)
+            ancestors = summary.write_and_resample(call, points, segment.engine_at(step.t))
         else:
             uneven = summary.write(call)
             if self.threshold:
-                ancestors, carried = self._resample(call, engine, summary, uneven, step)
+                ancestors, carried = self._resample(call, segment, step.t, summary, uneven)
         if settings.quantiles and segment.summaries:
             self._find_quantiles(call, summary, settings.quantiles)
         strides = Strides(1, records.dtype.itemsize)
@@ -116,10 +114,11 @@ class LocalStepper(Stepper):
         select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
 
     def _resample(
-        self, call: Call, engine: Engine, summary: Summary, uneven: View, step: Step
+        self, call: Call, segment: Segment, t: int, summary: Summary, uneven: View
     ) -> tuple[View, View]:
         """Return the ancestors, and the log-weights that the offspring carry."""
         settings, n, filters = self.settings, self.n, summary.weights.n_rows
+        engine = segment.engine_at(t)
         ancestors, carried, records = (
             call.empty(filters * n, INT32),
             summary.log_weights,
@@ -130,7 +129,7 @@ class LocalStepper(Stepper):
             refusal = draw(settings.scheme, Job(call, weights, n, engine, ancestors)).refusal
         else:
             job = Job(call, Weights(Rows(carried, filters, n, "log")), n, engine, ancestors)
-            turn = step.t if settings.one_stage else None
+            turn = t if settings.one_stage else None
             request = Request(self.threshold, call.empty(filters, FLOAT64), records, turn)
             carried = call.empty(filters * n, self.dtype)
             adapted = adapt(settings.scheme, job, request, carried, records.member("stages"))
@@ -139,7 +138,7 @@ class LocalStepper(Stepper):
                 radix = adapted.test.levels.radices[0]
                 ancestors, carried = self._interleave(call, summary, radix, ancestors, carried)
         if refusal:
-            call.check(refusal.status, filters, partial(_refused, refusal, step))
+            call.check(refusal.status, filters, partial(_refused, refusal, t, segment))
         if settings.in_place:
             write_permuted(call, Rows(ancestors, filters, n, "integer"), ancestors)
         return ancestors, carried
@@ -182,6 +181,5 @@ class LocalStepper(Stepper):
         return parents._replace(ancestors=NULL)
 
 
-def _refused(refusal: Refusal, step: Step, row: int) -> ValueError:
-    where = in_member(step.members, row)
-    return ValueError(f"At time step {step.t}{where}: {refusal.explain(row)}")
+def _refused(refusal: Refusal, t: int, segment: Segment, row: int) -> ValueError:
+    return ValueError(f"At time step {t}{segment.where(row)}: {refusal.explain(row)}")

@@ -44,10 +44,6 @@ class WeightsVanished(ValueError):
         )
 
 
-def in_member(members: range | None, row: int) -> str:
-    return f" in member {members[row]} of the batch" if members else ""
-
-
 def invalid_weight(t: int, where: str = "") -> ValueError:
     return ValueError(
         f"A weight became NaN or +inf at time step {t}{where}. Check the snippets for a log or a "

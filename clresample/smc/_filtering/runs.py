@@ -124,7 +124,9 @@ class Runs:
             assert whole.members
             own = slice(whole.members.start - first, whole.members.stop - first)
             whole = whole._replace(
-                keeps=bool(paths), references=None if references is None else references[own]
+                keeps=bool(paths),
+                references=None if references is None else references[own],
+                alone=batch.size is None,
             )
             taken = run_group(stepper, whole, report)
             totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)

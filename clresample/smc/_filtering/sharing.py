@@ -23,7 +23,7 @@ _FEWEST_PARTICLES, _MOST_CHUNKS = 128, 8  # for a core
 # Beyond these, launches cost nothing beside a step, and `LocalStepper` needs less memory.
 _MOST_COST, _MOST_BYTES = 2**28, 2**26
 _PATIENCE = 2**14  # looks at a counter, which take about half a millisecond
-_LINE = 32  # words for each counter
+LINE = 32  # words for each counter, which keeps it on a cache line of its own
 
 
 class Sharing(NamedTuple):
@@ -74,5 +74,5 @@ class Split:
     def sharing(self, call: Call, filters: int, chunks: int) -> Sharing:
         if chunks == 1:
             return _ALONE
-        pitch, patience = (chunks + 2) * _LINE, _PATIENCE + self._cost // chunks // 32
+        pitch, patience = (chunks + 2) * LINE, _PATIENCE + self._cost // chunks // 32
         return Sharing(call.send(np.zeros(filters * pitch, UINT32)), pitch, patience)

@@ -58,9 +58,8 @@ def conditional_path(runs: Runs, path: object, rng: Seed, progress: ProgressOpti
     if not size:
         return references.copy()
     request = Paths(1, _TRIES if model.has("log_transition") else 0, references)
-    found = runs.estimate(
-        batch._replace(size=size), runs.new_key(rng), 0, request, reporter(progress, "step")
-    )
+    batch = batch._replace(size=size if lengths else None)
+    found = runs.estimate(batch, runs.new_key(rng), 0, request, reporter(progress, "step"))
     paths = _require_weights(found)[:, 0]
     return paths if lengths else paths[0]
 

@@ -72,6 +72,7 @@ class Segment(NamedTuple):
     keeps: bool = False  # whether every generation is kept
     references: NDArray[Any] | None = None  # (filters, steps, n_states): paths to hold one on
     ends: bool = False  # whether the host will want the last generation
+    alone: bool = False  # whether its one member is no batch to the user
 
     @property
     def filters(self) -> int:
@@ -80,6 +81,11 @@ class Segment(NamedTuple):
     @property
     def steps(self) -> int:
         return int(self.y.shape[1])
+
+    def where(self, row: int) -> str:
+        """Name a filter in an error."""
+        named = None if self.alone else self.members
+        return f" in member {named[row]} of the batch" if named else ""
 
     def keyed(self, key: int) -> Segment:
         """Give a batch its draws."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count, first_true
 from .records import INVALID, VANISHED, RunningLikelihood
-from .results import WeightsVanished, in_member, invalid_weight
+from .results import WeightsVanished, invalid_weight
 from .stepper import Fetched, Generation, Generations, Segment, Stepper, StepRecords
 
 
@@ -106,6 +106,6 @@ def _check(
         row, k = first_true(failed)
         if status[row, k] == VANISHED:
             raise WeightsVanished(t + k, reporter.cause_of_vanishing(found.reports[row], t + k))
-        where = in_member(segment.members, row)
+        where = segment.where(row)
         raise reporter.error(found.reports[row], t + k, where) or invalid_weight(t + k, where)
     reporter.warn(found.reports, t + (failures == 0).sum(axis=1))
