@@ -102,8 +102,13 @@ def test_what_is_refused():
     with pytest.raises(ValueError, match=r"must have \(6, 1\)"):
         pf.conditional_path(Y, np.zeros((5, 1)))
     model = Model("", "", "return y[0] > 0 ? -INFINITY : 0;", log_transition="return log(1.0 - t);")
-    with pytest.raises(WeightsVanished, match="time step 1"):
+    with pytest.raises(WeightsVanished, match="time step 1:"):
         ParticleFilter(model, 9).smooth([0, 1, 0], 2)
+    y = np.array([[0, 0], [0, 0], [0, 1]])[..., None]
+    with pytest.raises(WeightsVanished, match="time step 1 in member 2 of the batch:"):
+        ParticleFilter(model, 9).smooth(y, 2)
+    with pytest.raises(WeightsVanished, match="time step 1 in member 2 of the batch:"):
+        ParticleFilter(model, 9).conditional_path(y, np.zeros(2))
     with pytest.raises(ValueError, match=r"log_transition gave NaN at time step 2\."):
         ParticleFilter(model, 9).smooth([0, 0, 0], 2)
     with pytest.raises(ValueError, match=r"time step 2\."):

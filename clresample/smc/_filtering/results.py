@@ -32,15 +32,15 @@ class WeightsVanished(ValueError):
 
     __module__ = "clresample.smc"
 
-    def __init__(self, t: int, cause: str = "") -> None:
+    def __init__(self, t: int, cause: str = "", where: str = "") -> None:
         super().__init__(t)
-        self.t, self._cause = t, cause
+        self.t, self._cause, self._where = t, cause, where
 
     def __str__(self) -> str:
         return (
-            f"All the weights vanished at time step {self.t}: no particle can explain the "
-            "observation. Check it and the log-likelihood, or use more particles or a proposal."
-            + (f" A likely cause:\n{self._cause}" if self._cause else "")
+            f"All the weights vanished at time step {self.t}{self._where}: no particle can "
+            "explain the observation. Check it and the log-likelihood, or use more particles or a "
+            "proposal." + (f" A likely cause:\n{self._cause}" if self._cause else "")
         )
 
 

@@ -8,9 +8,11 @@ from ..._runtime.arguments import Floats, as_count
 from ...random._generator import Seed
 from .._compiler.compiled import compile_model
 from .._models.data import narrowed, on_host, require_one_length
+from .batch import Batch
 from .progress import ProgressOption, reporter
 from .results import WeightsVanished
 from .runs import Estimates, Paths, Runs
+from .stepper import in_member
 
 _TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
 
@@ -25,7 +27,7 @@ def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats
     if runs.batch.size == 0:
         return np.empty((0, size, runs.batch.y.shape[1], runs.n_states), runs.settings.dtype)
     found = runs.estimate(runs.batch, runs.new_key(rng), 0, request, report)
-    paths = _require_weights(found)[:, :size]
+    paths = _require_weights(found, runs.batch)[:, :size]
     return paths if runs.batch.size is not None else paths[0]
 
 
@@ -60,12 +62,14 @@ def conditional_path(runs: Runs, path: object, rng: Seed, progress: ProgressOpti
     request = Paths(1, _TRIES if model.has("log_transition") else 0, references)
     batch = batch._replace(size=size if lengths else None)
     found = runs.estimate(batch, runs.new_key(rng), 0, request, reporter(progress, "step"))
-    paths = _require_weights(found)[:, 0]
+    paths = _require_weights(found, batch)[:, 0]
     return paths if lengths else paths[0]
 
 
-def _require_weights(found: Estimates) -> Floats:
+def _require_weights(found: Estimates, batch: Batch) -> Floats:
     if np.isneginf(found.log_likelihoods).any():
-        raise WeightsVanished(int(found.vanished.min()))
+        member = int(found.vanished.argmin())
+        where = "" if batch.size is None else in_member(member)
+        raise WeightsVanished(int(found.vanished[member]), where=where)
     assert found.paths is not None
     return found.paths

@@ -58,6 +58,10 @@ def batch_engine(key: int) -> Engine:
     return PhiloxEngine(~key & WORD)
 
 
+def in_member(number: int) -> str:
+    return f" in member {number} of the batch"
+
+
 class Segment(NamedTuple):
     """The data of some consecutive steps, for one filter or a batch of them."""
 
@@ -85,7 +89,7 @@ class Segment(NamedTuple):
     def where(self, row: int) -> str:
         """Name a filter in an error."""
         named = None if self.alone else self.members
-        return f" in member {named[row]} of the batch" if named else ""
+        return in_member(named[row]) if named else ""
 
     def keyed(self, key: int) -> Segment:
         """Give a batch its draws."""
