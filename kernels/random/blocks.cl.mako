@@ -4,13 +4,10 @@
 ## those of a long one. A block starts at a multiple of 4, and its arrays hold an even number of vectors.
 ##
 ## Options: capacity (the most elements in a block). It needs several lanes.
+<%namespace import="interleaved" file="/runtime/defs.mako"/>
 ${include("random/numbered")}
 ${include("runtime/compress")}
-<%
-    single = real == "float"
-    def interleaved(type, a, b, half):
-        return f"(v{type})({', '.join(f'{x}.s{k:x}' for k in range(half * lanes // 2, (half + 1) * lanes // 2) for x in (a, b))})"
-%>
+<% single = real == "float" %>
 #define VECTORS ${capacity // lanes}
 #define WHOLE_BLOCKS ${max(capacity // lanes, 4)}  // the vectors that Philox blocks fill, four at a time
 #define FOR_VECTORS(v, n) ROLLED for (size_t v = 0; v < (n); v++)

@@ -3,6 +3,7 @@
 ## Options: generator. "philox" computes a block from its index. "stored" reads it from words that
 ## a sequential generator has written.
 <%namespace name="declare" file="/runtime/declare.mako"/>
+<%namespace import="interleaved" file="/runtime/defs.mako"/>
 ${include("random/philox")}
 
 typedef struct {
@@ -65,9 +66,8 @@ INLINE void fill_pairs(Draws d, ulong block, uint n, local ulong *pairs)
 {
     FOR_LANES(k, 0, (n + 1) / 2) {
         const Block b = blocks_from(d, block + k);
-<% order = [f"b.{half}" + (".s%x" % k) * (lanes > 1) for k in range(lanes) for half in ("first", "second")] %>\
-        STORE(local, ulong, pairs + 2 * k, (vulong)(${", ".join(order[:lanes])}));
-        STORE(local, ulong, pairs + 2 * k + LANES, (vulong)(${", ".join(order[lanes:])}));
+        STORE(local, ulong, pairs + 2 * k, ${interleaved("ulong", "b.first", "b.second", 0)});
+        STORE(local, ulong, pairs + 2 * k + LANES, ${interleaved("ulong", "b.first", "b.second", 1)});
     }
 }
 

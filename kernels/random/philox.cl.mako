@@ -1,4 +1,5 @@
 ## Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011), one counter per lane.
+<%namespace import="interleaved" file="/runtime/defs.mako"/>
 ${include("runtime/types")}
 <%
     def picked(type, elements):
@@ -58,8 +59,7 @@ INLINE Block philox(ulong key, ulong counter_low, ulong counter_high)
 % else:
 INLINE vulong join_words(vuint low, vuint high)
 {
-<% woven = [f"{x}.s{k:x}" for k in range(lanes) for x in ("low", "high")] %>\
-    return (vulong)(${", ".join(f"as_ulong{lanes // 2}({picked('uint', part)})" for part in (woven[:lanes], woven[lanes:]))});
+    return (vulong)(${", ".join(f"as_ulong{lanes // 2}({interleaved('uint', 'low', 'high', half)})" for half in (0, 1))});
 }
 
 INLINE vuint swap_middles(vuint x) { return ${picked("uint", (f"x.s{k:x}" for k in swapped))}; }

@@ -66,3 +66,9 @@ INLINE v${type} ${name}(${state} *scan, v${type} x)
 <%def name="by_lane(type, element)" filter="trim">
 (v${type})(${", ".join(element.replace("{}", ".s%x" % k if lanes > 1 else "") for k in range(lanes))})
 </%def>
+
+## Half 0 or 1 of the lanes of a and b taken in turns, as a vector.
+<%def name="interleaved(type, a, b, half)"><%
+    both = [f"{x}.s{k:x}" if lanes > 1 else x for k in range(lanes) for x in (a, b)]
+    return f"(v{type})({', '.join(both[half * lanes : (half + 1) * lanes])})"
+%></%def>
