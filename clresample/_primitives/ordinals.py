@@ -29,7 +29,8 @@ def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArra
         np.int32 if dtype.itemsize == 4 else np.int64
     )
     bits += hidden - 1
-    bits ^= ~bits >> 8 * dtype.itemsize - 1 | -sign
+    # A clear top bit marks a negative number, all of whose bits flip. Otherwise only the top does.
+    bits ^= (~bits >> (8 * dtype.itemsize - 1)) | -sign
     return bits.view(dtype).astype(np.float64)
 
 
