@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from . import __version__
 from ._checks.bench import bench
 from ._checks.report import check
-from ._runtime.devices import all_devices, default_queue
+from ._runtime.devices import default_queue, open_queue, survey
 from ._runtime.errors import DeviceError
-from ._runtime.hardware import describe
+from ._runtime.hardware import describe, has_fp64
 from ._runtime.parameters import FAMILIES
-from ._runtime.quirks import reason_unsupported
+from ._runtime.remedies import for_missing_driver
 from ._tuning.tune import tune
 
 
@@ -23,11 +23,20 @@ def _devices(_: argparse.Namespace) -> int:
         default = default_queue().device
     except DeviceError as error:
         failure = error
-    for choice, device in all_devices():
-        print(f"{'*' if device == default else ' '} {choice}  {describe(device)}")
-        reason = reason_unsupported(device)
-        if reason:
-            print(f"       unusable: {reason}")
+    found, has_float64 = survey(), False
+    for choice, device in found.devices:
+        print(f"{'*' if device == default else ' '} {choice}  {describe(device)}", flush=True)
+        try:
+            if device != default:
+                open_queue(device)
+            has_float64 |= has_fp64(device)
+        except DeviceError as error:
+            print(f"       unusable: {error}")
+    for each in found.failures:
+        print(f"  Not in use: {each}")
+    if not failure and not has_float64:
+        advice = for_missing_driver([device for _, device in found.devices])
+        print(f"No device has fp64, which float64 needs. {advice}")
     if not failure:
         print("* is the default. To choose another, set PYOPENCL_CTX to its number.")
     print('If a device is missing or a call aborts, see "Troubleshooting" in docs/devices.md.')
@@ -54,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="clresample", description="Resampling on OpenCL devices.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    devices = commands.add_parser("devices", help="list the devices, and mark the default")
+    devices = commands.add_parser("devices", help="try each device, and mark the default")
     devices.set_defaults(run=_devices)
 
     checking = commands.add_parser("check", help="compare the device's results with known ones")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import threading
 import weakref
@@ -275,6 +276,8 @@ class Call(Commands):
         if isinstance(array, np.ndarray):
             return array
         buffer: Any = view_of(array, self.runtime.pool).buffer
+        if isinstance(buffer, cl.SVMPointer):  # only the bounds of this array are ever read
+            return np.ctypeslib.as_array((ctypes.c_uint8 * buffer.size).from_address(buffer.svm_ptr))
         whole = buffer.associated_memobject or buffer
         if whole.flags & cl.mem_flags.USE_HOST_PTR:
             return np.asarray(whole.get_host_array(whole.size, np.uint8))
@@ -289,6 +292,9 @@ def _release_abandoned() -> None:
 
 
 def _is_plain(array: Array) -> bool:
+    """Whether any command can take the array as it is. Only kernels take shared virtual memory."""
+    if type(array) is not DeviceArray and isinstance(array.base_data, cl.SVMPointer):
+        return False
     size = array.dtype.itemsize
     # The flags take longer to compute than a small call's kernel does.
     return array.offset % size == 0 and bool(array.strides == (size,) or array.flags.c_contiguous)

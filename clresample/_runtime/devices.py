@@ -5,28 +5,60 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import pyopencl as cl
 
-from . import pinning, process, quirks
-from .errors import INSTALL_HINT, DeviceError
+from . import drivers, pinning, process, quirks, remedies
+from .errors import DeviceError
 from .forks import claim_driver
-from .hardware import is_emulated, is_pocl_cpu
-from .programs import try_compiler
+from .hardware import POCL, is_emulated, is_pocl_cpu, is_pocl_wheel
+from .programs import reason_unusable
 
 _lock = threading.Lock()
 _default: cl.CommandQueue | None = None
 
 
+class Survey(NamedTuple):
+    """What the drivers offer. The loader's platforms come first, with their own numbers."""
+
+    devices: list[tuple[str, cl.Device]]  # with the value of PYOPENCL_CTX that selects each
+    failures: list[str]  # of the drivers that are installed, and give no device
+    cache_fault: bool = False  # whether PoCL is installed, and cannot use its cache
+
+
+def survey(cpu_drivers: bool = True) -> Survey:
+    """Start the drivers. Without `cpu_drivers`, leave out the CPU's that the loader misses."""
+    found, platforms = Survey([], []), list[cl.Platform]()
+
+    def add(more: Iterable[cl.Platform]) -> None:
+        for platform in more:
+            if platform not in platforms:
+                with contextlib.suppress(cl.Error):  # a driver without its hardware
+                    numbered = enumerate(platform.get_devices())
+                    found.devices.extend((f"{len(platforms)}:{k}", each) for k, each in numbered)
+                platforms.append(platform)
+
+    def add_unlisted(unlisted: Iterable[drivers.Driver]) -> None:
+        for driver in unlisted:
+            add(driver.platforms)
+            found.failures.extend([f"{driver.library}: {driver.failure}"] * bool(driver.failure))
+
+    with _starting_drivers():
+        with contextlib.suppress(cl.Error):  # there is none
+            add(cl.get_platforms())
+        add_unlisted(drivers.gpu_drivers(platforms))
+        add_unlisted(drivers.cpu_drivers(bool(found.devices)) if cpu_drivers else ())
+        fault = any(each.name == POCL for each in platforms) and quirks.pocl_cache_fault()
+    if fault and not any(is_pocl_cpu(device) for _, device in found.devices):
+        found.failures.append(f"{POCL}: {fault}")
+    return found._replace(cache_fault=bool(fault))
+
+
 def all_devices() -> list[tuple[str, cl.Device]]:
     """Return every device, with the value of PYOPENCL_CTX that selects it."""
-    found = []
-    with _starting_drivers(), contextlib.suppress(cl.Error):
-        for p, platform in enumerate(cl.get_platforms()):
-            with contextlib.suppress(cl.Error):  # a driver without its hardware
-                found += [(f"{p}:{d}", device) for d, device in enumerate(platform.get_devices())]
-    return found
+    return survey().devices
 
 
 @contextlib.contextmanager
@@ -38,46 +70,84 @@ def _starting_drivers() -> Iterator[None]:
 
 def _preference(device: cl.Device) -> tuple[bool, ...]:
     """Sort first separate cards, then integrated GPUs, CPU runtimes, the wheel and emulators."""
-    wheel = is_pocl_cpu(device) and "PoCL 3.0" in device.platform.version
     gpu = bool(device.type & cl.device_type.GPU)
-    return is_emulated(device), not gpu, wheel, bool(device.host_unified_memory)
+    return is_emulated(device), not gpu, is_pocl_wheel(device), bool(device.host_unified_memory)
 
 
-def _candidates() -> list[cl.Device]:
-    choice = os.environ.get("PYOPENCL_CTX")
-    if not choice:
-        return sorted((device for _, device in all_devices()), key=_preference)
+def _candidates() -> Iterator[cl.Device]:
+    """Yield the devices to try. A further runtime for the CPU is loaded only if it is needed."""
+    if choice := os.environ.get("PYOPENCL_CTX"):
+        yield _selected(choice)
+        return
+    first = [x for _, x in survey(cpu_drivers=False).devices if not is_emulated(x)]
+    yield from sorted(first, key=_preference)
+    yield from sorted((x for _, x in all_devices() if x not in first), key=_preference)
+
+
+def _selected(choice: str) -> cl.Device:
+    """Read PYOPENCL_CTX as PyOpenCL does, and then among the platforms that its loader misses."""
     try:
         with _starting_drivers():
-            return list(cl.choose_devices(interactive=False, answers=choice.split(":")))[:1]
+            return next(iter(cl.choose_devices(interactive=False, answers=choice.split(":"))))
     except DeviceError:
         raise
-    except (cl.Error, RuntimeError, IndexError) as error:
-        raise DeviceError(
-            f"PYOPENCL_CTX={choice!r} selects no device ({error}). "
-            "Unset it, or take a value from `clresample devices`."
-        ) from error
+    except (cl.Error, RuntimeError, IndexError):
+        found = survey()
+    platform, _, unit = choice.lower().partition(":")
+    for number, device in found.devices:
+        parts = zip((platform, unit), number.split(":"), (device.platform, device), strict=True)
+        if all(x == k if x.isdigit() else x in each.name.lower() for x, k, each in parts):
+            return device
+    raise DeviceError(
+        f"PYOPENCL_CTX={choice!r} selects no device. Unset it, or take a value from "
+        f"`clresample devices`.{_indented(found.failures)}"
+    )
+
+
+def _indented(lines: Iterable[str]) -> str:
+    return "".join(f"\n  {each}" for each in lines)
+
+
+def open_queue(device: cl.Device) -> cl.CommandQueue:
+    """Return a new queue that has run a kernel. A `DeviceError` says why there is none."""
+    reason = quirks.reason_unsupported(device)
+    if reason is None:
+        claim_driver(device)
+        try:
+            queue = cl.CommandQueue(quirks.lasting_context(device))
+        except cl.Error as error:
+            reason = f"its driver opens no context ({str(error).strip()})"
+        else:
+            reason = reason_unusable(queue)
+    if reason:
+        raise DeviceError(reason)
+    return queue
 
 
 def _first_usable_queue() -> cl.CommandQueue:
-    candidates = _candidates()
     failures = []
-    for device in candidates:
-        reason = quirks.reason_unsupported(device)
-        if reason is None:
-            claim_driver(device)
-            try:
-                queue = cl.CommandQueue(quirks.lasting_context(device))
-                # A trial build costs time, and pays only while there is a device to fall back on.
-                if device != candidates[-1]:
-                    try_compiler(queue.context)
-                if is_pocl_cpu(device):
-                    pinning.adopt(device.max_compute_units)
-                return queue
-            except (cl.Error, quirks.BuildError) as error:
-                reason = str(error).strip()
-        failures.append(f"\n  {device.name}: {reason}")
-    raise DeviceError(f"No usable OpenCL device. {INSTALL_HINT}{''.join(failures)}")
+    for device in _candidates():
+        try:
+            queue = open_queue(device)
+        except DeviceError as error:
+            claim_driver()  # no other device would work in a fork either
+            failures.append(f"{device.name.strip()}: {error}")
+        else:
+            if is_pocl_cpu(device):
+                pinning.adopt(device.max_compute_units)
+            return queue
+    if choice := os.environ.get("PYOPENCL_CTX"):
+        raise DeviceError(
+            f"PYOPENCL_CTX={choice!r} selects a device that does not work. Unset it, or take a "
+            f"value from `clresample devices`.{_indented(failures)}"
+        )
+    found = survey()
+    failures += found.failures
+    devices = [device for _, device in found.devices]
+    # A PoCL that lacks only its linker or its cache is there, and any other would lack them too.
+    mendable = found.cache_fault or any(map(quirks.lacks_linker, devices))
+    advice = "" if mendable else f"\n{remedies.for_missing_driver(devices)}"
+    raise DeviceError(f"No usable OpenCL device.{_indented(failures)}{advice}")
 
 
 def default_queue() -> cl.CommandQueue:
@@ -87,7 +157,7 @@ def default_queue() -> cl.CommandQueue:
         A queue on the device that ``PYOPENCL_CTX`` selects, else on a GPU, else on a CPU runtime.
 
     Raises:
-        DeviceError: No device can build a kernel.
+        DeviceError: No device can run a kernel.
 
     >>> import pyopencl.array
     >>> weights = pyopencl.array.to_device(clr.default_queue(), np.ones(4, np.float32))

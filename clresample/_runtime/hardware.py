@@ -5,6 +5,7 @@ from __future__ import annotations
 import pyopencl as cl
 
 NVIDIA, AMD, INTEL = 0x10DE, 0x1002, 0x8086  # by PCI number
+POCL = "Portable Computing Language"  # the name of its platform
 # By compute capability, where a multiprocessor holds fewer than 2,048 work-items.
 _NVIDIA_RESIDENT = {(7, 5): 1024, (8, 6): 1536, (8, 7): 1536, (8, 9): 1536, (12, 0): 1536}
 
@@ -28,9 +29,13 @@ def work_groups_to_fill(device: cl.Device) -> int:
     )
 
 
-def resident_work_items(device: cl.Device) -> int:
-    """Return how many a GPU holds at once, at most. Its driver reserves private memory for each."""
-    each = 256 if device.vendor_id == INTEL else 2048  # for an execution unit, or a multiprocessor
+def private_memory_copies(device: cl.Device) -> int:
+    """Return how many times a GPU's driver reserves the private memory that a kernel reports.
+
+    That is once for each work-item that can be resident. Intel's driver reports the memory of a
+    whole hardware thread, and an execution unit has up to 8 of those.
+    """
+    each = 8 if device.vendor_id == INTEL else 2048
     if "cl_nv_device_attribute_query" in device.extensions.split():
         capability = device.compute_capability_major_nv, device.compute_capability_minor_nv
         each = _NVIDIA_RESIDENT.get(capability, each)
@@ -38,7 +43,11 @@ def resident_work_items(device: cl.Device) -> int:
 
 
 def is_pocl_cpu(device: cl.Device) -> bool:
-    return device.platform.name == "Portable Computing Language" and is_cpu(device)
+    return device.platform.name == POCL and is_cpu(device)
+
+
+def is_pocl_wheel(device: cl.Device) -> bool:
+    return is_pocl_cpu(device) and device.driver_version == "3.0-rc2"
 
 
 def is_emulated(device: cl.Device) -> bool:

@@ -1,4 +1,4 @@
-"""Keeps a driver that starts or compiles from changing the process around it."""
+"""The process around a driver: its signal handlers, its caches and its threads' stacks."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ from pathlib import Path
 # LLVM takes these when it first writes a file, and then drops or delays the program's own handlers.
 # PoCL needs SIGFPE, by which it survives an integer division by zero in a kernel.
 _SIGNALS = "HUP INT QUIT ABRT USR1 USR2 PIPE TERM XCPU XFSZ ILL TRAP BUS SEGV SYS"
-_SIGACTION_BYTES = 256  # more than any system's struct has
+_STRUCT_BYTES = 256  # more than any system's `sigaction` or `pthread_attr_t` has
+_WINDOWS_STACK_BYTES = 2**20  # the least that a Python for Windows is linked with
 _lock = threading.RLock()
 
 
@@ -37,10 +38,7 @@ def _keeping_handlers() -> Iterator[None]:
         return
     sigaction, saved = ctypes.CDLL(None).sigaction, []
     for name in _SIGNALS.split():
-        number, action = (
-            getattr(signal, f"SIG{name}"),
-            ctypes.create_string_buffer(_SIGACTION_BYTES),
-        )
+        number, action = getattr(signal, f"SIG{name}"), ctypes.create_string_buffer(_STRUCT_BYTES)
         if sigaction(int(number), None, action) == 0:
             saved.append((number, signal.getsignal(number), action))
     try:
@@ -52,17 +50,38 @@ def _keeping_handlers() -> Iterator[None]:
                 sigaction(int(number), action, None)
 
 
+def thread_stack_bytes() -> int:
+    """Return the size of the stack that a driver's thread gets, if it asks for none."""
+    if sys.platform == "win32":
+        return _WINDOWS_STACK_BYTES
+    system, size = ctypes.CDLL(None), ctypes.c_size_t()
+    attributes = ctypes.create_string_buffer(_STRUCT_BYTES)
+    system.pthread_attr_init(attributes)
+    system.pthread_attr_getstacksize(attributes, ctypes.byref(size))
+    system.pthread_attr_destroy(attributes)
+    return size.value
+
+
+def reason_unfit_for_cache(folder: str | Path) -> str | None:
+    """Say why a folder cannot hold compiled programs, if it cannot. It need not exist yet."""
+    nearest = next(x for x in (Path(folder), *Path(folder).absolute().parents) if os.path.exists(x))
+    try:
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+            file.write(b"\0")
+    except OSError as error:
+        return f"cannot be written ({error.strerror})"
+    if sys.platform == "linux" and os.statvfs(nearest).f_flag & os.ST_NOEXEC:
+        return "is on a file system that is mounted noexec"
+    return None
+
+
 @functools.cache
 def _spare_cache() -> str | None:
-    """Return a temporary folder if the usual one for caches cannot be written."""
+    """Return a temporary folder if the usual one for caches cannot be used."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    try:
-        for folder in usual / "pocl", usual / "pytools":
-            parent = folder if folder.exists() else usual
-            parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=parent).close()
-    except OSError:
-        return tempfile.mkdtemp(prefix="clresample-")
+    if any(reason_unfit_for_cache(usual / name) for name in ("pocl", "pytools")):
+        with contextlib.suppress(OSError):
+            return tempfile.mkdtemp(prefix="clresample-")
     return None
 
 

@@ -7,12 +7,13 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pyopencl as cl
 
 from . import parameters as table
-from . import quirks, tuning_file
-from .errors import INSTALL_HINT, DeviceError
-from .hardware import is_cpu, resident_work_items
+from . import process, quirks, tuning_file
+from .errors import DeviceError, ProgramRefused
+from .hardware import is_cpu, private_memory_copies
 from .parameters import Parameters
 from .templates import SCALAR, Source, render
 
@@ -26,10 +27,23 @@ class Program(NamedTuple):
     lock: threading.Lock  # a kernel holds its arguments between setting and enqueuing
 
 
-def try_compiler(context: cl.Context) -> None:
-    """Raise `BuildError` unless the context's device can build a kernel."""
-    source = render("runtime/probe", SCALAR, quirks.Target())
-    quirks.build(context, context.devices[0], source.text, (), True, any_builtins=False)
+def reason_unusable(queue: cl.CommandQueue) -> str | None:
+    """Build and run the simplest kernel. Say why that fails, if it does."""
+    context, device, written = queue.context, queue.device, np.zeros(1, np.int32)
+    text = render("runtime/probe", SCALAR, quirks.Target()).text
+    try:
+        kernel = quirks.build(context, device, text, ["probe"], True, any_builtins=False)["probe"]
+        flags = cl.mem_flags.READ_WRITE | cl.mem_flags.COPY_HOST_PTR
+        buffer = cl.Buffer(context, flags, hostbuf=written)
+        quirks.set_buffers(kernel, (0, buffer))
+        with process.guarded():
+            cl.enqueue_nd_range_kernel(queue, kernel, (1,), (1,)).wait()
+        cl.enqueue_copy(queue, written, buffer)
+    except quirks.BuildError as error:
+        return f"its driver cannot compile any kernel ({' '.join(str(error).split())})"
+    except cl.Error as error:
+        return f"its driver cannot run any kernel ({str(error).strip()})"
+    return None if written[0] == 1 else "its driver runs the simplest kernel wrongly"
 
 
 class Builder:
@@ -72,18 +86,39 @@ class Builder:
 
     def _build(self, template: str, wanted: Parameters, options: Options) -> Program:
         exact = self.override and self.override(template) == wanted
-        failure = "its work-groups or its local memory are too small"
+        failure: quirks.BuildError | None = None
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
         for parameters in [wanted] if exact else _shrinking(wanted, self.device):
             try:
                 program = self._compile(template, parameters, options)
             except quirks.BuildError as error:
-                failure = str(error)
+                failure = error
+                if error.is_of_any_group_size:
+                    break
                 continue
             self._require_private_memory(template, program)
             if self._fits(program):
                 return program
-        raise DeviceError(f"{self.device.name} cannot build {template}: {failure}\n{INSTALL_HINT}")
+        raise self._explained(template, failure)
+
+    def _explained(self, template: str, failure: quirks.BuildError | None) -> DeviceError:
+        """Tell a fault of the driver or its cache from one of this program."""
+        name = self.device.name.strip()
+        if failure is None:
+            return DeviceError(
+                f"{name} cannot run {template}: its work-groups or its local memory are too small."
+            )
+        reason = quirks.reason_unsupported(self.device) or reason_unusable(
+            cl.CommandQueue(self.context, self.device)
+        )
+        if reason:
+            return DeviceError(f"{name} cannot run kernels: {reason}")
+        error = ProgramRefused(
+            f"{name} compiles other programs, but not {template}. Choose another device from "
+            f"`clresample devices`, and please report this log:\n{failure}"
+        )
+        error.log = str(failure)
+        return error
 
     def _compile(self, template: str, parameters: Parameters, options: Options) -> Program:
         target = self.target
@@ -112,10 +147,10 @@ class Builder:
             return
         for kernel in program.kernels.values():
             each = kernel.get_work_group_info(info.PRIVATE_MEM_SIZE, device)
-            reserved = each * resident_work_items(device)
+            reserved = each * private_memory_copies(device)
             if reserved > device.global_mem_size // 2:
                 raise DeviceError(
-                    f"{device.name} cannot run {template}: a work-item takes {each:,} bytes of "
+                    f"{device.name} cannot run {template}: a thread takes {each:,} bytes of "
                     "private memory, which the driver reserves for all that can be resident. That "
                     f"is {reserved:,} bytes, over half of the device's {device.global_mem_size:,}. "
                     "Give the model fewer states or smaller arrays, or use a CPU device."

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .declarations import Declarations, EntryPoint
-from .errors import INSTALL_HINT, DeviceError
+from .errors import DeviceError
 from .parameters import Parameters
 from .quirks import Target
 
@@ -90,7 +90,7 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
         if type == "double" and not target.fp64:
             raise DeviceError(
                 "The device has no float64 arithmetic (cl_khr_fp64). Use float32, or a device "
-                f"that has it. {INSTALL_HINT}"
+                "that has it. `clresample devices` lists them, and says how to get one."
             )
         return ""
 

@@ -91,7 +91,7 @@ INLINE Gamma propose_gamma(vreal shape, vreal x, vreal u)
     const vmask small = shape < 1;
     const vreal d = shape + (small ? (vreal)${literal(2 / 3, real)} : (vreal)${literal(-1 / 3, real)});
     const vreal t = x * (inverse_root(d) * ${literal(1 / 3, real)}), s = 1 + t, q = x * t * (x * t);
-    const vmask near = t * t < (real)${2.0 ** (-8 if single else -12)};
+    const vmask near = t * t < ${literal(2.0 ** (-8 if single else -12), real)};
     Gamma g;
     g.value = near ? fma_real(d * t, fma_real(t, 3 + t, 3), d) : d * (s * s * s);
     g.penalty = 0;

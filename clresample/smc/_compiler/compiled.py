@@ -19,15 +19,17 @@ from .c.tokens import Token, tokens_of
 from .description import MOVING, PREVIOUS, STARTING, Description, column_names, in_a_row
 from .divergence import with_masks
 from .faults import Position, Rule, Site, Sites
-from .form import Assign, Block, Body, Cell, Constant, Draw, Load, Loop, bodies_of, is_heavy, walk
+from .form import BITS, Assign, Block, Body, Cell, Constant, Draw, Load, Loop, bodies_of, is_heavy, walk
 from .hoisting import hoist
 from .precision import check_precision
 from .scalar import ScalarWriter, Tables, members
 from .simplify import simplify
 from .vector import write_vectors
 
-# A block is a power of two within these limits. It lies on a thread's stack, which may be 2 MiB.
+# A block is a power of two within these limits. It lies on a thread's stack.
 _BLOCK_BYTES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 1_600_000, 32, 256
+_AMPLE_STACK = 2**40
+_KERNEL_STACK = 96 * 1024  # bytes, for the library's own tiles and the driver's frames
 _CACHED_BYTES = 2**15  # a longer block has to fit in the first-level cache
 _GUESSED_TURNS = 16  # of a loop that data end
 _DEEPEST = 12_000  # calls in Python. A sum of n terms is a tree n deep
@@ -50,12 +52,15 @@ class Compiled:
     description: Description
     snippets: Mapping[str, Snippet]
     declarations: str  # of its constant tables
+    constant_bytes: int  # of those
     shared: str  # the members of the struct that the `once` parts fill
     extensions: str  # pragmas
     verbatim: str
     draw_sites: int
     early_draws: tuple[tuple[str, int, int], ...]  # of `transition`: each law, site and count
+    stack_bytes: int  # the least that a CPU's thread needs, with one particle at a time
     block: int  # how many particles a CPU takes at a time, or 0 for one
+    block_bytes: int  # what they add to the stack
     functions: frozenset[str]  # the heavy ones that the vectors call
     any_builtins: bool  # whether it may call functions of the driver's
     prints: bool
@@ -105,11 +110,22 @@ def _deep_recursion() -> Iterator[None]:
             sys.setrecursionlimit(limit)
 
 
+def compile_model(
+    description: Description, real: str, fp64: bool = True, stack: int | None = None
+) -> Compiled:
+    """Compile for "float" or "double". Raises a ValueError for a fault that shows in the text.
+
+    A CPU's block of particles is made to fit a thread's `stack` of so many bytes.
+    """
+    compiled = _cached(description, real, fp64, _AMPLE_STACK)
+    fits = stack is None or compiled.stack_bytes + compiled.block_bytes <= stack
+    return compiled if fits else _cached(description, real, fp64, stack)
+
+
 @functools.lru_cache(maxsize=64)
-def compile_model(description: Description, real: str, fp64: bool = True) -> Compiled:
-    """Compile for "float" or "double". Raises a ValueError for a fault that shows in the text."""
+def _cached(description: Description, real: str, fp64: bool, stack: int) -> Compiled:
     with _deep_recursion():
-        return _compile(description, real, fp64)
+        return _compile(description, real, fp64, stack)
 
 
 def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
@@ -131,7 +147,7 @@ def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
     return joined
 
 
-def _compile(description: Description, real: str, fp64: bool) -> Compiled:
+def _compile(description: Description, real: str, fp64: bool, stack: int) -> Compiled:
     texts = dict(description.snippets)
     tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
     for name, origins in description.origins:
@@ -146,7 +162,16 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
         name: _build(name, each, description, real, sites, tables) for name, each in lowered.items()
     }
     in_blocks = {name: each for name, each in built.items() if name != "log_transition"}
-    block, too_wide = _plan_block(description, real, in_blocks)
+    shared = [cell for each in built.values() for cell in each.shared]
+    # One particle has its states, and those before the step and before the substep.
+    columns = 3 * description.n_states + description.n_statistics
+    stack_bytes = (
+        _KERNEL_STACK
+        + sum(cell.length * BITS.get(cell.type, 8) for cell in [Cell(real, columns), *shared]) // 8
+        + max(each.array_bytes for each in lowered.values())
+    )
+    room = min(_BLOCK_BYTES, stack - stack_bytes)
+    block, block_bytes, too_wide = _plan_block(description, real, in_blocks, room)
     unknown = [name for name, each in lowered.items() if each.obstacle]
     costs = {name: each.cost for name, each in built.items()}
     moving = max(costs.get(name, 0) for name in MOVING) * description.substeps
@@ -163,7 +188,8 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
             for name, each in built.items()
         },
         declarations=str(tables),
-        shared=members([cell for each in built.values() for cell in each.shared]),
+        constant_bytes=tables.nbytes,
+        shared=members(shared),
         extensions="\n".join(extensions),
         verbatim=verbatim.write(program, unknown, real, sites) if unknown else "",
         draw_sites=program.draw_sites,
@@ -171,7 +197,9 @@ def _compile(description: Description, real: str, fp64: bool) -> Compiled:
             (each.law, each.site, int(each.operands[0].value))  # type: ignore[union-attr]
             for each in built["transition"].early
         ),
+        stack_bytes=stack_bytes,
         block=block,
+        block_bytes=block_bytes,
         functions=frozenset(x for each in built.values() for x in each.functions),
         any_builtins=bool(unknown or extensions) or any(x.lane_by_lane for x in lowered.values()),
         prints=bool(unknown) and "printf" in program.unit.words,
@@ -270,9 +298,9 @@ def _cost(body: Body) -> float:
 
 
 def _plan_block(
-    description: Description, real: str, built: Mapping[str, _Built]
-) -> tuple[int, list[str]]:
-    """Return the length of a block, and the snippets whose arrays are too large for any."""
+    description: Description, real: str, built: Mapping[str, _Built], room: int
+) -> tuple[int, int, list[str]]:
+    """Return the length and the bytes of a block, and the snippets that are too large for any."""
     copies = 1 + sum(
         any(
             each.snippet.reads_previous
@@ -290,11 +318,11 @@ def _plan_block(
     }
     if "observe" in needs:
         needs["observe"] += size * description.n_observed
-    too_wide = [name for name, each in needs.items() if each * _SHORTEST_BLOCK > _BLOCK_BYTES]
+    too_wide = [name for name, each in needs.items() if each * _SHORTEST_BLOCK > room]
     widest = max((each for name, each in needs.items() if name not in too_wide), default=0)
     if not widest:
-        return 0, too_wide
+        return 0, 0, too_wide
     block = _LONGEST_BLOCK if widest * _LONGEST_BLOCK <= _CACHED_BYTES else _LONGEST_BLOCK // 2
-    while widest * block > _BLOCK_BYTES:
+    while widest * block > room:
         block //= 2
-    return block, too_wide
+    return block, widest * block, too_wide

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 from .form import (
+    BITS,
     DRIVERS,
     FLOATS,
     Assign,
@@ -54,6 +55,10 @@ class Tables:
 
     def name_of(self, cell: Cell) -> str:
         return self._names.setdefault(cell.table, f"clr_table{len(self._names)}")
+
+    @property
+    def nbytes(self) -> int:
+        return sum(len(values) * BITS.get(values[0].type, 8) // 8 for values in self._names)
 
     def __str__(self) -> str:
         lines = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import pyopencl as cl
 from ..._runtime.arrays import NULL, View
 from ..._runtime.commands import Commands
 from ..._runtime.declarations import C_NAMES
-from ..._runtime.errors import DeviceError
+from ..._runtime.errors import DeviceError, ProgramRefused
 from ..._runtime.plans import MOST_WORK, Grid, Pipeline, pipeline
 from ..._runtime.queues import runtime_for
 from .._compiler.c.advice import blame
@@ -77,8 +78,15 @@ class Propagator:
         self.description = description
         self.dtype = dtype
         self.real = C_NAMES[dtype]
-        fp64 = runtime_for(queue).builder.target.fp64
-        self.model = compile_model(description, self.real, *(() if fp64 else (False,)))
+        self._device, target = queue.device, runtime_for(queue).builder.target
+        self.model = compile_model(description, self.real, target.fp64, target.stack_bytes)
+        if target.stack_bytes and self.model.stack_bytes > target.stack_bytes:
+            remedy = ", or raise `ulimit -s` before Python starts" * (sys.platform == "linux")
+            raise DeviceError(
+                f"One particle of this model needs {self.model.stack_bytes:,} bytes of stack, and "
+                f"the threads of {self._device.name} have {target.stack_bytes:,}. Use fewer states, "
+                f"smaller arrays or float32{remedy}."
+            )
         self.columns = self.model.columns
         self.parameters = ParameterCache(description, dtype)
         self.reporter = Reporter(self.model, dtype)
@@ -99,11 +107,20 @@ class Propagator:
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
-        """Turn a failed build into a ValueError, if a snippet is at fault."""
+        """Explain a failed build by the model, if a snippet or its constants are at fault."""
         try:
             yield
-        except DeviceError as error:
-            raise (blame(dict(self.description.snippets), str(error)) or error) from None
+        except ProgramRefused as error:
+            if fault := blame(dict(self.description.snippets), error.log):
+                raise fault from None
+            room = self._device.max_constant_buffer_size
+            if self.model.constant_bytes <= room and "constant data" not in error.log:
+                raise
+            raise DeviceError(
+                f"The model's constant arrays do not fit the {room:,} bytes of constant memory that "
+                f"{self._device.name.strip()} has for a whole program. Pass the large arrays in "
+                "`parameters`, which have no such limit."
+            ) from error
 
     def allocate(self, call: Commands, n: int, generations: int = 1) -> Particles:
         pitch = pitch_for(n)

@@ -32,6 +32,7 @@ class Lowered(NamedTuple):
     obstacle: str | None  # the first line that the form cannot hold. The body is then of no use
     lane_by_lane: tuple[str, ...]  # the lines that call the driver's functions
     warnings: tuple[str, ...]
+    array_bytes: int  # of the longer arrays that it declares
 
 
 def lower(program: Program, snippet: str, model: Description, real: str, sites: Sites) -> Lowered:
@@ -50,6 +51,7 @@ class _Lowering(Expressions):
         self._counts: dict[int, Cell] = {}  # how many each site has reserved
         self._calling: list[Function] = []
         self._calls = self._array_bytes = 0
+        self._declared_bytes: dict[object, int] = {}  # of each array, however often it is inlined
         self._obstacles: list[str] = []
         self._lane_by_lane: dict[str, None] = {}
 
@@ -67,7 +69,8 @@ class _Lowering(Expressions):
             self._statement(self._program.functions[SNIPPET + self._snippet].definitions[0].body)
         body = [*map(Declare, self._counts.values()), *builder.body]
         obstacle = next(iter(self._obstacles), None)
-        return Lowered(body, obstacle, (*self._lane_by_lane,), (*self.operations.warnings,))
+        notes, warnings = (*self._lane_by_lane,), (*self.operations.warnings,)
+        return Lowered(body, obstacle, notes, warnings, sum(self._declared_bytes.values()))
 
     def _statement(self, node: c_ast.Node | None) -> None:
         """After an obstacle it goes on, to find the slips in later lines."""
@@ -246,7 +249,9 @@ class _Lowering(Expressions):
             zeros = [constant(type.scalar, 0)] * (length - len(table))
             cell = Cell(type.scalar, length, table=(*table, *zeros))
         else:
-            self._array_bytes += (length > 16) * length * BITS.get(type.scalar, 8) // 8
+            nbytes = (length > 16) * length * BITS.get(type.scalar, 8) // 8
+            self._declared_bytes[symbol or initialiser] = nbytes
+            self._array_bytes += nbytes
             if self._array_bytes > _MOST_ARRAY_BYTES:
                 raise Unsupported("takes the snippet's arrays past 64 KiB")
             cell = self._builder.declare(type.scalar, length, zeroed=len(values) < length)

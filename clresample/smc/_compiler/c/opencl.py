@@ -24,6 +24,8 @@ KEYWORDS = re.compile(
     r"|register|inline|typedef|sizeof|vec_step|true|false|global|constant|local|private|kernel"
     r"|read_only|write_only|read_write"
 )
+# Compilers reserve these words of OpenCL C 2.0 in 1.2 too. A model may use them as names.
+LATER_KEYWORDS = ("generic", "pipe")
 
 _MATHEMATICAL = {
     **{"M_PI": math.pi, "M_PI_2": math.pi / 2, "M_PI_4": math.pi / 4, "M_1_PI": 1 / math.pi},

@@ -63,7 +63,9 @@ def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) ->
         bodies += [heading + body for heading, body in texts]
     given = {x.name for each in program.functions.values() for x in each.sees if x.name.isupper()}
     freed = "".join(f"#undef {name}\n" for name in sorted(given))
-    return "\n".join([preamble.joined(0, end), freed, *headings, *bodies])
+    reserved = [name for name in opencl.LATER_KEYWORDS if name in program.unit.words]
+    renamed = "".join(f"#define {name} clr_user_{name}\n" for name in reserved)
+    return renamed + "\n".join([preamble.joined(0, end), freed, *headings, *bodies])
 
 
 class _File:

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import shutil
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import pyopencl as cl
 from pyopencl.characterize import has_src_build_cache
 
-from . import binaries, header, process
-from .hardware import has_fp64, is_emulated, is_pocl_cpu
+from .. import binaries, header, process
+from ..hardware import has_fp64, is_emulated, is_pocl_cpu
+from .wheel import retarget_wheel
 
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
 
@@ -41,6 +44,7 @@ class Target(NamedTuple):
     pocl: bool = False
     optimised: bool = True
     llvmpipe: bool = False
+    stack_bytes: int | None = None  # of the thread that runs a work-group, on a CPU
 
 
 def _rounds_correctly(device: cl.Device) -> bool:
@@ -62,6 +66,7 @@ def target_of(device: cl.Device) -> Target:
         # Oclgrind cannot interpret some intrinsics that its own optimiser writes.
         optimised=device.platform.name != "Oclgrind",
         llvmpipe=is_emulated(device),
+        stack_bytes=process.thread_stack_bytes() if pocl else None,
     )
 
 
@@ -95,10 +100,35 @@ def reason_unsupported(device: cl.Device) -> str | None:
         return "it is switched off or has no compiler; reinstall its driver"
     if not device.endian_little:
         return "it is big-endian; use another device"
-    if is_pocl_cpu(device) and shutil.which("ld") is None:
-        # PoCL would abort the process at the first launch.
-        return "PoCL needs the linker `ld` on PATH; install binutils (`apt install binutils`)"
-    return None
+    if lacks_linker(device):
+        remedy = (
+            "run `xcode-select --install`"
+            if sys.platform == "darwin"
+            else "install binutils (`apt install binutils`)"
+        )
+        return f"PoCL needs the linker `ld` on PATH; {remedy}"
+    return pocl_cache_fault() if is_pocl_cpu(device) else None
+
+
+def lacks_linker(device: cl.Device) -> bool:
+    """Whether PoCL would abort the process at the first launch. On Windows it links by itself."""
+    return is_pocl_cpu(device) and sys.platform != "win32" and shutil.which("ld") is None
+
+
+def pocl_cache_fault() -> str | None:
+    """Say why PoCL cannot use its cache, if it cannot. It links and loads every kernel there."""
+    with process.guarded():  # which puts a temporary folder in place of an unwritable home
+        folder = os.environ.get("POCL_CACHE_DIR") or os.path.join(_usual_cache(), "pocl")
+    reason = process.reason_unfit_for_cache(folder)
+    return reason and (
+        f"its cache folder {folder} {reason}; set POCL_CACHE_DIR to another, or mend that one"
+    )
+
+
+def _usual_cache() -> str:
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    home = os.environ.get("HOME")
+    return os.environ.get(variable) or (os.path.join(home, ".cache") if home else "/tmp")
 
 
 def lasting_context(device: cl.Device) -> cl.Context:
@@ -170,6 +200,7 @@ def build(
     Without `any_builtins`, the source calls only the functions that the library's code does.
     """
     _forbid_implicit_barriers(device)
+    retarget_wheel(device)
     # PoCL warns of the calling convention for wide vectors, in functions that are all inlined.
     options = ["-cl-std=CL1.2", "-w", os.environ.get("PYOPENCL_BUILD_OPTIONS", "")]
     # Without this a float32 division or root may be off by a few ulp, differently on each device.
@@ -186,16 +217,17 @@ def build(
             program = _PRIVATE._Program(context, header.declarations(has_fp64(device)) + source)
             return _kernels(program, device, f"{flags} {header.SKIP}", names)
     with process.guarded():
-        # A program without kernels is a trial of the compiler.
-        cached = names and needs_binary_cache(device)
-        entry = binaries.entry_for(device, source, flags) if cached else None
+        entry = binaries.entry_for(device, source, flags) if needs_binary_cache(device) else None
         if entry and (binary := binaries.load(entry)):
             with contextlib.suppress(cl.Error, BuildError):
                 return _kernels(
                     _PRIVATE._Program(context, [device], [binary]), device, flags, names
                 )
         program = _PRIVATE._Program(context, source)
-        kernels = _kernels(program, device, flags, names)
+        try:
+            kernels = _kernels(program, device, flags, names)
+        except BuildError as error:
+            raise BuildError(with_line_directives(str(error), source)) from None
         if entry:
             with contextlib.suppress(cl.Error):
                 place = program.get_info(cl.program_info.DEVICES).index(device)
@@ -215,5 +247,23 @@ def _kernels(
         raise BuildError(f"{error}\n{log}") from None
 
 
+def with_line_directives(log: str, source: str) -> str:
+    """Apply the source's #line directives to a log of NVIDIA's compiler, which ignores them."""
+    lines = source.split("\n")
+
+    def place(found: re.Match[str]) -> str:
+        for distance, line in enumerate(lines[: int(found[1]) - 1][::-1]):
+            if directive := re.fullmatch(r' *#line (\d+) "(.*)" *', line):
+                return f"{directive[2]}:{int(directive[1]) + distance}"
+        return found[0]
+
+    return re.sub(r"<kernel>:(\d+)", place, log)
+
+
 class BuildError(Exception):
     """The driver refused a program or one of its kernels. The message has its log."""
+
+    @property
+    def is_of_any_group_size(self) -> bool:
+        """Whether smaller work-groups would fail too: at a line of source, or on constants."""
+        return bool(re.search(r":\d+:\d+: (?:fatal )?error|error: \S+:\d+:\d+|constant data", str(self)))

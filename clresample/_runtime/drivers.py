@@ -1,0 +1,133 @@
+"""Loads the drivers that are installed where PyOpenCL's ICD loader does not look.
+
+The loader calls a driver through the dispatch table at the start of each of its objects. So a
+platform that is taken straight from a driver's library works like one that the loader has listed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import os
+import re
+import site
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pyopencl as cl
+
+_NVIDIA = "libnvidia-opencl.so.1"
+_MOST_PLATFORMS = 16
+_ICD2_TAG = int.from_bytes(b"OPENCL31", "big")  # of cl_khr_icd 2.0, first in a dispatch table
+_SHARED_LLVM = re.compile(r"lib(?:LLVM|clang-cpp)[-.a-z]*(\d+)")
+_Pointer = ctypes.c_void_p
+
+
+class Driver(NamedTuple):
+    """The outcome of loading a library."""
+
+    library: str
+    platforms: tuple[cl.Platform, ...] = ()
+    failure: str = ""  # why it has none
+
+
+def gpu_drivers(listed: Sequence[cl.Platform]) -> Iterator[Driver]:
+    """Load NVIDIA's driver, which its container toolkit provides without an .icd file."""
+    if sys.platform == "linux" and _may_search() and not any("NVIDIA" in x.name for x in listed):
+        driver = _load(_NVIDIA)
+        if not driver.failure.startswith(f"{_NVIDIA}: cannot open"):  # as on most machines
+            yield driver
+
+
+def cpu_drivers(has_device: bool) -> Iterator[Driver]:
+    """Load the runtimes that conda and pip have put into the running environment, one by one."""
+    if not _may_search():
+        return
+    for library in _first_of("etc/OpenCL/vendors/pocl.icd"):
+        with contextlib.suppress(OSError, ValueError):
+            yield _load_pocl(Path(library.read_text().strip()), has_device)
+    for library in _first_of("Library/bin/intelocl64.dll", "lib/libintelocl.so"):
+        yield _load(str(library))
+
+
+def _may_search() -> bool:
+    """Apple's framework dispatches to no other driver, and conda's loader sees its own."""
+    return not os.environ.get("OCL_ICD_VENDORS") and sys.platform != "darwin"
+
+
+def _first_of(*paths: str) -> list[Path]:
+    """Return the file from the innermost environment that has it, or nothing."""
+    prefixes = sys.prefix, site.USER_BASE, sys.base_prefix, os.environ.get("CONDA_PREFIX")
+    files = (Path(prefix, path) for prefix in prefixes if prefix for path in paths)
+    return [each for each in files if os.path.isfile(each)][:1]
+
+
+def _load_pocl(library: Path, has_device: bool) -> Driver:
+    """Load PoCL, unless its shared LLVM could clash with one that the process already has.
+
+    Two copies of one version crash. Different versions are risked only for want of any device.
+    """
+    mapped = _mapped_files()
+    if library.resolve() not in mapped:
+        own = {_llvm_version(each) for each in library.parent.glob("libLLVM*")}
+        for other in mapped:
+            foreign = _llvm_version(other) and other.parent != library.resolve().parent
+            if foreign and (has_device or _llvm_version(other) in own):
+                return Driver(
+                    str(library),
+                    failure=f"its LLVM could crash beside {other}. To use it in place of the "
+                    f"system's drivers, set OCL_ICD_VENDORS={library}",
+                )
+    return _load(str(library))
+
+
+def _llvm_version(library: Path) -> str | None:
+    found = _SHARED_LLVM.match(library.name)
+    return found[1] if found else None
+
+
+def _mapped_files() -> list[Path]:
+    try:
+        lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
+    except OSError:
+        return []
+    return [Path(x) for x in dict.fromkeys(each[each.index("/") :] for each in lines if "/" in each)]
+
+
+@functools.cache
+def _load(library: str) -> Driver:
+    try:
+        if sys.platform == "win32":
+            # Intel's runtime loads its compiler and TBB by name, from the folders of PATH.
+            os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], os.path.dirname(library)])
+        handles = _platform_handles(ctypes.CDLL(library))
+    except (OSError, AttributeError) as error:
+        return Driver(library, failure=str(error))
+    platforms = tuple(cl.Platform.from_int_ptr(each) for each in handles)
+    return Driver(library, platforms, "" if platforms else "it finds no device of its own")
+
+
+def _platform_handles(library: ctypes.CDLL) -> list[int]:
+    """Ask a driver for its platforms, as an ICD loader does."""
+    find = library.clGetExtensionFunctionAddress
+    find.argtypes, find.restype = [ctypes.c_char_p], _Pointer
+    address = find(b"clIcdGetPlatformIDsKHR")
+    if not address:
+        raise OSError("it is no installable client driver")
+    handles, count = (_Pointer * _MOST_PLATFORMS)(), ctypes.c_uint()
+    list_platforms = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint, _Pointer, _Pointer)(address)
+    if list_platforms(_MOST_PLATFORMS, handles, ctypes.byref(count)):
+        return []
+    for handle in handles[: count.value]:
+        table, dispatch_data = (_Pointer * 2).from_address(handle)
+        # A loader of cl_khr_icd 2.0 calls such a driver through a table that the loader has given
+        # it. The driver's own has the same layout.
+        if _Pointer.from_address(table).value == _ICD2_TAG and not dispatch_data:
+            address = find(b"clIcdSetPlatformDispatchDataKHR")
+            if not address or not (_Pointer * 2).from_address(table)[1]:
+                raise OSError("it works only through an ICD loader. Name it in OCL_ICD_VENDORS")
+            ctypes.CFUNCTYPE(ctypes.c_int, _Pointer, _Pointer)(address)(handle, table)
+    return list(handles[: count.value])
