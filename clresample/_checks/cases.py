@@ -195,9 +195,12 @@ def _random() -> Iterator[Case]:
 
 
 def _walk() -> clr.smc.Model:
-    """Its weights rest on whole numbers, which no device rounds."""
-    step = "x[0] += floor(8 * uniform()); x[1] += 5 + normal();"
-    return clr.smc.Model(step, step, "return -0.25 * x[0] * y[0];", n_states=2)
+    """Trace a random walk. Its weights rest on whole numbers, which no device rounds."""
+
+    def step(rng: np.random.Generator, a: float, b: float) -> dict[str, float]:
+        return {"a": a + np.floor(8 * rng.random()), "b": b + (5 + rng.standard_normal())}
+
+    return clr.smc.Model(step, step, lambda y, a: -0.25 * a * y[0], states=("a", "b"))
 
 
 def _filter(queue: cl.CommandQueue, stepper: Any = LocalStepper, **options: Any) -> Any:

@@ -277,7 +277,9 @@ class Call(Commands):
             return array
         buffer: Any = view_of(array, self.runtime.pool).buffer
         if isinstance(buffer, cl.SVMPointer):  # only the bounds of this array are ever read
-            return np.ctypeslib.as_array((ctypes.c_uint8 * buffer.size).from_address(buffer.svm_ptr))
+            return np.ctypeslib.as_array(
+                (ctypes.c_uint8 * (buffer.size or 1)).from_address(buffer.svm_ptr)
+            )
         whole = buffer.associated_memobject or buffer
         if whole.flags & cl.mem_flags.USE_HOST_PTR:
             return np.asarray(whole.get_host_array(whole.size, np.uint8))

@@ -95,8 +95,9 @@ def _selected(choice: str) -> cl.Device:
         found = survey()
     platform, _, unit = choice.lower().partition(":")
     for number, device in found.devices:
-        parts = zip((platform, unit), number.split(":"), (device.platform, device), strict=True)
-        if all(x == k if x.isdigit() else x in each.name.lower() for x, k, each in parts):
+        names = device.platform.name, device.name
+        parts = zip((platform, unit), number.split(":"), names, strict=True)
+        if all(x == k if x.isdigit() else x in name.lower() for x, k, name in parts):
             return device
     raise DeviceError(
         f"PYOPENCL_CTX={choice!r} selects no device. Unset it, or take a value from "

@@ -94,7 +94,9 @@ def _mapped_files() -> list[Path]:
         lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
     except OSError:
         return []
-    return [Path(x) for x in dict.fromkeys(each[each.index("/") :] for each in lines if "/" in each)]
+    return [
+        Path(x) for x in dict.fromkeys(each[each.index("/") :] for each in lines if "/" in each)
+    ]
 
 
 @functools.cache
@@ -121,13 +123,19 @@ def _platform_handles(library: ctypes.CDLL) -> list[int]:
     list_platforms = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint, _Pointer, _Pointer)(address)
     if list_platforms(_MOST_PLATFORMS, handles, ctypes.byref(count)):
         return []
-    for handle in handles[: count.value]:
-        table, dispatch_data = (_Pointer * 2).from_address(handle)
+    found = [each for each in handles[: count.value] if each]
+    for handle in found:
+        table, dispatch_data = _first_words(handle)
+        tag, first_function = _first_words(table)
         # A loader of cl_khr_icd 2.0 calls such a driver through a table that the loader has given
-        # it. The driver's own has the same layout.
-        if _Pointer.from_address(table).value == _ICD2_TAG and not dispatch_data:
+        # it. The driver's own has the same layout, unless the driver has left it empty.
+        if tag == _ICD2_TAG and not dispatch_data:
             address = find(b"clIcdSetPlatformDispatchDataKHR")
-            if not address or not (_Pointer * 2).from_address(table)[1]:
+            if not (address and first_function):
                 raise OSError("it works only through an ICD loader. Name it in OCL_ICD_VENDORS")
             ctypes.CFUNCTYPE(ctypes.c_int, _Pointer, _Pointer)(address)(handle, table)
-    return list(handles[: count.value])
+    return found
+
+
+def _first_words(address: int) -> list[int]:
+    return list((ctypes.c_size_t * 2).from_address(address))

@@ -26,7 +26,7 @@ INLINE vreal reciprocal(vreal x)
     return fma_real(z, fma_real(-x, z, 1), z);
 }
 
-// Correctly rounded. clresample/_runtime/quirks.py asks the device for that, and for its division.
+// Correctly rounded. clresample/_runtime/quirks/ asks the device for that, and for its division.
 INLINE vreal square_root(vreal x)
 {
 % if target.pocl:

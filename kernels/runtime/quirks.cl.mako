@@ -1,4 +1,4 @@
-## Every workaround for a compiler, each with its reason. clresample/_runtime/quirks.py has the host's.
+## Every workaround for a compiler, each with its reason. clresample/_runtime/quirks/ has the host's.
 <%namespace import="lane_types" file="defs.mako"/>
 <%
     width = str(lanes) if lanes > 1 else ""

@@ -29,7 +29,9 @@ def path(tmp_path, monkeypatch):
 @pytest.fixture
 def stored(queue):
     text = (ROOT / "tests/data/tuning-v1.json").read_text()
-    return text.replace("PLATFORM | DEVICE | DRIVER", tuning_file.device_key(queue.device))
+    return text.replace(
+        '"PLATFORM | DEVICE | DRIVER"', json.dumps(tuning_file.device_key(queue.device))
+    )
 
 
 @pytest.fixture
@@ -72,8 +74,8 @@ DAMAGE = {
     "empty": (lambda text: "", "unusable"),
     "a list": (lambda text: "[]", "JSON object"),
     "newer": (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade"),
-    "code": (lambda text: text.replace("512", '"512); evil("'), "items is"),
-    "a fraction": (lambda text: text.replace("512", "512.0"), "items is"),
+    "code": (lambda text: text.replace('items": 512', 'items": "512); evil("'), "items is"),
+    "a fraction": (lambda text: text.replace('items": 512', 'items": 512.0'), "items is"),
     "no teams": (lambda text: text.replace('unit": 16', 'unit": 0'), "teams_per_unit is 0"),
     "odd group": (lambda text: text.replace('size": 32', 'size": 48'), "group_size is 48"),
     "missing": (lambda text: text.replace('"lanes": 4,', ""), "lanes is None"),

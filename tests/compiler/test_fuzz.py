@@ -22,11 +22,11 @@ def test_all_paths_agree(seed):
 @pytest.mark.slow
 def test_that_would_catch_a_missing_mask(monkeypatch):
     monkeypatch.setattr(divergence._Masking, "select", lambda self, active, new, old: new)
-    compiled.compile_model.cache_clear()
+    compiled._cached.cache_clear()
     try:
         assert set(disagreements(3, 5)) == {"vectors"}
     finally:
-        compiled.compile_model.cache_clear()
+        compiled._cached.cache_clear()
 
 
 @pytest.mark.slow

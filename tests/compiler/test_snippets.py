@@ -219,3 +219,10 @@ def test_whole_numbers_that_float32_loses():
         Model("", "", "return 0;", {"N": 67_000_001}).simulate(1)
     with pytest.warns(UserWarning, match="input a .*dtype=np.float64"):
         evaluate(["a"], [[1_700_000_060, 0, 0]])
+
+
+@pytest.mark.parametrize("ending", ["", "goto end; end:;"])
+def test_the_keywords_of_later_opencl_are_names(ending):
+    step = f"real pipe = 2; generic = pipe * rate; {ending}"
+    model = Model(step, "", "return 0;", {"rate": 3}, states=("generic",))
+    assert model.simulate(1)[0].tolist() == [[6]]

@@ -1,5 +1,6 @@
 """Every kernel through the compilers for NVIDIA, AMD and Intel, with each vendor's defaults."""
 
+import re
 import shutil
 
 import pytest
@@ -93,3 +94,14 @@ def test_arguments_fit_the_least_that_opencl_allows(programs):
     for template, options in programs:
         for entry in source_for("amd", template, options).entry_points.values():
             assert 8 * (3 + len(entry.numbers) + 2 * len(entry.arrays + entry.scratch)) <= 1024
+
+
+def test_a_program_for_a_device_without_fp64_has_no_double_literal(programs):
+    double = re.compile(
+        r"(?<![\w.])(?:\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+|0x[\w.]+p[-+]?\d+)(?![\w.])"
+    )
+    assert double.findall("1.5f + 0.25 + 1e-3f + 0x1p-3 + v1.x") == ["0.25", "0x1p-3"]
+    for template, options in programs:
+        if "double" not in options.values():
+            code = re.sub("//.*", "", source_for("intel", template, options).text)
+            assert double.findall(code) == [], template

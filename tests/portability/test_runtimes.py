@@ -1,6 +1,8 @@
 """`clresample check` on each runtime and layout: one seed, the same ancestors."""
 
 import os
+import platform
+import re
 from itertools import product
 from pathlib import Path
 
@@ -72,3 +74,27 @@ def test_arrays_past_2_to_the_31_bytes(layout):
         n // 2 - 7,
         n // 2 - 1,
     ]
+
+
+def test_the_wheel_alone_on_a_cpu_that_its_llvm_does_not_know(tmp_path):
+    """QEMU has no AVX-512, so the target shows that the flags came from CPUID."""
+    qemu = "qemu-x86_64-static", "-cpu", "EPYC-Milan,family=99,model=2"
+    script = Path(__file__).with_name("few_cases.py")
+    done = run_python(script, "x86_64", prefix=qemu, timeout=900, OCL_ICD_VENDORS=str(tmp_path))
+    assert done.returncode == 0, done.stderr
+    assert "driver 3.0" in done.stdout
+    assert "-DCLRESAMPLE_CPU=haswell" in done.stdout
+
+
+def test_the_pocl_of_a_conda_environment_is_found_but_never_beside_another_llvm(tmp_path):
+    conda = {"CONDA_PREFIX": os.environ["CONDA_POCL"]}
+    beside = run_python("-m", "clresample", "devices", **conda).stdout
+    assert "driver 7" not in beside
+    assert "its LLVM could crash beside" in beside
+    alone = {**conda, "OPENCL_VENDOR_PATH": str(tmp_path)}  # which stands for /etc/OpenCL/vendors
+    listed = run_python("-m", "clresample", "devices", **alone).stdout
+    assert re.search(r"^\* 0:0 .*driver 3\.0.*\n  1:0 .*driver 7.*\n\* is", listed, re.M), listed
+    script = Path(__file__).with_name("few_cases.py")
+    done = run_python(script, platform.machine(), PYOPENCL_CTX="1:0", **alone)
+    assert done.returncode == 0, done.stderr
+    assert "driver 7" in done.stdout

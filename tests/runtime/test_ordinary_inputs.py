@@ -63,6 +63,7 @@ def test_masked_and_null_observations_are_missing():
 
 
 @pytest.mark.core
+@pytest.mark.filterwarnings("ignore::pyopencl.CompilerWarning")  # Intel's reports each success
 def test_numpy_reads_a_device_result():
     x = clr.random.default_rng(1).random((100, 200))
     host = x.get()

@@ -189,3 +189,38 @@ def test_a_rank_that_exits_ends_the_others():
         "RuntimeError('On rank 1: The rank is leaving, by SystemExit(3)')",
         "SystemExit(3)",
     ]
+
+
+LORENZ = """
+import numpy as np, clresample as clr
+n, dtype = {n}, "{dtype}"
+slope = lambda x: (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+parts = lambda rng: rng.normal(size=n), lambda x: x + 0.01 * slope(x), lambda x: 0
+model = clr.smc.Model(*parts, n_states=n, substeps=2)
+found = clr.smc.ParticleFilter(model, 70, rng=1, dtype=dtype, genealogy=True).run([0, 0]).history
+for x, moved in zip(*found):
+    for _ in range(2):
+        x = x + 0.01 * slope(x)
+    assert np.allclose(moved, x, atol=1e-5)
+"""
+SMALL_STACK = "sh", "-c", 'ulimit -s 512 && exec "$@"', "sh"
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(4096, "float64"), pytest.param(600, "float32", marks=pytest.mark.slow)]
+)
+def test_a_large_model_on_the_stack_that_macos_gives_a_thread(n, dtype):
+    done = run_python("-c", LORENZ.format(n=n, dtype=dtype), prefix=SMALL_STACK)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_particle_that_exceeds_the_stack_is_refused(queue):
+    if not is_pocl_cpu(queue.device):
+        pytest.skip("other drivers choose their own stacks")
+    code = """import clresample as clr
+step = "real a[200000]; for (int k = 0; k < 200000; k++) a[k] = uniform(); x[0] = a[t];"
+clr.smc.ParticleFilter(clr.smc.Model(step, "", "return 0;"), 9).run([0])"""
+    done = run_python("-c", code, prefix=SMALL_STACK)
+    assert done.returncode == 1
+    assert "bytes of stack" in done.stderr
+    assert "have 524,288" in done.stderr

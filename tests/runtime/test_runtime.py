@@ -3,7 +3,6 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pyopencl as cl
@@ -19,56 +18,6 @@ from clresample._runtime.queues import runtime_for
 def test_import_touches_no_device():
     code = "import pyopencl; del pyopencl.get_platforms, pyopencl.Context; import clresample"
     assert run_python("-c", code).returncode == 0
-
-
-def test_devices_command_marks_the_choice():
-    choice, device = devices.all_devices()[-1]
-    done = run_python("-m", "clresample", "devices", PYOPENCL_CTX=choice)
-    assert done.returncode == 0
-    assert f"* {choice}  {device.name}" in done.stdout
-    done = run_python("-m", "clresample", "devices", PYOPENCL_CTX="no such platform")
-    assert done.returncode == 2
-    assert "PYOPENCL_CTX='no such platform' selects no device" in done.stderr
-
-
-def test_no_device(monkeypatch):
-    monkeypatch.setattr(devices, "_default", None)
-    monkeypatch.delenv("PYOPENCL_CTX", raising=False)
-    monkeypatch.setattr(cl, "get_platforms", list)
-    with pytest.raises(clr.DeviceError, match="pocl-opencl-icd"):
-        clr.resample([1.0])
-
-
-def test_pocl_without_a_linker(queue, tmp_path):
-    if not is_pocl_cpu(queue.device):
-        pytest.skip("only PoCL runs the linker")
-    done = run_python("-c", "import clresample; clresample.resample([1])", PATH=str(tmp_path))
-    assert "DeviceError" in done.stderr
-    assert "binutils" in done.stderr
-
-
-def test_a_device_that_is_switched_off_is_passed_over(monkeypatch, queue):
-    class Broken:
-        name, available = "broken", False
-
-    monkeypatch.setattr(devices, "_default", None)
-    monkeypatch.setattr(devices, "_candidates", lambda: [Broken(), queue.device])
-    assert clr.default_queue().device == queue.device
-
-
-def test_a_device_that_cannot_build_is_passed_over(monkeypatch, queue):
-    """The first candidate's compiler gets a program with a syntax error."""
-    first, last = devices.all_devices()[0][1], devices.all_devices()[-1][1]
-    if first == last:
-        pytest.skip("needs two devices")
-    monkeypatch.setattr(devices, "_default", None)
-    monkeypatch.setattr(devices, "_candidates", lambda: [first, last])
-    assert clr.default_queue().device == first
-    monkeypatch.setattr(devices, "_default", None)
-    monkeypatch.setattr(
-        programs, "render", lambda *_: SimpleNamespace(text="kernel void f() { no }")
-    )
-    assert clr.default_queue().device == last
 
 
 def test_a_forked_child_is_refused(monkeypatch, queue):

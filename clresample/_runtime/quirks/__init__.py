@@ -112,7 +112,11 @@ def reason_unsupported(device: cl.Device) -> str | None:
 
 def lacks_linker(device: cl.Device) -> bool:
     """Whether PoCL would abort the process at the first launch. On Windows it links by itself."""
-    return is_pocl_cpu(device) and sys.platform != "win32" and shutil.which("ld") is None
+    if not is_pocl_cpu(device) or sys.platform == "win32" or shutil.which("ld"):
+        return False
+    # Clang also takes a linker that is named for its target, as conda's is.
+    target = re.search(r"HSTR: \w+-(\w+-\w+-(?:linux-\w+|darwin[\d.]*))", device.version)
+    return not (target and shutil.which(f"{target[1]}-ld"))
 
 
 def pocl_cache_fault() -> str | None:
@@ -266,4 +270,6 @@ class BuildError(Exception):
     @property
     def is_of_any_group_size(self) -> bool:
         """Whether smaller work-groups would fail too: at a line of source, or on constants."""
-        return bool(re.search(r":\d+:\d+: (?:fatal )?error|error: \S+:\d+:\d+|constant data", str(self)))
+        return bool(
+            re.search(r":\d+:\d+: (?:fatal )?error|error: \S+:\d+:\d+|constant data", str(self))
+        )

@@ -34,7 +34,9 @@ class _Level(NamedTuple):
 
 _LEVELS = [
     _Level("", "x86-64"),
-    _Level("SSSE3 SSE41 SSE42 POPCNT", "nehalem westmere silvermont goldmont goldmont-plus tremont"),
+    _Level(
+        "SSSE3 SSE41 SSE42 POPCNT", "nehalem westmere silvermont goldmont goldmont-plus tremont"
+    ),
     _Level("AVX", "sandybridge ivybridge btver2 bdver1 bdver2 bdver3"),
     _Level("AVX2 FMA3 F16C", "haswell broadwell skylake alderlake bdver4 znver1 znver2 znver3"),
     _Level(

@@ -19,7 +19,20 @@ from .c.tokens import Token, tokens_of
 from .description import MOVING, PREVIOUS, STARTING, Description, column_names, in_a_row
 from .divergence import with_masks
 from .faults import Position, Rule, Site, Sites
-from .form import BITS, Assign, Block, Body, Cell, Constant, Draw, Load, Loop, bodies_of, is_heavy, walk
+from .form import (
+    BITS,
+    Assign,
+    Block,
+    Body,
+    Cell,
+    Constant,
+    Draw,
+    Load,
+    Loop,
+    bodies_of,
+    is_heavy,
+    walk,
+)
 from .hoisting import hoist
 from .precision import check_precision
 from .scalar import ScalarWriter, Tables, members

@@ -84,8 +84,8 @@ class Propagator:
             remedy = ", or raise `ulimit -s` before Python starts" * (sys.platform == "linux")
             raise DeviceError(
                 f"One particle of this model needs {self.model.stack_bytes:,} bytes of stack, and "
-                f"the threads of {self._device.name} have {target.stack_bytes:,}. Use fewer states, "
-                f"smaller arrays or float32{remedy}."
+                f"the threads of {self._device.name} have {target.stack_bytes:,}. Use fewer "
+                f"states, smaller arrays or float32{remedy}."
             )
         self.columns = self.model.columns
         self.parameters = ParameterCache(description, dtype)
@@ -117,9 +117,9 @@ class Propagator:
             if self.model.constant_bytes <= room and "constant data" not in error.log:
                 raise
             raise DeviceError(
-                f"The model's constant arrays do not fit the {room:,} bytes of constant memory that "
-                f"{self._device.name.strip()} has for a whole program. Pass the large arrays in "
-                "`parameters`, which have no such limit."
+                f"The model's constant arrays do not fit the {room:,} bytes of constant memory "
+                f"that {self._device.name.strip()} has for a whole program. Pass the large "
+                "arrays in `parameters`, which have no such limit."
             ) from error
 
     def allocate(self, call: Commands, n: int, generations: int = 1) -> Particles:
