@@ -13,7 +13,6 @@ from ._runtime.devices import default_queue, open_queue, survey
 from ._runtime.errors import DeviceError
 from ._runtime.hardware import describe, has_fp64
 from ._runtime.parameters import FAMILIES
-from ._runtime.remedies import for_missing_driver
 from ._tuning.tune import tune
 
 
@@ -35,8 +34,7 @@ def _devices(_: argparse.Namespace) -> int:
     for each in found.failures:
         print(f"  Not in use: {each}")
     if not failure and not has_float64:
-        advice = for_missing_driver([device for _, device in found.devices])
-        print(f"No device has fp64, which float64 needs. {advice}")
+        print(f"No device that works has fp64, which float64 needs. {found.advice()}".strip())
     if not failure:
         print("* is the default. To choose another, set PYOPENCL_CTX to its number.")
     print('If a device is missing or a call aborts, see "Troubleshooting" in docs/devices.md.')

@@ -23,6 +23,7 @@ from .._runtime.arguments import (
 )
 from .._runtime.arrays import INT32, DeviceArray
 from .._runtime.call import Call
+from .._runtime.forks import RefusedInFork, unpickling
 from .._runtime.plans import Grid, pipeline
 from ..random._generator import Seed, engine_for
 from .table import Table, blocks_for_draws
@@ -31,7 +32,7 @@ _Result = TypeVar("_Result", default=Any)
 _PICKLE_VERSION = 1
 
 
-class Categorical(Generic[_Result]):
+class Categorical(RefusedInFork, Generic[_Result]):
     """Independent draws of indices in proportion to weights, at a constant expected cost each.
 
     It keeps a table of up to 12 bytes a weight on the device, and not the weights themselves.
@@ -85,10 +86,10 @@ class Categorical(Generic[_Result]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_version(state, "Categorical", _PICKLE_VERSION)
         *batch, n = state["positions"].shape
-        with Call() as call:
+        with unpickling(self), Call() as call:
             arrays = call.upload(state["positions"]), call.upload(state["guide"])
-        self._table, self._batch = Table(n, n.bit_length() - 1, *arrays), tuple(batch)
-        self._queue, self._on_device = call.queue, state["on_device"]
+            self._table, self._batch = Table(n, n.bit_length() - 1, *arrays), tuple(batch)
+            self._queue, self._on_device = call.queue, state["on_device"]
 
     def __copy__(self) -> Categorical[_Result]:
         return self  # it never changes

@@ -98,16 +98,20 @@ def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[
 
 
 def _is_word(value: object) -> bool:
-    return isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*", value)
+    return isinstance(value, str) and not re.fullmatch(
+        r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", value
+    )
 
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
     """Return a whole number from 0 to `most`."""
     if type(value) is int and 0 <= value <= (most or 0):
         return value
-    if isinstance(value, (bool, np.bool_)) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {value!r}. Round it with int().")
-    count = operator.index(value)
+    try:
+        count = operator.index(None if isinstance(value, bool | np.bool_) else value)  # type: ignore[arg-type]
+    except TypeError:
+        advice = " Round it with int()." * isinstance(value, float | np.floating)
+        raise TypeError(f"{name} must be an integer, not {value!r:.60}.{advice}") from None
     if count < 0:
         raise ValueError(f"{name} must be at least 0, not {count}")
     if most is not None and count > most:

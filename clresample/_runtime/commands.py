@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from . import pinning
 from .arrays import BYTE, UINT32, View, flush, new
 from .parameters import size_class
-from .plans import Grid, Pipeline, Plan, Scratch, make_plan, pipeline
+from .plans import Grid, Pipeline, Plan, Scratch, generate_code, make_plan, pipeline
 from .queues import Runtime
 from .quirks import enqueue_read, enqueue_write, set_buffers, set_bytes
 
@@ -49,17 +49,18 @@ class Commands:
             layouts[request] = self.runtime.builder.parameters(template, "float", n).layout
         return layouts[request]
 
-    def plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
-        """Return the cached plan of a launch. The first request builds the program."""
-        runtime = self.runtime
-        request = pipeline, grid, self._settings
-        plan = runtime.plans.get(request)
-        if plan is None:
-            plan = make_plan(runtime.builder, pipeline, grid)
-            runtime.require_room(plan.scratch_bytes, "the working memory")
-            if len(runtime.plans) >= _MOST_PLANS:
-                runtime.plans.clear()
-            runtime.plans[request] = plan
+    def build(self, pipeline: Pipeline, grid: Grid) -> Plan:
+        """Build the program of a launch, and return its plan."""
+        plan = make_plan(self.runtime.builder, pipeline, grid)
+        self.runtime.require_room(plan.scratch_bytes, "the working memory")
+        return plan
+
+    def _new_plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
+        runtime, plan = self.runtime, self.build(pipeline, grid)
+        generate_code(runtime.builder, plan)
+        if len(runtime.plans) >= _MOST_PLANS:
+            runtime.plans.clear()
+        runtime.plans[pipeline, grid, self._settings] = plan
         return plan
 
     def launch(
@@ -71,7 +72,7 @@ class Commands:
         with other kernels of the same template, pass the same grid and the returned scratch.
         """
         runtime = self.runtime
-        plan = runtime.plans.get((pipeline, grid, self._settings)) or self.plan(pipeline, grid)
+        plan = runtime.plans.get((pipeline, grid, self._settings)) or self._new_plan(pipeline, grid)
         if arguments.keys() != plan.names:
             raise plan.mismatch(arguments)
         if scratch is None:

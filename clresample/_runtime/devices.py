@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pyopencl as cl
 
-from . import drivers, pinning, process, quirks, remedies
+from . import drivers, interrupts, pinning, process, quirks, remedies
 from .errors import DeviceError
 from .forks import claim_driver
 from .hardware import POCL, is_emulated, is_pocl_cpu, is_pocl_wheel
@@ -25,7 +25,17 @@ class Survey(NamedTuple):
 
     devices: list[tuple[str, cl.Device]]  # with the value of PYOPENCL_CTX that selects each
     failures: list[str]  # of the drivers that are installed, and give no device
-    cache_fault: bool = False  # whether PoCL is installed, and cannot use its cache
+    has_pocl: bool = False  # whether that is installed
+    cache_fault: bool = False  # whether PoCL cannot use its cache
+
+    def advice(self) -> str:
+        """Say how to get another device, unless the cause is one that another would have too."""
+        devices = [device for _, device in self.devices]
+        if self.cache_fault or any(map(quirks.lacks_linker, devices)):
+            return ""
+        if self.has_pocl and not devices and (chosen := os.environ.get("POCL_DEVICES")):
+            return f"POCL_DEVICES={chosen!r} leaves PoCL without a device. Unset it."
+        return remedies.for_missing_driver(devices)
 
 
 def survey(cpu_drivers: bool = True) -> Survey:
@@ -50,10 +60,11 @@ def survey(cpu_drivers: bool = True) -> Survey:
             add(cl.get_platforms())
         add_unlisted(drivers.gpu_drivers(platforms))
         add_unlisted(drivers.cpu_drivers(bool(found.devices)) if cpu_drivers else ())
-        fault = any(each.name == POCL for each in platforms) and quirks.pocl_cache_fault()
+        has_pocl = any(each.name == POCL for each in platforms)
+        fault = has_pocl and quirks.pocl_cache_fault()
     if fault and not any(is_pocl_cpu(device) for _, device in found.devices):
         found.failures.append(f"{POCL}: {fault}")
-    return found._replace(cache_fault=bool(fault))
+    return found._replace(has_pocl=has_pocl, cache_fault=bool(fault))
 
 
 def all_devices() -> list[tuple[str, cl.Device]]:
@@ -64,7 +75,8 @@ def all_devices() -> list[tuple[str, cl.Device]]:
 @contextlib.contextmanager
 def _starting_drivers() -> Iterator[None]:
     claim_driver()
-    with process.guarded(), pinning.naming_new_threads():
+    quirks.drop_empty_cache_variable()
+    with process.guarded(), pinning.naming_new_threads(), interrupts.hidden_from_new_threads():
         yield
 
 
@@ -143,12 +155,8 @@ def _first_usable_queue() -> cl.CommandQueue:
             f"value from `clresample devices`.{_indented(failures)}"
         )
     found = survey()
-    failures += found.failures
-    devices = [device for _, device in found.devices]
-    # A PoCL that lacks only its linker or its cache is there, and any other would lack them too.
-    mendable = found.cache_fault or any(map(quirks.lacks_linker, devices))
-    advice = "" if mendable else f"\n{remedies.for_missing_driver(devices)}"
-    raise DeviceError(f"No usable OpenCL device.{_indented(failures)}{advice}")
+    reasons = _indented([*failures, *found.failures])
+    raise DeviceError(f"No usable OpenCL device.{reasons}\n{found.advice()}".strip())
 
 
 def default_queue() -> cl.CommandQueue:
@@ -186,6 +194,7 @@ def set_default_queue(queue: cl.CommandQueue | None) -> None:
     require_queue(queue)
     if queue is not None:
         claim_driver(queue.device)
+        quirks.retarget_wheel(queue.device)
     with _lock:
         _default = queue
 

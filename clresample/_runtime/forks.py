@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 import pyopencl as cl
 
@@ -22,6 +25,31 @@ def refusal() -> DeviceError:
         "OpenCL does not survive a fork, and the parent of this process has used it. "
         "Start workers with multiprocessing.get_context('spawn')."
     )
+
+
+class RefusedInFork:
+    """A base for objects that go to the device when unpickled. In a fork they fail at their use.
+
+    An error in unpickling would kill a pool's worker, and the parent would wait for it for ever.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if inherited_driver and not vars(self) and not name.startswith("__"):
+                raise refusal()
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+
+@contextlib.contextmanager
+def unpickling(target: RefusedInFork) -> Iterator[None]:
+    """Leave the object empty, if it cannot go to the device because this process is a fork."""
+    try:
+        yield
+    except DeviceError:
+        if not inherited_driver:
+            raise
+        vars(target).clear()
 
 
 def claim_driver(device: cl.Device | None = None) -> None:

@@ -14,9 +14,10 @@ import pyopencl as cl
 
 from .arrays import View, new
 from .declarations import EntryPoint
+from .interrupts import interruptibly
 from .parameters import Parameters
 from .programs import Builder, Options, Program
-from .quirks import MOST_WORK_ITEMS
+from .quirks import MOST_WORK_ITEMS, set_buffers, set_bytes
 
 # A watchdog ends a launch that runs for seconds. So these bound the work of one launch, and that of
 # one work-item in it, to what a slow GPU should do in a fraction of a second.
@@ -83,6 +84,8 @@ class Plan(NamedTuple):
     work_groups: int
     fields: Mapping[str, Field]
     scratch_bytes: int
+    program: Program
+    entries: tuple[EntryPoint, ...]
 
     def mismatch(self, given: Collection[str]) -> TypeError:
         faults = {"missing": self.names - set(given), "unknown": set(given) - self.names}
@@ -125,7 +128,31 @@ def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
         grid.rows * chunks,
         fields,
         scratch_bytes,
+        program,
+        tuple(entries),
     )
+
+
+def generate_code(builder: Builder, plan: Plan) -> None:
+    """Launch the plan's new kernels idly, if it is at a first launch that PoCL compiles them.
+
+    The wait for a real launch could not be interrupted, since that may use the caller's memory.
+    """
+    if builder.target.pocl and plan.program.parameters.layout == "cpu":
+        for entry in plan.entries:
+            if entry.name not in plan.program.launched:
+                interruptibly(functools.partial(_launch_idly, builder, plan.program, entry))
+
+
+def _launch_idly(builder: Builder, program: Program, entry: EntryPoint) -> None:
+    queue, kernel = cl.CommandQueue(builder.context, builder.device), program.kernels[entry.name]
+    numbers = _numbers(entry, program.source.declarations.dtypes)
+    with program.lock:
+        set_bytes(kernel, 0, bytes(16 * (1 + len(entry.scratch)) + numbers.size))
+        set_buffers(kernel, tuple(x for k in range(1, kernel.num_args) for x in (k, None)))
+        event = cl.enqueue_nd_range_kernel(queue, kernel, (1,), (1,))
+    event.wait()
+    program.launched.add(entry.name)
 
 
 def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
@@ -185,6 +212,14 @@ def _launches(
     ]
 
 
+def _numbers(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> struct.Struct:
+    """Return the part of a kernel's struct of numbers that changes from call to call."""
+    codes = "Q" * len(entry.arrays) + "".join(
+        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
+    )
+    return struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x")
+
+
 def _binder(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> _Binder:
     """Write it as one expression, since a loop over the arguments outlasts a small kernel."""
 
@@ -192,10 +227,7 @@ def _binder(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> _Binder:
         name, dot, rest = path.partition(".")
         return f"given[{name!r}]{dot}{rest}"
 
-    codes = "Q" * len(entry.arrays) + "".join(
-        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
-    )
-    pack = struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x").pack
+    pack = _numbers(entry, dtypes).pack
     numbers = [f"{e.name}.offset" for e in entry.arrays] + [e.name for e in entry.numbers]
     buffers = ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
     indexed = "".join(f"{k}, {read(path)}, " for k, path in enumerate(buffers, 1))

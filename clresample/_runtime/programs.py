@@ -14,6 +14,7 @@ from . import parameters as table
 from . import process, quirks, tuning_file
 from .errors import DeviceError, ProgramRefused
 from .hardware import is_cpu, private_memory_copies
+from .interrupts import interruptibly
 from .parameters import Parameters
 from .templates import SCALAR, Source, render
 
@@ -25,6 +26,7 @@ class Program(NamedTuple):
     parameters: Parameters
     kernels: Mapping[str, cl.Kernel]
     lock: threading.Lock  # a kernel holds its arguments between setting and enqueuing
+    launched: set[str]  # the kernels whose machine code PoCL has generated
 
 
 def reason_unusable(queue: cl.CommandQueue) -> str | None:
@@ -60,7 +62,7 @@ class Builder:
         # Chooses a template's parameters in place of the tuning file. They are used or refused.
         self.override: Callable[[str], Parameters | None] | None = None
         # By their text, which many options and parameters leave as it is.
-        self._built: dict[str, tuple[Mapping[str, cl.Kernel], threading.Lock]] = {}
+        self._built: dict[str, tuple[Mapping[str, cl.Kernel], threading.Lock, set[str]]] = {}
         self._lock = threading.Lock()
 
     def parameters(self, template: str, real: str, n: int) -> Parameters:
@@ -78,11 +80,20 @@ class Builder:
     def program(self, template: str, parameters: Parameters, options: Options) -> Program:
         """Return the specialised template. Its work-groups shrink if the device needs that."""
         request = template, parameters, options
-        if request not in self.programs:
-            with self._lock:
-                if request not in self.programs:
-                    self.programs[request] = self._build(*request)
-        return self.programs[request]
+        return self.programs.get(request) or interruptibly(lambda: self._built_once(request))
+
+    def _built_once(self, request: tuple[str, Parameters, Options]) -> Program:
+        with self._lock:
+            if request not in self.programs:
+                self.programs[request] = self._build(*request)
+            return self.programs[request]
+
+    def forget(self, unwanted: Callable[[Options], bool]) -> None:
+        """Drop the programs that have such options."""
+        with self._lock:
+            self.programs = {k: x for k, x in self.programs.items() if not unwanted(k[2])}
+            texts = {each.source.text for each in self.programs.values()}
+            self._built = {text: x for text, x in self._built.items() if text in texts}
 
     def _build(self, template: str, wanted: Parameters, options: Options) -> Program:
         exact = self.override and self.override(template) == wanted
@@ -137,7 +148,7 @@ class Builder:
                 source.declarations.most_registers,
                 source.declarations.any_builtins,
             )
-            self._built[source.text] = kernels, threading.Lock()
+            self._built[source.text] = kernels, threading.Lock(), set()
         return Program(source, parameters, *self._built[source.text])
 
     def _require_private_memory(self, template: str, program: Program) -> None:

@@ -6,7 +6,7 @@ import atexit
 import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import pyopencl as cl
@@ -14,9 +14,9 @@ import pyopencl as cl
 from . import forks, quirks
 from .arrays import View, finished
 from .hardware import is_cpu
-from .plans import Plan
+from .plans import Grid, Pipeline, Plan, pipeline
 from .pool import Pool
-from .programs import builder_for
+from .programs import Options, builder_for
 
 _Result = TypeVar("_Result")
 _MOST_QUEUES = 16
@@ -31,7 +31,7 @@ class Runtime:
         self.queue = queue
         self.context = queue.context
         self.builder = builder_for(self.context, device)
-        self.plans: dict[object, Plan] = {}
+        self.plans: dict[tuple[Pipeline, Grid, object], Plan] = {}
         self.layouts: dict[object, str] = {}
         self.constants: dict[object, View] = {}
         self.pool = Pool(queue)
@@ -98,6 +98,20 @@ def runtime_for(queue: cl.CommandQueue) -> Runtime:
             if len(runtimes) > _MOST_QUEUES:
                 _finish(runtimes.pop(next(iter(runtimes))).queue, seconds=0.1)
     return runtime
+
+
+def forget_programs(options: Collection[object]) -> None:
+    """Free the programs, on every queue, that were specialised by any of these option values."""
+
+    def has_any(given: Options) -> bool:
+        return any(value is each for _, value in given for each in options)
+
+    pipeline.cache_clear()
+    for runtime in list(runtimes.values()):
+        runtime.builder.forget(has_any)
+        for request in list(runtime.plans):
+            if has_any(request[0].options):
+                runtime.plans.pop(request, None)
 
 
 def _finish(queue: cl.CommandQueue, seconds: float) -> None:

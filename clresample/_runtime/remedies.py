@@ -17,6 +17,8 @@ def for_missing_driver(found: Sequence[cl.Device] = ()) -> str:
     """Say how to get a device. A runtime that is among those `found` is not advised again."""
     if chosen := os.environ.get("OCL_ICD_VENDORS"):
         return f"OCL_ICD_VENDORS limits the drivers to those of {chosen}. Unset it to see them all."
+    if found and (options := os.environ.get("PYOPENCL_BUILD_OPTIONS")):
+        return f"PYOPENCL_BUILD_OPTIONS adds {options!r} to every build. Try without it."
     commands = " or ".join(f"`{each}`" for each in _cpu_runtimes(found))
     if sys.platform == "darwin" and commands:
         return (

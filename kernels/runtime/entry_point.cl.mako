@@ -100,6 +100,7 @@ ${heading}
 
 ${heading}
 {
-    enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});
+    // A launch with no chunks only makes PoCL generate the kernel's machine code.
+    if (given.chunks) enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});
 }
 % endif

@@ -37,7 +37,7 @@ def record(runs):
     launched, launch = [], Commands.launch
 
     def watched(self, pipeline, grid, *scratch, **arguments):
-        for each in self.plan(pipeline, grid).launches:
+        for each in self.build(pipeline, grid).launches:
             name = each.kernel.function_name
             options = pipeline.options + (("one_launch", True),) * (name == ALL_KERNELS)
             launched.append((pipeline.template, options, name))

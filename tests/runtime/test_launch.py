@@ -38,7 +38,7 @@ def test_a_missing_or_unknown_name_is_an_error(change, words):
 def test_scratch_fields_are_sized_by_the_template_and_do_not_overlap(layout):
     with Call() as call:
         rows = Rows(call.empty(1, INT32), 5, 3000, "linear")
-        plan = call.plan(rows.pipeline("resampling/ssp", generator="philox"), Grid(5, 3000, 10**6))
+        plan = call.build(rows.pipeline("resampling/ssp", generator="philox"), Grid(5, 3000, 10**6))
     assert plan.fields["counts"].length == 3000
     assert plan.fields["maxima"].length == plan.chunks + 1 > 2
     spans = sorted((at, at + 5 * n * dtype.itemsize) for at, n, dtype in plan.fields.values())

@@ -142,7 +142,7 @@ def test_the_longest_chains_stay_within_the_limits(on_gpu, monkeypatch):
     def first_walk(call, pipeline, grid, *scratch, **arguments):
         if pipeline.template != "resampling/chains":
             return launch(call, pipeline, grid, *scratch, **arguments)
-        plan, steps = call.plan(pipeline, grid), arguments["end"] - arguments["begin"]
+        plan, steps = call.build(pipeline, grid), arguments["end"] - arguments["begin"]
         share = plan.launches[0].work_items[0] / sum(each.work_items[0] for each in plan.launches)
         raise InterruptedError(share * 2**20 * steps)
 

@@ -1,6 +1,12 @@
 """The process around the library: forks, signals, CPU masks, warning filters, caches and exit."""
 
+import collections
+import gc
+import itertools
 import os
+import shutil
+import signal
+import subprocess
 import sys
 import threading
 import warnings
@@ -13,6 +19,8 @@ import clresample as clr
 from clresample._checks.ranks import on_ranks
 from clresample._runtime import quirks
 from clresample._runtime.hardware import is_pocl_cpu
+from clresample._runtime.queues import runtime_for
+from clresample.smc._compiler import cache
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these look into /proc")
 
@@ -224,3 +232,86 @@ clr.smc.ParticleFilter(clr.smc.Model(step, "", "return 0;"), 9).run([0])"""
     assert done.returncode == 1
     assert "bytes of stack" in done.stderr
     assert "have 524,288" in done.stderr
+
+
+def test_a_pools_worker_that_is_sent_a_filter_answers():
+    code = """
+import multiprocessing, operator, clresample as clr
+pf = clr.smc.ParticleFilter(clr.smc.StochasticVolatility(), 9)
+jobs = [(pf, "run", [0.5]), (clr.Categorical([1, 2]), "sample", 3)]
+jobs += [(clr.random.default_rng(1), "random", 3)]
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    for sent, method, argument in jobs:
+        try:
+            pool.apply_async(operator.methodcaller(method, argument), [sent]).get(60)
+        except clr.DeviceError as error:
+            print("spawn" in str(error))"""
+    assert printed(code).split() == ["True"] * 3
+
+
+def test_ctrl_c_spares_the_linker(queue, tmp_path):
+    """A hook makes `ld` signal its process group as it starts, as a terminal would."""
+    if not is_pocl_cpu(queue.device):
+        pytest.skip("only PoCL runs the linker")
+    code = """
+import os, pathlib, sys, clresample as clr
+os.setsid()
+clr.default_queue()
+pathlib.Path(os.environ["ARMED"]).touch()
+try:
+    clr.cumsum([1, 2])
+except KeyboardInterrupt:
+    print("interrupted")
+print(clr.cumsum([1, 2]))"""
+    source = """#include <signal.h>
+#include <stdlib.h>
+#include <unistd.h>
+__attribute__((constructor)) static void start(void) {
+    extern char *program_invocation_short_name;
+    const char *name = program_invocation_short_name;
+    while (name[0] && name[1] && name[2]) name++;
+    if (name[0] == 'l' && name[1] == 'd' && unlink(getenv("ARMED")) == 0) kill(0, SIGINT);
+}"""
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc, for the library that makes `ld` send the signal")
+    hook = tmp_path / "hook.so"
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", "-xc", "-", "-o", hook], input=source, text=True, check=True
+    )
+    settings = {"LD_PRELOAD": hook, "ARMED": tmp_path / "armed", "POCL_CACHE_DIR": tmp_path}
+    assert printed(code, **{k: str(x) for k, x in settings.items()}) == "interrupted\n[1 3]"
+
+
+def test_ctrl_c_does_not_wait_for_a_build(queue, monkeypatch):
+    """The build cannot end until the interrupt has been answered."""
+    answered, build = threading.Event(), quirks.build
+
+    def slow(*given):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        assert answered.wait(60)
+        monkeypatch.setattr(quirks, "build", build)
+        return build(*given)
+
+    fresh = cl.CommandQueue(cl.Context([queue.device]))
+    monkeypatch.setattr(quirks, "build", slow)
+    with pytest.raises(KeyboardInterrupt):
+        clr.resample([0.0, 1.0], queue=fresh)
+    answered.set()
+    assert clr.resample([0.0, 1.0], queue=fresh).tolist() == [1, 1]
+
+
+def test_the_programs_of_dropped_models_are_freed(queue, monkeypatch):
+    monkeypatch.setattr(cache, "_latest", collections.deque(maxlen=0))
+    builder, text = runtime_for(queue).builder, "x[0] = 0.8125;"
+    model = clr.smc.Model(text, "", "return 0;")
+
+    def has_program():
+        gc.collect()
+        clr.smc.Model("", "", f"return {next(numbers)};")  # the next compilation frees it
+        return any("0x1.a000000000000p-1" in each for each in builder._built)
+
+    numbers = itertools.count()
+    model.simulate(1)
+    assert has_program()
+    del model
+    assert not has_program()

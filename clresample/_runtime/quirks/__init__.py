@@ -18,8 +18,8 @@ import pyopencl as cl
 from pyopencl.characterize import has_src_build_cache
 
 from .. import binaries, header, process
-from ..hardware import has_fp64, is_emulated, is_pocl_cpu
-from .wheel import retarget_wheel
+from ..hardware import has_fp64, is_cpu, is_emulated, is_pocl_cpu
+from .wheel import retarget_wheel as retarget_wheel
 
 MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bits
 
@@ -55,6 +55,13 @@ def _is_after_pocl_3(device: cl.Device) -> bool:
     return is_pocl_cpu(device) and not device.driver_version.startswith("3.")
 
 
+def _stack_bytes(device: cl.Device) -> int | None:
+    """Intel's runtime also runs work-groups in the calling thread, and its own have 4 MiB."""
+    if not is_cpu(device) or is_emulated(device):
+        return None
+    return min(process.thread_stack_bytes(), 2**23 if is_pocl_cpu(device) else 2**22)
+
+
 def target_of(device: cl.Device) -> Target:
     pocl = is_pocl_cpu(device)
     return Target(
@@ -66,7 +73,7 @@ def target_of(device: cl.Device) -> Target:
         # Oclgrind cannot interpret some intrinsics that its own optimiser writes.
         optimised=device.platform.name != "Oclgrind",
         llvmpipe=is_emulated(device),
-        stack_bytes=process.thread_stack_bytes() if pocl else None,
+        stack_bytes=_stack_bytes(device),
     )
 
 
@@ -127,6 +134,12 @@ def pocl_cache_fault() -> str | None:
     return reason and (
         f"its cache folder {folder} {reason}; set POCL_CACHE_DIR to another, or mend that one"
     )
+
+
+def drop_empty_cache_variable() -> None:
+    """PoCL aborts the process when it starts, if the variable is set and empty."""
+    if os.environ.get("POCL_CACHE_DIR") == "":
+        del os.environ["POCL_CACHE_DIR"]
 
 
 def _usual_cache() -> str:
@@ -269,7 +282,10 @@ class BuildError(Exception):
 
     @property
     def is_of_any_group_size(self) -> bool:
-        """Whether smaller work-groups would fail too: at a line of source, or on constants."""
-        return bool(
-            re.search(r":\d+:\d+: (?:fatal )?error|error: \S+:\d+:\d+|constant data", str(self))
-        )
+        """Whether smaller work-groups would fail too: at a line of source, or on constants.
+
+        AMD's compiler gives line 0 for too much local memory.
+        """
+        place = r":[1-9]\d*:\d+"
+        found = re.search(rf"{place}: (?:fatal )?error|error: \S+{place}|constant data", str(self))
+        return bool(found) and "exceeds limit" not in str(self)
