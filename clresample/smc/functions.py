@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._compiler.tracing import plain
 from ._compiler.tracing.array import is_traced
 from ._compiler.tracing.generator import TracedGenerator
-from ._compiler.tracing.operations import call, on_reals
+from ._compiler.tracing.ufuncs import of_the_library, on_reals
 
 __all__ = [
     "bernoulli",
@@ -54,17 +54,17 @@ _Counts: TypeAlias = NDArray[np.int64]
 def _apply(name: str, *values: ArrayLike) -> _Reals:
     found: Any
     if is_traced(values):
-        found = on_reals(call(name, len(values)), *values)
+        found = on_reals(of_the_library(name, len(values)), *values)
     else:
         with np.errstate(all="ignore"):
             found = np.asarray(getattr(plain, name)(*(np.asarray(x, float) for x in values)))[()]
     return found  # type: ignore[no-any-return]
 
 
-def _draw(rng: Generator, name: str, *values: ArrayLike, split: str = "") -> NDArray[Any]:
+def _draw(rng: Generator, name: str, *values: ArrayLike) -> NDArray[Any]:
     found: Any
     if isinstance(rng, TracedGenerator):
-        found = rng.split(split, *values) if split else rng.draw(name, *values)
+        found = rng.draw(name, *values)
     elif isinstance(rng, Generator):
         found = np.asarray(getattr(plain, name)(rng, *map(np.asarray, values)))[()]
     else:
@@ -194,12 +194,12 @@ def student_t(rng: Generator, df: ArrayLike) -> _Reals:
 
 def categorical(rng: Generator, p: ArrayLike) -> _Counts:
     """Draw a class from 0, in proportion to the last axis of p."""
-    return _draw(rng, "categorical", p, split="categorical({k}, {0})")
+    return _draw(rng, "categorical", p)
 
 
 def multinomial(rng: Generator, n: ArrayLike, p: ArrayLike) -> _Counts:
     """Share n out among classes, in proportion to the last axis of p."""
-    return _draw(rng, "multinomial", n, p, split="multinomial({0}, {k}, {1}, {out})")
+    return _draw(rng, "multinomial", n, p)
 
 
 def euler_multinomial(rng: Generator, n: ArrayLike, rates: ArrayLike, dt: ArrayLike) -> _Counts:
@@ -207,6 +207,4 @@ def euler_multinomial(rng: Generator, n: ArrayLike, rates: ArrayLike, dt: ArrayL
 
     The last axis of `rates`, and of the result, has the exits.
     """
-    return _draw(
-        rng, "euler_multinomial", n, dt, rates, split="euler_multinomial({0}, {k}, {2}, {1}, {out})"
-    )
+    return _draw(rng, "euler_multinomial", n, dt, rates)

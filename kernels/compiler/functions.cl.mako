@@ -3,6 +3,17 @@
 ##
 ## With one lane their names begin with clr_, and with several, lanes_.
 <%namespace import="horner" file="/runtime/defs.mako"/>
+<%!
+    def arctan_of_inverse(n, one):
+        total, power, k = 0, one // n, 1
+        while power:
+            total, power, k = total + (-1) ** (k // 2) * (power // k), power // n**2, k + 2
+        return total
+
+    # 2 / pi, times 2^BITS, by Machin's formula.
+    BITS = 1300
+    TWO_OVER_PI = 2 ** (2 * BITS + 1) // (16 * arctan_of_inverse(5, 2**BITS) - 4 * arctan_of_inverse(239, 2**BITS))
+%>
 ${include("random/counts")}
 <%
     import math
@@ -15,6 +26,9 @@ ${include("random/counts")}
     for bits in half, 2 * half + 1:
         pieces.append(Fraction(int(rest * 2**bits), 2**bits))
         rest -= pieces[-1]
+    # 2 / pi in digits that are as wide as a mantissa, and enough of them for the largest real.
+    width = 24 if single else 53
+    digits = [(TWO_OVER_PI >> BITS - width * k) % 2**width / 2**width for k in range(1, 9 if single else 23)]
     terms = range(5 if single else 9)
     # (1 + 2x) exp(x^2) erfc(x) in (x - K) / (x + K), at Chebyshev points (Shepherd and Laframboise 1981).
     scaled_erfc = [
@@ -45,6 +59,64 @@ INLINE vreal ${own}fmin(vreal a, vreal b) { return (b < a) | (a != a) ? b : a; }
 INLINE vreal ${own}fmax(vreal a, vreal b) { return (b > a) | (a != a) ? b : a; }
 INLINE vreal ${own}fma(vreal a, vreal b, vreal c) { return fma_real(a, b, c); }
 INLINE vreal ${own}sqrt(vreal x) { return square_root(x); }
+
+// The exact remainder of a >= 0 over b > 0, given their quotient, which is below 2^20 and may be a little off.
+INLINE vreal short_remainder(vreal a, vreal b, vreal quotient)
+{
+    const vreal whole = whole_below(quotient), rest = fma_real(-whole, b, a);
+    return fma_real(rest < 0 ? 1 - whole : rest >= b ? -1 - whole : -whole, b, a);
+}
+
+// The same for any a and b that are not negative, by long division with 16 bits of the quotient at a time.
+NOINLINE void long_remainder(vreal *a, const vreal *b)
+{
+    const vmask ordinary = (*a < ENDLESS) & (*b > 0) & (*b < ENDLESS);
+    const vreal divisor = ordinary ? *b : (vreal)1;
+    vreal rest = ordinary ? *a : (vreal)0, step = divisor;
+    ROLLED while (any_real((step * 65536 <= rest) & (step > 0))) step = step * 65536 <= rest ? step * 65536 : step;
+    ROLLED for (bool more = true; more;) {
+        rest = short_remainder(rest, step, rest / step);
+        more = any_real(step > divisor);
+        step = step > divisor ? step * ${c(2**-16)} : step;
+    }
+    *a = ordinary ? rest : (*a < ENDLESS) & (*b == ENDLESS) ? *a : NO_NUMBER;
+}
+
+INLINE vreal ${own}fmod(vreal x, vreal y)
+{
+    const vreal a = magnitude_of(x), b = magnitude_of(y), quotient = a / b;
+    if (__builtin_expect(any_real(!((quotient < ${c(2**20)}) & (b < ENDLESS))), 0)) {
+        vreal rest = a, divisor = b;
+        long_remainder(&rest, &divisor);
+        return signed_like(magnitude_of(rest), x);
+    }
+    return signed_like(magnitude_of(short_remainder(a, b, quotient)), x);
+}
+
+// Multiplies two numbers that are each the sum of a high part and a low one.
+INLINE void multiply_pairs(vreal *high, vreal *low, vreal other_high, vreal other_low)
+{
+    const vreal product = *high * other_high;
+    const vreal error = fma_real(*high, other_low, fma_real(*low, other_high, fma_real(*high, other_high, -product)));
+    const vmask ordinary = is_ordinary(magnitude_of(product));
+    *high = ordinary ? product + error : product;
+    *low = ordinary & (magnitude_of(*high) < ENDLESS) ? error - (*high - product) : (vreal)0;
+}
+
+// x to a whole or infinite power, by squaring in twice the precision. From 2^64 on, all powers of x are alike.
+INLINE vreal ${own}whole_power(vreal x, vreal y)
+{
+    vreal square = y < 0 ? 1 / x : x, power = 1, power_low = 0, left = MIN(magnitude_of(y), (vreal)${c(2**64)});
+    vreal square_low = (y < 0) & is_ordinary(magnitude_of(square)) ? fma_real(-square, x, 1) * square : (vreal)0;
+    ROLLED while (any_real(left >= 1)) {
+        const vreal halved = whole_below(left * ${c(0.5)});
+        const vmask odd = left > 2 * halved;
+        multiply_pairs(&power, &power_low, odd ? square : (vreal)1, odd ? square_low : (vreal)0);
+        multiply_pairs(&square, &square_low, square, square_low);
+        left = halved;
+    }
+    return power;
+}
 
 // Each of these takes a short way if no lane is near the ends of the range. Both ways give the same bits.
 #define MODERATE ${80 if single else 700}
@@ -138,17 +210,40 @@ INLINE vreal less_quarters(vreal x, vreal quarters)
     return x;
 }
 
-// The sine of x plus some quarter turns. Once x is too large to tell the quarter, it only stays in [-1, 1].
+constant real two_over_pi[] = {${", ".join(map(c, digits))}};
+
+// Splits any x into whole quarter turns, modulo 4, and an angle. Its product with each digit of 2 / pi is exact as two
+// reals, and so is the whole part of either (Payne and Hanek 1983).
+NOINLINE void reduce_far_angle(vreal *x, vreal *quarters)
+{
+    vreal scaled = *x, whole = 0, high = 0, low = 0;
+    ROLLED for (uint k = 0; k < ${2 * len(digits)}; k++) {
+        const vreal digit = two_over_pi[k / 2], product = scaled * digit, part = k % 2 ? fma_real(scaled, digit, -product) : product;
+        const vreal term = part - 4 * nearest_whole(part * ${c(0.25)}), sum = high + term, added = sum - high;
+        low += (high - (sum - added)) + (term - added);
+        whole += nearest_whole(sum), high = sum - nearest_whole(sum);
+        scaled = k % 2 ? scaled * ${c(2.0**-width)} : scaled;
+    }
+    *x = fma_real(high, ${c(math.pi / 2)}, low * ${c(math.pi / 2)}), *quarters = whole;
+}
+
+// The sine of x plus some quarter turns.
 INLINE vreal turned_sine(vreal x, uint turns)
 {
-    const vreal rounder = (real)(3 * (HIDDEN / 2)), shifted = fma_real(x, ${c(2 / math.pi)}, rounder);
-    const vreal reduced = less_quarters(x, shifted - rounder), angle = CLAMP(reduced, (vreal)-1.5f, (vreal)1.5f);
+    const vreal rounder = (real)(3 * (HIDDEN / 2));
+    vreal shifted = fma_real(x, ${c(2 / math.pi)}, rounder), angle = less_quarters(x, shifted - rounder);
+    const vmask near = magnitude_of(x) < ${c(2.0 ** (17 if single else 40))};
+    if (__builtin_expect(any_real(!near), 0)) {
+        vreal far = x, quarters;
+        reduce_far_angle(&far, &quarters);
+        angle = near ? angle : far, shifted = near ? shifted : quarters + rounder;
+    }
     const vreal square = angle * angle;
     const vreal sine = angle * (${horner("square", [(-1) ** k / math.factorial(2 * k + 1) for k in terms], real)});
     const vreal cosine = ${horner("square", [(-1) ** k / math.factorial(2 * k) for k in terms], real)};
     const vbits quarter = as_vbits(shifted) + turns;
     const vreal size = (quarter & 1) != 0 ? cosine : sine;
-    return magnitude_of(x) < ENDLESS ? as_vreal(as_vbits(size) ^ (quarter >> 1 << (8 * sizeof(bits) - 1))) : NO_NUMBER;
+    return as_vreal(as_vbits(size) ^ (quarter >> 1 << (8 * sizeof(bits) - 1)));
 }
 
 INLINE vreal ${own}sin(vreal x) { return turned_sine(x, 0); }

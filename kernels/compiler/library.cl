@@ -40,7 +40,7 @@ real hypot(real a, real b)
     return larger == INFINITY ? larger : sqrt((a * scale) * (a * scale) + (b * scale) * (b * scale)) / scale;
 }
 
-// Whole powers up to 31 come by squaring, so they are exact where the result is.
+// Whole powers come by squaring, so they are exact where the result is.
 real pow(real x, real y)
 {
     const bool whole = rint(y) == y;
@@ -54,11 +54,11 @@ real pow(real x, real y)
             square *= square;
         }
         if (y < 0) power = 1 / power;
+    } else if (whole) {
+        power = clr_whole_power(x, y);
     } else {
         const real size = exp(y * log(fabs(x)));
-        power = fabs(x) == 1 ? 1 : size;
-        if (whole & (rint(y / 2) != y / 2)) power = copysign(power, x);
-        if ((x < 0) & (x > -INFINITY) & !whole) power = NAN;
+        power = (x < 0) & (x > -INFINITY) ? NAN : x == 1 ? 1 : size;
     }
     return power;
 }
@@ -81,9 +81,73 @@ real expit(real x)
 }
 
 // Near a half, the quotient would round away what is left.
-real logit(real p) { return copysign(log1p(fabs(2 * p - 1) / (p < 0.5 ? p : 1 - p)), p - 0.5); }
+real logit(real p) { return copysign(log1p(fabs(2 * p - 1) / (p < 0.5 ? p + 0 : 1 - p)), p - 0.5); }
 
 real normal_cdf(real x) { return 0.5 * erfc(-0.7071067811865476 * x); }
+
+// For traced models
+
+real clr_epsilon(void) { return sizeof(real) == 4 ? 0x1p-23 : 0x1p-52; }
+real clr_largest(void) { return sizeof(real) == 4 ? 0x1.fffffep127 : 0x1.fffffffffffffp1023; }
+
+// normal_cdf(high) - normal_cdf(low), taken in the tail where both are small.
+real clr_normal_between(real low, real high)
+{
+    const real side = low + high > 0 ? -1 : 1;
+    return side * (normal_cdf(side * high) - normal_cdf(side * low)) + 0;
+}
+
+// NumPy's %, which has the sign of b.
+real clr_remainder(real a, real b)
+{
+    const real rest = fmod(a, b);
+    return rest == 0 ? copysign(0, b) : (rest < 0) != (b < 0) ? rest + b : rest;
+}
+
+// NumPy's //.
+real clr_floor_divide(real a, real b)
+{
+    const real rest = fmod(a, b), quotient = (a - rest) / b - ((rest != 0) & ((rest < 0) != (b < 0)));
+    const real below = floor(quotient);
+    return b == 0 ? a / b : quotient == 0 ? copysign(0, a / b) : quotient - below > 0.5 ? below + 1 : below;
+}
+
+// Sets `root` so that its product with its transpose is the matrix `a`, of n rows. `work` has 2n entries.
+//
+// If `a` may be singular, a column whose pivot is within rounding of 0 is 0. That is stable only with large pivots.
+// So each is the first row whose share of unexplained variance is at least a quarter of the largest.
+void clr_cholesky(int n, const real *a, real *root, real *work, int semidefinite)
+{
+    real *left = work, *row = work + n;
+    const bool pivots = semidefinite && n > 2;
+    for (int i = 0; i < n; i++) left[i] = a[i * n + i];
+    for (int j = 0; j < n; j++) {
+        int p = j;
+        if (pivots) {
+            real largest = 0;
+            for (int i = 0; i < n; i++) largest = fmax(largest, row[i] = left[i] > 0 ? left[i] / a[i * n + i] : 0);
+            for (int i = n - 1; i >= 0; i--) p = 4 * row[i] >= largest ? i : p;
+        }
+        real explained = 0;
+        for (int k = 0; k < j; k++) row[k] = root[p * n + k], explained += row[k] * row[k];
+        const real pivot = sqrt(a[p * n + p] - explained), tolerance = 2 * n * clr_epsilon() * a[p * n + p];
+        const bool vanishes = semidefinite && !((left[p] > tolerance) & (left[p] > 0) & (pivot > 0));
+        for (int i = 0; i < n; i++) {
+            real entry = 0;
+            if (!vanishes && (pivots ? left[i] != 0 : i >= j)) {
+                for (int k = 0; k < j; k++) entry += root[i * n + k] * row[k];
+                entry = (a[i * n + p] - entry) / pivot;
+                left[i] = i == p ? 0 : left[i] - entry * entry;
+            }
+            root[i * n + j] = entry;
+        }
+    }
+    if (semidefinite) {
+        bool valid = true;
+        for (int i = 0; i < n; i++) valid &= left[i] >= -1e-3 * fabs(a[i * n + i]);
+        for (int i = 0; i < n; i++) root[i * n] = valid ? root[i * n] : NAN;
+    }
+}
 
 // Draws of reals
 

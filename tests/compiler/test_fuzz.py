@@ -6,27 +6,23 @@ import pytest
 from fuzz import disagreements
 from support import ROOT, run_python
 
-from clresample.smc._compiler import compiled, divergence
+from clresample.smc._compiler import cache, divergence
 
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is the reference")
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(
-    "seed", [pytest.param(0, marks=needs_gcc), pytest.param(3, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=needs_gcc), 3])
 def test_all_paths_agree(seed):
+    """The programs of an odd seed have draws."""
     assert disagreements(seed, 5) == {}
 
 
 @pytest.mark.slow
 def test_that_would_catch_a_missing_mask(monkeypatch):
     monkeypatch.setattr(divergence._Masking, "select", lambda self, active, new, old: new)
-    compiled._cached.cache_clear()
-    try:
-        assert set(disagreements(3, 5)) == {"vectors"}
-    finally:
-        compiled._cached.cache_clear()
+    monkeypatch.setattr(cache, "_living", {})
+    assert set(disagreements(3, 5)) == {"vectors"}
 
 
 @pytest.mark.slow

@@ -177,7 +177,7 @@ def test_large_arrays_that_particles_share_do_not_overrun_the_stack():
     text = "real g[120000]; for (int k = 0; k < 120000; k++) g[k] = k * a; real v = g[(int)x[0]];"
     texts = [text + end for end in ("x[0] = v + 1;", "x[0] = v;", "return -v;")]
     model = Model(*texts, {"a": 2})
-    assert "past 64 KiB" in model.explain()
+    assert "past 256 KiB" in model.explain()
     assert ParticleFilter(model, 8, dtype=np.float64).run([0, 0]).log_likelihood == -6
 
 

@@ -273,8 +273,7 @@ def test_every_part_runs_as_its_snippet_does(layout):
         statistics="s[0] += level; s[1] += missing;",
         **options,
     )
-    data = pickle.dumps(traced)
-    assert len(calls) == 1
+    data, when_made = pickle.dumps(traced), len(calls)
     assert __name__.encode() + b"\x94" not in data
     inputs, found = {"push": np.arange(8).reshape(4, 2) / 8}, []
     for model in pickle.loads(data), written:
@@ -283,6 +282,7 @@ def test_every_part_runs_as_its_snippet_does(layout):
     for ours, expected in zip(*found, strict=True):
         assert_array_equal(ours, expected)
     assert_array_equal(found[0][2][:, 1], [0, 2, 2, 2])
+    assert len(calls) == when_made == 7  # two traces, and a plain call at each point
 
 
 def test_a_hundred_regions_stay_loops():

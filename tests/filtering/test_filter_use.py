@@ -1,5 +1,7 @@
 """Models and filters as people use them: snippets, stepping, and what goes wrong."""
 
+import contextlib
+
 import numpy as np
 import pyopencl as cl
 import pytest
@@ -69,7 +71,8 @@ def test_a_missing_observation_moves_particles_and_weighs_nothing():
     text = "return isnan(y[1]) ? -1 : -2;"
     for partial, expected in (False, -2), (True, -3):
         particles = ParticleFilter(Model("", "", text, n_observed=2, partial=partial), 3)
-        particles.run([[0, 0], [0, np.nan]])
+        with contextlib.nullcontext() if partial else pytest.warns(match="partial=True"):
+            particles.run([[0, 0], [0, np.nan]])
         assert particles.step(np.nan).log_likelihood == pytest.approx(expected)
 
 

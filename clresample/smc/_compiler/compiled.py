@@ -8,14 +8,16 @@ import math
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .c import verbatim
+from .c.constants import lost_constants
 from .c.lowering import Lowered, lower
 from .c.names import library, resolve
 from .c.syntax import SNIPPET, Unit
 from .c.tokens import Token, tokens_of
+from .cache import compilations_of
 from .description import MOVING, PREVIOUS, STARTING, Description, column_names, in_a_row
 from .divergence import with_masks
 from .faults import Position, Rule, Site, Sites
@@ -39,9 +41,9 @@ from .scalar import ScalarWriter, Tables, members
 from .simplify import simplify
 from .vector import write_vectors
 
-# A block is a power of two within these limits. It lies on a thread's stack.
+# A block is a power of two within these limits. It lies on a thread's stack, and only the shortest
+# may take more than so many bytes.
 _BLOCK_BYTES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 1_600_000, 32, 256
-_AMPLE_STACK = 2**40
 _KERNEL_STACK = 96 * 1024  # bytes, for the library's own tiles and the driver's frames
 _CACHED_BYTES = 2**15  # a longer block has to fit in the first-level cache
 _GUESSED_TURNS = 16  # of a loop that data end
@@ -73,7 +75,7 @@ class Compiled:
     early_draws: tuple[tuple[str, int, int], ...]  # of `transition`: each law, site and count
     stack_bytes: int  # the least that a CPU's thread needs, with one particle at a time
     block: int  # how many particles a CPU takes at a time, or 0 for one
-    block_bytes: int  # what they add to the stack
+    bytes_in_block: Mapping[str, int]  # for one particle, of each snippet that can run in vectors
     functions: frozenset[str]  # the heavy ones that the vectors call
     any_builtins: bool  # whether it may call functions of the driver's
     prints: bool
@@ -81,10 +83,12 @@ class Compiled:
     reads: Mapping[str, frozenset[str]]  # the names that each snippet mentions
     sites: tuple[Site, ...]
     cost: int  # a rough time for one particle's step on a core, in nanoseconds
-    cost_is_known: bool  # whether that is so for any data
+    density_cost: int  # the same for `log_transition`, in vectors
+    cost_is_known: bool  # whether those are so for any data
     obstacles: tuple[str, ...]  # to vectors
     notes: tuple[str, ...]  # on other causes of slowness
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...]  # when the model is made
+    lost_constants: tuple[str, ...]  # warnings for when it runs in this precision
 
     @property
     def n_states(self) -> int:
@@ -117,7 +121,7 @@ def _deep_recursion() -> Iterator[None]:
             yield
         except RecursionError:
             raise ValueError(
-                "A snippet nests too deeply. Split its longest expression, or use a loop."
+                "The model's code nests too deeply. Split its longest expression, or use a loop."
             ) from None
         finally:
             sys.setrecursionlimit(limit)
@@ -130,15 +134,11 @@ def compile_model(
 
     A CPU's block of particles is made to fit a thread's `stack` of so many bytes.
     """
-    compiled = _cached(description, real, fp64, _AMPLE_STACK)
-    fits = stack is None or compiled.stack_bytes + compiled.block_bytes <= stack
-    return compiled if fits else _cached(description, real, fp64, stack)
-
-
-@functools.lru_cache(maxsize=64)
-def _cached(description: Description, real: str, fp64: bool, stack: int) -> Compiled:
-    with _deep_recursion():
-        return _compile(description, real, fp64, stack)
+    cache = compilations_of(description)
+    plain = cache.get((real, fp64), lambda: _compile(description, real, fp64))
+    room = _BLOCK_BYTES if stack is None else stack - plain.stack_bytes
+    block, too_wide = _plan_block(plain.bytes_in_block, room)
+    return cache.get((real, fp64, block, too_wide), lambda: _with_block(plain, block, too_wide))
 
 
 def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
@@ -160,7 +160,8 @@ def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
     return joined
 
 
-def _compile(description: Description, real: str, fp64: bool, stack: int) -> Compiled:
+@_deep_recursion()
+def _compile(description: Description, real: str, fp64: bool) -> Compiled:
     texts = dict(description.snippets)
     tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
     for name, origins in description.origins:
@@ -174,7 +175,6 @@ def _compile(description: Description, real: str, fp64: bool, stack: int) -> Com
     built = {
         name: _build(name, each, description, real, sites, tables) for name, each in lowered.items()
     }
-    in_blocks = {name: each for name, each in built.items() if name != "log_transition"}
     shared = [cell for each in built.values() for cell in each.shared]
     # One particle has its states, and those before the step and before the substep.
     columns = 3 * description.n_states + description.n_statistics
@@ -183,8 +183,6 @@ def _compile(description: Description, real: str, fp64: bool, stack: int) -> Com
         + sum(cell.length * BITS.get(cell.type, 8) for cell in [Cell(real, columns), *shared]) // 8
         + max(each.array_bytes for each in lowered.values())
     )
-    room = min(_BLOCK_BYTES, stack - stack_bytes)
-    block, block_bytes, too_wide = _plan_block(description, real, in_blocks, room)
     unknown = [name for name, each in lowered.items() if each.obstacle]
     costs = {name: each.cost for name, each in built.items()}
     moving = max(costs.get(name, 0) for name in MOVING) * description.substeps
@@ -196,10 +194,7 @@ def _compile(description: Description, real: str, fp64: bool, stack: int) -> Com
     first_moves = reads["initial"] + reads["transition"]
     return Compiled(
         description=description,
-        snippets={
-            name: each.snippet._replace(vector=None) if name in too_wide else each.snippet
-            for name, each in built.items()
-        },
+        snippets={name: each.snippet for name, each in built.items()},
         declarations=str(tables),
         constant_bytes=tables.nbytes,
         shared=members(shared),
@@ -211,8 +206,8 @@ def _compile(description: Description, real: str, fp64: bool, stack: int) -> Com
             for each in built["transition"].early
         ),
         stack_bytes=stack_bytes,
-        block=block,
-        block_bytes=block_bytes,
+        block=0,
+        bytes_in_block=_bytes_in_block(description, real, built),
         functions=frozenset(x for each in built.values() for x in each.functions),
         any_builtins=bool(unknown or extensions) or any(x.lane_by_lane for x in lowered.values()),
         prints=bool(unknown) and "printf" in program.unit.words,
@@ -225,20 +220,16 @@ def _compile(description: Description, real: str, fp64: bool, stack: int) -> Com
             + max(moving, *(costs.get(x, 0) for x in STARTING))
             + weighing
         ),
+        density_cost=round(costs.get("log_transition", 0)),
         cost_is_known=all(each.cost_is_known for each in built.values()),
-        obstacles=(
-            *(each.obstacle for each in lowered.values() if each.obstacle),
-            *(
-                f"The {name} snippet has more in its arrays than a block can hold."
-                for name in too_wide
-            ),
-        ),
+        obstacles=tuple(each.obstacle for each in lowered.values() if each.obstacle),
         notes=tuple(dict.fromkeys(x for each in lowered.values() for x in each.lane_by_lane)),
         warnings=tuple(
             dict.fromkeys(
                 [*program.warnings, *(x for each in lowered.values() for x in each.warnings)]
             )
         ),
+        lost_constants=lost_constants(program) if real == "float" else (),
     )
 
 
@@ -310,10 +301,10 @@ def _cost(body: Body) -> float:
     return total
 
 
-def _plan_block(
-    description: Description, real: str, built: Mapping[str, _Built], room: int
-) -> tuple[int, int, list[str]]:
-    """Return the length and the bytes of a block, and the snippets that are too large for any."""
+def _bytes_in_block(
+    description: Description, real: str, built: Mapping[str, _Built]
+) -> dict[str, int]:
+    built = {name: each for name, each in built.items() if name != "log_transition"}
     copies = 1 + sum(
         any(
             each.snippet.reads_previous
@@ -331,11 +322,25 @@ def _plan_block(
     }
     if "observe" in needs:
         needs["observe"] += size * description.n_observed
-    too_wide = [name for name, each in needs.items() if each * _SHORTEST_BLOCK > room]
+    return needs
+
+
+def _plan_block(needs: Mapping[str, int], room: int) -> tuple[int, tuple[str, ...]]:
+    """Return the length of a block, and the snippets whose arrays are too large for any."""
+    too_wide = tuple(name for name, each in needs.items() if each * _SHORTEST_BLOCK > room)
     widest = max((each for name, each in needs.items() if name not in too_wide), default=0)
     if not widest:
-        return 0, 0, too_wide
+        return 0, too_wide
     block = _LONGEST_BLOCK if widest * _LONGEST_BLOCK <= _CACHED_BYTES else _LONGEST_BLOCK // 2
-    while widest * block > room:
+    while block > _SHORTEST_BLOCK and widest * block > min(room, _BLOCK_BYTES):
         block //= 2
-    return block, widest * block, too_wide
+    return block, too_wide
+
+
+def _with_block(plain: Compiled, block: int, too_wide: tuple[str, ...]) -> Compiled:
+    scalar = {name: plain.snippets[name]._replace(vector=None) for name in too_wide}
+    more = [
+        f"{name} has more in its arrays than a block of particles can hold." for name in too_wide
+    ]
+    snippets, obstacles = {**plain.snippets, **scalar}, (*plain.obstacles, *more)
+    return replace(plain, block=block, snippets=snippets, obstacles=obstacles)

@@ -43,6 +43,8 @@ class Description(NamedTuple):
     # These parameters differ between particles. They begin the last `own_columns` of the states.
     varying: tuple[str, ...] = ()
     own_columns: int = 0
+    # The labels that the axes of the parameters had, by which tables of data are put in order.
+    label_orders: tuple[tuple[str, ...], ...] = ()
 
     @property
     def named_states(self) -> Shapes:

@@ -22,12 +22,12 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # reals.
 LIGHT_FUNCTIONS = {
     **dict.fromkeys(["fabs", "floor", "rint", "sqrt"], 1),
-    **{"copysign": 2, "fmin": 2, "fmax": 2, "fma": 3},
+    **{"copysign": 2, "fmin": 2, "fmax": 2, "fmod": 2, "fma": 3},
 }
 HEAVY_FUNCTIONS = {
     **dict.fromkeys(["exp", "expm1", "log", "log1p", "sin", "cos", "erf", "erfc"], 1),
     **dict.fromkeys(["wrap_angle", "stirling_error", "lesser_chance"], 1),
-    **{"atan2": 2, "deviance": 2, "poisson_quantile": 2, "binomial_quantile": 3},
+    **{"atan2": 2, "deviance": 2, "whole_power": 2, "poisson_quantile": 2, "binomial_quantile": 3},
 }
 DRIVERS = "opencl:"  # an operation with this prefix is a built-in of the driver's
 

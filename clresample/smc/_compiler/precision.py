@@ -22,10 +22,12 @@ from .form import (
     Declare,
     Draw,
     Load,
+    Loop,
     Operand,
     Statement,
     Store,
     bodies_of,
+    walk,
 )
 
 _NONE, _QUARTER, _ONE = (constant("float", each) for each in (0, 0.25, 1))
@@ -50,6 +52,10 @@ class _Grains(Builder):
             for each in statements:
                 body.append(each)
                 self._follow(each)
+                if isinstance(each, Loop):  # to learn which variables its later turns find noisy
+                    with self.into([]):
+                        for later in walk(each.body):
+                            self._follow(later)
                 for inner in bodies_of(each):
                     self.run(inner)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..._runtime.parameters import CHOICES
 from ..._runtime.plans import MOST_SERIAL_WORK, Grid
 from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._models.device_data import Data
-from .._models.reports import REPORT_WORDS
+from .._models.pace import Pace
+from .._models.reports import REPORT_WORDS, located
 from .collect import chronological
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
@@ -21,17 +23,18 @@ from .time_loop import State
 _MOST_LANES = max(CHOICES["cpu"]["lanes"])
 
 
-def _stretches(state: State, most: int) -> list[tuple[int, Generation, int]]:
-    """List the time, the first and the number of generations that follow each other in memory."""
-    found, t = [], 0
-    for part in chronological(state.history):
-        count = len(part.generations)
-        length = most if part.generations[0].parents.strides.generations > 1 else 1
-        found += [
-            (t + k, part.generations[k], min(length, count - k)) for k in range(0, count, length)
-        ]
-        t += count
-    return found
+def _stretches(state: State, most: Callable[[], int]) -> Iterator[tuple[int, Generation, int]]:
+    """Yield the time, the first and the number of generations that follow each other in memory.
+
+    They go back from the latest. `most` gives the limit on that number, which may change.
+    """
+    t = state.t
+    for part in chronological(state.history)[::-1]:
+        left, joined = len(part.generations), part.generations[0].parents.strides.generations > 1
+        while left:
+            count = min(most(), left) if joined else 1
+            t, left = t - count, left - count
+            yield t, part.generations[left], count
 
 
 def draw_backward(
@@ -51,6 +54,9 @@ def draw_backward(
         "filtering/backward", replay=True, generator="philox", kind="log", smooths=tries > 0
     )
     each = 30 * (1 + tries * model.n_states)  # the work of a path's step
+    # A try takes two densities, one particle at a time.
+    nanoseconds = filters * (n + size * (each + 2 * tries * _MOST_LANES * model.density_cost))
+    pace = Pace(1e-9 * nanoseconds, model.cost_is_known or not tries)
     with Call(queue=stepper.queue) as call, propagator.compiling():
         paths, view = call.host_result((filters, size, length, model.n_states), propagator.dtype)
         data = Data.upload(
@@ -61,9 +67,9 @@ def draw_backward(
         cores = -(-stepper.queue.device.max_compute_units // filters)
         lanes = cores * _MOST_LANES if call.layout(kernels.template, n) == "cpu" else 0
         living = call.send(alive.astype(UINT32))
-        for t, first, steps in _stretches(state, max(MOST_SERIAL_WORK // max(each, n // 64), 1))[
-            ::-1
-        ]:
+        longest, unwaited = max(MOST_SERIAL_WORK // max(each, n // 64), 1), 0
+        pace.start()
+        for t, first, steps in _stretches(state, lambda: min(longest, pace.budget)):
             summed = steps if tries else int(t + steps == length)
             call.launch(
                 kernels,
@@ -86,17 +92,23 @@ def draw_backward(
                 paths=view,
                 invalid=invalid,
             )
+            unwaited += steps
+            if unwaited >= pace.budget and t:
+                call.wait()
+                pace.stop(unwaited)
+                pace.start()
+                unwaited = 0
         times, reports = (
             call.fetch_later(invalid, filters),
             call.fetch_later(data.report, filters * REPORT_WORDS),
         )
     for row in np.flatnonzero(times):
-        where = whole.where(int(row))
-        raise propagator.reporter.error(
-            reports.reshape(filters, -1)[row], where=where
-        ) or ValueError(
-            f"log_transition gave NaN at time step {times[row]}{where}. For a step that cannot "
-            f"happen, give -inf."
+        failed, t = whole.member(int(row)), int(times[row])
+        message = (
+            f"log_transition gave NaN at time step {t}{failed.phrase}. For a step that cannot "
+            "happen, give -inf."
         )
+        reported = propagator.reporter.error(reports.reshape(filters, -1)[row], member=failed)
+        raise reported or located(ValueError(message), t, failed.number)
     paths[~alive] = np.nan
     return paths

@@ -17,7 +17,7 @@ from .._models.tables import as_mapping
 from .collect import result_fields
 from .progress import Report
 from .results import FilterResult
-from .stepper import Segment, Settings, Stepper, batch_engine
+from .stepper import IN_MEMBER, Segment, Settings, Stepper, batch_engine
 from .time_loop import State, Taken, extended, take_steps
 
 _GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     y: NDArray[Any]  # (size or 1, T, n_observed)
     inputs: NDArray[Any]  # (size or 1, T, their size)
     values: Values  # with a leading axis for those that differ
+    naming: str = IN_MEMBER  # as in a `Segment`
 
     @classmethod
     def read(
@@ -129,6 +130,7 @@ def groups(stepper: Stepper, batch: Batch, key: int, first: int = 0) -> Iterator
             engine=batch_engine(key),
             members=range(first + begin, first + own.stop),
             summaries=False,
+            naming=batch.naming,
         )
         begin = own.stop
 

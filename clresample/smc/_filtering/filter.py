@@ -17,9 +17,10 @@ from ..._resampling.scheme import Job, Scheme, draw
 from ..._runtime.arguments import ArrayInput, Floats, as_count, as_flag, require_version
 from ..._runtime.arrays import INT32
 from ..._runtime.call import Call
+from ..._runtime.forks import RefusedInFork, unpickling
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
-from .._models.data import Inputs, Observations, Parameters, read_inputs
+from .._models.data import Inputs, Observations, Parameters, read_inputs, read_path
 from .._models.model import Model
 from .._models.propagator import NO_PARENTS, Parents
 from .._models.simulate import draw_paths, require_numbers
@@ -36,7 +37,7 @@ from .steppers import Steppers
 _OWN = ("_stepper", "_engine", "_state", "_lock", "_steppers")  # a subclass may have more
 
 
-class ParticleFilter(FilterBase, HasRuns):
+class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
     """Sequential importance sampling, with resampling when the weights are uneven.
 
     A filter can be pickled or copied at any time, and then goes on bit for bit.
@@ -214,7 +215,7 @@ class ParticleFilter(FilterBase, HasRuns):
     def conditional_path(
         self,
         observations: Observations,
-        path: ArrayInput,
+        path: Observations,
         parameters: Parameters | None = None,
         *,
         inputs: Inputs | None = None,
@@ -229,7 +230,8 @@ class ParticleFilter(FilterBase, HasRuns):
 
         Args:
             observations: As for `run`.
-            path: ``(T, n_states)``. A leading axis makes a batch.
+            path: ``(T, n_states)``, or a table with a column for each state. A leading axis makes
+                a batch.
             parameters: Values in place of the model's. A leading axis makes a batch too.
             inputs: As for `run`.
             rng: As in `resample`. With None, the filter's generator is used.
@@ -242,7 +244,9 @@ class ParticleFilter(FilterBase, HasRuns):
             WeightsVanished: Neither the path nor any other particle can explain an observation.
         """
         runs = self._runs(observations, parameters, inputs)
-        return smoothing.conditional_path(runs, path, rng, progress)
+        return smoothing.conditional_path(
+            runs, read_path(self.model._description, path, observations), rng, progress
+        )
 
     def forecast(
         self, steps: int, size: int, *, inputs: Inputs | None = None, rng: Seed = None
@@ -302,9 +306,10 @@ class ParticleFilter(FilterBase, HasRuns):
     def __setstate__(self, saved: dict[str, Any], queue: cl.CommandQueue | None = None) -> None:
         require_version(saved, "filter", checkpoint.VERSION)
         settings = Settings(**{**saved["settings"], "dtype": np.dtype(saved["settings"]["dtype"])})
-        self._set_up(settings, engine_for(saved["generator"]), queue)
-        self._state = checkpoint.load(self._stepper, saved["state"])
-        vars(self).update(saved["attributes"])
+        with unpickling(self):
+            self._set_up(settings, engine_for(saved["generator"]), queue)
+            self._state = checkpoint.load(self._stepper, saved["state"])
+            vars(self).update(saved["attributes"])
 
     def __copy__(self) -> ParticleFilter:
         """The copy shares the model and the queue, and has a generator of its own."""

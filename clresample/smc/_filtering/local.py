@@ -18,7 +18,7 @@ from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
 from .._models.device_data import Data
 from .._models.propagator import NO_PARENTS, Parents, Step, Strides
-from .._models.reports import REPORT_WORDS
+from .._models.reports import REPORT_WORDS, located
 from .records import Summary, record_dtype
 from .stepper import Generation, Segment, Settings, Stepper, StepRecords
 
@@ -182,4 +182,5 @@ class LocalStepper(Stepper):
 
 
 def _refused(refusal: Refusal, t: int, segment: Segment, row: int) -> ValueError:
-    return ValueError(f"At time step {t}{segment.where(row)}: {refusal.explain(row)}")
+    number, phrase = segment.member(row)
+    return located(ValueError(f"At time step {t}{phrase}: {refusal.explain(row)}"), t, number)

@@ -18,6 +18,7 @@ from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.plans import Grid, pipeline
 from ...random._generator import Seed, default_rng
+from .._models.reports import ONLY_FILTER, Member, located
 
 _Total = TypeVar("_Total", default=float)
 _BLOCK_BYTES = 2**27  # of a history, that go to the device at a time
@@ -28,9 +29,12 @@ class WeightsVanished(ValueError):
 
     Attributes:
         t: The time step.
+        member: The filter's number in a batch, or None.
     """
 
     __module__ = "clresample.smc"
+
+    member: int | None = None
 
     def __init__(self, t: int, cause: str = "", where: str = "") -> None:
         super().__init__(t)
@@ -44,11 +48,17 @@ class WeightsVanished(ValueError):
         )
 
 
-def invalid_weight(t: int, where: str = "") -> ValueError:
-    return ValueError(
-        f"A weight became NaN or +inf at time step {t}{where}. Check the snippets for a log or a "
-        "root of a negative number, a division by zero, or a path with no return."
+def invalid_weight(t: int, member: Member = ONLY_FILTER, unmasked: bool = False) -> ValueError:
+    """`unmasked` says that the model was given an observation that is NaN in part."""
+    advice = (
+        "That observation has a NaN, which with partial=True the model has to leave out itself, as "
+        "in np.where(np.isnan(y), 0, term)."
+        if unmasked
+        else "Check the model for a log or a root of a negative number, a division by zero, or a "
+        "path that returns no value."
     )
+    message = f"A weight became NaN or +inf at time step {t}{member.phrase}. {advice}"
+    return located(ValueError(message), t, member.number)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..._resampling.classical import Multinomial, Systematic
 from ..._resampling.scheme import traits
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for
+from .._compiler.compiled import compile_model
 from .._compiler.description import Description
 from .._models.data import Inputs, Values
 from .._models.model import Model
@@ -72,6 +73,14 @@ class Runs:
         """Check some parameters, and return all that kernels read, and the lengths of batches."""
         return self.model._with(parameters, batch=True, each=each)
 
+    def unread(self, names: Iterable[str]) -> list[str]:
+        """Return those of some parameters on which the likelihood does not depend."""
+        description = self.model._description
+        reads = compile_model(description, "float").reads
+        parts = reads.keys() - {"observe", "statistics", "log_transition"}
+        idle = dict(description.parameters).keys() - {x for part in parts for x in reads[part]}
+        return [name for name in names if name in idle]
+
     def fingerprint(self, estimated: Collection[str]) -> str:
         """Hash the data and the other parameters, as float32 holds them."""
         fixed = [x for name, x in sorted(self.model.parameters.items()) if name not in estimated]
@@ -120,13 +129,14 @@ class Runs:
         references, size = paths and paths.references, batch.size or 1
         stepper = self._steppers.for_batch(size, self._settings_for(paths), references is not None)
         stepper.expect(batch.y.shape[1] if paths else 0)
-        for whole in groups(stepper, batch._replace(size=size), key, first):
+        for whole in groups(
+            stepper, batch if batch.size else batch._replace(size=1, naming=""), key, first
+        ):
             assert whole.members
             own = slice(whole.members.start - first, whole.members.stop - first)
             whole = whole._replace(
                 keeps=bool(paths),
                 references=None if references is None else references[own],
-                alone=batch.size is None,
             )
             taken = run_group(stepper, whole, report)
             totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)

@@ -89,7 +89,7 @@ class SeriesStepper(Stepper):
         return Split(self.settings, self.propagator.model, self.queue)
 
     def build(self, call: Call) -> None:
-        call.plan(
+        call.build(
             self._pipeline(call, self._generator, True, False),
             Grid(1, self.settings.n, 0, self.settings.n),
         )

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.arguments import Floats, as_count
 from ...random._generator import Seed
 from .._compiler.compiled import compile_model
-from .._models.data import narrowed, on_host, require_one_length
+from .._models.data import narrowed, require_one_length
+from .._models.reports import located
 from .batch import Batch
 from .progress import ProgressOption, reporter
 from .results import WeightsVanished
 from .runs import Estimates, Paths, Runs
-from .stepper import in_member
+from .stepper import IN_MEMBER
 
 _TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
 
@@ -31,8 +33,10 @@ def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats
     return paths if runs.batch.size is not None else paths[0]
 
 
-def conditional_path(runs: Runs, path: object, rng: Seed, progress: ProgressOption) -> Floats:
-    model, batch, given = runs.model._description, runs.batch, on_host(path, "path")
+def conditional_path(
+    runs: Runs, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
+) -> Floats:
+    model, batch = runs.model._description, runs.batch
     shape = batch.y.shape[1], model.n_states
     held = given[..., None] if given.shape == shape[:1] and model.n_states == 1 else given
     if held.ndim > 3 or held.shape[-2:] != shape:
@@ -68,8 +72,9 @@ def conditional_path(runs: Runs, path: object, rng: Seed, progress: ProgressOpti
 
 def _require_weights(found: Estimates, batch: Batch) -> Floats:
     if np.isneginf(found.log_likelihoods).any():
-        member = int(found.vanished.argmin())
-        where = "" if batch.size is None else in_member(member)
-        raise WeightsVanished(int(found.vanished[member]), where=where)
+        member, t = int(found.vanished.argmin()), int(found.vanished.min())
+        if batch.size is None:
+            raise WeightsVanished(t)
+        raise located(WeightsVanished(t, where=IN_MEMBER.format(member)), t, member)
     assert found.paths is not None
     return found.paths

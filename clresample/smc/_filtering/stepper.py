@@ -22,6 +22,7 @@ from .._models.data import Values
 from .._models.model import Model
 from .._models.pace import Pace
 from .._models.propagator import Parents, Particles, Propagator
+from .._models.reports import ONLY_FILTER, Member, warn_of_lost_parameters
 
 
 class Settings(NamedTuple):
@@ -48,6 +49,7 @@ class Settings(NamedTuple):
             raise TypeError(f"model must be a clresample.smc.Model, not {type(model).__name__}")
         if as_count(n_particles, "n_particles", None) == 0:
             raise ValueError("n_particles must be at least 1")
+        warn_of_lost_parameters(model.parameters, as_real(dtype))
         return cls(
             model, int(n_particles), as_scheme(scheme), as_threshold(threshold), as_real(dtype)
         )
@@ -58,8 +60,7 @@ def batch_engine(key: int) -> Engine:
     return PhiloxEngine(~key & WORD)
 
 
-def in_member(number: int) -> str:
-    return f" in member {number} of the batch"
+IN_MEMBER = " in member {} of the batch"
 
 
 class Segment(NamedTuple):
@@ -76,7 +77,7 @@ class Segment(NamedTuple):
     keeps: bool = False  # whether every generation is kept
     references: NDArray[Any] | None = None  # (filters, steps, n_states): paths to hold one on
     ends: bool = False  # whether the host will want the last generation
-    alone: bool = False  # whether its one member is no batch to the user
+    naming: str = IN_MEMBER  # how an error's message names a member, given its number
 
     @property
     def filters(self) -> int:
@@ -86,10 +87,11 @@ class Segment(NamedTuple):
     def steps(self) -> int:
         return int(self.y.shape[1])
 
-    def where(self, row: int) -> str:
-        """Name a filter in an error."""
-        named = None if self.alone else self.members
-        return in_member(named[row]) if named else ""
+    def member(self, row: int) -> Member:
+        """Return a filter's identity, for an error."""
+        if not self.members:
+            return ONLY_FILTER
+        return Member(self.members[row], self.naming.format(self.members[row]))
 
     def keyed(self, key: int) -> Segment:
         """Give a batch its draws."""
@@ -166,7 +168,7 @@ class Stepper:
 
     def build(self, call: Call) -> None:
         """Compile the model, so that a fault shows when the filter is made."""
-        call.plan(self.propagator.pipeline("models/move"), self.propagator.grid(len(self.own)))
+        call.build(self.propagator.pipeline("models/move"), self.propagator.grid(len(self.own)))
 
     def first_pace(self) -> Pace:
         model, units = self.propagator.model, self.queue.device.max_compute_units

@@ -106,6 +106,8 @@ def _check(
         row, k = first_true(failed)
         if status[row, k] == VANISHED:
             raise WeightsVanished(t + k, reporter.cause_of_vanishing(found.reports[row], t + k))
-        where = segment.where(row)
-        raise reporter.error(found.reports[row], t + k, where) or invalid_weight(t + k, where)
+        member, unknown = segment.member(row), np.isnan(segment.y[row % len(segment.y), k])
+        raise reporter.error(found.reports[row], t + k, member) or invalid_weight(
+            t + k, member, unmasked=unknown.any() and not unknown.all()
+        )
     reporter.warn(found.reports, t + (failures == 0).sum(axis=1))

@@ -18,8 +18,10 @@ from .._filtering.runs import Runs
 from .._filtering.swarm import Pass, Swarms
 from .._models.data import Inputs, Observations, Parameters, column_on_host
 from .._models.outline import MOST_COLUMNS
+from .._models.reports import warn, with_advice
 from .._models.tables import as_mapping
 from .constraints import Array, Constraints, Space
+from .estimable import warn_of_unread
 
 _SD = "clr_sd"  # the parameter that holds the sizes of the steps
 _COOLED_AFTER = 50  # iterations
@@ -107,8 +109,11 @@ def if2(
     )
     free, scales = space.to_free(first, "start"), _read_sd(space, steps)
     description = _perturbed(runs, space, [initial] if isinstance(initial, str) else list(initial))
+    warn_of_unread(runs, (name for name in given if name in steps or name in lengths))
     fixed = {name: x for name, x in values.items() if name not in description.varying}
-    batch = runs.batch._replace(size=size, values={**fixed, _SD: scales})
+    batch = runs.batch._replace(
+        size=size, values={**fixed, _SD: scales}, naming=" in search {}" * bool(lengths)
+    )
     columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
     swarms = Swarms(runs.searching(description, size), batch, columns)
     seed, report, passes = runs.new_key(rng), reporter(progress, "iteration"), list[Pass]()
@@ -120,14 +125,28 @@ def if2(
     except KeyboardInterrupt:
         pass
     except Exception as error:
-        if isinstance(error, ValueError | IndexError):
-            advice = "\nThe particles' parameters may have strayed. Bound them by `constraints`."
-            error.args = (
-                str(error).replace("member", "search").replace(" of the batch", "") + advice,
-            )
         vars(error)["fit"] = _fit(space, first, passes, bool(lengths), interrupted=True)
-        raise
+        if not hasattr(error, "member"):  # it is not the model's
+            raise
+        advice = "The particles' parameters may have strayed. Bound them by `constraints`."
+        raise with_advice(error, advice) from None
+    if len(passes) == iterations > 0:
+        _warn_of_failures(passes[-1].failures, bool(lengths))
     return _fit(space, first, passes, bool(lengths), interrupted=len(passes) < iterations)
+
+
+def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
+    if failures.any():
+        which = (
+            f"{np.count_nonzero(failures)} of the {len(failures)} searches"
+            if batch
+            else "the search"
+        )
+        warn(
+            f"In the last iteration of {which}, all the weights still vanished at some times, as "
+            "`failures` shows. Such an estimate has not explained the data. Start nearer to them, "
+            "or use a larger sd, more iterations or more particles."
+        )
 
 
 def _read_sd(space: Space, steps: Mapping[str, object]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -16,10 +17,11 @@ from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, reporter
 from .._filtering.runs import Runs
 from .._models.data import Inputs, Observations, Parameters, column_on_host
-from .._models.reports import warn
+from .._models.reports import faults_unreported, warn
 from .._models.tables import as_mapping
 from .chain import VERSION, Chain
 from .constraints import Array, Constraints, Space, plain
+from .estimable import require_continuous_prior, warn_of_unread_with_prior
 from .proposal import Proposal, find_scales, rough_scales
 from .target import Points, Target, one_of
 
@@ -98,7 +100,10 @@ def pmmh(
         )
         target = Target(runs, space, each_prior, as_flag(paths, "paths"))
         warmup = draws // 2 if warmup is None else as_count(warmup, "warmup")
-        state = _begin(target, space.to_free(first, "start"), warmup, runs.new_key(rng))
+        require_continuous_prior(first, each_prior)
+        free = space.to_free(first, "start")
+        warn_of_unread_with_prior(runs, space, free[0], each_prior)
+        state = _begin(target, free, warmup, runs.new_key(rng))
     earlier, begun = start if isinstance(start, Chain) else None, state.done
     kept: list[Points] = []
     report, total = reporter(progress, "draw"), max(state.warmup - begun, 0) + draws
@@ -180,14 +185,16 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
         return found.log_prior + found.log_likelihood
 
     best = free[np.argmax(now.log_prior + now.log_likelihood)]
-    scales = find_scales(best, log_density) if warmup else rough_scales(best)
+    with faults_unreported():
+        scales = find_scales(best, log_density) if warmup else rough_scales(best)
     return _State(seed, warmup, 0, now, Proposal(np.diag(scales)), np.zeros(len(free)))
 
 
 def _iterate(target: Target, state: _State) -> _State:
     now, key, done = state.now, _key(state.seed, state.done), state.done + 1
     noise, chains = np.random.Generator(np.random.PCG64(key)), len(state.moves)
-    proposed = target.at(now.free + state.proposal.steps(noise, chains), key)
+    with faults_unreported() if done <= state.warmup else contextlib.nullcontext():
+        proposed = target.at(now.free + state.proposal.steps(noise, chains), key)
     # The current estimate is kept, and never drawn again, which makes the chain exact.
     gain = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
     accepted = -noise.standard_exponential(chains) < gain

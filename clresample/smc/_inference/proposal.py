@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .constraints import Array
 
 _TARGET = 0.2  # the rate of acceptance that the warm-up steers toward
 _FIRST_WINDOW = 20  # iterations, after which the proposal first takes the shape of the draws
-_MOST_ROUNDS, _FACTOR = 24, 4  # of the search for each scale
+_MOST_ROUNDS, _FACTOR = 24, 4.0  # of the search for each scale
+_TINY = 1e-4  # a step that is still growing after that search
 _OFFSETS = np.array([-2, -1, 1, 2])
 
 
@@ -31,21 +33,34 @@ def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
     if len(replicates) < 2:
         return steps
     centre, limit = replicates.mean(), 4 + 8 * replicates.std()
-    directions, searching = np.zeros(d), np.arange(d)
-    for _ in range(_MOST_ROUNDS):
-        offsets = _OFFSETS[:, None, None] * steps[searching, None] * np.eye(d)[searching]
-        rises = log_density((start + offsets).reshape(-1, d)).reshape(4, -1) - centre
-        with np.errstate(invalid="ignore"):
-            bends = abs(
-                np.array([rises[0] - 2 * rises[1], rises[1] + rises[2], rises[3] - 2 * rises[2]])
-            )
-        near = (np.fmin.reduce(bends) < limit) & (rises[1:3].max(axis=0) > -limit)
-        wanted = np.where(near, 1, -1)
-        turned = directions[searching] == -wanted
-        steps[searching] *= float(_FACTOR) ** np.where(turned, wanted / 2, wanted)
-        directions[searching], searching = wanted, searching[~turned]
-        if not len(searching):
-            break
+
+    def search(searching: NDArray[np.intp], factor: float) -> NDArray[np.intp]:
+        """Scale some steps until they turn. Return the coordinates of those that still grow."""
+        directions = np.zeros(d)
+        for _ in range(_MOST_ROUNDS):
+            if not len(searching):
+                break
+            offsets = _OFFSETS[:, None, None] * steps[searching, None] * np.eye(d)[searching]
+            rises = log_density((start + offsets).reshape(-1, d)).reshape(4, -1) - centre
+            with np.errstate(invalid="ignore"):
+                bends = abs(
+                    np.array(
+                        [rises[0] - 2 * rises[1], rises[1] + rises[2], rises[3] - 2 * rises[2]]
+                    )
+                )
+            near = (np.fmin.reduce(bends) < limit) & (rises[1:3].max(axis=0) > -limit)
+            wanted = np.where(near, 1, -1)
+            turned = directions[searching] == -wanted
+            steps[searching] *= factor ** np.where(turned, wanted / 2, wanted)
+            directions[searching], searching = wanted, searching[~turned]
+        return searching[directions[searching] > 0]
+
+    growing = search(np.arange(d), _FACTOR)
+    tiny = growing[
+        steps[growing] < _TINY
+    ]  # as from a start of 1e-200, which says nothing of the scale
+    search(tiny, _FACTOR**_MOST_ROUNDS)
+    search(tiny, _FACTOR)
     return np.asarray(steps * 2 / math.sqrt(limit * d))
 
 

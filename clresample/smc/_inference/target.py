@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._filtering.runs import Estimates, Paths, Runs
+from .._models.reports import with_advice
 from .constraints import Array, Space
 
 
@@ -52,10 +52,8 @@ class Target:
     def at(self, free: Array, key: int) -> Points:
         """No filter runs outside the prior's support."""
         named, log_jacobian = self.space.to_natural(free)
-        fits = np.ones(len(free), bool)
         large = not all(abs(each).max() <= 2**24 for each in named.values())
-        for each in named.values() if large else ():
-            fits &= (abs(each) <= self._largest).reshape(len(free), -1).all(axis=1)
+        fits = self.fit_the_precision(named) if large else np.ones(len(free), bool)
         prior = np.full(len(free), -np.inf)
         if fits.any():
             prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
@@ -73,6 +71,11 @@ class Target:
                 paths[inside] = found.paths[:, 0]
         return Points(free, prior, totals, paths)
 
+    def fit_the_precision(self, named: Mapping[str, Array]) -> NDArray[np.bool_]:
+        """Say which sets of parameters a filter can hold. The others count as impossible."""
+        fits = [(abs(x) <= self._largest).reshape(len(x), -1).all(axis=1) for x in named.values()]
+        return np.asarray(np.all(fits, axis=0))
+
     def _checked_prior(self, named: dict[str, Array]) -> Array:
         found = self._log_prior(named)
         if not found.max() < np.inf:
@@ -89,23 +92,20 @@ class Target:
             for k, x in named.items()
         }
         try:
-            batch = self.runs.batch._replace(size=size, values=self.runs.values(held, each=True)[0])
+            values = self.runs.values(held, each=True)[0]
+            # The user never saw this batch, so an error names a filter by its parameters.
+            batch = self.runs.batch._replace(size=size, values=values, naming="")
             return self.runs.estimate(batch, key, first, self._paths)
         except (ValueError, IndexError) as error:
-            raise _with_values(error, named, first) from None
+            member = getattr(error, "member", None)
+            where = (
+                "" if member is None else f"The parameters were {one_of(named, member - first)}. "
+            )
+            advice = (
+                "If the model makes no sense there, rule that out by `constraints` or the prior."
+            )
+            raise with_advice(error, where + advice) from None
 
 
 def _rows(named: dict[str, Array], chosen: NDArray[np.bool_]) -> dict[str, Array]:
     return named if chosen.all() else {name: each[chosen] for name, each in named.items()}
-
-
-def _with_values(error: Exception, named: dict[str, Array], first: int) -> Exception:
-    """Name a filter by its parameters, and not by its place in a batch that the user never saw."""
-    found = re.search(r" in member (\d+) of the batch", str(error))
-    advice = "If the model makes no sense there, rule that out by `constraints` or the prior."
-    if not found:
-        return type(error)(f"{error}\n{advice}")
-    values = one_of(named, int(found[1]) - first)
-    return type(error)(
-        f"{str(error).replace(found[0], '')}\nThe parameters were {values}. {advice}"
-    )

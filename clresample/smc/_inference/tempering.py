@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._resampling.resample import resample
 from ..._runtime.arguments import ArrayInput
@@ -28,10 +29,13 @@ from .._models.data import (
 from .._models.reports import warn
 from .._models.tables import as_mapping
 from .constraints import Array, Constraints, Space
+from .estimable import require_continuous_prior, warn_of_unread_with_prior, warn_of_whole_draws
 from .ranks import Communicator, Ranks, SharedTarget
 from .target import Points, Target
 
-_MOST_MOVES = 100  # at one exponent
+_MOST_MOVES, _MOST_MOVES_EACH = 100, 4  # at one exponent: in all, or else for each parameter
+_FEWEST_DRAWS_EACH = 8  # for each parameter, below which the evidence gets a warning
+_FEWEST_TO_FIT = 8  # effective draws in one half
 _MOST_ON_A_BOUND = 0.05  # the share of the prior's draws
 _UNMOVED = 0.05  # the share of the draws that may still be copies
 
@@ -115,7 +119,9 @@ def tempering(
         seed, free, _ = everyone[0]
         keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
         stage = _Stage(target.at(free, next(keys)))
-    if np.isneginf(stage.points.log_prior).any():
+    if np.isneginf(
+        stage.points.log_prior[target.fit_the_precision(target.space.to_natural(free)[0])]
+    ).any():
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
         raise ValueError(
@@ -132,7 +138,18 @@ def tempering(
     except Exception as error:
         vars(error)["posterior"] = _posterior(target, stage)
         raise
+    _warn_of_too_few(stage)
     return _posterior(target, stage)
+
+
+def _warn_of_too_few(stage: _Stage) -> None:
+    """Each exponent adds at least 1 / B to the variance of the log evidence."""
+    (count, d), exponents = stage.points.free.shape, len(stage.exponents) - 1
+    if count < (enough := max(_FEWEST_DRAWS_EACH * d, 4 * exponents)):
+        warn(
+            f"{count} draws are too few to trust the evidence, with {d} parameters and {exponents} "
+            f"exponents. Use more draws: at least {enough}."
+        )
 
 
 def _set_up(
@@ -152,18 +169,6 @@ def _set_up(
     if len(runs.values(draws, each=True)[1]) < len(draws):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
     space = Space({k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters)
-    held = {name: space.scales[name].off_the_bounds(each) for name, each in draws.items()}
-    free = space.to_free(held, "prior_draws")
-    for name, each in draws.items():
-        if (share := np.mean(held[name] != each)) > _MOST_ON_A_BOUND:
-            warn(
-                f"{share:.0%} of the draws of {name} have rounded to a bound. Unless the data rule "
-                "that bound out, the result is wrong. Use a prior with less mass there."
-            )
-    if len(free) < 4 * (space.size + 1) or not np.all(np.ptp(free, axis=0) > 0):
-        raise ValueError(
-            f"prior_draws needs at least {4 * (space.size + 1)} draws, which differ in every entry."
-        )
 
     def checked(named: dict[str, Array]) -> Array:
         count = len(next(iter(named.values())))
@@ -176,7 +181,30 @@ def _set_up(
             )
         return np.broadcast_to(found, (count,))
 
-    return SharedTarget(runs, space, checked, ranks), free
+    if len(next(iter(draws.values()))) > 1:
+        require_continuous_prior(draws, checked)
+        warn_of_whole_draws(draws)
+    held = {name: space.scales[name].off_the_bounds(each) for name, each in draws.items()}
+    free = space.to_free(held, "prior_draws")
+    for name, each in draws.items():
+        if (share := np.mean(held[name] != each)) > _MOST_ON_A_BOUND:
+            warn(
+                f"{share:.0%} of the draws of {name} have rounded to a bound. Unless the data rule "
+                "that bound out, the result is wrong. Use a prior with less mass there."
+            )
+    if len(free) < 4 * (space.size + 1) or not np.all(np.ptp(free, axis=0) > 0):
+        raise ValueError(
+            f"prior_draws needs at least {4 * (space.size + 1)} draws, which differ in every entry."
+        )
+    target = SharedTarget(runs, space, checked, ranks)
+    warn_of_unread_with_prior(runs, space, free[0], checked)
+    for name, each in draws.items():
+        if share := np.mean(~target.fit_the_precision({name: each})):
+            warn(
+                f"{share:.1%} of the draws of {name} are too large for float32, and are taken to "
+                "have no likelihood. If they have some, pass dtype=np.float64 to the filter."
+            )
+    return target, free
 
 
 def _next_exponent(log_likelihood: Array, exponent: float) -> float:
@@ -205,14 +233,17 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
     logs = (exponent - stage.exponents[-1]) * points.log_likelihood
     weights, noise = np.exp(logs - logs.max()), np.random.default_rng(next(keys))
     log_evidence = stage.log_evidence + logs.max() + math.log(weights.mean())
-    # If few draws have any weight, the others lend a little of their spread.
-    spread = np.atleast_2d(np.cov(points.free.T, aweights=weights + 1e-12 / count, bias=True))
-    root = np.linalg.cholesky(spread + np.diag(1e-9 * np.diag(spread)))
-    points = points.chosen(resample(weights, rng=next(keys), queue=target.runs.queue))
+    # A proposal that is fitted to the very draws that it moves biases the evidence upward. So each
+    # half of the draws takes the other's shape. Relatives are neighbours, and stay in one half.
+    in_first = np.arange(count) < count // 2
+    first_root, second_root = (_root(points.free, weights, each) for each in (~in_first, in_first))
+    parents = resample(weights, rng=next(keys), queue=target.runs.queue)
+    points, split = points.chosen(parents), np.count_nonzero(in_first[parents])
     moved, distance = np.zeros(count, bool), 0.0  # the second in standard deviations, squared
-    for _ in range(_MOST_MOVES):
+    for _ in range(max(_MOST_MOVES, _MOST_MOVES_EACH * d)):
         steps = scale * 2.38 / math.sqrt(d) * noise.standard_normal((count, d))
-        proposed = target.at(points.free + steps @ root.T, next(keys))
+        shaped = np.concatenate([steps[:split] @ first_root.T, steps[split:] @ second_root.T])
+        proposed = target.at(points.free + shaped, next(keys))
         gain = (
             proposed.log_prior
             - points.log_prior
@@ -230,6 +261,28 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
             "many are copies. Use more particles."
         )
     return _Stage(points, (*stage.exponents, exponent), log_evidence, scale)
+
+
+def _root(free: Array, weights: Array, chosen: NDArray[np.bool_]) -> Array:
+    """Return a root of the weighted covariance of some draws, or of all if those are too few.
+
+    The correlations shrink by their noise (Schäfer and Strimmer 2005).
+    """
+    own = weights * chosen
+    if not own.sum() ** 2 > _FEWEST_TO_FIT * (own @ own):
+        own = weights
+    own = own / own.sum() + 1e-12 / len(own)  # if few have any weight, the others lend some spread
+    spread = np.atleast_2d(np.cov(free.T, aweights=own, bias=True))
+    sd, identity = np.sqrt(np.diag(spread)), np.eye(len(spread))
+    correlations = spread / np.outer(sd, sd)
+    noise, signal = (
+        (own @ own) * ((1 - correlations**2) ** 2).sum(),
+        ((correlations - identity) ** 2).sum(),
+    )
+    shrinkage = max(noise / max(signal, noise, 1e-300), 1e-9)
+    return np.asarray(
+        sd[:, None] * np.linalg.cholesky(correlations + shrinkage * (identity - correlations))
+    )
 
 
 def _posterior(target: Target, stage: _Stage) -> Posterior:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,17 +15,10 @@ from ..._runtime.arguments import ArrayInput, as_numbers, first_true
 from ..._runtime.arrays import download
 from .._compiler.compiled import compile_model
 from .._compiler.description import MOVING, STARTING, Description
+from .dates import date_column, warn_unless_regular
+from .labels import Column, Orders, Rows, aligned, axis_labels, best_rows
 from .reports import warn
-from .tables import (
-    Columns,
-    aligned,
-    as_mapping,
-    best_labels,
-    column_labels,
-    find_column,
-    listed_labels,
-    row_labels,
-)
+from .tables import Columns, as_mapping, column_labels, find_column, listed_labels
 
 Inputs: TypeAlias = Mapping[str, ArrayInput] | Columns
 Parameters: TypeAlias = Inputs
@@ -32,6 +26,9 @@ Observations: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns
 Values: TypeAlias = Mapping[str, NDArray[np.float64]]  # of parameters
 
 _LAST_WHOLE = 2**24  # up to which float32 holds every whole number
+_LEAST_TIME = 1000  # a series that starts below this counts from no distant origin
+# What a snippet or a trace has if it looks for a NaN. `np.maximum` only passes one on.
+_NAN_TEST = re.compile(r"\bis(?:nan|finite)\b|(?<!\| \()\b([\w\[\]]+) *[!=]= *\1(?![\w\[])")
 
 
 def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
@@ -41,9 +38,12 @@ def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]
 
 def column_on_host(column: Any, name: str, gaps: bool = True) -> NDArray[np.float64]:
     """As `on_host`, but a frame's column may hold an array in each row."""
+    return on_host(list(column) if holds_arrays(column) else column, name, gaps)
+
+
+def holds_arrays(column: Any) -> bool:
     objects = getattr(column, "dtype", None) == np.dtype(object) and np.ndim(column) == 1
-    of_arrays = objects and len(column) and np.ndim(next(iter(column)))
-    return on_host(list(column) if of_arrays else column, name, gaps)
+    return bool(objects and len(column) and np.ndim(next(iter(column))))
 
 
 def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
@@ -58,6 +58,24 @@ def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> ND
                 "Pass dtype=np.float64, or take an origin off the values.",
             )
     return cast
+
+
+def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> None:
+    """Warn if float32 distorts the steps of a series that rises all along, such as Julian days."""
+    if (
+        dtype.itemsize == 8
+        or len(values) < 2
+        or not _LEAST_TIME < values[0] < values[-1] <= _LAST_WHOLE
+    ):
+        return
+    steps, errors = np.diff(values), abs(values.astype(dtype) - values)
+    if steps.min() > 0 and errors.max() > 0.05 * np.median(steps):
+        k = errors.argmax()
+        warn(
+            f"{what} has {values[k]}, which float32 rounds to {float(dtype.type(values[k]))}. That "
+            "is much of a step from one row to the next. Pass dtype=np.float64, or take an origin "
+            "off the values."
+        )
 
 
 class Series(NamedTuple):
@@ -75,18 +93,41 @@ def read_series(
     dtype: np.dtype[Any],
     batch: bool,
 ) -> Series:
-    """Read a whole series. Rows that have labels are matched by those."""
-    labels = row_labels(observations)
-    if _has_names(model, observations, row=False):
-        columns = _observed_columns(model, observations)
-        labels = best_labels(*map(row_labels, columns.values()))
-        observations = _joined(model, {k: aligned(x, labels, k) for k, x in columns.items()})
+    """Read a whole series. Rows and columns that have labels are matched by those."""
+    orders = Orders(model.label_orders)
+    observations, rows = labelled_series(model, observations, orders)
     y = read_observations(model, observations, dtype, 0, batch)
     lengths = {"the observations": len(y)} if y.ndim == 3 else {}
     y = y if y.ndim == 3 else y[None]
     missing = np.isnan(y).all(axis=(0, 2)) if model.inputs else None
-    rows, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, labels, missing)
-    return Series(y, rows, lengths | more)
+    values, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, rows, missing, orders)
+    if len(values):
+        warn_unless_regular(rows.index if rows.dates is None else rows.dates, values[0])
+    return Series(y, values, lengths | more)
+
+
+def labelled_series(model: Description, given: Any, orders: Orders) -> tuple[object, Rows]:
+    """Return the observations as one array, with time first, and the labels of its rows."""
+    if type(given) is np.ndarray and not given.dtype.names:
+        return given, Rows()
+    given = by_name(given, [name for name, _ in model.observed])
+    if not _has_names(model, given, row=False):
+        column = Column.of(given, (model.n_observed,), date_column(given))
+        width = (model.n_observed,) * (len(axis_labels(column.value)) > 1)
+        return orders.ordered(column.value, width, "The observations"), column.rows
+    dates, found = date_column(given), _observed_columns(model, given)
+    columns = {name: Column.of(found[name], shape, dates) for name, shape in model.observed}
+    rows = best_rows(*(each.rows for each in columns.values()))
+    in_order = {k: aligned(x, rows, f"The observed {k}") for k, x in columns.items()}
+    return _joined(model, in_order, orders, steps=True), rows
+
+
+def by_name(given: Any, names: list[str]) -> Any:
+    """Split an xarray along an axis whose labels are these names, if it has one."""
+    for axis, index in enumerate(axis_labels(given) if hasattr(given, "isel") else ()):
+        if names and index is not None and set(names) <= set(index):
+            return {name: given.sel({given.dims[axis]: name}) for name in names}
+    return given
 
 
 def read_step(
@@ -97,14 +138,22 @@ def read_step(
     ):
         observation = observation._asdict()
     inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
+    orders = Orders(model.label_orders)
+    observation = by_name(observation, [name for name, _ in model.observed])
     if _has_names(model, observation, row=True):
-        observation = _joined(model, _observed_columns(model, observation))
+        observation = _joined(model, _observed_columns(model, observation), orders, steps=False)
+    elif model.n_observed > 1:
+        observation = orders.ordered(observation, (model.n_observed,), "The observation")
     y = np.atleast_1d(on_host(observation, "observation", gaps=True))
     if y.size == 1 and y.item() != y.item():
         y = np.full(model.n_observed, np.nan)
     series = read_observations(model, y[None], dtype, t)
     missing = np.isnan(series).all(axis=1) if model.inputs else None
-    return Series(series[None], read_inputs(model, inputs, None, dtype, t, missing=missing)[0], {})
+    return Series(
+        series[None],
+        read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)[0],
+        {},
+    )
 
 
 def _has_names(model: Description, given: Any, row: bool) -> bool:
@@ -127,10 +176,16 @@ def _observed_columns(model: Description, table: object) -> dict[str, object]:
     return columns
 
 
-def _joined(model: Description, columns: Mapping[str, object]) -> NDArray[np.float64]:
+def _joined(
+    model: Description, columns: Mapping[str, object], orders: Orders, steps: bool
+) -> NDArray[np.float64]:
+    """Put the observed columns side by side. With `steps`, each has an axis of time."""
     parts, leading = [], {}
     for name, shape in model.observed:
-        values = column_on_host(columns[name], f"The observed {name}")
+        column, what = columns[name], f"The observed {name}"
+        if len(axis_labels(column)) >= steps + len(shape):
+            column = orders.ordered(column, shape, what)
+        values = column_on_host(column, what)
         if not values.ndim and np.isnan(values):
             values = np.full(shape, np.nan)
         leading[name] = values.shape[: values.ndim - len(shape)]
@@ -165,10 +220,24 @@ def read_observations(
             f"finite in {dtype}. Pass NaN for a missing one."
         )
     if not model.partial and width > 1:
-        series[np.isnan(series).any(axis=-1)] = np.nan
+        _drop_partial_rows(model, series, first)
     return (
         narrowed(series, dtype, "An observation") if largest > _LAST_WHOLE else series.astype(dtype)
     )
+
+
+def _drop_partial_rows(model: Description, series: NDArray[np.float64], first: int) -> None:
+    """Make an observation with any NaN missing. Warn if the model was written to take it."""
+    unknown = np.isnan(series)
+    partial = unknown.any(axis=-1) & ~unknown.all(axis=-1)
+    if partial.any():
+        if _NAN_TEST.search(dict(model.snippets)["log_likelihood"]):
+            warn(
+                f"The observation at time step {first + first_true(partial)[-1]} is NaN in part, "
+                "so all of it counts as missing. log_likelihood looks for NaN itself: to let it "
+                "see such observations, pass partial=True to the model."
+            )
+        series[partial] = np.nan
 
 
 def read_inputs(
@@ -178,8 +247,9 @@ def read_inputs(
     dtype: np.dtype[Any],
     first: int,
     batch: bool = False,
-    labels: object = None,
+    labels: Rows | None = None,
     missing: NDArray[np.bool_] | None = None,
+    orders: Orders | None = None,
 ) -> tuple[NDArray[Any], dict[str, int]]:
     """Return (filters or 1, steps, their size), and the lengths of those with a batch axis.
 
@@ -197,7 +267,8 @@ def read_inputs(
         raise TypeError(
             f"inputs must map names to values, or be a DataFrame, not {type(given).__name__}"
         )
-    columns, lengths = [], {}
+    columns, lengths, orders = [], {}, orders or Orders(model.label_orders)
+    dates, labels = None if steps is None else date_column(given), labels or Rows()
     for name, shape in model.inputs:
         column, what = find_column(given, name), f"The input {name}"
         if column is None and name not in (column_labels(given) or ()):
@@ -206,8 +277,12 @@ def read_inputs(
                 f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}.{others}"
             )
         if steps is not None:
-            labels = best_labels(labels, row_labels(column)) if missing is None else labels
-            column = aligned(column, labels, what)
+            series = Column.of(column, shape, dates)
+            # In a simulation, the inputs are matched with each other.
+            labels = best_rows(labels, series.rows) if missing is None else labels
+            column = aligned(series, labels, what)
+        if len(axis_labels(column)) >= (steps is not None) + len(shape):
+            column = orders.ordered(column, shape, what)
         values, expected = column_on_host(column, what), shape if steps is None else (rows, *shape)
         if batch and values.ndim and values.shape[1:] == expected:
             lengths[f"the input {name}"] = len(values)
@@ -227,12 +302,15 @@ def read_inputs(
                     f"missing."
                 )
             values = np.where(bad, 0, values)
+        if values.size:
+            _warn_of_rounded_times(values[0, :, 0], dtype, what)
         columns.append(narrowed(values, dtype, what))
     require_one_length(lengths)
     filters = next(iter(lengths.values()), 1)
-    return np.concatenate(
-        [np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2
-    ), lengths
+    joined = np.concatenate([np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2)
+    if missing is None and filters:  # in a filter, the observations' dates count
+        warn_unless_regular(labels.dates, joined[0], "inputs'")
+    return joined, lengths
 
 
 def _is_read(
@@ -275,12 +353,16 @@ def flatten_batch(
 
 def read_states(model: Description, given: object, what: str = "initial") -> NDArray[np.float64]:
     """Return (..., n_states), from that or from a table by name. A state left out is 0."""
+    given, orders = by_name(given, list(model.states)), Orders(model.label_orders)
     if model.states and any(isinstance(each, str) for each in column_labels(given) or ()):
         named, parts = as_mapping(given, what), []
         for name in named.keys() - set(model.states):
             raise ValueError(f"{what} has {name!r}, and the states are {', '.join(model.states)}.")
         for name, shape in model.named_states:
-            value = column_on_host(named.get(name, 0), f"{what}'s {name}", gaps=False)
+            part = f"{what}'s {name}"
+            value = named.get(name, 0)
+            value = value if holds_arrays(value) else orders.ordered(value, shape, part)
+            value = column_on_host(value, part, gaps=False)
             value = value if value.ndim else np.full(shape, value)
             leading = value.shape[: value.ndim - len(shape)]
             if leading + shape != value.shape:
@@ -299,3 +381,16 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
     if np.isnan(states).any():
         raise ValueError(f"{what} has a NaN. Give it numbers.")
     return states
+
+
+def read_path(model: Description, path: Any, observations: object) -> NDArray[np.float64]:
+    """Return a path of the states, or a batch of them. A table is read by its labels."""
+    rows = labelled_series(model, observations, Orders())[1] if axis_labels(path) else Rows()
+    path = aligned(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
+    path = by_name(path, list(model.states))
+    if not any(find_column(path, name) is not None for name in model.states):
+        return on_host(path, "path")
+    columns = {name: find_column(path, name) for name in model.states}
+    for name in (name for name, column in columns.items() if column is None):
+        raise ValueError(f"path has no column {name!r}. It has {listed_labels(path)}.")
+    return read_states(model, columns, "path")

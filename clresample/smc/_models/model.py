@@ -21,8 +21,10 @@ from ..._runtime.arguments import (
     require_version,
 )
 from ..._runtime.declarations import C_NAMES
+from ..._runtime.process import thread_stack_bytes
 from ...random._generator import Seed
 from ...random._sampling import as_real
+from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
 from .._compiler.description import Description, in_a_row
 from .data import (
@@ -31,16 +33,18 @@ from .data import (
     Values,
     column_on_host,
     flatten_batch,
+    holds_arrays,
     read_states,
     require_one_length,
 )
+from .labels import Orders, axis_labels
 from .outline import MOST_COLUMNS, Names, Part, count_columns, read_names, with_parts
-from .reports import warn
+from .reports import warn, warn_of_lost_parameters
 from .simulate import Request, simulate
 from .tables import as_mapping
 
 _MOST_SUBSTEPS = 4095  # the counter of the draws has room for so many
-_PICKLE_VERSION = 3  # those of version 1 have no number
+_PICKLE_VERSION = 4  # those of version 1 have no number
 
 
 class Model:
@@ -119,7 +123,12 @@ class Model:
         preamble: str | None = None,
         partial: bool = False,
     ) -> None:
-        named = as_mapping(parameters, "parameters")
+        named, orders = as_mapping(parameters, "parameters"), Orders()
+        for name, each in named.items():
+            if axis_labels(each) and not holds_arrays(each):
+                named[name] = orders.ordered(
+                    each, np.shape(np.asarray(each)), f"The parameter {name}"
+                )
         self._values = {name: _value(name, each) for name, each in named.items()}
         required = {"initial": initial, "transition": transition, "log_likelihood": log_likelihood}
         optional = {
@@ -142,20 +151,25 @@ class Model:
             parameters=tuple((name, value.shape) for name, value in self._values.items()),
             inputs=tuple((name, as_shape(shape)) for name, shape in (inputs or {}).items()),
             states=tuple(name for name, _ in state_shapes),
-            substeps=as_count(substeps, "substeps", _MOST_SUBSTEPS),
+            substeps=_read_substeps(substeps),
             partial=as_flag(partial, "partial"),
             state_shapes=tuple(shape for _, shape in state_shapes),
             observed=observed_shapes,
             accumulators=tuple(name for name, _ in read_names(accumulators)),
             observe_initial=as_flag(observe_initial, "observe_initial"),
+            label_orders=tuple(orders.known),
         )
-        self._description = with_parts(outline, parts)
-        for slip in compile_model(self._description, "float").warnings:
-            warn(slip)
+        self._describe(with_parts(outline, parts, self._values))
+        for message in compile_model(self._description, "float").warnings:
+            warn(message)
+
+    def _describe(self, description: Description) -> None:
+        """Set the description. Its compiled forms then last as long as this model does."""
+        self._description, self._compilations = description, compilations_of(description)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            **vars(self),
+            **{name: x for name, x in vars(self).items() if name != "_compilations"},
             "version": _PICKLE_VERSION,
             "_description": self._description._asdict(),
         }
@@ -164,7 +178,8 @@ class Model:
         state = dict(state)
         if "version" in state:
             require_version(state, "model", _PICKLE_VERSION)
-            vars(self).update(state, _description=Description(**state["_description"]))
+            vars(self).update(state)
+            self._describe(Description(**state["_description"]))
             if vars(self).pop("version") == 2:
                 self._upgrade()
         else:
@@ -174,7 +189,8 @@ class Model:
             description = Description(
                 source.snippets, *sizes, shapes, partial=state.pop("_partial")
             )
-            vars(self).update(state, _description=description)
+            vars(self).update(state)
+            self._describe(description)
             self._upgrade()
         for value in self.parameters.values():
             if isinstance(value, np.ndarray):
@@ -221,8 +237,8 @@ class Model:
 
     @property
     def vectorised(self) -> bool:
-        """Whether a CPU runs all the snippets in vectors, which is several times as fast."""
-        return not compile_model(self._description, "float").obstacles
+        """Whether a CPU runs the whole model in vectors, which is several times as fast."""
+        return not compile_model(self._description, "float", True, thread_stack_bytes()).obstacles
 
     def explain(self, dtype: DTypeLike | None = None) -> str:
         """Say whether the model is vectorised, and which lines prevent that or slow it.
@@ -239,10 +255,13 @@ class Model:
         Line 1 of the transition snippet uses goto.
             again: if (uniform() < 0.5) goto again;
         """
-        compiled = compile_model(self._description, C_NAMES[as_real(dtype)])
+        compiled = compile_model(
+            self._description, C_NAMES[as_real(dtype)], True, thread_stack_bytes()
+        )
         verdict = "The model is vectorised."
         if compiled.obstacles:
-            verdict = "These snippets go one particle at a time on a CPU:"
+            parts = "functions" if self._description.origins else "snippets"
+            verdict = f"These {parts} go one particle at a time on a CPU:"
         return "\n".join([verdict, *compiled.obstacles, *compiled.notes])
 
     def update(self, /, **parameters: ArrayInput) -> None:
@@ -269,16 +288,21 @@ class Model:
             if name not in self._values:
                 known = ", ".join(self._values) or "none"
                 raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
-            value, shape = _value(name, given), self._values[name].shape
+            shape = self._values[name].shape
+            if shape and not holds_arrays(given):
+                orders = Orders(self._description.label_orders)
+                given = orders.ordered(given, shape, f"The parameter {name}")
+            value = _value(name, given)
             if batch and value.ndim and value.shape[1:] == shape:
                 lengths[name] = len(value)
             elif value.shape != shape:
                 advice = (
-                    "A batch has one more axis, in front."
+                    "A batch has exactly one more axis, in front."
                     if batch
                     else "Make a new model to change a shape."
                 )
-                raise ValueError(f"{name} has shape {shape}, not {value.shape}. {advice}")
+                shapes = f"with shape {value.shape}, and the model's has {shape}"
+                raise ValueError(f"{name} is given {shapes}. {advice}")
             values[name] = value
         require_one_length(lengths)
         self._check(values)
@@ -287,7 +311,8 @@ class Model:
     def _variant(self, description: Description) -> Model:
         """Return a model for a stepper to compile. Its values are never read."""
         twin = Model.__new__(Model)
-        twin._description, twin._values = description, {}
+        twin._describe(description)
+        twin._values = {}
         return twin
 
     def _reading(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
@@ -349,11 +374,21 @@ class Model:
             raise ValueError(f"A batch has one shape, and this has {axes}.")
         lengths.update({} if size is None else {"size": as_count(size, "size")})
         request = Request(values, lengths, first, int(t))
+        warn_of_lost_parameters(self.parameters, as_real(dtype))
         states, drawn = simulate(self._description, request, steps, rng, inputs, dtype, queue)
         for shape in set(axes.values()):
             states = states.reshape(shape + states.shape[1:])
             drawn = None if drawn is None else drawn.reshape(shape + drawn.shape[1:])
         return states, drawn
+
+
+def _read_substeps(substeps: object) -> int:
+    if isinstance(substeps, str) or callable(substeps) or np.ndim(substeps):  # type: ignore[arg-type]
+        raise TypeError(
+            f"substeps must be one integer for all the steps, not {substeps!r:.40}. For gaps that "
+            "differ, pass their lengths as an input, and scale the substeps by it."
+        )
+    return as_count(substeps, "substeps", _MOST_SUBSTEPS)
 
 
 def _value(name: str, given: object) -> NDArray[np.float64]:

@@ -11,6 +11,8 @@ from ..._runtime.arguments import Size, as_count, as_shape
 from .._compiler.c import opencl
 from .._compiler.description import Description, Shapes
 from .._compiler.tracing.trace import trace
+from .data import Values
+from .reports import warn
 
 Part: TypeAlias = str | Callable[..., object]
 Names: TypeAlias = Sequence[str] | Mapping[str, Size]
@@ -36,24 +38,24 @@ def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> in
     return count
 
 
-def with_parts(outline: Description, parts: Mapping[str, Part]) -> Description:
+def with_parts(outline: Description, parts: Mapping[str, Part], values: Values) -> Description:
+    """Add the snippets, and trace the functions. `values` are those of the parameters."""
     _check(outline, parts)
-    texts, origins = [], []
     for name, part in parts.items():
-        if isinstance(part, str):
-            texts.append((name, "\n".join(part.removeprefix("\ufeff").splitlines())))
-        elif callable(part) and name != "preamble":
-            text, lines = trace(part, name, outline)
-            texts.append((name, text))
-            origins.append((name, lines))
-        else:
-            kinds = (
-                "a string of OpenCL C"
-                if name == "preamble"
-                else "a function or a string of OpenCL C"
-            )
+        if not isinstance(part, str) and (name == "preamble" or not callable(part)):
+            kinds = "a function or " * (name != "preamble") + "a string of OpenCL C"
             raise TypeError(f"{name} must be {kinds}, not {type(part).__name__}")
-    return outline._replace(snippets=tuple(texts), origins=tuple(origins))
+    traced = trace({k: x for k, x in parts.items() if not isinstance(x, str)}, outline, values)
+    for message in (x for each in traced.values() for x in each.warnings):
+        warn(message)
+    texts = {
+        name: "\n".join(part.removeprefix("\ufeff").splitlines())
+        if isinstance(part, str)
+        else traced[name].text
+        for name, part in parts.items()
+    }
+    origins = tuple((name, each.origins) for name, each in traced.items())
+    return outline._replace(snippets=tuple(texts.items()), origins=origins)
 
 
 def _check(model: Description, parts: Mapping[str, Part]) -> None:
@@ -90,4 +92,6 @@ def _check_name(name: object, what: str) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise ValueError(f"A {what} is named {name!r}. Give it a name that C allows.")
     if any(each.fullmatch(name) for each in (_TAKEN, opencl.KEYWORDS, opencl.TYPE)):
-        raise ValueError(f"The name {name!r} is taken in snippets. Rename that {what}.")
+        raise ValueError(
+            f"The name {name!r} is taken, by the library or by OpenCL C. Rename that {what}."
+        )

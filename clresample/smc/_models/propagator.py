@@ -22,7 +22,7 @@ from .._compiler.compiled import compile_model
 from .._compiler.description import Description
 from .device_data import Data, ParameterCache
 from .pace import LAUNCH_SECONDS
-from .reports import Reporter
+from .reports import Reporter, warn
 
 
 class Particles(NamedTuple):
@@ -87,6 +87,8 @@ class Propagator:
                 f"the threads of {self._device.name} have {target.stack_bytes:,}. Use fewer "
                 f"states, smaller arrays or float32{remedy}."
             )
+        for message in self.model.lost_constants:
+            warn(message)
         self.columns = self.model.columns
         self.parameters = ParameterCache(description, dtype)
         self.reporter = Reporter(self.model, dtype)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._compiler.c.constants import loss_in_float32
 from .._compiler.compiled import Compiled, rule
 from .._compiler.faults import Kind, parts_of
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
+_Error = TypeVar("_Error", bound=Exception)
+_reporting = ContextVar("reporting", default=True)
 
 
 class Outcome(IntEnum):
@@ -35,6 +41,39 @@ class Fault(NamedTuple):
     code: int
     t: int
     value: np.floating[Any]
+
+
+class Member(NamedTuple):
+    """Which filter of a batch has failed."""
+
+    number: int | None
+    phrase: str  # that names it in a message, after the time
+
+
+ONLY_FILTER = Member(None, "")
+
+
+def located(error: _Error, t: int, member: int | None) -> _Error:
+    """Give an error of a run its attributes: the time step, and the filter's number in a batch."""
+    vars(error).update(t=t, member=member)
+    return error
+
+
+def with_advice(error: _Error, advice: str) -> _Error:
+    """Return a like error whose message has a further line."""
+    more = type(error)(f"{error}\n{advice}")
+    vars(more).update(vars(error))
+    return more
+
+
+@contextlib.contextmanager
+def faults_unreported() -> Iterator[None]:
+    """Give no warnings of the faults in kernels, as for parameters that are only tried out."""
+    token = _reporting.set(False)
+    try:
+        yield
+    finally:
+        _reporting.reset(token)
 
 
 class Reporter:
@@ -76,14 +115,14 @@ class Reporter:
         return position.says(complaint + consequence)
 
     def error(
-        self, report: NDArray[np.uint32], t: int | None = None, where: str = ""
+        self, report: NDArray[np.uint32], t: int | None = None, member: Member = ONLY_FILTER
     ) -> Exception | None:
         """Return the error of one filter, if it has one, and has it at the given time."""
         fault = self._fault(report, Outcome.FAILURE)
         if not fault.code or t not in (None, fault.t):
             return None
         kind = IndexError if parts_of(fault.code)[0] == Kind.SUBSCRIPT else ValueError
-        return kind(self._message(fault, where))
+        return located(kind(self._message(fault, member.phrase)), fault.t, member.number)
 
     def cause_of_vanishing(self, report: NDArray[np.uint32], t: int) -> str:
         fault = self._fault(report, Outcome.NO_WEIGHT)
@@ -92,6 +131,8 @@ class Reporter:
 
     def warn(self, reports: NDArray[np.uint32], ends: NDArray[Any] | float = np.inf) -> None:
         """Warn once of each fault that stopped no step, and came before its filter's end."""
+        if not _reporting.get():
+            return
         reports = reports.reshape(-1, REPORT_WORDS)
         for outcome in Outcome.DROPPED_NAN, Outcome.LOST_PRECISION, Outcome.DIVISION_BY_ZERO:
             codes = np.where(reports[:, 4 * outcome + 1] < ends, reports[:, 4 * outcome], 0)
@@ -101,6 +142,13 @@ class Reporter:
                     consequence = dropped if outcome == Outcome.DROPPED_NAN else ""
                     warn(self._message(self._fault(reports[row], outcome), "", consequence))
                     self.warned.add(int(code))
+
+
+def warn_of_lost_parameters(parameters: Mapping[str, object], dtype: np.dtype[Any]) -> None:
+    """Warn of a single number that float32 takes for 0 or 1. It may be a model's guard."""
+    for name, value in parameters.items() if dtype == np.float32 else ():
+        if isinstance(value, float) and abs(value) < 2 and (loss := loss_in_float32(value, False)):
+            warn(f"The parameter {name} is {value}, which {loss}")
 
 
 def warn(message: str) -> None:

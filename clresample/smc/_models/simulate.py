@@ -18,7 +18,7 @@ from .data import Inputs, Values, narrowed, read_inputs, require_one_length
 from .device_data import Data
 from .pace import Pace
 from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
-from .reports import REPORT_WORDS
+from .reports import ONLY_FILTER, REPORT_WORDS, Member, located
 
 
 class Request(NamedTuple):
@@ -112,9 +112,8 @@ def draw_paths(
         reports = call.fetch(data.report, rows * REPORT_WORDS).reshape(rows, -1)
         pace.stop(count)
         row = int(reports[:, 0].astype(bool).argmax())
-        if error := propagator.reporter.error(
-            reports[row], where=f" in path {row}" if differ else ""
-        ):
+        path = Member(row, f" in path {row}") if differ else ONLY_FILTER
+        if error := propagator.reporter.error(reports[row], member=path):
             raise error
         propagator.reporter.warn(reports)
     return states, observations
@@ -123,8 +122,8 @@ def draw_paths(
 def require_numbers(description: Description, states: Floats, t: int) -> None:
     if np.isnan(states).any():
         k, _, column = first_true(np.isnan(states).swapaxes(0, 1))
-        raise ValueError(
-            f"{column_names(description)[column]} became NaN at time step {t + k}. "
-            "Check the model for a log or a "
-            "root of a negative number, a division by zero, or a use of y."
+        message = (
+            f"{column_names(description)[column]} became NaN at time step {t + k}. Check the model "
+            "for a log or a root of a negative number, a division by zero, or a use of y."
         )
+        raise located(ValueError(message), t + k, None)

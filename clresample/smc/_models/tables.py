@@ -5,10 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
-import numpy as np
-
-from .reports import warn
-
 
 class Columns(Protocol):
     """A table whose columns have names, such as a pandas DataFrame."""
@@ -26,7 +22,8 @@ def column_labels(table: Any) -> list[object] | None:
     return list(labels) if isinstance(labels, Iterable) else None
 
 
-def _tidied(label: object) -> str:
+def tidied(label: object) -> str:
+    """Return a label without its case and outer spaces, as a file's header may have them."""
     return str(label).strip("\ufeff \t\xa0").casefold()
 
 
@@ -34,7 +31,7 @@ def find_column(table: Any, name: str) -> object:
     """Return None if there is none. Failing an exact label, spaces and case do not count."""
     labels = column_labels(table) or []
     exact = name in labels
-    found = [x for x in labels if (x == name if exact else _tidied(x) == _tidied(name))]
+    found = [x for x in labels if (x == name if exact else tidied(x) == tidied(name))]
     if len(found) > 1 and (exact or not isinstance(table, Mapping)):
         raise ValueError(f"There are {len(found)} columns named {name!r}. Keep one.")
     # In a mapping that the user has typed, `N` and `n` are two names.
@@ -59,46 +56,3 @@ def as_mapping(table: Any, what: str) -> dict[str, object]:
     if len(set(labels)) < len(labels):
         raise ValueError(f"{what} has a name twice, among {listed_labels(table)}.")
     return {label: table[label] for label in labels}  # type: ignore[misc]
-
-
-def row_labels(table: Any) -> Any:
-    """Return a pandas index, or None."""
-    index = getattr(table, "index", None)
-    return index if hasattr(index, "get_indexer") else None
-
-
-def _only_counts(index: Any) -> bool:
-    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-
-
-def best_labels(*indexes: Any) -> Any:
-    """Return the first that does more than count the rows, or else the first, or None."""
-    return min((x for x in indexes if x is not None), key=_only_counts, default=None)
-
-
-def aligned(column: Any, rows: Any, what: str) -> object:
-    """Put a column in the order of some row labels, if it has all of them."""
-    own = row_labels(column)
-    if own is None or rows is None or own.equals(rows):
-        return column
-    if _only_counts(own) or _only_counts(rows):
-        # Either order may be the one that is meant, after a table has been sorted.
-        if len(own) == len(rows) and set(own) == set(rows):
-            warn(
-                f"{what} and the observations number their rows in different orders. They are "
-                "matched by position. Sort both alike, or pass .to_numpy()."
-            )
-        return column
-    try:
-        places = own.get_indexer(rows) if own.is_unique else np.array([-1])
-    except (TypeError, ValueError):  # as for times with a zone and without
-        places = np.array([-1])
-    if np.all(places >= 0):
-        return column.iloc[places]
-    if len(own) == len(rows):
-        k = next((k for k, (a, b) in enumerate(zip(own, rows, strict=True)) if a != b), 0)
-        warn(
-            f"{what} and the observations have other labels: row {k} is {own[k]} and {rows[k]}. "
-            "They are matched by position. Give both one index, or pass .to_numpy()."
-        )
-    return column

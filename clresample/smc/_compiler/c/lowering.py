@@ -24,7 +24,7 @@ from .values import Array, Element, Number, Operations, Pointer, PointerVariable
 
 _MOST_CALLS = 100_000  # inlined in a snippet. Functions that call each other can multiply fast
 _LONGEST_ARRAY = 2**24
-_MOST_ARRAY_BYTES = 2**16  # in a snippet. Those that particles share lie on the stack all at once
+_MOST_ARRAY_BYTES = 2**18  # in a snippet. Those that particles share lie on the stack all at once
 
 
 class Lowered(NamedTuple):
@@ -51,7 +51,7 @@ class _Lowering(Expressions):
         self._counts: dict[int, Cell] = {}  # how many each site has reserved
         self._calling: list[Function] = []
         self._calls = self._array_bytes = 0
-        self._declared_bytes: dict[object, int] = {}  # of each array, however often it is inlined
+        self._bytes_in_scope = self._most_in_scope = 0  # of arrays
         self._obstacles: list[str] = []
         self._lane_by_lane: dict[str, None] = {}
 
@@ -70,7 +70,9 @@ class _Lowering(Expressions):
         body = [*map(Declare, self._counts.values()), *builder.body]
         obstacle = next(iter(self._obstacles), None)
         notes, warnings = (*self._lane_by_lane,), (*self.operations.warnings,)
-        return Lowered(body, obstacle, notes, warnings, sum(self._declared_bytes.values()))
+        # The form's arrays last through the snippet. In the user's text, scopes share their memory.
+        array_bytes = self._most_in_scope if obstacle else self._array_bytes
+        return Lowered(body, obstacle, notes, warnings, array_bytes)
 
     def _statement(self, node: c_ast.Node | None) -> None:
         """After an obstacle it goes on, to find the slips in later lines."""
@@ -88,11 +90,16 @@ class _Lowering(Expressions):
             self.operations.warn(self.operations.position, complaint)
         self.value(node)
 
-    def _run_Compound(self, node: c_ast.Node) -> None:
+    def _run_DeclList(self, node: c_ast.Node) -> None:
         for each in node:
             self._statement(each)
 
-    _run_DeclList = _run_EmptyStatement = _run_Compound
+    _run_EmptyStatement = _run_DeclList
+
+    def _run_Compound(self, node: c_ast.Compound) -> None:
+        outer = self._bytes_in_scope
+        self._run_DeclList(node)
+        self._bytes_in_scope = outer
 
     def _run_Typedef(self, node: c_ast.Typedef) -> None:
         """Its uses look it up."""
@@ -250,10 +257,11 @@ class _Lowering(Expressions):
             cell = Cell(type.scalar, length, table=(*table, *zeros))
         else:
             nbytes = (length > 16) * length * BITS.get(type.scalar, 8) // 8
-            self._declared_bytes[symbol or initialiser] = nbytes
             self._array_bytes += nbytes
+            self._bytes_in_scope += nbytes
+            self._most_in_scope = max(self._most_in_scope, self._bytes_in_scope)
             if self._array_bytes > _MOST_ARRAY_BYTES:
-                raise Unsupported("takes the snippet's arrays past 64 KiB")
+                raise Unsupported("takes its arrays past 256 KiB")
             cell = self._builder.declare(type.scalar, length, zeroed=len(values) < length)
             for k, each in enumerate(values):
                 self._builder.store(cell, each, constant("int", k))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from pycparser import c_ast
 
 from ...._runtime.templates import KERNELS
-from ..description import MAY_DRAW, RETURNING, Description, Place, seen_by
+from ..description import MAY_DRAW, PREVIOUS, RETURNING, Description, Place, in_a_row, seen_by
 from ..faults import Rule, Site, Sites
 from ..form import HEAVY_FUNCTIONS, LIGHT_FUNCTIONS
 from . import advice, opencl
@@ -27,6 +27,7 @@ PRIMITIVES = {
     for name, count in {**LIGHT_FUNCTIONS, **HEAVY_FUNCTIONS}.items()
     if name in opencl.FLOAT_FUNCTIONS or name == "wrap_angle"
 }
+_AFTER_THE_STEP = "log_likelihood", "observe", "statistics"
 
 
 @dataclass(eq=False)
@@ -274,6 +275,8 @@ class _Resolver:
             self.program.symbols[node] = symbol
             if symbol.place:
                 self._function.sees.add(symbol)
+                if symbol.name.startswith(PREVIOUS):
+                    self._note_previous(node, symbol.place.offset)
         elif not opencl.is_constant(node.name):
             name, hint = self._unit.words[self._unit.index(node)], ""
             if self._description and name in seen_by(self._description, "statistics"):
@@ -298,6 +301,20 @@ class _Resolver:
             raise self._refuse(root, f"gives {symbol.name} a subscript, but it is one number.")
         if symbol and symbol.place:
             self._refuse_literals(root, subscripts, symbol.place.shape)
+            if symbol.name == "previous" and getattr(subscripts[0], "value", "").isdigit():
+                self._note_previous(root, int(subscripts[0].value))
+
+    def _note_previous(self, node: c_ast.ID, column: int) -> None:
+        """Warn if a column of `previous` is an accumulator's, and is read once a step is over."""
+        assert self._description
+        places = in_a_row("x", self._description.named_states)
+        for name in self._description.accumulators:
+            if column in places[name].columns and self._snippet in _AFTER_THE_STEP:
+                complaint = (
+                    f"reads previous.{name}, which is always 0, since {name} is an accumulator. "
+                    "For a delay, keep the count in a further state that is no accumulator."
+                )
+                self.program.warnings.append(self._unit.position(node).says(complaint))
 
     def _refuse_literals(
         self, root: c_ast.ID, subscripts: list[c_ast.Node], shape: tuple[int, ...]

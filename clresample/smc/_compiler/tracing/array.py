@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NoReturn
@@ -13,10 +14,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
 from . import graph
-from .graph import Index, Node, Positions, Shape, Untraceable, known, positions_in
+from .context import InvalidInNumPy, Untraceable, current, here, is_the_users
+from .graph import Index, Node, Operation, Positions, Shape, known, positions_in
 from .memory import Memory
 
-# These are filled by operations.py. A ufunc goes by its name, so that SciPy need not be imported.
+# ufuncs.py and functions.py fill these. A ufunc goes by its name, so SciPy need not be imported.
 UFUNCS: dict[str, Callable[..., Traced]] = {}
 FUNCTIONS: dict[str, Callable[..., object]] = {}
 
@@ -24,13 +26,15 @@ _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "m
 _METHODS = {
     *("sum", "prod", "max", "min", "mean", "var", "std", "any", "all", "argmax", "argmin"),
     *("cumsum", "cumprod", "clip", "round", "dot", "take", "repeat", "squeeze", "swapaxes"),
-    *("ravel", "diagonal", "trace", "copy"),
+    *("ravel", "diagonal", "trace"),
 }
 
 
 def is_traced(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(is_traced, value))
+    if not isinstance(value, Traced) and hasattr(value, "iloc"):
+        value = np.asarray(value)
     objects = isinstance(value, np.ndarray) and value.dtype == object
     return any(map(is_traced, value.flat)) if objects else isinstance(value, Traced)  # type: ignore[attr-defined]
 
@@ -39,6 +43,8 @@ def node_of(value: Any) -> Node:
     """Take a traced array, numbers, or lists that mix the two."""
     if isinstance(value, Traced):
         return value.node
+    if hasattr(value, "iloc"):  # a Series may hold traced numbers
+        value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         return node_of(value.tolist())
     return joined(np.stack, value).node if is_traced(value) else known(value)
@@ -63,6 +69,8 @@ class Traced(NDArrayOperatorsMixin):
     """One particle's number or array, whose value is not known yet. It acts as NumPy's do."""
 
     __hash__ = None  # type: ignore[assignment]
+    _has_no_axes = False  # whether it is an array of shape (), which unlike a number can change
+    _labels: Any = None  # the axes of the pandas object that it was computed from
 
     def __init__(self, source: Node | Memory, positions: Positions | None = None) -> None:
         self._memory = Memory(source) if isinstance(source, Node) else source
@@ -88,7 +96,30 @@ class Traced(NDArrayOperatorsMixin):
         return math.prod(self.shape)
 
     @property
+    def is_boolean(self) -> bool:
+        return self._memory.boolean
+
+    @property
+    def _is_array(self) -> bool:
+        return self._has_no_axes or bool(self.shape)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """The type for `isinstance` and `np.isscalar`, which is NumPy's own in the user's code."""
+        context, caller = current.get(), sys._getframe(1)
+        if not (context and context.mimics_types):
+            return type(self)
+        if caller.f_globals.get("__name__") == "abc":
+            caller = caller.f_back or caller
+        if not (is_the_users(caller) or caller.f_code.co_name == "isscalar"):
+            return type(self)
+        context.type_tested = True
+        return np.ndarray if self._is_array else self.dtype.type
+
+    @property
     def dtype(self) -> np.dtype[Any]:
+        if str(sys._getframe(1).f_globals.get("__name__")).endswith("core._methods"):
+            raise AttributeError  # or `np.mean([a, b])` would convert its result to that type
         return np.dtype(bool if self._memory.boolean else int if self._memory.integer else float)
 
     @property
@@ -103,47 +134,87 @@ class Traced(NDArrayOperatorsMixin):
 
     def __len__(self) -> int:
         if not self.shape:
-            raise Untraceable("takes the length of a number.")
+            raise InvalidInNumPy("takes the length of a number.")
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Traced]:
         return (self[k] for k in range(len(self)))
 
+    def _own_positions(self) -> Positions:
+        """Return where its entries lie in its memory, with the strides that NumPy would have."""
+        return positions_in(self.shape) if self._positions is None else self._positions
+
+    def as_array_like(self, *others: object) -> Traced:
+        """Make a new value an array, with its axes in memory as NumPy takes them from others."""
+        self._has_no_axes = not self.shape
+        layouts = [x._positions if isinstance(x, Traced) else x for x in others]
+        if self.ndim > 1 and any(
+            isinstance(x, np.ndarray) and not x.flags.c_contiguous for x in layouts
+        ):
+            arrays = [
+                x._own_positions() if isinstance(x, Traced) else np.asarray(x) for x in others
+            ]
+            dtypes = [*(x.dtype for x in arrays), np.intp]
+            iterator = np.nditer([*arrays, None], ["zerosize_ok", "refs_ok"], op_dtypes=dtypes)
+            if (positions := iterator.operands[-1]).shape == self.shape:
+                positions[...] = positions_in(self.shape)
+                self._positions = positions
+        return self
+
     def moved(self, function: Callable[..., Any], *options: Any, **named: Any) -> Any:
         """Apply a function that only moves entries. It gives a view where NumPy would."""
-        own = positions_in(self.shape) if self._positions is None else self._positions
+        own = self._own_positions()
 
         def wrap(found: Any) -> Traced:
-            if np.ndim(found) and np.may_share_memory(found, own):
+            is_array = isinstance(found, np.ndarray)
+            if is_array and self._is_array and np.may_share_memory(found, own):
                 view = Traced(self._memory, found)
-                view._written = self._written
+                view._written, view._has_no_axes = self._written, not found.ndim
                 return view
-            return Traced(Memory(self._memory.read(np.asarray(found)), self._memory.integer))
+            copy = Traced(Memory(self._memory.read(np.asarray(found)), self._memory.integer))
+            return (
+                copy.as_array_like(found) if is_array and (self._is_array or found.ndim) else copy
+            )
 
         found = function(own, *options, **named)
         return [wrap(each) for each in found] if isinstance(found, list | tuple) else wrap(found)
 
-    def reshape(self, *shape: Any) -> Traced:
-        return traced(self.moved(np.ndarray.reshape, *shape))
+    def copy(self, order: str = "C") -> Traced:
+        return traced(self.moved(np.ndarray.copy, order))
+
+    def reshape(self, *shape: Any, order: str = "C") -> Traced:
+        return traced(self.moved(np.ndarray.reshape, *shape, order=order))
 
     def transpose(self, *axes: Any) -> Traced:
         return traced(self.moved(np.ndarray.transpose, *axes))
 
-    def flatten(self) -> Traced:
-        return traced(self.moved(np.ndarray.flatten))
+    def flatten(self, order: str = "C") -> Traced:
+        return traced(self.moved(np.ndarray.flatten, order))
 
     def astype(self, dtype: DTypeLike) -> Traced:
         kind, real = np.dtype(dtype).kind, Traced(graph.as_real(self.node))
         if kind not in "biuf":
             raise Untraceable(f"converts to {np.dtype(dtype)}. A model has only real numbers.")
         if kind in "iu":
-            return Traced(Memory(UFUNCS["trunc"](real).node, integer=True))
-        return Traced(graph.as_boolean(self.node)) if kind == "b" else real
+            result = Traced(Memory(UFUNCS["trunc"](real).node, integer=True))
+        else:
+            result = Traced(graph.as_boolean(self.node)) if kind == "b" else real
+        return result.as_array_like(self) if self._is_array else result
+
+    def __mul__(self, other: object) -> Any:
+        _refuse_matrix(self, other)
+        return super().__mul__(other)
+
+    def __rmul__(self, other: object) -> Any:
+        _refuse_matrix(self, other)
+        return super().__rmul__(other)
 
     def __getattr__(self, name: str) -> Callable[..., object]:
         # An array of objects, as from `np.array([a, b])`, looks its ufuncs up as methods.
         found = partial(_apply, name) if name in _METHODS else UFUNCS.get(name)
         if found is None:
+            if name == "__array_struct__" and (context := current.get()):
+                context.object_arrays.append(here())  # NumPy asks for this when it makes one
             raise AttributeError(f"A traced array has no attribute {name!r}")
         return lambda *options, **named: found(self, *options, **named)
 
@@ -175,12 +246,12 @@ class Traced(NDArrayOperatorsMixin):
         self._memory.stand_for_a_view(whole._memory)
 
     def __setitem__(self, key: Any, value: object) -> None:
-        own = positions_in(self.shape) if self._positions is None else self._positions
+        own = self._own_positions()
         if is_traced(key):
             key, value = ..., self._replaced(key, value)
         node, positions = node_of(value), np.asarray(own[key])
         if graph.broadcast(node.shape, positions.shape) != positions.shape:
-            raise Untraceable(f"assigns shape {node.shape} to shape {positions.shape}.")
+            raise InvalidInNumPy(f"assigns shape {node.shape} to shape {positions.shape}.")
         self._memory.write(positions, node)
         if self._written:
             self._written()
@@ -211,7 +282,9 @@ class Traced(NDArrayOperatorsMixin):
         return where(chosen, spread[tuple(slice(None) if keep else None for keep in kept)], self)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> object:
-        name, (out,) = ufunc.__name__, options.pop("out", (None,))[:1]
+        name, (out, *more) = ufunc.__name__, options.pop("out", (None,))
+        if more:
+            raise Untraceable(f"passes out= to {name}. Leave it out.")
         if method == "outer" and name in UFUNCS:
             first, second = map(traced, inputs)
             inputs, method = (first[(..., *[None] * second.ndim)], second), "__call__"
@@ -224,7 +297,9 @@ class Traced(NDArrayOperatorsMixin):
                 f"passes {next(iter(options))}= to {name}. Leave it out, or use np.where."
             )
         result = UFUNCS[name](*inputs)
-        if isinstance(out, Traced) and out.shape:
+        if isinstance(result, Traced) and result.shape and name != "matmul":
+            result.as_array_like(*inputs)._labels = _common_labels(inputs)
+        if isinstance(out, Traced) and out._is_array:
             if out.dtype == bool != result.dtype:
                 raise Untraceable("puts reals into an array of booleans. Write `a = a + b`.")
             out[...] = result
@@ -259,7 +334,7 @@ class Traced(NDArrayOperatorsMixin):
         return UFUNCS["ceil"](self)
 
     def __copy__(self, _: object = None) -> Traced:
-        return Traced(Memory(self.node, self._memory.integer))
+        return self.copy("K")
 
     __deepcopy__ = __copy__
 
@@ -286,6 +361,27 @@ class Traced(NDArrayOperatorsMixin):
         )
 
     __int__ = __index__
+
+
+def _refuse_matrix(array: Traced, other: object) -> None:
+    if isinstance(other, np.matrix) and array.shape:
+        raise Untraceable(
+            "applies * to an np.matrix, for which that is a matrix product. Take np.asarray of the "
+            "matrix, and write @."
+        )
+
+
+def _common_labels(inputs: tuple[object, ...]) -> Any:
+    """Return the axes of any pandas objects among some operands. They have to agree."""
+    indexes = [x._labels if isinstance(x, Traced) else getattr(x, "axes", None) for x in inputs]
+    found = [each for each in indexes if each is not None]
+    for axes in found[1:]:
+        if not all(a.equals(b) for a, b in zip(axes[::-1], found[0][::-1], strict=False)):
+            raise Untraceable(
+                "combines pandas objects whose labels differ, which pandas would match by label. "
+                "Put them in one order first, and take .to_numpy()."
+            )
+    return max(found, key=len, default=None)
 
 
 def require_arguments(
@@ -316,7 +412,7 @@ def _for_each_axis(key: object, ndim: int) -> list[Any]:
     at = next((k for k, each in enumerate(entries) if each is ...), len(entries))
     others = len(entries) - (at < len(entries))
     if others > ndim:
-        raise Untraceable(f"gives {others} indices to an array with {ndim} axes.")
+        raise InvalidInNumPy(f"gives {others} indices to an array with {ndim} axes.")
     return [*entries[:at], *[slice(None)] * (ndim - others), *entries[at + 1 :]]
 
 
@@ -328,4 +424,5 @@ def _wrapped(index: object, length: int) -> Node:
             "selects by a traced condition, so the length is not known. Write "
             "np.where(condition, a, 0)."
         )
-    return graph.mapped(f"({{0}} < 0) & ({{0}} >= -{length}) ? {{0}} + {length} : {{0}}", node)
+    text = f"({{0}} < 0) & ({{0}} >= -{length}) ? {{0}} + {length} : {{0}}"
+    return graph.mapped(Operation(text, lambda k: np.where(k < 0, k + length, k)), node)

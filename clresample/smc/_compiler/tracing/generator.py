@@ -1,7 +1,8 @@
-"""The `rng` that a traced function is given."""
+"""The `rng` that a traced function is given, and the one for its plain calls."""
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,120 +11,137 @@ from ...._runtime.arguments import Size, as_shape
 from ..c.tokens import OURS
 from . import graph
 from .array import Traced, node_of, traced
-from .graph import Draw, Shape, Split, Untraceable, as_real
-from .operations import call, cholesky
+from .context import InvalidInNumPy, Untraceable
+from .evaluation import evaluate
+from .functions import cholesky
+from .graph import Draw, Operation, Shape, Split, as_real
+from .known_draws import KNOWN_DRAWS
+from .ufuncs import call, on_reals
 
-_ROUNDING = 1e-6  # by which probabilities in float32 may miss a sum of 1
+# The calls of the draws whose last parameter has an axis of classes.
+_SPLITS = {
+    "categorical": "categorical({k}, {0})",
+    "multinomial": "multinomial({0}, {k}, {1}, {out})",
+    "euler_multinomial": "euler_multinomial({0}, {k}, {2}, {1}, {out})",
+}
+_INDICES = "clr_integers", "categorical"
+_EPSILON = Operation(call("clr_epsilon", 0), lambda: np.finfo(float).eps)
+_EXCESS = 1e-6  # by which probabilities may pass a sum of 1, as they do in float32
 
 
 def _shape(size: Size | None, *shapes: Shape) -> Shape:
     natural = graph.broadcast(*shapes)
     if size is not None and graph.broadcast(natural, as_shape(size)) != as_shape(size):
-        raise Untraceable(f"draws size={size} from parameters of shape {natural}.")
+        raise InvalidInNumPy(f"draws size={size} from parameters of shape {natural}.")
     return natural if size is None else as_shape(size)
 
 
 class TracedGenerator:
-    """It has the arguments of `numpy.random.Generator`."""
+    """Records draws in the graph. It has the arguments of `numpy.random.Generator`."""
 
-    def draw(self, name: str, *parameters: object, size: Size | None = None) -> Traced:
-        """Call one of the snippets' draws."""
+    def __init__(self) -> None:
+        self._numbers = itertools.count()
+
+    def _result(self, drawn: Traced, is_index: bool = False) -> Any:
+        """Return what the function gets for a draw."""
+        return drawn
+
+    def draw(self, name: str, *parameters: object, size: Size | None = None) -> Any:
+        """Call a draw of kernels/compiler/library.cl."""
         operands = tuple(as_real(node_of(each)) for each in parameters)
-        shape, count = _shape(size, *(each.shape for each in operands)), len(operands)
-        return Traced(Draw(shape, operands, text=call(name, count), harmless=(1,) * count))
+        shapes, text = [each.shape for each in operands], call(name, len(operands))
+        if name not in _SPLITS:
+            op, shape = Operation(text, KNOWN_DRAWS[name]), _shape(size, *shapes)
+            node = Draw(shape, operands, op=op, number=next(self._numbers))
+            return self._result(Traced(node), name in _INDICES)
+        *numbers, classes = shapes
+        if not classes or not classes[-1]:
+            raise InvalidInNumPy("needs an array with a rate or a probability for each class.")
+        op, counts = Operation(OURS + _SPLITS[name], KNOWN_DRAWS[name]), name not in _INDICES
+        shape = _shape(size, classes[:-1], *numbers) + classes[-1:] * counts
+        node = Split(shape, operands, op=op, number=next(self._numbers), counts=counts)
+        return self._result(Traced(node), not counts)
 
-    def split(self, text: str, *parameters: object, size: Size | None = None) -> Traced:
-        """The same for one whose last parameter has an axis of classes."""
-        *numbers, classes = operands = tuple(as_real(node_of(each)) for each in parameters)
-        if not classes.shape or not classes.shape[-1]:
-            raise Untraceable("needs an array with a rate or a probability for each class.")
-        batch, counts = (
-            _shape(size, classes.shape[:-1], *(x.shape for x in numbers)),
-            "{out}" in text,
-        )
-        shape, harmless = batch + classes.shape[-1:] * counts, (1,) * len(operands)
-        return Traced(Split(shape, operands, text=OURS + text, harmless=harmless, counts=counts))
-
-    def random(self, size: Size | None = None) -> Traced:
+    def random(self, size: Size | None = None) -> Any:
         return self.draw("uniform", size=size)
 
-    def uniform(self, low: object = 0.0, high: object = 1.0, size: Size | None = None) -> Traced:
+    def uniform(self, low: object = 0.0, high: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("uniform", low, high, size=size)
 
-    def standard_normal(self, size: Size | None = None) -> Traced:
+    def standard_normal(self, size: Size | None = None) -> Any:
         return self.draw("normal", size=size)
 
-    def normal(self, loc: object = 0.0, scale: object = 1.0, size: Size | None = None) -> Traced:
+    def normal(self, loc: object = 0.0, scale: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("normal", loc, scale, size=size)
 
-    def multivariate_normal(self, mean: object, cov: object, size: Size | None = None) -> Traced:
-        centre, root = traced(mean), cholesky(cov, singular=True)
+    def multivariate_normal(self, mean: object, cov: object, size: Size | None = None) -> Any:
+        centre, root = traced(mean), cholesky(cov, semidefinite=True)
         if centre.shape != root.shape[:1]:
-            raise Untraceable(f"has a mean of shape {centre.shape} and a cov of {root.shape}.")
-        return traced(centre + self.standard_normal(_shape(size) + centre.shape) @ root.T)
+            raise InvalidInNumPy(f"has a mean of shape {centre.shape} and a cov of {root.shape}.")
+        return self._result(centre + self.standard_normal(_shape(size) + centre.shape) @ root.T)
 
-    def lognormal(
-        self, mean: object = 0.0, sigma: object = 1.0, size: Size | None = None
-    ) -> Traced:
+    def lognormal(self, mean: object = 0.0, sigma: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("lognormal", mean, sigma, size=size)
 
-    def standard_exponential(self, size: Size | None = None) -> Traced:
+    def standard_exponential(self, size: Size | None = None) -> Any:
         return self.draw("exponential", size=size)
 
-    def exponential(self, scale: object = 1.0, size: Size | None = None) -> Traced:
+    def exponential(self, scale: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("exponential", scale, size=size)
 
-    def standard_gamma(self, shape: object, size: Size | None = None) -> Traced:
+    def standard_gamma(self, shape: object, size: Size | None = None) -> Any:
         return self.draw("gamma", shape, size=size)
 
-    def gamma(self, shape: object, scale: object = 1.0, size: Size | None = None) -> Traced:
+    def gamma(self, shape: object, scale: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("gamma", shape, scale, size=size)
 
-    def chisquare(self, df: object, size: Size | None = None) -> Traced:
+    def chisquare(self, df: object, size: Size | None = None) -> Any:
         return self.gamma(traced(df) / 2, 2, size)
 
-    def beta(self, a: object, b: object, size: Size | None = None) -> Traced:
+    def beta(self, a: object, b: object, size: Size | None = None) -> Any:
         return self.draw("beta", a, b, size=size)
 
-    def standard_t(self, df: object, size: Size | None = None) -> Traced:
+    def standard_t(self, df: object, size: Size | None = None) -> Any:
         return self.draw("student_t", df, size=size)
 
     def integers(
         self, low: object, high: object = None, size: Size | None = None, *, endpoint: bool = False
-    ) -> Traced:
+    ) -> Any:
         low, high = (0, low) if high is None else (low, high)
         return self.draw("clr_integers", low, traced(high) - (0 if endpoint else 1), size=size)
 
-    def poisson(self, lam: object = 1.0, size: Size | None = None) -> Traced:
+    def poisson(self, lam: object = 1.0, size: Size | None = None) -> Any:
         return self.draw("poisson", lam, size=size)
 
-    def binomial(self, n: object, p: object, size: Size | None = None) -> Traced:
+    def binomial(self, n: object, p: object, size: Size | None = None) -> Any:
         return self.draw("binomial", n, p, size=size)
 
-    def negative_binomial(self, n: object, p: object, size: Size | None = None) -> Traced:
+    def negative_binomial(self, n: object, p: object, size: Size | None = None) -> Any:
         return self.draw("negative_binomial", n, p, size=size)
 
-    def multinomial(self, n: object, pvals: object, size: Size | None = None) -> Traced:
-        """As in NumPy, the last class takes what the others leave."""
+    def multinomial(self, n: object, pvals: object, size: Size | None = None) -> Any:
+        """As in NumPy, the last class takes what the others leave, unless that is rounding."""
         p: Any = traced(pvals)
         if p.shape and p.shape[-1]:
             rest, last = 1 - p[..., :-1].sum(-1, keepdims=True), p[..., -1:]
-            p = np.concatenate(
-                [p[..., :-1], np.where(abs(rest - last) < _ROUNDING, last, rest)], -1
-            )
-        return self.split("multinomial({0}, {k}, {1}, {out})", n, p, size=size)
+            rounded = (rest - last < 8 * on_reals(_EPSILON)) & (last - rest < _EXCESS)
+            p = np.concatenate([p[..., :-1], np.where(rounded, last, rest)], -1)
+        return self.draw("multinomial", n, p, size=size)
 
     def choice(
         self, a: object, size: Size | None = None, replace: bool = True, p: object = None
-    ) -> Traced:
+    ) -> Any:
         if not replace:
             raise Untraceable("chooses without replacement, which cannot be traced.")
+        is_index = isinstance(a, int | np.integer)
         values = traced(np.arange(a) if isinstance(a, int | np.integer) else a)
+        if p is not None and traced(p).shape != (len(values),):
+            raise InvalidInNumPy(f"chooses among {len(values)} by p of shape {traced(p).shape}.")
         if p is None:
-            return values[self.integers(len(values), size=size)]
-        if traced(p).shape != (len(values),):
-            raise Untraceable(f"chooses among {len(values)} by p of shape {traced(p).shape}.")
-        return values[self.split("categorical({k}, {0})", p, size=size)]
+            chosen = self.integers(len(values), size=size)
+        else:
+            chosen = self.draw("categorical", p, size=size)
+        return self._result(Traced(values[chosen].node), is_index)  # a copy, even of one row
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
@@ -131,3 +149,15 @@ class TracedGenerator:
         raise Untraceable(
             f"calls rng.{name}, which cannot be traced. docs/models.md lists what can."
         )
+
+
+class KnownGenerator(TracedGenerator):
+    """Gives a plain call the numbers that `evaluate` gives the same draws of its trace."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self._seed = seed
+
+    def _result(self, drawn: Traced, is_index: bool = False) -> Any:
+        (value,) = evaluate([drawn.node], {}, self._seed)
+        return np.array(value, int if is_index else None)[()]

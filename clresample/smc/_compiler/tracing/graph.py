@@ -2,48 +2,38 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
-import linecache
 import math
-import os
-from collections.abc import Iterable
+import numbers
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from types import CodeType, FrameType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...._runtime.foreign import has_mask
 from ..description import Origin
+from .context import InvalidInNumPy, Untraceable, here
 
 Shape: TypeAlias = tuple[int, ...]
 Positions: TypeAlias = NDArray[np.intp]  # in a flattened array
 
-WHERE = "{0} ? {1} : {2}"
 MOST_ENTRIES = 2**24  # of any array
-LIBRARIES = "clresample", "numpy", "scipy"
+next_serial = itertools.count().__next__
 
 
-class Untraceable(TypeError, ValueError):
-    """The message goes on from "Line 3 of transition"."""
+class Operation(NamedTuple):
+    """An entrywise function, in C and in NumPy."""
+
+    text: str  # an expression, with {0} for the first operand
+    function: Callable[..., Any]
 
 
-def is_the_users(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).split(".")[0] not in LIBRARIES
-
-
-def origin_of(code: CodeType, line: int) -> Origin:
-    text = linecache.getline(code.co_filename, line).strip()
-    return f"{code.co_name} ({os.path.basename(code.co_filename)})", line, text
-
-
-def here() -> Origin:
-    frame = inspect.currentframe()
-    assert frame
-    while frame.f_back and not is_the_users(frame):
-        frame = frame.f_back
-    return origin_of(frame.f_code, frame.f_lineno)
+COPY, WHERE = Operation("{0}", np.asarray), Operation("{0} ? {1} : {2}", np.where)
+AND, OR = Operation("{0} & {1}", np.logical_and), Operation("{0} | {1}", np.logical_or)
+NOT = Operation("!{0}", np.logical_not)
+_TO_REAL, _TO_BOOLEAN = Operation("(real){0}", np.asarray), Operation("{0} != 0", np.asarray)
 
 
 @dataclass(eq=False)
@@ -54,7 +44,9 @@ class Node:
     operands: tuple[Node, ...] = ()
     boolean: bool = False
     origin: Origin = field(default_factory=here)
-    serial: int = field(default_factory=itertools.count().__next__)  # which orders sets of them
+    serial: int = field(
+        default_factory=next_serial
+    )  # counts all nodes, in the order of their making
 
     def __post_init__(self) -> None:
         if self.size > MOST_ENTRIES:
@@ -67,27 +59,31 @@ class Node:
 
 @dataclass(eq=False, kw_only=True)
 class Given(Node):
+    """An argument of the function."""
+
     name: str  # by which a snippet sees it
     is_state: bool
 
 
 @dataclass(eq=False, kw_only=True)
 class Known(Node):
+    """A constant."""
+
     values: NDArray[Any]
 
 
 @dataclass(eq=False, kw_only=True)
 class Map(Node):
-    """An expression of C in its broadcast operands."""
+    """An entrywise function of its broadcast operands."""
 
-    text: str
+    op: Operation
 
 
 @dataclass(eq=False, kw_only=True)
 class Draw(Map):
-    """`harmless` has a valid value for each operand."""
+    """Random variates. A value of 1 is valid for each operand."""
 
-    harmless: tuple[float, ...]
+    number: int  # counts the draws of one call of the function
 
 
 @dataclass(eq=False, kw_only=True)
@@ -102,12 +98,14 @@ class Split(Draw):
 
 @dataclass(eq=False, kw_only=True)
 class Take(Node):
+    """Some entries of its operand."""
+
     positions: Positions
 
 
 @dataclass(eq=False, kw_only=True)
 class Assemble(Node):
-    """Each operand fills some positions, in its own order."""
+    """Each operand fills some positions, in its own order. A later one may overwrite another."""
 
     targets: tuple[Positions, ...]
 
@@ -121,10 +119,10 @@ class Index(Node):
 
 @dataclass(eq=False, kw_only=True)
 class Reduce(Node):
-    """Folds `axes` by an expression of the result so far and an entry."""
+    """Folds `axes` by an operation on the result so far and an entry."""
 
     axes: tuple[int, ...]
-    text: str
+    op: Operation
     start: float
 
 
@@ -133,8 +131,22 @@ class Accumulate(Reduce):
     """The same along one axis, keeping each result."""
 
 
+@dataclass(eq=False, kw_only=True)
+class Cholesky(Node):
+    """A root L of its operand A, with L @ L.T = A. It is triangular, unless A may be singular."""
+
+    semidefinite: bool
+
+
 def known(values: object) -> Known:
+    if has_mask(values) and np.ma.is_masked(np.ma.array(values)):
+        raise Untraceable(
+            "uses a masked array, whose mask cannot be traced. Say what the masked entries are "
+            "with .filled(value)."
+        )
     array = np.array(values)
+    if array.dtype == object and all(isinstance(each, numbers.Real) for each in array.flat):
+        array = array.astype(float)  # fractions, and integers past 64 bits
     if array.dtype.kind not in "biuf":
         raise Untraceable(f"uses {values!r:.60}, where it needs real numbers.")
     boolean = array.dtype.kind == "b"
@@ -146,19 +158,19 @@ def broadcast(*shapes: Shape) -> Shape:
         return np.broadcast_shapes(*shapes)
     except ValueError:
         listed = " and ".join(map(str, shapes))
-        raise Untraceable(f"combines shapes {listed}, which do not broadcast.") from None
+        raise InvalidInNumPy(f"combines shapes {listed}, which do not broadcast.") from None
 
 
-def mapped(text: str, *operands: Node, boolean: bool = False) -> Map:
-    return Map(broadcast(*(each.shape for each in operands)), operands, boolean, text=text)
+def mapped(op: Operation, *operands: Node, boolean: bool = False) -> Map:
+    return Map(broadcast(*(each.shape for each in operands)), operands, boolean, op=op)
 
 
 def as_real(node: Node) -> Node:
-    return mapped("(real){0}", node) if node.boolean else node
+    return mapped(_TO_REAL, node) if node.boolean else node
 
 
 def as_boolean(node: Node) -> Node:
-    return node if node.boolean else mapped("{0} != 0", node, boolean=True)
+    return node if node.boolean else mapped(_TO_BOOLEAN, node, boolean=True)
 
 
 def positions_in(shape: Shape) -> Positions:
@@ -176,12 +188,12 @@ def taken(node: Node, positions: Positions) -> Node:
 
 
 def spread(node: Node, shape: Shape) -> Node:
-    return node if node.shape == shape else Map(shape, (node,), node.boolean, text="{0}")
+    return node if node.shape == shape else Map(shape, (node,), node.boolean, op=COPY)
 
 
-def reduced(node: Node, axes: tuple[int, ...], text: str, start: float) -> Reduce:
+def reduced(node: Node, axes: tuple[int, ...], op: Operation, start: float) -> Reduce:
     shape = tuple(length for k, length in enumerate(node.shape) if k not in axes)
-    return Reduce(shape, (node,), node.boolean, axes=axes, text=text, start=start)
+    return Reduce(shape, (node,), node.boolean, axes=axes, op=op, start=start)
 
 
 def in_order(results: Iterable[Node]) -> list[Node]:

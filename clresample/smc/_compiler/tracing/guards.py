@@ -10,13 +10,24 @@ import functools
 from collections import defaultdict
 from typing import TypeAlias
 
+import numpy as np
+
 from .graph import (
+    AND,
+    NOT,
+    OR,
     WHERE,
+    Accumulate,
+    Assemble,
     Draw,
     Index,
     Map,
     Node,
+    Operation,
+    Positions,
+    Reduce,
     Split,
+    Take,
     in_order,
     known,
     mapped,
@@ -35,16 +46,17 @@ def guard(results: list[Node]) -> None:
     """Change the graph in place."""
     order = in_order(results)
     uses: dict[Node, list[_Alternative]] = defaultdict(list, {each: [_ALWAYS] for each in results})
-    for node in order[::-1]:
+    risky = set[Node]()  # the nodes that rest on a draw or a subscript
+    for node in order:
+        if isinstance(node, Draw | Index) or not risky.isdisjoint(node.operands):
+            risky.add(node)
+    for node in filter(risky.__contains__, order[::-1]):
         alternatives = uses[node] = _simplified(uses[node])
-        entrywise = isinstance(node, Map) and not isinstance(node, Split)
         for k, operand in enumerate(node.operands):
-            chooses = isinstance(node, Map) and node.text == WHERE and k
-            for each in alternatives:
+            chooses = isinstance(node, Map) and node.op == WHERE and k
+            for each in alternatives if operand in risky else ():
                 needs = each | {(node.operands[0], k == 1)} if chooses else each
-                uses[operand].append(
-                    frozenset(_for(operand, entrywise, *x) for x in _listed(needs))
-                )
+                uses[operand].append(frozenset(_for(node, k, *x) for x in _listed(needs)))
     for node in order:
         if isinstance(node, Draw | Index) and node.operands and _ALWAYS not in uses[node]:
             # A condition that rests on the node is itself a use of it.
@@ -52,8 +64,9 @@ def guard(results: list[Node]) -> None:
                 [x for x in _listed(each) if node not in in_order([x[0]])] for each in uses[node]
             ]
             if all(others):
-                _make_harmless(node, _fold("{0} | {1}", [_all_of(each) for each in others]))
+                _make_harmless(node, _fold(OR, [_all_of(each) for each in others]))
     _any.cache_clear()
+    _for.cache_clear()
 
 
 def _listed(alternative: _Alternative) -> list[tuple[Node, bool]]:
@@ -71,32 +84,45 @@ def _simplified(alternatives: list[_Alternative]) -> list[_Alternative]:
     return [each for each in found if not any(other < each for other in found)]
 
 
-def _for(operand: Node, entrywise: bool, condition: Node, value: bool) -> tuple[Node, bool]:
-    """Keep a condition if it has one entry for each of the operand's, or else ask if any holds."""
+@functools.cache
+def _for(node: Node, k: int, condition: Node, value: bool) -> tuple[Node, bool]:
+    """Turn a condition on a node's entries into one on its operand's, or else ask if any holds."""
+    operand = node.operands[k]
     lengths = zip(condition.shape[::-1], operand.shape[::-1], strict=False)
     fits = len(condition.shape) <= len(operand.shape) and all(a in (1, b) for a, b in lengths)
-    return (
-        (condition, value)
-        if not condition.shape or (entrywise and fits)
-        else (_any(condition, value), True)
-    )
+    entrywise = isinstance(node, Map) and not isinstance(node, Split)
+    if not condition.shape or (entrywise and fits):
+        return condition, value
+    places = _destinations(node, k)
+    if places is None:
+        return _any(condition, value), True
+    own = np.broadcast_to(positions_in(condition.shape), node.shape).ravel()
+    return taken(condition, np.asarray(own[places])), value
+
+
+def _destinations(node: Node, k: int) -> Positions | None:
+    """Return where in the node each entry of its operand ends up, if that is one place."""
+    operand = node.operands[k]
+    if isinstance(node, Assemble):
+        return node.targets[k]
+    if isinstance(node, Reduce) and not isinstance(node, Accumulate):
+        return np.expand_dims(positions_in(node.shape), node.axes)
+    if isinstance(node, Take) and len(np.unique(node.positions)) == node.size == operand.size:
+        return np.argsort(node.positions, axis=None).reshape(operand.shape)
+    return None
 
 
 @functools.cache
 def _any(condition: Node, value: bool) -> Node:
-    return reduced(
-        _all_of([(condition, value)]), tuple(range(len(condition.shape))), "{0} | {1}", 0
-    )
+    return reduced(_all_of([(condition, value)]), tuple(range(len(condition.shape))), OR, 0)
 
 
-def _fold(text: str, nodes: list[Node]) -> Node:
-    return functools.reduce(lambda a, b: mapped(text, a, b, boolean=True), nodes)
+def _fold(op: Operation, nodes: list[Node]) -> Node:
+    return functools.reduce(lambda a, b: mapped(op, a, b, boolean=True), nodes)
 
 
 def _all_of(needs: list[tuple[Node, bool]]) -> Node:
-    return _fold(
-        "{0} & {1}", [x if value else mapped("!{0}", x, boolean=True) for x, value in needs]
-    )
+    return _fold(AND, [x if value else mapped(NOT, x, boolean=True) for x, value in needs])
 
 
 def _make_harmless(node: Draw | Index, used: Node) -> None:
@@ -104,10 +130,14 @@ def _make_harmless(node: Draw | Index, used: Node) -> None:
         extra = len(node.operands[0].shape) - len(node.axes)
         kept, harmless = node.operands[:1], (0.0,) * len(node.axes)
     else:
-        extra, kept, harmless = int(isinstance(node, Split) and node.counts), (), node.harmless
+        extra, kept, harmless = (
+            int(isinstance(node, Split) and node.counts),
+            (),
+            (1,) * len(node.operands),
+        )
     if extra and used.shape:
         axes = tuple(range(len(node.shape)))[-extra:]
-        used = reduced(spread(used, node.shape), axes, "{0} | {1}", 0)
+        used = reduced(spread(used, node.shape), axes, OR, 0)
     masks = [used] * len(harmless)
     if isinstance(node, Split):
         masks[-1] = taken(used, positions_in(used.shape)[..., None])

@@ -5,17 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from ..c.tokens import OURS
+from .context import Untraceable
 from .graph import (
     Assemble,
     Node,
+    Operation,
     Positions,
-    Untraceable,
     as_boolean,
     as_real,
     mapped,
     positions_in,
+    spread,
     taken,
 )
+
+_TRUNCATE = Operation(f"{OURS}trunc({{0}})", np.trunc)
+# What is left of a write that others have partly covered needs a table of its positions. For a read
+# of more entries than this, all the writes are made again in order, if they are few.
+_LONGEST_TABLE, _MOST_WRITES = 256, 64
 
 
 class Memory:
@@ -27,15 +34,17 @@ class Memory:
         self._nodes = [node]
         self._entries: Positions | None = None  # (2, size): which node, and where in it
         self._whole: Node | None = node
+        self._writes: list[tuple[Positions, Node]] = []  # since the entries were last one node's
+        self._version = 0  # counts all the writes
 
     def stand_for_a_view(self, of: Memory) -> None:
         """A copy can do so until the other is next written to."""
-        self._copied = of, len(of._nodes)
+        self._copied = of, of._version
 
     def _require_current(self) -> None:
         if self._copied:
             other, writes = self._copied
-            if len(other._nodes) != writes:
+            if other._version != writes:
                 raise Untraceable(
                     "uses a row that a traced index chose, from an array that has changed since. "
                     "Take the row again, or take a .copy() of it."
@@ -56,9 +65,20 @@ class Memory:
         if len(sources) == 1:
             return taken(self._nodes[sources[0]], where.reshape(positions.shape))
         targets = tuple(np.flatnonzero(which == k) for k in sources)
+        covered = any(len(x) < self._nodes[k].size for k, x in zip(sources, targets, strict=True))
+        if covered and positions.size > _LONGEST_TABLE and len(self._writes) <= _MOST_WRITES:
+            return taken(self._replayed(), positions)
         parts = [_part(self._nodes[k], where[x]) for k, x in zip(sources, targets, strict=True)]
         shaped = tuple(x.reshape(part.shape) for x, part in zip(targets, parts, strict=True))
         return Assemble(positions.shape, tuple(parts), self.boolean, targets=shaped)
+
+    def _replayed(self) -> Node:
+        """Make one node of all the entries, which later reads and writes then start from."""
+        writes = [(positions_in(self.shape), self._nodes[0]), *self._writes]
+        parts = tuple(spread(node, positions.shape) for positions, node in writes)
+        whole = Assemble(self.shape, parts, self.boolean, targets=tuple(x for x, _ in writes))
+        self._nodes, self._entries, self._writes = [whole], None, []
+        return whole
 
     def write(self, positions: Positions, node: Node) -> None:
         """The node has to broadcast to the positions."""
@@ -68,8 +88,9 @@ class Memory:
         self._entries[0, positions] = len(self._nodes)
         self._entries[1, positions] = np.broadcast_to(positions_in(node.shape), positions.shape)
         node = as_boolean(node) if self.boolean else as_real(node)
-        self._nodes.append(mapped(f"{OURS}trunc({{0}})", node) if self.integer else node)
-        self._whole = None
+        self._nodes.append(mapped(_TRUNCATE, node) if self.integer else node)
+        self._writes.append((np.array(positions), self._nodes[-1]))
+        self._whole, self._version = None, self._version + 1
 
 
 def _part(node: Node, positions: Positions) -> Node:

@@ -1,22 +1,36 @@
-"""Finds draws from generators other than `rng`, which would be one constant for all particles."""
+"""Finds draws from generators other than `rng`, which would be one constant for all particles.
+
+Most show as other constants in a second trace. This finds the rest, such as that of a rare event.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import functools
+import gc
 import inspect
 import itertools
 import pickle
 import random
-from collections.abc import Iterable, Iterator
-from types import CellType, CodeType
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Iterable
+from types import CodeType
 
 import numpy as np
 
-from .graph import LIBRARIES, Known, Node, in_order
-
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
-_MOST_MEMBERS, _MOST_OBJECTS = 256, 20_000  # that are looked at, in one container and in all
+_MOST_MEMBERS, _MOST_OBJECTS = 256, 2000  # that are looked at, in one container and in all
+_CONTAINERS = "builtins", "collections", "functools", "types"  # modules whose types hold others
+
+
+@functools.cache
+def _is_installed(module: str) -> bool:
+    path = getattr(sys.modules.get(module), "__file__", None) or ""
+    folders = tuple(sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib"))
+    return module.split(".")[0] in (*sys.builtin_module_names, "clresample") or path.startswith(
+        folders
+    )
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -24,54 +38,41 @@ def _names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _held_by(value: object, names: set[str]) -> Iterable[object]:
-    """List what a function could reach through a value, and add any code's names to `names`."""
+def _held_by(value: object, home: str) -> Iterable[object]:
+    """List what code could reach through a value, outside installed packages but `home`."""
+    owner = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
+    module = value.__name__ if inspect.ismodule(value) else str(owner.__module__)
+    if module.split(".")[0] != home and _is_installed(module):
+        is_container = owner is not value and not inspect.ismodule(value) and module in _CONTAINERS
+        return gc.get_referents(value) if is_container else ()
     if inspect.isfunction(value):
-        if str(value.__module__).split(".")[0] in LIBRARIES:
-            return ()
-        own, cells = _names_in(value.__code__), value.__closure__ or ()
-        names |= own
-        return [
-            *(value.__globals__[each] for each in own if each in value.__globals__),
-            *cells,
-            value.__defaults__,
-            value.__kwdefaults__,
-        ]
-    if isinstance(value, CellType):
-        with contextlib.suppress(ValueError):  # the variable has no value yet
-            return (value.cell_contents,)
-    if isinstance(value, functools.partial):
-        return value.func, value.args, value.keywords
-    if inspect.isroutine(value):
-        return getattr(value, "__self__", None), getattr(value, "__func__", None)
-    if isinstance(value, dict | list | tuple):
-        return itertools.islice(value.values() if isinstance(value, dict) else value, _MOST_MEMBERS)
-    if inspect.ismodule(value) and value.__name__.split(".")[0] in LIBRARIES:
-        return ()
-    return [inspect.getattr_static(value, each, None) for each in (*names, "__call__")]
+        names = _names_in(value.__code__)
+        named = [value.__globals__.get(each) for each in names]
+        members = [vars(x).get(each) for x in named if inspect.ismodule(x) for each in names]
+        return *named, *members, value.__closure__, value.__defaults__, value.__kwdefaults__
+    return () if inspect.ismodule(value) else gc.get_referents(value)
 
 
-def _reached(function: object, names: set[str]) -> Iterator[object]:
-    seen, pending = {id(None): function}, [function]
+def _generators_of(function: object) -> list[object]:
+    home = str(getattr(function, "__module__", "")).split(".")[0]
+    seen, pending = {id(function): function}, deque([function])
     while pending and len(seen) < _MOST_OBJECTS:
-        value = pending.pop()
-        if id(value) in seen or isinstance(value, int | float | str | np.ndarray):
-            continue
-        seen[id(value)] = value
-        if isinstance(value, _GENERATORS):
-            yield value
-        else:
-            pending += _held_by(value, names)
+        for each in itertools.islice(_held_by(pending.popleft(), home), _MOST_MEMBERS):
+            if id(each) not in seen and not isinstance(each, int | float | str):
+                seen[id(each)] = each
+                pending.append(each)
+    return [
+        x
+        for x in seen.values()
+        if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom
+    ]
 
 
 class OtherGenerators:
-    """The global ones, and those that a function or its helpers can name."""
+    """Watches the global ones, and those that a function or its helpers can reach."""
 
     def __init__(self, function: object) -> None:
-        self._names = set[str]()
-        self._own = [
-            x for x in _reached(function, self._names) if type(x) is not random.SystemRandom
-        ]
+        self._own = _generators_of(function)
         self._before = self._states()
 
     def _states(self) -> bytes:
@@ -79,10 +80,3 @@ class OtherGenerators:
 
     def have_drawn(self) -> bool:
         return self._states() != self._before
-
-    def may_be_hidden(self, results: Iterable[Node]) -> bool:
-        """Whether the function makes a generator, or has a constant that looks like a draw."""
-        constants = (x.values for x in in_order(results) if isinstance(x, Known))
-        return "default_rng" in self._names or any(
-            np.any(np.isfinite(x) & (x != np.round(1.0 * x, 9))) for x in constants
-        )

@@ -1,155 +1,118 @@
-"""Calls a model's function on traced arrays, and turns what it returns into a snippet."""
+"""Turns a model's functions into snippets, by calling them on traced arrays."""
 
 from __future__ import annotations
 
-import difflib
-import inspect
 import traceback
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..description import (
-    MAY_DRAW,
-    MOVING,
-    PREVIOUS,
-    STARTING,
-    Description,
-    Origin,
-    Place,
-    in_a_row,
-    seen_by,
-)
+from ..description import MAY_DRAW, PREVIOUS, STARTING, Description, Origin
 from ..faults import Position
-from .array import Traced, node_of
-from .generator import TracedGenerator
-from .graph import (
-    Given,
-    Untraceable,
-    as_real,
-    is_the_users,
-    known,
-    origin_of,
-    spread,
+from .array import Traced
+from .calls import (
+    Function,
+    WithStates,
+    arguments_of,
+    bind,
+    bound_keywords,
+    definition,
+    given,
+    read_results,
 )
+from .check import compare
+from .context import TraceContext, Untraceable, is_the_users, origin_of, recording
+from .generator import TracedGenerator
+from .graph import Draw, Given, Known, Node, in_order, known, next_serial
 from .guards import guard
 from .outside import OtherGenerators
 from .writer import Result, TooLarge, Writer
 
 
-class _Previous(Traced):
-    """`previous`, which also has the states as attributes."""
+class TracedSnippet(NamedTuple):
+    text: str
+    origins: tuple[Origin, ...]  # of each of its lines
+    warnings: tuple[str, ...]
 
-    named: Mapping[str, Traced] = {}
 
-    def __getattribute__(self, name: str) -> Any:
-        named = object.__getattribute__(self, "named")
-        return named[name] if name in named else object.__getattribute__(self, name)
+class _Trace(NamedTuple):
+    results: list[Result]
+    context: TraceContext
+
+
+class _Leak(Untraceable):
+    """A traced value has outlived its call."""
+
+
+class _Previous(WithStates, Traced):
+    """The argument `previous`."""
 
 
 def trace(
-    function: Callable[..., object], part: str, model: Description
-) -> tuple[str, tuple[Origin, ...]]:
-    """Return the snippet, and where each of its lines comes from."""
-    others = OtherGenerators(function)
-    results = _results(function, part, model)
-    text, origins = _written(results, part)
-    if others.have_drawn() or (
-        others.may_be_hidden(each.node for each in results)
-        and _written(_results(function, part, model), part)[0] != text
-    ):
-        raise _refusal(
-            _definition(function),
-            part,
-            "draws from a generator that is not its argument `rng`, or gives something else each "
-            "time that it is called. Give it an argument `rng`, and draw from that.",
-        )
-    return text, origins
+    functions: Mapping[str, Function], model: Description, values: Mapping[str, NDArray[np.float64]]
+) -> dict[str, TracedSnippet]:
+    """Trace each part of a model, and check it against plain calls at the parameters' `values`.
+
+    All are traced twice before any plain call, which would overwrite a value that one has kept.
+    """
+    first = {part: _trace(function, part, model) for part, function in functions.items()}
+    for part, function in functions.items():
+        _require_repeatable(function, part, model, first[part].results)
+    snippets = {}
+    for part, function in functions.items():
+        warnings = _check(function, part, model, values, first[part])
+        snippets[part] = TracedSnippet(*_written(first[part].results, part), warnings)
+    return snippets
 
 
-def _refusal(origin: Origin, part: str, complaint: str) -> Untraceable:
-    return Untraceable(Position(*_labelled(origin, part), traced=True).says(complaint))
+def _says(origin: Origin, part: str, complaint: str) -> str:
+    return Position(*_labelled(origin, part), traced=True).says(complaint)
 
 
 def _labelled(origin: Origin, part: str) -> Origin:
     return origin[0].replace("<lambda>", part), *origin[1:]
 
 
-def _written(results: list[Result], part: str) -> tuple[str, tuple[Origin, ...]]:
-    guard([each.node for each in results])
-    try:
-        lines = Writer(results).lines
-    except TooLarge as error:
-        raise _refusal(error.args[0].origin, part, error.args[1]) from None
-    return "\n".join(text for text, _ in lines), tuple(_labelled(x, part) for _, x in lines)
-
-
-def _given(name: str, place: Place) -> Given:
-    return Given(place.shape, boolean=name == "missing", name=name, is_state=place.buffer == "x")
-
-
 def _arguments(part: str, model: Description) -> dict[str, object]:
-    places = {k: x for k, x in seen_by(model, part).items() if x.buffer not in ("drawn", "s")}
     found: dict[str, object] = {"rng": TracedGenerator()} if part in MAY_DRAW else {}
-    for name, place in places.items():
-        node, is_state = _given(name, place), place.buffer == "x"
-        whole_number = place.buffer in ("t", "substep")
-        node.name = f"(real){name}" if whole_number else name
-        found[name] = Traced(
-            known(np.zeros(place.shape)) if is_state and part in STARTING else node
-        )
-    if "previous" in places:
-        previous = found["previous"] = _Previous(_given("previous", places["previous"]))
-        previous.named = {
-            name: Traced(_given(f"previous.{name}", places[PREVIOUS + name]))
-            for name in model.states
-        }
-    return {name: each for name, each in found.items() if not name.startswith(PREVIOUS)}
+    for name, place in arguments_of(part, model).items():
+        unset = place.buffer == "x" and part in STARTING
+        kind = _Previous if name == "previous" else Traced
+        found[name] = kind(known(np.zeros(place.shape)) if unset else given(name, place))
+    if isinstance(previous := found.get("previous"), _Previous):
+        previous.named = {name: found[PREVIOUS + name] for name in model.states}
+    return found
 
 
-def _matched(
-    function: Callable[..., object], part: str, known: dict[str, object]
-) -> tuple[list[object], dict[str, object]]:
-    positional, named = [], {}
-    for name, parameter in inspect.signature(function).parameters.items():
-        if parameter.kind == parameter.VAR_KEYWORD:
-            named.update(known)
-        elif name in known and parameter.kind == parameter.POSITIONAL_ONLY:
-            positional.append(known.pop(name))
-        elif name in known and parameter.kind != parameter.VAR_POSITIONAL:
-            named[name] = known.pop(name)
-        elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_POSITIONAL:
-            near = difflib.get_close_matches(name, known, 1)
-            advice = f"Write {near[0]}, or add" if near else "Add"
-            advice += " it to the states, the parameters, the inputs or `observed`."
-            if name in ("rng", "previous", "y"):
-                advice = f"{part} is not given it."
-            raise _refusal(
-                _definition(function), part, f"takes `{name}`, which is unknown. {advice}"
-            )
-    return positional, named
-
-
-def _definition(function: Callable[..., object]) -> Origin:
-    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
-    if code is None:
-        return type(function).__name__, 1, ""
-    return origin_of(code, code.co_firstlineno)
-
-
-def _results(function: Callable[..., object], part: str, model: Description) -> list[Result]:
-    positional, named = _matched(function, part, _arguments(part, model))
+def _trace(function: Function, part: str, model: Description, mimics_types: bool = True) -> _Trace:
+    """Call the function on traced arrays. If its branch for numbers fails, try the other."""
+    first_serial, context = next_serial(), TraceContext(mimics_types)
     try:
-        returned = function(*positional, **named)
+        call = bind(function, part, _arguments(part, model))
+    except Untraceable as error:
+        raise Untraceable(_says(definition(function), part, str(error))) from None
+    try:
+        with recording(context):
+            returned = call()
     except Exception as error:
-        frames = [x for x in traceback.walk_tb(error.__traceback__) if is_the_users(x[0])]
-        origin = origin_of(frames[-1][0].f_code, frames[-1][1]) if frames else _definition(function)
-        raise _refusal(origin, part, _complaint(error)) from error
+        if context.type_tested:
+            return _trace(function, part, model, mimics_types=False)
+        origin = _users_line(error) or definition(function)
+        raise Untraceable(_says(origin, part, _complaint(error))) from error
     try:
-        return _read(returned, part, model)
-    except (TypeError, ValueError) as error:
-        raise _refusal(_definition(function), part, _complaint(error)) from None
+        results = read_results(returned, part, model)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise Untraceable(_says(definition(function), part, _complaint(error))) from None
+    _refuse_leaks(results, first_serial, part, model)
+    return _Trace(results, context)
+
+
+def _users_line(error: BaseException) -> Origin | None:
+    """Return the user's innermost line that an error has passed through."""
+    frames = [x for x in traceback.walk_tb(error.__traceback__) if is_the_users(x[0])]
+    return origin_of(frames[-1][0].f_code, frames[-1][1]) if frames else None
 
 
 def _complaint(error: BaseException) -> str:
@@ -172,59 +135,92 @@ def _complaint(error: BaseException) -> str:
     return f"raises {type(error).__name__}: {str(error).rstrip('.')}.{advice}"
 
 
-def _read(returned: object, part: str, model: Description) -> list[Result]:
-    if part.endswith("proposal"):
-        if not isinstance(returned, tuple) or len(returned) != 2:
-            raise Untraceable("has to return the states and the log ratio, as a pair.")
-        states, ratio = returned
-        number = _number(ratio)
-        return [*_assigned(states, "x", model.n_states, in_a_row("x", model.named_states)), number]
-    if part in STARTING + MOVING:
-        return _assigned(returned, "x", model.n_states, in_a_row("x", model.named_states))
-    if part == "observe":
-        places = in_a_row("drawn", model.observed)
-        for name in places.keys() - returned.keys() if isinstance(returned, Mapping) else ():
-            raise Untraceable(f"does not return {name!r}, which is observed.")
-        return _assigned(returned, "y", model.n_observed, places)
-    if part == "statistics":
-        return [
-            x._replace(assignment="+=") for x in _assigned(returned, "s", model.n_statistics, {})
-        ]
-    return [_number(returned)]
-
-
-def _number(returned: object) -> Result:
-    if returned is None:
-        raise Untraceable("returns nothing. It has to return a log density.")
-    node = as_real(node_of(returned))
-    if node.size != 1:
-        raise Untraceable(
-            f"returns shape {node.shape} for a log density. Add the terms up with np.sum."
+def _refuse_leaks(results: list[Result], first_serial: int, part: str, model: Description) -> None:
+    """Refuse a value from an earlier call, unless it rests on nothing but the parameters."""
+    order, parameters = in_order(each.node for each in results), dict(model.parameters)
+    stale = set[Node]()
+    for node in (each for each in order if each.serial < first_serial):
+        passing = isinstance(node, Given) and parameters.get(node.name) != node.shape
+        if passing or isinstance(node, Draw) or not stale.isdisjoint(node.operands):
+            stale.add(node)
+    if stale:
+        readers = [x for x in order if x not in stale and not stale.isdisjoint(x.operands)]
+        complaint = (
+            "uses a value that was kept from another call of the model's functions. No call sees "
+            "what another has stored. Return the value as a state, and take it as an argument."
         )
-    return Result(None, Traced(node).reshape(()).node)
+        raise _Leak(_says((readers or order[::-1])[0].origin, part, complaint))
 
 
-def _assigned(
-    returned: object, whole: str, length: int, places: Mapping[str, Place]
-) -> list[Result]:
-    if returned is None:
-        raise Untraceable(
-            "returns nothing. It has to return its results, as a mapping or an array."
+def _require_repeatable(
+    function: Function, part: str, model: Description, results: list[Result]
+) -> None:
+    """Refuse a function whose second trace has other constants, or moves another generator."""
+    others = OtherGenerators(function)
+    try:
+        again = _trace(function, part, model).results
+    except _Leak:
+        raise
+    except Untraceable:  # it can be called only once
+        return
+    if others.have_drawn() or _constants(again) != _constants(results):
+        raise _irreproducible(function, part)
+
+
+def _constants(results: list[Result]) -> set[bytes]:
+    order = in_order(each.node for each in results)
+    return {each.values.tobytes() for each in order if isinstance(each, Known)}
+
+
+def _irreproducible(function: Function, part: str) -> Untraceable:
+    complaint = (
+        "draws from a generator that is not its argument `rng`, or gives something else each time "
+        "that it is called. Give it an argument `rng`, and draw from that."
+    )
+    return Untraceable(_says(definition(function), part, complaint))
+
+
+def _check(
+    function: Function,
+    part: str,
+    model: Description,
+    values: Mapping[str, NDArray[np.float64]],
+    traced: _Trace,
+) -> tuple[str, ...]:
+    """Return the warnings about a trace. One that is wrong for a known cause is refused."""
+    comparison, warnings = compare(function, part, model, values, traced.results), []
+    caught = [(x, line) for x in traced.context.refusals if (line := _users_line(x))]
+    for refusal, origin in caught[:1]:
+        complaint = f"{refusal} The function catches that refusal, so its fallback"
+        if comparison.difference or not comparison.points:
+            raise Untraceable(_says(origin, part, f"{complaint} would be the model."))
+        warnings.append(_says(origin, part, f"{complaint} is the model."))
+    if comparison.difference and not comparison.repeats:
+        raise _irreproducible(function, part)
+    if comparison.difference and traced.context.object_arrays:
+        complaint = (
+            "puts traced values into a plain array, which then holds objects. Some of NumPy acts "
+            f"differently on those, and the function and its trace differ. {comparison.difference} "
+            "Build the array with np.stack."
         )
-    if not isinstance(returned, Mapping):
-        node = as_real(node_of(returned))
-        if node.shape != (length,) and (node.shape or length > 1):
-            raise Untraceable(f"returns shape {node.shape}, and {whole} has shape ({length},).")
-        return [Result(_given(whole, Place(whole, 0, (length,))), spread(node, (length,)))]
-    results = []
-    for name, value in returned.items():
-        if name not in places:
-            raise Untraceable(
-                f"returns {name!r}. The names of {whole} are: {', '.join(places) or 'none'}."
-            )
-        node, shape = as_real(node_of(value)), places[name].shape
-        lengths = zip(node.shape[::-1], shape[::-1], strict=False)
-        if len(node.shape) > len(shape) or any(a not in (1, b) for a, b in lengths):
-            raise Untraceable(f"returns shape {node.shape} for {name}, which has shape {shape}.")
-        results.append(Result(_given(name, places[name]), spread(node, shape)))
-    return results
+        raise Untraceable(_says(traced.context.object_arrays[0], part, complaint))
+    if comparison.difference:
+        complaint = (
+            f"and its trace differ. {comparison.difference} Filters run the trace. Look for a test "
+            "of a type, a caught error, a view or an array of a subclass."
+        )
+        warnings.append(_says(definition(function), part, complaint))
+    own = {name for name, _ in (*model.parameters, *model.inputs, *model.named_states)}
+    for name in sorted(bound_keywords(function) & own):
+        complaint = f"has {name} bound by functools.partial, so it does not see the model's {name}."
+        warnings.append(_says(definition(function), part, complaint))
+    return tuple(warnings)
+
+
+def _written(results: list[Result], part: str) -> tuple[str, tuple[Origin, ...]]:
+    guard([each.node for each in results])
+    try:
+        lines = Writer(results).lines
+    except TooLarge as error:
+        raise Untraceable(_says(error.args[0].origin, part, error.args[1])) from None
+    return "\n".join(text for text, _ in lines), tuple(_labelled(x, part) for _, x in lines)

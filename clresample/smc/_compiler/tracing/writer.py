@@ -9,16 +9,19 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections import ChainMap, Counter
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..c.tokens import OURS
 from ..description import Origin
 from .graph import (
+    COPY,
     Accumulate,
     Assemble,
+    Cholesky,
     Draw,
     Given,
     Index,
@@ -34,7 +37,9 @@ from .graph import (
 )
 
 MOST_OPERATIONS, MOST_STORED, MOST_CONSTANTS = 20_000, 2**16, 16_000
-_LONGEST_SHARED = 1024  # a longer array that is used twice is worked out twice, if it is a `Map`
+# A `Map` longer than the first of these is worked out again for each use, to save memory. Up to the
+# second length, it is stored all the same if it would be written out more than so many times.
+_LONGEST_SHARED, _LONGEST_STORED, _MOST_COPIES = 1024, 2**14, 3
 _DEEPEST = 50  # operations in one loop
 
 Subscripts: TypeAlias = tuple[str, ...]  # an expression of C for each axis
@@ -73,16 +78,18 @@ def _flat(shape: Shape, subscripts: Subscripts) -> str:
     return _linear(0, [math.prod(shape[k + 1 :]) for k in range(len(shape))], subscripts)
 
 
-def _steps(positions: Positions) -> tuple[int, list[int]] | None:
-    """Return the first position and a step for each axis, if those give them all."""
+def _steps(positions: Positions, period: int = 0) -> tuple[int, list[int]] | None:
+    """Return the first position and a step for each axis, if those give all, modulo any period."""
     first = int(positions.flat[0])
     steps = [
         int(np.take(positions, min(1, n - 1), k).flat[0]) - first
         for k, n in enumerate(positions.shape)
     ]
+    steps = [step % period for step in steps] if period else steps
     grids: tuple[Positions, ...] = np.indices(positions.shape, sparse=True)
-    expected = first + sum(step * grid for step, grid in zip(steps, grids, strict=True))
-    return (first, steps) if np.all(positions == expected) else None
+    expected = np.asarray(first + sum(step * x for step, x in zip(steps, grids, strict=True)))
+    right = np.all(positions == (expected % period if period else expected))
+    return (first, steps) if right and expected.max() < 2**31 else None
 
 
 def _by_axis(take: Take) -> list[tuple[int, list[int]]] | None:
@@ -113,29 +120,41 @@ class Writer:
                 f"ends more than {MOST_OPERATIONS:,} operations. Use arrays in place of loops.",
             )
         self._axes = {node: _by_axis(node) for node in order if isinstance(node, Take)}
+        self._tables: dict[tuple[object, ...], str] = {}
+        self._spare: dict[tuple[bool, Shape], list[str]] = defaultdict(list)  # arrays to use again
         stored = self._choose_stored(order, results)
+        self._reusable = {x for x in _varying(order) & stored if x.size > _LONGEST_SHARED}
+        ends = _last_uses(order, results, stored)
         for node in order:
             if node in stored:
                 self._store(node)
+                for each in filter(self._reusable.__contains__, ends[node]):
+                    self._spare[each.boolean, each.shape].append(self._arrays[each])
         self._finish(results, stored)
 
     def _choose_stored(self, order: list[Node], results: list[Result]) -> set[Node]:
         """Choose numbers, arrays that are made whole, and those whose entries are read again."""
         reads, addressed, stored = Counter(each.node for each in results), set[Node](), set[Node]()
-        depths = Counter[Node]()
+        depths, copies = Counter[Node](), reads.copy()
         for node in order[::-1]:
             again = reads[node] > 1
-            cheap = isinstance(node, Take) or (type(node) is Map and node.size > _LONGEST_SHARED)
-            whole = isinstance(node, Assemble | Accumulate | Split) or not node.shape
+            cheap = isinstance(node, Take) or (
+                type(node) is Map
+                and node.size
+                > (_LONGEST_SHARED if copies[node] <= _MOST_COPIES else _LONGEST_STORED)
+            )
+            whole = isinstance(node, Assemble | Accumulate | Split | Cholesky) or not node.shape
             if not isinstance(node, Given | Known) and (
                 whole or node in addressed or (again and not cheap) or depths[node] > _DEEPEST
             ):
                 stored.add(node)
-                again, depths[node] = False, 0
+                again, depths[node], copies[node] = False, 0, 1
             for k, operand in enumerate(node.operands):
                 reads[operand] += 2 if again or _repeats(node, k) else 1
                 depths[operand] = max(depths[operand], depths[node] + 1)
-            if isinstance(node, Index) or (isinstance(node, Take) and self._axes[node] is None):
+                copies[operand] += copies[node]
+            irregular = isinstance(node, Take) and self._axes[node] is None
+            if irregular or isinstance(node, Index | Cholesky):
                 addressed.add(node.operands[0])
         return stored
 
@@ -148,13 +167,17 @@ class Writer:
             raise TooLarge(node, f"takes the function past {most:,} {kind}. {advice}")
 
     def _declare(self, node: Node, shape: Shape) -> str:
+        if node in self._reusable and shape == node.shape and self._spare[node.boolean, shape]:
+            return self._spare[node.boolean, shape].pop()
         name, type = next(self._names), "bool" if node.boolean else "real"
         self._count("stored entries", node, math.prod(shape), MOST_STORED, "Use smaller arrays.")
         self._line(f"{type} {name}{''.join(f'[{max(n, 1)}]' for n in shape)};", node)
         return name
 
     def _table(self, node: Node, type: str, shape: Shape, values: list[str]) -> str:
-        name = next(self._names)
+        if (key := (type, shape, *values)) in self._tables:
+            return self._tables[key]
+        name = self._tables[key] = next(self._names)
         self._count("constants", node, len(values), MOST_CONSTANTS, "Make large arrays parameters.")
         lengths = "".join(f"[{max(n, 1)}]" for n in shape)
         self.lines.insert(
@@ -195,6 +218,12 @@ class Writer:
         found = _steps(positions) if positions.size else (0, [0] * positions.ndim)
         if found:
             return _linear(*found, subscripts)
+        for axis in range(positions.ndim):  # a table needs no axis along which it is constant
+            if np.all(positions == (first := np.take(positions, [0], axis))):
+                positions = first
+        subscripts, period = _broadcast(positions.shape, subscripts), int(positions.max()) + 1
+        if found := _steps(positions, period):  # as from np.roll
+            return f"({_linear(*found, subscripts)} % {period})"
         table = self._table(node, "int", (positions.size,), list(map(str, positions.flat)))
         return f"{table}[{_flat(positions.shape, subscripts)}]"
 
@@ -220,6 +249,8 @@ class Writer:
         return self._entries[node, subscripts]
 
     def _work_out(self, node: Node, subscripts: Subscripts) -> str:
+        advice = "Use fewer operations on arrays of over 16,384 entries."
+        self._count("expressions", node, 1, (_MOST_COPIES + 1) * MOST_OPERATIONS, advice)
         first = node.operands[0] if node.operands else node
         if isinstance(node, Take):
             axes = self._axes[node]
@@ -247,7 +278,7 @@ class Writer:
             return self._fold(node, subscripts)
         assert isinstance(node, Map)
         return self._named(
-            node.text.format(*(self._entry(x, subscripts) for x in node.operands)), node
+            node.op.text.format(*(self._entry(x, subscripts) for x in node.operands)), node
         )
 
     def _fold(self, node: Reduce, outer: Subscripts) -> str:
@@ -257,7 +288,7 @@ class Writer:
             sources = iter(outer), iter(inner)
             subscripts = tuple(next(sources[k in node.axes]) for k in range(len(operand.shape)))
             self._line(
-                f"{name} = {node.text.format(name, self._entry(operand, subscripts))};", node
+                f"{name} = {node.op.text.format(name, self._entry(operand, subscripts))};", node
             )
             if isinstance(node, Accumulate):
                 self._line(f"{self._element(node, subscripts)} = {name};", node)
@@ -268,7 +299,7 @@ class Writer:
             self._entry(node, ())
             return
         name = self._declare(node, node.shape)
-        if isinstance(node, Assemble | Accumulate | Split):
+        if isinstance(node, Assemble | Accumulate | Split | Cholesky):
             self._arrays[node] = name
         if isinstance(node, Assemble):
             for part, targets in zip(node.operands, node.targets, strict=True):
@@ -281,6 +312,10 @@ class Writer:
                 self._fold(node, k)
         elif isinstance(node, Split):
             self._split(node)
+        elif isinstance(node, Cholesky):
+            n, matrix = node.shape[0], self._element(node.operands[0], ("0", "0"))
+            given = f"{n}, &{matrix}, &{name}[0][0], {self._declare(node, (2 * n,))}"
+            self._line(f"{OURS}clr_cholesky({given}, {int(node.semidefinite)});", node)
         else:
             with self._loops(node.shape, node) as k:
                 value = self._entry(node, k)
@@ -295,7 +330,7 @@ class Writer:
             with self._loops((length,), node) as j:
                 self._line(f"{row}[{j[0]}] = {self._entry(classes, k + j)};", node)
             out = self._element(node, k)
-            call = node.text.format(*given, row, k=length, out=out)
+            call = node.op.text.format(*given, row, k=length, out=out)
             self._line(f"{call};" if node.counts else f"{out} = {call};", node)
 
     def _finish(self, results: list[Result], stored: set[Node]) -> None:
@@ -310,7 +345,7 @@ class Writer:
                 for other in written | (set() if in_step and each == name else {name})
             )
             if stale or isinstance(node, Given):
-                node = Map(node.shape, (node,), origin=node.origin, text="{0}")
+                node = Map(node.shape, (node,), origin=node.origin, op=COPY)
                 if stale or not node.shape:
                     self._store(node)
             written.add(name)
@@ -341,6 +376,30 @@ class Writer:
                 pending += more - seen
                 seen |= more
         return {each for each in found if each[0]}
+
+
+def _varying(order: list[Node]) -> set[Node]:
+    """Return the nodes that rest on a state or a draw, and so differ between particles."""
+    found = set[Node]()
+    for node in order:
+        own = isinstance(node, Draw) or (isinstance(node, Given) and node.is_state)
+        if own or not found.isdisjoint(node.operands):
+            found.add(node)
+    return found
+
+
+def _last_uses(
+    order: list[Node], results: list[Result], stored: set[Node]
+) -> dict[Node, list[Node]]:
+    """List, for each stored node, the nodes that nothing reads once it has been written."""
+    last = dict.fromkeys((each.node for each in results), len(order))
+    ends: dict[Node, list[Node]] = defaultdict(list)
+    for k, node in reversed(list(enumerate(order))):
+        for operand in node.operands:
+            last[operand] = max(last.get(operand, 0), k if node in stored else last[node])
+        if last[node] < len(order):
+            ends[order[last[node]]].append(node)
+    return ends
 
 
 def _overlap(read: str, written: str) -> bool:

@@ -1,0 +1,161 @@
+"""Calls a model's function with the arguments that it names, and reads what it returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+from ..description import MOVING, PREVIOUS, STARTING, Description, Origin, Place, in_a_row, seen_by
+from .array import Traced, node_of
+from .context import Untraceable, is_the_users, origin_of
+from .graph import Given, as_real, spread
+from .writer import Result
+
+Function: TypeAlias = Callable[..., object]
+
+
+class WithStates:
+    """Gives `previous` the states as attributes. In the user's code they hide an array's own."""
+
+    named: Mapping[str, object] = {}
+
+    def __getattribute__(self, name: str) -> Any:
+        named = object.__getattribute__(self, "named")
+        if name in named and is_the_users(sys._getframe(1)):
+            return named[name]
+        return super().__getattribute__(name)
+
+
+def arguments_of(part: str, model: Description) -> dict[str, Place]:
+    """Return what a function may take by name, but for `rng`, and also the parts of `previous`."""
+    return {k: x for k, x in seen_by(model, part).items() if x.buffer not in ("drawn", "s")}
+
+
+def given(name: str, place: Place) -> Given:
+    """Make the node of an argument."""
+    spelling = f"(real){name}" if place.buffer in ("t", "substep") else name
+    spelling = spelling.replace(PREVIOUS, "previous.")
+    return Given(
+        place.shape, boolean=name == "missing", name=spelling, is_state=place.buffer == "x"
+    )
+
+
+def bound_keywords(function: Function) -> set[str]:
+    """Return the names to which `functools.partial` has given values."""
+    inner = inspect.unwrap(function, stop=lambda x: isinstance(x, functools.partial))
+    if isinstance(inner, functools.partial):
+        return {*inner.keywords, *bound_keywords(inner.func)}
+    return set()
+
+
+def bind(function: Function, part: str, known: Mapping[str, object]) -> functools.partial[object]:
+    """Give a function those of some values that its signature names."""
+    bound, positional, named = bound_keywords(function), [], dict[str, object]()
+    left = {k: x for k, x in known.items() if k not in bound and not k.startswith(PREVIOUS)}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind == parameter.VAR_KEYWORD:
+            named.update(left)
+        elif name in left and parameter.kind == parameter.POSITIONAL_ONLY:
+            positional.append(left.pop(name))
+        elif name in left and parameter.kind != parameter.VAR_POSITIONAL:
+            named[name] = left.pop(name)
+        elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_POSITIONAL:
+            near = difflib.get_close_matches(name, left, 1)
+            advice = f"Write {near[0]}, or add" if near else "Add"
+            advice += " it to the states, the parameters, the inputs or `observed`."
+            if name in ("rng", "previous", "y"):
+                advice = f"{part} is not given it."
+            raise Untraceable(f"takes `{name}`, which is unknown. {advice}")
+    return functools.partial(lambda *a, **k: function(*a, **k), *positional, **named)
+
+
+def definition(function: Function) -> Origin:
+    """Return the line at which a function is defined."""
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
+    if code is None:
+        return type(function).__name__, 1, ""
+    return origin_of(code, code.co_firstlineno)
+
+
+def read_results(returned: object, part: str, model: Description) -> list[Result]:
+    """Turn what a function has returned into the assignments of its snippet."""
+    if part.endswith("proposal"):
+        if not isinstance(returned, tuple) or len(returned) != 2:
+            raise Untraceable("has to return the states and the log ratio, as a pair.")
+        states, ratio = returned
+        number = _number(ratio)
+        return [*_assigned(states, "x", model.n_states, in_a_row("x", model.named_states)), number]
+    if part in STARTING + MOVING:
+        return _assigned(returned, "x", model.n_states, in_a_row("x", model.named_states))
+    if part == "observe":
+        places = in_a_row("drawn", model.observed)
+        returned = _by_name(returned, places)
+        for name in places.keys() - returned.keys() if isinstance(returned, Mapping) else ():
+            raise Untraceable(f"does not return {name!r}, which is observed.")
+        return _assigned(returned, "y", model.n_observed, places)
+    if part == "statistics":
+        return [
+            x._replace(assignment="+=") for x in _assigned(returned, "s", model.n_statistics, {})
+        ]
+    return [_number(returned)]
+
+
+def _number(returned: object) -> Result:
+    if returned is None:
+        raise Untraceable("returns nothing. It has to return a log density.")
+    node = as_real(node_of(returned))
+    if node.size != 1:
+        raise Untraceable(
+            f"returns shape {node.shape} for a log density. Add the terms up with np.sum."
+        )
+    return Result(None, Traced(node).reshape(()).node)
+
+
+def _by_name(returned: Any, places: Mapping[str, Place]) -> object:
+    """Make a mapping of a record, or of a named tuple or a Series whose names matter."""
+    if isinstance(returned, SimpleNamespace):
+        return vars(returned)
+    if dataclasses.is_dataclass(returned):
+        return {each.name: getattr(returned, each.name) for each in dataclasses.fields(returned)}
+    is_series = (
+        not isinstance(returned, Traced) and hasattr(returned, "iloc") and returned.ndim == 1
+    )
+    names = list(returned.index if is_series else getattr(type(returned), "_fields", ()))
+    in_place = [name for name, own in zip(names, places, strict=False) if name == own]
+    scalars = len(names) == len(places) and not any(each.shape for each in places.values())
+    if sum(name in places for name in names) > len(in_place) * scalars:
+        return dict(zip(names, returned, strict=True))
+    return returned
+
+
+def _assigned(
+    returned: object, whole: str, length: int, places: Mapping[str, Place]
+) -> list[Result]:
+    if returned is None:
+        raise Untraceable(
+            "returns nothing. It has to return its results, as a mapping or an array."
+        )
+    returned = _by_name(returned, places)
+    if not isinstance(returned, Mapping):
+        node = as_real(node_of(returned))
+        if node.shape != (length,) and (node.shape or length > 1):
+            raise Untraceable(f"returns shape {node.shape}, and {whole} has shape ({length},).")
+        return [Result(given(whole, Place(whole, 0, (length,))), spread(node, (length,)))]
+    results = []
+    for name, value in returned.items():
+        if name not in places:
+            raise Untraceable(
+                f"returns {name!r}. The names of {whole} are: {', '.join(places) or 'none'}."
+            )
+        node, shape = as_real(node_of(value)), places[name].shape
+        lengths = zip(node.shape[::-1], shape[::-1], strict=False)
+        if len(node.shape) > len(shape) or any(a not in (1, b) for a, b in lengths):
+            raise Untraceable(f"returns shape {node.shape} for {name}, which has shape {shape}.")
+        results.append(Result(given(name, places[name]), spread(node, shape)))
+    return results

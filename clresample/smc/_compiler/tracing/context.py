@@ -1,0 +1,70 @@
+"""What happens during one traced call, besides the graph that it builds."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import linecache
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import CodeType, FrameType
+
+from ..description import Origin
+
+LIBRARIES = "clresample", "numpy", "scipy"
+
+
+@dataclass
+class TraceContext:
+    mimics_types: bool = True  # whether `isinstance` takes traced values for NumPy's
+    type_tested: bool = False  # whether it has been asked
+    refusals: list[Untraceable] = field(default_factory=list)
+    object_arrays: list[Origin] = field(
+        default_factory=list
+    )  # lines that made one of traced values
+
+
+current: ContextVar[TraceContext | None] = ContextVar("trace", default=None)
+
+
+@contextlib.contextmanager
+def recording(context: TraceContext) -> Iterator[None]:
+    token = current.set(context)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+class Untraceable(TypeError, ValueError):
+    """A refusal to trace something. The message goes on from "Line 3 of transition"."""
+
+    def __init__(self, complaint: str) -> None:
+        super().__init__(complaint)
+        context = current.get()
+        if context and not isinstance(self, InvalidInNumPy):
+            context.refusals.append(self)
+
+
+class InvalidInNumPy(Untraceable):
+    """An error that plain numbers give too, and which the function may therefore handle."""
+
+
+def is_the_users(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).split(".")[0] not in LIBRARIES
+
+
+def origin_of(code: CodeType, line: int) -> Origin:
+    text = linecache.getline(code.co_filename, line).strip()
+    return f"{code.co_name} ({os.path.basename(code.co_filename)})", line, text
+
+
+def here() -> Origin:
+    """Return the user's line that is running."""
+    frame = inspect.currentframe()
+    assert frame
+    while frame.f_back and not is_the_users(frame):
+        frame = frame.f_back
+    return origin_of(frame.f_code, frame.f_lineno)

@@ -1,0 +1,75 @@
+"""Checks that the parameters to estimate can be: the model reads them, and they are continuous."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from .._filtering.runs import Runs
+from .._models.reports import warn
+from .constraints import Array, Space
+
+LogPrior = Callable[[dict[str, Array]], Array]
+
+_OFFSETS = np.array([0, -0.25, 0.25, -1e-4, 1e-4])  # from a whole number
+_MOST_PROBED = 64  # entries of one parameter
+_DISCRETE = (
+    "For a discrete parameter, give it a continuous prior, and round it in the model: "
+    "np.floor({0}), with {0} uniform from 0 to 2, is a fair switch."
+)
+
+
+def warn_of_unread(runs: Runs, names: Iterable[str]) -> None:
+    for name in runs.unread(names):
+        warn(
+            f"No function of the model reads the parameter {name}, so the data say nothing of it. "
+            "A function sees only the parameters that it names among its arguments."
+        )
+
+
+def warn_of_unread_with_prior(runs: Runs, space: Space, free: Array, log_prior: LogPrior) -> None:
+    """As `warn_of_unread`, but pass over a hyperparameter, which the prior ties to others."""
+    unread, steps = (
+        runs.unread(space.scales),
+        0.01 * np.cos(np.arange(space.size)) * (1e-3 + abs(free)),
+    )
+    for name in unread:
+        own = np.zeros(space.size, bool)
+        own[space.parts[name]] = True
+        corners = free + steps * np.array([0 * own, own, ~own, 1 + 0 * own])
+        priors = _probed(log_prior, space.to_natural(corners)[0])
+        with np.errstate(invalid="ignore"):
+            if priors is None or not abs(priors @ [1, -1, -1, 1]) > 1e-13 * abs(priors).sum():
+                warn_of_unread(runs, [name])
+
+
+def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) -> None:
+    """Refuse a prior that is finite at a whole number among the first values, but not near it."""
+    for name, values in first.items():
+        for k in np.flatnonzero(values[0] % 1 == 0)[:_MOST_PROBED]:
+            points = {each: np.repeat(x[:1], len(_OFFSETS), 0) for each, x in first.items()}
+            points[name].reshape(len(_OFFSETS), -1)[:, k] += _OFFSETS
+            priors = _probed(log_prior, points)
+            if priors is not None and np.isfinite(priors[0]) and np.isneginf(priors[1:]).all():
+                raise ValueError(
+                    f"log_prior is finite only where {name} is a whole number, and the sampler "
+                    f"moves it by fractions. {_DISCRETE.format(name)}"
+                )
+
+
+def warn_of_whole_draws(draws: Mapping[str, Array]) -> None:
+    for name, values in draws.items():
+        if np.any(np.all((values % 1 == 0) & (abs(values) < 2**53), axis=0)):
+            warn(
+                f"The prior's draws of {name} are all whole numbers, and the sampler moves them by "
+                f"fractions. {_DISCRETE.format(name)}"
+            )
+
+
+def _probed(log_prior: LogPrior, points: dict[str, Array]) -> Array | None:
+    """Return None if the prior fails at these points, which no sampler has asked for."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        return log_prior(points)
+    return None

@@ -1,0 +1,209 @@
+"""Matches the axes of pandas and xarray objects with each other, by their labels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .dates import are_dates, readings
+from .reports import warn
+from .tables import tidied
+
+Order: TypeAlias = tuple[str, ...]  # the labels of an axis other than time, such as towns
+
+
+def axis_labels(value: Any) -> list[Any]:
+    """Return a pandas index for each axis, or None where it has none. A plain array gives []."""
+    if hasattr(value, "iloc"):
+        return list(value.axes)
+    if hasattr(value, "isel") and hasattr(value, "dtype"):
+        return [value.indexes.get(each) for each in value.dims]
+    return []
+
+
+def _take(value: Any, places: NDArray[np.intp], axis: int) -> Any:
+    return (
+        value.take(places, axis)
+        if hasattr(value, "iloc")
+        else value.isel({value.dims[axis]: places})
+    )
+
+
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+class Rows(NamedTuple):
+    """What labels the steps of a series. Either may be None."""
+
+    index: Any = None
+    dates: Any = None  # the index if it has dates, and else the table's column of them
+
+
+class Column(NamedTuple):
+    """An observed or an input series, with time on the axis before those of one step's value."""
+
+    value: Any
+    axis: int
+    rows: Rows
+
+    @classmethod
+    def of(cls, value: Any, shape: tuple[int, ...], dates: Any = None) -> Column:
+        """`shape` is that of one step's value, and `dates` are the date column of its table."""
+        labels = axis_labels(value)
+        if not labels:
+            return cls(value, 0, Rows())
+        axis = max(len(labels) - len(shape) - 1, 0)
+        names = getattr(value, "dims", [None] * len(labels))
+        timed = [k for k, x in enumerate(labels) if are_dates(x) or names[k] == "time"]
+        if len(timed) == 1 and axis not in timed:
+            others = [each for k, each in enumerate(names) if k not in timed]
+            moved = [*others[:axis], names[timed[0]], *others[axis:]]
+            value = value.T if hasattr(value, "iloc") else value.transpose(*moved)
+        index = axis_labels(value)[axis]
+        return cls(value, axis, Rows(index, index if are_dates(index) else dates))
+
+
+def best_rows(*rows: Rows) -> Rows:
+    """Return the first labels that are not a default index, or else the first that there are."""
+    indexes = (each.index for each in rows if each.index is not None)
+    dates = (each.dates for each in rows if each.dates is not None)
+    return Rows(min(indexes, key=_only_counts, default=None), next(dates, None))
+
+
+def aligned(column: Column, rows: Rows, what: str) -> Any:
+    """Put a column in the order of some rows. Without all their labels, it stays as it is."""
+    dated = are_dates(column.rows.dates) and are_dates(rows.dates)
+    own, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
+    if (
+        own is None
+        or wanted is None
+        or (own.equals(wanted) and own.dtype.kind == wanted.dtype.kind)
+    ):
+        return column.value
+    if _only_counts(own) or _only_counts(wanted):
+        # Either order may be the one that is meant, after a table has been sorted.
+        if len(own) == len(wanted) and set(own) == set(wanted) and not own.equals(wanted):
+            warn(
+                f"{what} and the observations number their rows in different orders. They are "
+                "matched by position. Sort both alike, or pass .to_numpy()."
+            )
+        return column.value
+    places, complaint = _find(own, wanted, what)
+    if not complaint:
+        return _take(column.value, places, column.axis)
+    if len(own) != len(wanted):
+        raise ValueError(f"{complaint} Give it one row for each of the observations' labels.")
+    warn(
+        f"{complaint} The two have other labels, so they are matched by position. Give both one "
+        "index, or pass .to_numpy()."
+    )
+    return column.value
+
+
+def _find(own: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp], str]:
+    """Return where each wanted label is among a column's own, and what is wrong with the first."""
+    pairs = [
+        _comparable(a, b, own, wanted)
+        for a, b in itertools.product(readings(own), readings(wanted))
+    ]
+    if not pairs or (isinstance(own[0], str) and isinstance(wanted[0], str)):
+        pairs.insert(0, (own, wanted))
+    attempts = [_places(*each) for each in pairs]
+    complete = [each for each in attempts if each.min(initial=0) >= 0]
+    if complete:
+        literal = complete[0] is attempts[0] and pairs[0][0] is own and isinstance(own[0], str)
+        if not literal and any(np.any(each != complete[0]) for each in complete):
+            k = int(np.argmax(np.ptp(complete, axis=0) > 0))
+            text = wanted[k] if isinstance(wanted[k], str) else own[complete[0][k]]
+            warn(
+                f"{what} is matched with the observations by dates that are text, and {text!r} may "
+                "have its day or its month first. It is read month first. Convert the labels with "
+                "pd.to_datetime and a format."
+            )
+        return complete[0], ""
+    best = min(range(len(pairs)), key=lambda k: int(np.sum(attempts[k] < 0)))
+    (theirs, ours), k = pairs[best], int(np.argmax(attempts[best] < 0))
+    if (getattr(theirs, "tz", None) is None) != (getattr(ours, "tz", None) is None):
+        cause = "has no row for {}, since only one of it and the observations has a time zone"
+    elif attempts[best][k] == -2:
+        cause = "has the label {} twice"
+    else:
+        cause = "has no row for the observations' label {}"
+    return attempts[best], f"{what} {cause.format(wanted[k])}."
+
+
+def _comparable(own: Any, wanted: Any, *originals: Any) -> tuple[Any, Any]:
+    """Turn two sets of dates into periods, if either was. A date matches the period that has it."""
+    periods = [each.freq for each in originals if hasattr(each, "to_timestamp")]
+    if not periods:
+        return own, wanted
+    return own.tz_localize(None).to_period(periods[0]), wanted.tz_localize(None).to_period(
+        periods[0]
+    )
+
+
+def _places(own: Any, wanted: Any) -> NDArray[np.intp]:
+    """A label that is absent gets -1, and one that is there twice gets -2."""
+    first = np.flatnonzero(~own.duplicated())
+    marked = np.r_[np.where(own.duplicated(keep=False)[first], -2, first), -1]
+    try:
+        return np.asarray(marked[own[first].get_indexer(wanted)])
+    except (TypeError, ValueError):  # as for times with a zone and without
+        return np.full(len(wanted), -1)
+
+
+class Orders:
+    """Gives all axes with the same labels, such as towns, the order of the first of them."""
+
+    def __init__(self, known: Iterable[Order] = ()) -> None:
+        self.known = list(known)
+        self._dimensions: dict[frozenset[str], tuple[str, ...]] = {}  # of xarray's
+
+    def ordered(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
+        """Reorder the last axes of a value, which should have that shape."""
+        first = len(axis_labels(value)) - len(shape)
+        if first < 0 or not shape:
+            return value
+        if not hasattr(value, "iloc"):
+            own = value.dims[first:]
+            usual = self._dimensions.setdefault(frozenset(own), own)
+            value = (
+                value.transpose(..., *usual)
+                if value.shape[first:] != shape or len(set(shape)) == 1
+                else value
+            )
+        for axis, length in enumerate(shape, first):
+            index = axis_labels(value)[axis]
+            if index is not None and not _only_counts(index):
+                places = self._places(tuple(map(str, index)), length, what)
+                value = value if places is None else _take(value, places, axis)
+        return value
+
+    def _places(self, labels: Order, length: int, what: str) -> NDArray[np.intp] | None:
+        for order in (each for each in self.known if len(each) == length):
+            if order == labels:
+                return None
+            # Case and outer spaces do not count, unless they tell two labels apart.
+            key = tidied if len(set(map(tidied, labels))) == len(labels) else str
+            own = {key(label): k for k, label in enumerate(labels)}
+            absent = [label for label in order if key(label) not in own]
+            if not absent and len(own) == len(labels):
+                return np.array([own[key(label)] for label in order])
+            if len(absent) < length:
+                fault = f"lacks the label {absent[0]!r}" if absent else "has a label twice"
+                complaint = f"{what} {fault}, and has others of the columns {_listed(order)}."
+                if len(labels) != length:
+                    raise ValueError(complaint)
+                warn(f"{complaint} They are matched by position. Rename it, or pass .to_numpy().")
+                return None
+        self.known += [labels] * (len(labels) == length)
+        return None
+
+
+def _listed(order: Order) -> str:
+    return ", ".join(order[:6]) + ", ..." * (len(order) > 6)

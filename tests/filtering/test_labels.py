@@ -1,0 +1,205 @@
+"""Tables are matched by their labels, and dates that are no steps get a warning."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT
+
+from clresample.smc import Model, ParticleFilter
+from clresample.smc._models.data import read_series
+
+SCALAR = Model(lambda: 0, lambda: 0, lambda y, u: u - y, observed=None, inputs={"u": ()})
+NAMED = Model(lambda: 0, lambda: 0, lambda cases: cases, observed="cases")
+YEAR = pd.date_range("2021-01-01", "2021-12-31")
+BY_DAY = pd.Series(np.arange(365.0) ** 2, YEAR)
+
+
+def read(model, y, **inputs):
+    found = read_series(model._description, y, inputs or None, np.dtype("f4"), batch=True)
+    return found.y[0], found.inputs[0]
+
+
+def days_of(index, u=BY_DAY):
+    return np.sqrt(read(SCALAR, pd.Series(0.0, index), u=u)[1].ravel()).tolist()
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%d/%m/%Y", "%m/%d/%Y", "%Y-%m-%d", "%d.%m.%y", "%d %b %Y", "%Y/%m/%d 00:00"]
+)
+def test_dates_as_text(spelling):
+    assert days_of(YEAR[:20].strftime(spelling)) == list(range(20))
+    assert days_of(YEAR[3:9], BY_DAY.set_axis(YEAR.strftime(spelling))) == list(range(3, 9))
+
+
+def test_text_that_can_be_read_both_ways():
+    with pytest.warns(UserWarning, match="'02/01/2021' may have its day or its month first"):
+        days_of(YEAR[:5].strftime("%d/%m/%Y"))
+
+
+def test_periods_and_plain_dates():
+    assert days_of(YEAR[5:8].to_period("D")) == days_of(pd.Index(YEAR[5:8].date)) == [5, 6, 7]
+    monthly = pd.Series(np.arange(12.0) ** 2, pd.period_range("2021-01", periods=12, freq="M"))
+    assert days_of(YEAR[29:33], monthly) == [0, 0, 1, 1]
+
+
+def test_labels_that_cannot_be_matched_are_named():
+    assert days_of(YEAR[5:8], pd.concat([BY_DAY[:1], BY_DAY])) == [5, 6, 7]
+    for u, words in [
+        (pd.concat([BY_DAY[6:7], BY_DAY]), "has the label 2021-01-07 00:00:00 twice"),
+        (BY_DAY.drop(YEAR[6:8]), "no row for the observations' label 2021-01-07"),
+        (BY_DAY.tz_localize("UTC"), "2021-01-06.* only one .* has a time zone"),
+    ]:
+        with pytest.raises(ValueError, match=f"The input u .*{words}"):
+            days_of(YEAR[5:8], u)
+
+
+def test_tables_with_a_column_of_dates():
+    model = Model(lambda: 0, lambda: 0, lambda cases, u: u, observed="cases", inputs={"u": ()})
+    y = pd.read_csv(io.StringIO("Date,cases\n2021-01-03,1\n2021-01-04,2"))
+    inputs = BY_DAY.rename("u").rename_axis("date").reset_index()[::-1].reset_index(drop=True)
+    assert read_series(
+        model._description, y, inputs, np.dtype("f4"), False
+    ).inputs.ravel().tolist() == [4, 9]
+
+
+TRADING = pd.bdate_range("2021-03-01", "2021-05-01")
+HOURS = pd.DatetimeIndex(
+    [day + pd.Timedelta(hours=h) for day in TRADING[:12] for h in range(9, 17)]
+)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-01", periods=30, freq="MS"),
+        pd.date_range("2020-01-01", periods=30, freq="QS").strftime("%d/%m/%Y"),
+        pd.date_range("2021-03-20", periods=20, tz="Europe/London"),
+        pd.period_range("2020", periods=9, freq="W"),
+        TRADING.drop(pd.to_datetime(["2021-04-02", "2021-04-05", "2021-04-21"])),
+        HOURS,
+        pd.Index(["Bath", "Hull", "Bath"]),
+        pd.Index([5, 3, 9]),  # as after sorting
+    ],
+)
+def test_these_are_regular(index):
+    assert len(read(NAMED, pd.DataFrame({"cases": 1}, index))[0]) == len(index)
+
+
+@pytest.mark.parametrize(
+    ("index", "words"),
+    [
+        (YEAR[:9][::-1], "descend: 2021-01-08.* follows 2021-01-09"),
+        (YEAR[:20][::-1].strftime("%d/%m/%Y"), "descend: 19/01/2021 follows 20/01/2021"),
+        (YEAR[[0, 2, 1, 3]], "are out of order"),
+        (YEAR[[0, 1, 1, 2]], "repeat: 2021-01-02"),
+        (YEAR[:30].delete(11), "have a hole: 2021-01-13.* follows 2021-01-11"),
+        (pd.date_range("2020-01-01", periods=9, freq="MS").delete(1), "have a hole: 2020-03-01"),
+        (TRADING.delete(slice(10, 20)), "have a hole: 2021-03-29"),
+        (HOURS.delete(3), "have a hole: 2021-03-01 13:00"),
+        (pd.Index([1990, 1991, 1993, 1994], name="Year"), "have a hole: 1993 follows 1991"),
+        (pd.Index(["2021-01-01", "2021-01-02", "Total"]), "have 'Total' in row 2"),
+    ],
+)
+def test_these_are_not(index, words):
+    table = pd.DataFrame({"cases": 1}, index)
+    forms = [table, table["cases"], {"cases": table["cases"]}]
+    for each in forms + [table.rename_axis("date").reset_index()] * (index.name is None):
+        with pytest.warns(UserWarning, match=f"The observations' dates {words}"):
+            read(NAMED, each)
+
+
+def test_uneven_dates_suit_a_model_that_is_given_the_gaps():
+    index = YEAR[[0, 1, 5, 6, 17]]
+    assert read(SCALAR, pd.Series(0, index), u=[0, 1, 4, 1, 11])[1].sum() == 17
+    with pytest.warns(UserWarning, match="hole"):
+        read(SCALAR, pd.Series(0, index), u=1)
+
+
+def test_times_that_float32_rounds():
+    assert len(read(SCALAR, np.zeros(48), u=2459000.5 + np.arange(48))[1]) == 48
+    with pytest.warns(UserWarning, match=r"input u has 2459000\.\d+, which float32 rounds"):
+        read(SCALAR, np.zeros(48), u=2459000.5 + np.arange(48) / 24)
+
+
+CASES = pd.DataFrame({"Bath": [1, 2, 3], "Hull": [4, 5, 6], "York": [7, 8, 9]}, YEAR[:3])
+
+
+def towns(**parameters):
+    options = {"observed": {"cases": 3}, "inputs": {"size": 3}}
+    return Model(lambda: 0, lambda: 0, lambda: 0, parameters, **options)
+
+
+def test_the_columns_of_wide_tables():
+    for size in CASES.iloc[::-1, ::-1], CASES.assign(Ely=0).rename(columns=str.upper), CASES.T:
+        assert read(towns(), {"cases": CASES}, size=size)[1].tolist() == CASES.to_numpy().tolist()
+    renamed = CASES.rename(columns={"Hull": "Ely"})
+    with pytest.warns(UserWarning, match="size lacks the label 'Hull'"):
+        read(towns(), {"cases": CASES}, size=renamed)
+    with pytest.raises(ValueError, match="size lacks the label 'Hull'"):
+        read(towns(), {"cases": CASES}, size=renamed.assign(Wells=0))
+
+
+def test_labelled_parameters_set_the_order_and_a_pickle_keeps_it():
+    rho = pd.Series([3, 1, 2], ["York", "Bath", "Hull"])
+    fresh = towns(rho=rho, psi=rho.sort_index())
+    stored = pickle.loads((ROOT / "tests/data/labelled-v4.pickle").read_bytes())
+    for model in fresh, stored:
+        model.update(rho=rho[::-1])
+        assert model.parameters["rho"].tolist() == model.parameters["psi"].tolist() == [3, 1, 2]
+        assert read(model, {"cases": CASES}, size=CASES)[0][0].tolist() == [7, 1, 4]
+
+
+@pytest.mark.frameworks
+def test_xarray():
+    import xarray
+
+    cases = xarray.DataArray(CASES, dims=("time", "town"))
+    for y in {"cases": cases}, xarray.Dataset({"cases": cases.T}):
+        for size in cases[::-1, ::-1], cases.T, CASES.iloc[::-1, ::-1]:
+            assert np.array_equal(read(towns(), y, size=size), [CASES, CASES])
+    with pytest.warns(UserWarning, match="descend"):
+        read(towns(), {"cases": cases[::-1]}, size=cases)
+    by_name = Model(lambda: 0, lambda: 0, lambda: 0, observed=("York", "Bath"))
+    assert read(by_name, cases)[0].tolist() == CASES[["York", "Bath"]].to_numpy().tolist()
+
+
+def test_a_path_by_name():
+    """Only the held particle has any weight."""
+    model = Model("", "", "return -1e4 * (a != 5 || b != t);", states=("a", "b"))
+    path, y = pd.DataFrame({"b": [0, 1, 2], "a": 5}, YEAR[:3]), pd.Series(0, YEAR[:3])
+    pf = ParticleFilter(model, 2, rng=1)
+    for each in path, path[::-1], dict(path), path.to_dict("list"):
+        assert pf.conditional_path(y, each)[-1].tolist() == [5, 2]
+    with pytest.raises(ValueError, match="path has no column 'a'"):
+        pf.conditional_path(y, path.rename(columns={"a": "c"}))
+
+
+def test_a_mark_for_a_gap_is_blamed():
+    with pytest.raises(TypeError, match=r"at index 2, '\.'"):
+        read(NAMED, pd.read_csv(io.StringIO("cases\n1.5\n.5\n.\n2")))
+
+
+def test_series_in_a_function():
+    first, second = pd.Series([1, 2], ["S", "I"]), pd.Series([10, 20], ["I", "S"])
+    with pytest.raises(ValueError, match="pandas objects whose labels differ"):
+        Model(lambda: {}, lambda x: x * first + second, lambda: 0, states=("S", "I"))
+    model = Model(
+        lambda: second, lambda S, I: pd.Series({"I": S, "S": 0}), lambda: 0, states=("S", "I")
+    )
+    assert model.simulate(2)[0].tolist() == [[20, 10], [0, 20]]
+
+
+def test_observations_that_are_nan_in_part():
+    masked, y = lambda y: np.sum(np.where(np.isnan(y), 0, y)), [[1, 1], [1, np.nan]]
+    with pytest.warns(UserWarning, match=r"time step 1 is NaN in part.*partial=True"):
+        read(Model(lambda: 0, lambda: 0, masked, n_observed=2), y)
+    assert np.isnan(
+        read(Model("", "", lambda y: np.maximum(y[0], y[1]), n_observed=2), y)[0][1]
+    ).all()
+    unmasked = Model(lambda: 0, lambda: 0, lambda y: y.sum(), n_observed=2, partial=True)
+    with pytest.raises(ValueError, match="step 1. That observation has a NaN") as caught:
+        ParticleFilter(unmasked, 2).run(y)
+    assert (caught.value.t, caught.value.member) == (1, None)
