@@ -1,4 +1,4 @@
-"""Code that a tracer could misread gives NumPy's value, a refusal, or a warning that they differ."""
+"""Code that a tracer could misread gives NumPy's value, a refusal, or a warning of a difference."""
 
 import contextlib
 import dataclasses
@@ -203,10 +203,9 @@ def test_a_value_passes_from_one_function_to_another_only_if_it_is_of_the_parame
     options = {"parameters": {"rate": 3}, "states": "a"}
     with pytest.raises(ValueError, match=r"of log_likelihood .*kept from another call"):
         Model(lambda: {}, step, lambda: kept["a"], **options)
-    assert (
-        "rate"
-        in Model(lambda: {}, step, lambda: kept["rate"], **options)._description.snippets[2][1]
-    )
+    with pytest.warns(UserWarning, match="differ"):  # a plain call sees the last call's value
+        model = Model(lambda: {}, step, lambda: kept["rate"], **options)
+    assert ParticleFilter(model, 2).log_likelihood([0], {"rate": 4}) == 8
 
 
 def test_a_fallback_that_agrees_is_kept_with_a_warning():
@@ -234,7 +233,7 @@ def test_a_difference_names_the_function_the_point_and_both_values():
     words = (
         r"of through_asarray .* differ\. At v = \[(\d)\. .*gives v\[0\] = 0, .* trace gives \1\."
     )
-    with pytest.warns(UserWarning, match=words):
+    with pytest.raises(ValueError, match=words):
         made(through_asarray)
     with pytest.warns(UserWarning, match="of log_likelihood .* differ.* gives the number 1, "):
         Model(lambda: 0, lambda: 0, lambda rate: type(rate) is float, {"rate": 1})
@@ -242,6 +241,7 @@ def test_a_difference_names_the_function_the_point_and_both_values():
         made(lambda rng, a: {"a": rng.normal(a, 1 + hasattr(a, "is_integer"))})
 
 
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
 def test_the_check_alone_catches_most_of_what_was_silent(monkeypatch):
     """With the tracer's own guards off, each of these is traced wrongly."""
     monkeypatch.setattr(trace, "TraceContext", lambda _: context.TraceContext(mimics_types=False))

@@ -200,6 +200,6 @@ def test_observations_that_are_nan_in_part():
         read(Model("", "", lambda y: np.maximum(y[0], y[1]), n_observed=2), y)[0][1]
     ).all()
     unmasked = Model(lambda: 0, lambda: 0, lambda y: y.sum(), n_observed=2, partial=True)
-    with pytest.raises(ValueError, match="step 1. That observation has a NaN") as caught:
+    with pytest.raises(ValueError, match=r"step 1\. That observation has a NaN") as caught:
         ParticleFilter(unmasked, 2).run(y)
     assert (caught.value.t, caught.value.member) == (1, None)

@@ -1,4 +1,4 @@
-"""What inference says of parameters that it cannot estimate, and the evidence in many dimensions."""
+"""Messages about parameters that cannot be estimated, and the evidence in many dimensions."""
 
 import numpy as np
 import pytest
@@ -111,7 +111,7 @@ def evidence_error(d, count, correlation, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.9])
 def test_the_evidence_with_many_parameters(correlation):
-    """A run's error has a standard deviation near 0.35. A proposal fitted to its own draws adds 2 to 4."""
+    """A run's standard error is near 0.35. A proposal fitted to its own draws adds 2 to 4."""
     assert abs(np.mean([evidence_error(30, 300, correlation, seed) for seed in range(3)])) < 1
 
 

@@ -144,7 +144,7 @@ def _holes(times: Any, gaps: NDArray[np.float64]) -> NDArray[np.bool_]:
     days: NDArray[np.datetime64] = times.to_numpy().astype("M8[D]")
     if not holes.any() or _usual(gaps) > 1.5 * _DAY:
         return holes
-    overnight, trades = days[1:] > days[:-1], np.isin(np.arange(7), times.weekday)
+    overnight, trades = days[1:] > days[:-1], np.isin(np.arange(7), times.day_of_week)
     # A market closes on two days of each week, which most call Saturday and Sunday.
     weekends = not trades[5:].any() or ((~trades).sum() == 2 and len(set(days)) > 15)
     trades = trades | (np.arange(7) < 5) if not trades[5:].any() else trades

@@ -82,7 +82,7 @@ def aligned(column: Column, rows: Rows, what: str) -> Any:
     if (
         own is None
         or wanted is None
-        or (own.equals(wanted) and own.dtype.kind == wanted.dtype.kind)
+        or (own.dtype.kind == wanted.dtype.kind and own.equals(wanted))
     ):
         return column.value
     if _only_counts(own) or _only_counts(wanted):

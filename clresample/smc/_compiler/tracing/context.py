@@ -21,9 +21,8 @@ class TraceContext:
     mimics_types: bool = True  # whether `isinstance` takes traced values for NumPy's
     type_tested: bool = False  # whether it has been asked
     refusals: list[Untraceable] = field(default_factory=list)
-    object_arrays: list[Origin] = field(
-        default_factory=list
-    )  # lines that made one of traced values
+    # The lines that put traced values into an array of objects.
+    object_arrays: list[Origin] = field(default_factory=list)
 
 
 current: ContextVar[TraceContext | None] = ContextVar("trace", default=None)

@@ -105,7 +105,7 @@ def _trace(function: Function, part: str, model: Description, mimics_types: bool
         results = read_results(returned, part, model)
     except (TypeError, ValueError, OverflowError) as error:
         raise Untraceable(_says(definition(function), part, _complaint(error))) from None
-    _refuse_leaks(results, first_serial, part, model)
+    _refuse_leaks(results, first_serial, function, part, model)
     return _Trace(results, context)
 
 
@@ -135,7 +135,9 @@ def _complaint(error: BaseException) -> str:
     return f"raises {type(error).__name__}: {str(error).rstrip('.')}.{advice}"
 
 
-def _refuse_leaks(results: list[Result], first_serial: int, part: str, model: Description) -> None:
+def _refuse_leaks(
+    results: list[Result], first_serial: int, function: Function, part: str, model: Description
+) -> None:
     """Refuse a value from an earlier call, unless it rests on nothing but the parameters."""
     order, parameters = in_order(each.node for each in results), dict(model.parameters)
     stale = set[Node]()
@@ -149,7 +151,7 @@ def _refuse_leaks(results: list[Result], first_serial: int, part: str, model: De
             "uses a value that was kept from another call of the model's functions. No call sees "
             "what another has stored. Return the value as a state, and take it as an argument."
         )
-        raise _Leak(_says((readers or order[::-1])[0].origin, part, complaint))
+        raise _Leak(_says(readers[0].origin if readers else definition(function), part, complaint))
 
 
 def _require_repeatable(
