@@ -74,7 +74,7 @@ def layout(request, monkeypatch):
 def step_by_step(monkeypatch):
     """Filters launch each step apart. A model's code is the same, and takes a third of the time to
     compile, since the resampler is in a program that all models share."""
-    monkeypatch.setattr(series, "suits", lambda *_: False)
+    monkeypatch.setattr(series, "use_fused_kernel", lambda *_: False)
 
 
 @pytest.fixture

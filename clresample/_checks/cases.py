@@ -207,8 +207,14 @@ def _filter(queue: cl.CommandQueue, stepper: Any = LocalStepper, **options: Any)
     class Filter(clr.smc.ParticleFilter):
         """It takes the given stepper, where a user's would choose one by the device."""
 
-        def _set_up(self, settings: Settings, engine: Engine, _: cl.CommandQueue | None) -> None:
-            super(clr.smc.ParticleFilter, self).__init__(stepper(settings, queue), engine)
+        def _set_up(
+            self,
+            model: clr.smc.Model,
+            settings: Settings,
+            engine: Engine,
+            _: cl.CommandQueue | None,
+        ) -> None:
+            super(clr.smc.ParticleFilter, self).__init__(model, stepper(settings, queue), engine)
 
     particles = Filter(_walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options)
     return particles.run([1, 2]).particles

@@ -48,6 +48,14 @@ class Function(NamedTuple):
     local: tuple[Variable, ...]
     per_row: bool = False  # whether it has one work-group for a row, and not one for each chunk
 
+    def calling(self, others: Sequence[Function]) -> Function:
+        """Add the arguments, scratch and local arrays that it needs to call other functions."""
+        return self._replace(
+            takes=_distinct([x for each in (self, *others) for x in each.takes]),
+            scratch=_distinct([x for each in (self, *others) for x in each.scratch]),
+            local=_distinct([x for each in (self, *others) for x in each.local]),
+        )
+
 
 class EntryPoint(NamedTuple):
     """An OpenCL kernel. It takes one struct of numbers, the scratch if any, and its arrays."""
@@ -84,6 +92,7 @@ class Declarations:
         self.scratch: dict[str, Variable] = {}
         self.constructors: dict[str, Function] = {}
         self.kernels: dict[str, Function] = {}
+        self.callees: dict[str, Function] = {}  # kernels that only other kernels call
         self.epilogue = ""
         self.any_builtins = False  # whether a user's code calls functions of the driver's
         self.most_registers = 0  # or no limit
@@ -103,7 +112,7 @@ class Declarations:
         return tuple(Variable(types[fields[each]], each, None) for each in fields.names or ())
 
     def function(
-        self, name: str, takes: str, scratch: str, local: str, per: str = "chunk"
+        self, name: str, takes: str, scratch: str = "", local: str = "", per: str = "chunk"
     ) -> Function:
         used = tuple(self.scratch[each] for each in scratch.replace(",", " ").split())
         return Function(name, parse(takes), used, parse(local), {"chunk": False, "row": True}[per])

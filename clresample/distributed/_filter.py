@@ -61,7 +61,7 @@ class ParticleFilter(FilterBase):
                 replay,
                 queue,
             )
-            super().__init__(stepper, stepper.engine)
+            super().__init__(model, stepper, stepper.engine)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

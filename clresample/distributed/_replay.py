@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.commands import Commands
-from ..smc._models.propagator import NO_PARENTS, Parents, Particles, Propagator, Step
+from ..smc._models.propagator import NO_PARENTS, Parents, Particles, Propagator, StepArguments
 from ._group import Group, starts
 from ._routes import Routes
 from ._tree import Level, Tree, changes, joined, packed, places, pruned, unpacked
@@ -27,7 +27,9 @@ class Lineage:
     base: Particles | None  # before time 0 there is one particle, without a state.
     numbers: NDArray[Any]  # of the base's particles
     tree: Tree  # its first level is within the base, and its last is the rank's own particles
-    spans: tuple[tuple[Step, ...], ...]  # the steps that each later level has lived through
+    spans: tuple[
+        tuple[StepArguments, ...], ...
+    ]  # the steps that each later level has lived through
 
     @classmethod
     def begin(cls, own: range) -> Lineage:
@@ -35,7 +37,7 @@ class Lineage:
         first = Level(np.arange(own.start, own.stop), np.zeros(len(own), np.int32))
         return cls(None, root.numbers, (root, first), ((),))
 
-    def after(self, step: Step) -> Lineage:
+    def after(self, step: StepArguments) -> Lineage:
         return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], step)))
 
     def resampled(self, routes: Routes, propagator: Propagator) -> tuple[Lineage, Particles | None]:

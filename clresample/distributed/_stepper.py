@@ -21,10 +21,10 @@ from ..random._engine import WORD, Engine
 from ..random._generator import Seed
 from ..smc._filtering.records import Summary, effective_sizes, record_dtype
 from ..smc._filtering.results import WeightsVanished, invalid_weight
-from ..smc._filtering.stepper import Generation, Segment, Settings, Stepper, StepRecords
+from ..smc._filtering.stepper import Generation, Segment, Settings, Stepper, StepperOutput
 from ..smc._models.data import Values
-from ..smc._models.device_data import Data
-from ..smc._models.propagator import NO_PARENTS, Parents, Particles, Step
+from ..smc._models.device_data import DeviceData
+from ..smc._models.propagator import NO_PARENTS, Parents, Particles, StepArguments
 from ..smc._models.reports import REPORT_WORDS
 from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
@@ -63,25 +63,28 @@ class RankStepper(Stepper):
         """Each step waits anyway. The ranks have to agree, so no clock decides this."""
         return 32 if self.settings.n * self.propagator.columns < 2**20 else 1
 
+    def engine_for(self, rng: Seed) -> Engine:
+        return self._group.generator(rng)
+
     def guard(self) -> contextlib.AbstractContextManager[object]:
         return self._group.together()
 
     def expect(self, steps: int) -> None:
         self._agree(**{"number of observations": steps})
 
-    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+    def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         count, records = segment.steps, []
         parameters = self._fingerprint_of(segment.values)
         with Call(queue=self.queue) as call:
-            data = Data.upload(
+            data = DeviceData.upload(
                 call, segment.y, segment.inputs, segment.values, self.propagator.parameters, 1
             )
             for k, step in enumerate(
-                self.propagator.steps(Step(segment.key, segment.t, data), count)
+                self.propagator.steps(StepArguments(segment.key, segment.t, data), count)
             ):
                 shared = {
                     "time step": step.t,
-                    "seed (rng)": (step.key, self.engine.offset),
+                    "seed (rng)": (step.key, segment.engine.offset),
                     f"observation at time step {step.t}": _fingerprint(
                         (segment.y[0, k] + 0).tobytes()
                     ),
@@ -90,11 +93,11 @@ class RankStepper(Stepper):
                     ),
                     "set of parameters": parameters,
                 }
-                last, record = self._step(call, last, step, shared)
+                last, record = self._step(call, last, step, segment.engine, shared)
                 records.append(record)
             report = call.fetch(data.report, REPORT_WORDS)
         assert last is not None
-        return StepRecords([last], np.concatenate(records)[None], report[None])
+        return StepperOutput([last], np.concatenate(records)[None], report[None])
 
     def _fingerprint_of(self, values: Values) -> str:
         """Hash the parameters, reading only those that have been replaced."""
@@ -104,12 +107,19 @@ class RankStepper(Stepper):
         return _fingerprint("".join(self._fingerprints[name][1] for name in values).encode())
 
     def _step(
-        self, call: Call, last: Generation | None, step: Step, shared: dict[str, object]
+        self,
+        call: Call,
+        last: Generation | None,
+        step: StepArguments,
+        engine: Engine,
+        shared: dict[str, object],
     ) -> tuple[Generation, NDArray[np.void]]:
-        settings, n = self.settings, len(self.own)
+        settings, n = self.settings, len(self.local_range)
         particles = self.propagator.allocate(call, n)
         parents = last.parents if last else NO_PARENTS
-        log_weights = self.propagator.move(call, step, n, parents, particles, self.own.start)
+        log_weights = self.propagator.move(
+            call, step, n, parents, particles, self.local_range.start
+        )
         own_record = call.empty(1, record_dtype(self.dtype, particles.columns))
         settle = partial(self._settle, call, step, shared)
         summary = Summary.of(call, particles, Rows(log_weights, 1, n, "log"), 0, own_record)
@@ -117,12 +127,12 @@ class RankStepper(Stepper):
         record, totals = _merged(self._group, call.fetch(own_record, 1))
         lineage = None
         if self._replays and settings.threshold:
-            before = last.extra if last else Lineage.begin(self.own)
+            before = last.extra if last else Lineage.begin(self.local_range)
             assert isinstance(before, Lineage)
             lineage = before.after(step)
         parents = Parents(particles, NULL, own_record, log_weights)
         if settings.threshold:
-            draws = take_draws(self.engine, self._name, settings.n)
+            draws = take_draws(engine, self._name, settings.n)
             if effective_sizes(record, settings.n)[0] < self.least_ess:
                 record["stages"] = 1
                 parents, lineage = self._migrate(
@@ -130,7 +140,9 @@ class RankStepper(Stepper):
                 )
         return Generation(particles, log_weights, parents, extra=lineage), record
 
-    def _settle(self, call: Call, step: Step, shared: dict[str, object], scratch: Scratch) -> None:
+    def _settle(
+        self, call: Call, step: StepArguments, shared: dict[str, object], scratch: Scratch
+    ) -> None:
         """Agree on the largest log-weight, and make sure that all ranks are running one filter."""
         maximum = read_maximum(call, scratch)
         if is_invalid(maximum, self.dtype, log=True):
@@ -153,7 +165,7 @@ class RankStepper(Stepper):
         self, routes: Routes, own: Particles, lineage: Lineage | None
     ) -> tuple[Parents, Lineage | None]:
         """Fetch or rebuild the foreign particles, and put them on either side of the rank's own."""
-        call, n, count = routes.call, len(self.own), len(routes.foreign)
+        call, n, count = routes.call, len(self.local_range), len(routes.foreign)
         if lineage:
             lineage, rebuilt = lineage.resampled(routes, self.propagator)
             foreign, down, across = (rebuilt.values, 1, rebuilt.pitch) if rebuilt else (NULL, 0, 0)

@@ -1,7 +1,11 @@
-## What a snippet is given for one particle: its time, its data, its draws and a record of its faults.
+## The context that a snippet gets for one particle: its time, its data, its draws and a record of its faults.
 ##
-## Options: model (a Compiled), early (how many draws are given). It needs one lane.
-<%! from clresample.smc._compiler.faults import KIND_SHIFT, SITE_SHIFT, Kind %>
+## It needs one lane. `early` and `together` are as in move_particles.cl.mako.
+<%page args="model: CompiledModel, early: int, together: int"/>
+<%!
+    from clresample.smc._compiler.faults import KIND_SHIFT, SITE_SHIFT
+    from clresample.smc._compiler.ir.operations import Distribution
+%>
 ${include("compiler/functions")}
 ${include("random/numbered")}
 
@@ -10,40 +14,43 @@ typedef struct {
     ulong key;
     int t;
     bool missing;
+    bool has_parents;  // as particles may have even at time 0
     global const real *y, *inputs, *small, *large;  // the last two hold the parameters
-} clr_Step;
+} clr_StepData;
 
-// clresample/smc/_compiler/faults.py lays the code out. It is 0 if there has been no fault.
+// A particle's worst fault. clresample/smc/_compiler/faults.py lays the code out, which is 0 for none.
 typedef struct {
     uint code;
     real value;
 } clr_Fault;
 
-// A draw's `phase` is its substep, or one of these.
-#define clr_STARTING 4095
-#define clr_OBSERVING 4096
-
 typedef struct {
-    clr_Step step;
+    clr_StepData step;
     int substep;
-    uint phase;
+    int phase;     // tells the draws of different substeps apart, and those of `initial` and `observe`
     ulong number;  // of the particle
     clr_Fault fault;
-% if early:
-    real early[${early}];  // the first of the transition's early draws
-% endif
-% if model.verbatim and model.description.varying:
-    const real *own;  // the particle's states, which its own parameters follow
-% endif
+    uint code_before_observing;  // of the fault
+    local const real *early;     // the particle's first early draw
 % if model.verbatim:
-    uint counts[${max(model.draw_sites, 1)}];
+    const real *columns;                      // the particle's states, which its own parameters follow
+    uint counts[${max(model.draw_sites, 1)}];  // of the draws that each site has made
 % endif
 } clr_Context;
 
-#define clr_EARLY(k, draw) (${f"k < {early} ? c->early[k % {early}] : " if early else ""}draw)
+INLINE clr_Context clr_context_of(clr_StepData step)
+{
+    clr_Context c;
+    c.step = step, c.substep = 0, c.phase = 0, c.number = 0, c.fault.code = 0, c.fault.value = 0;
+    return c;
+}
+
+// The transition's early draw k, if there was room to make it.
+#define clr_EARLY(k, draw) (k < ${early} ? c->early[(c->substep * ${early} + k) * ${together}] : draw)
 
 INLINE uint clr_kind_of(uint code) { return code >> ${KIND_SHIFT}; }
 
+// Records a fault, unless the particle has had one of a kind at least as bad.
 INLINE void clr_note(clr_Context *c, bool fails, uint code, real value)
 {
     const bool first = fails & (clr_kind_of(code) > clr_kind_of(c->fault.code));
@@ -63,32 +70,33 @@ INLINE Counter counter_at(const clr_Context *c, uint site, uint count)
     return counter;
 }
 
-<% laws = {"word": "", "uniform": "", "exponential": "", "normal": "", "tail": "", "gamma": ", shape"} %>\
-% for law, takes in laws.items():
-INLINE ${"uint" if law == "word" else "real"} clr_${law}_at(const clr_Context *c, uint site, uint count${takes.replace(" ", " real ")})
+<%def name="parameters(distribution, type='')">${"".join(f", {type} {x}" for x in distribution.parameters)}</%def>
+% for each in Distribution:
+INLINE ${each.type()} clr_${each.value}_at(const clr_Context *c, uint site, uint count${parameters(each, "real")})
 {
-    return draw_${law}(counter_at(c, site, count)${takes});
+    return draw_${each.value}(counter_at(c, site, count)${parameters(each)});
 }
 
 % endfor
 % if model.verbatim:
-// The rest is for the user's own text. There the library knows a call by the code of its first rule.
+// The rest serves verbatim snippets. They pass a library function `call`, the fault code of the call's first rule.
 INLINE uint site_of(uint call) { return call % (1u << ${KIND_SHIFT}) >> ${SITE_SHIFT}; }
 
 INLINE uint clr_reserve(clr_Context *c, uint call, uint n) { return (c->counts[site_of(call)] += n) - n; }
 
 INLINE void clr_require(clr_Context *c, uint call, bool holds, real value, uint rule) { clr_note(c, !holds, call + rule, value); }
 
-% for law, takes in laws.items():
-INLINE ${"uint" if law == "word" else "real"} clr_draw_${law}(clr_Context *c, uint call, uint count${takes.replace(" ", " real ")})
+% for each in Distribution:
+INLINE ${each.type()} clr_draw_${each.value}(clr_Context *c, uint call, uint count${parameters(each, "real")})
 {
-    return clr_${law}_at(c, site_of(call), count${takes});
+    return clr_${each.value}_at(c, site_of(call), count${parameters(each)});
 }
 
 % endfor
 #define OVERLOADED INLINE __attribute__((overloadable))
 % for type in ["int", "uint", "long", "ulong", "float"] + ["double"] * target.fp64:
 <% whole = type not in ("float", "double") %>\
+// Checks a subscript. A bad one is a fault, and becomes 0.
 OVERLOADED int clr_index(${type} i, int length, clr_Context *c, uint code)
 {
     const bool valid = ${f"(u{type.lstrip('u')})i < length" if whole else "i >= 0 && i < 0x1p31f && (int)i == i && (int)i < length"};
@@ -96,7 +104,7 @@ OVERLOADED int clr_index(${type} i, int length, clr_Context *c, uint code)
     return valid ? (int)i : 0;
 }
 
-// OpenCL's own takes only integers.
+// OpenCL's abs takes only integers.
 OVERLOADED ${"u" + type.lstrip("u") if whole else type} clr_abs(${type} x) { return x <= 0 ? 0 - x : x; }
 
 % endfor

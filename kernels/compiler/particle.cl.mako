@@ -1,47 +1,63 @@
-## A model's snippets as functions of one particle. Those that the compiler has left as the user wrote them
-## are defined after the kernels, where they meet none of the library's macros.
+## A model's snippets and its step, as functions of one particle. The verbatim snippets are only declared
+## here. They are defined after the kernels, where none of the library's macros can reach them.
 ##
-## Options: model (a Compiled). It needs one lane.
+## It needs one lane. `early` and `together` are as in move_particles.cl.mako.
+<%page args="model: CompiledModel, step: Code, in_strips: bool, early: int, together: int"/>
 <%! from clresample.smc._compiler.description import RETURNING, written_by %>
-${include("compiler/context", early=early)}
-${model.declarations}
+${include("compiler/context", early=early, together=together)}
+${model.tables}
+#define clr_FOR_COLUMNS(k, n) ${'_Pragma("unroll") ' if model.columns <= 64 and target.optimised else ""}for (uint k = 0; k < (n); k++)
 
-// What the snippets work out once for a step.
+// What the snippets' prologues compute, once in a step, for all the particles.
 typedef struct {
-${model.shared or "    int nothing;"}
-} clr_Shared;
+% for each in model.hoisted:
+    ${each.type} ${each.name}[${each.length}];
+% endfor
+    int never_empty;
+} clr_Hoisted;
 
-% for name, snippet in model.snippets.items():
-<%
-    arrays = [f"{'' if each == written_by(name) else 'const '}real *{each}" for each in ("x", "previous", "s")]
-    takes = ", ".join([*arrays, "global real *drawn"])
-%>\
-INLINE void clr_share_${name}(const clr_Context *c, clr_Shared *shared)
+<%def name="signature(name)">\
+INLINE void ${name}(clr_Context *c, const clr_Hoisted *hoisted, real *x, real *previous, real *s, global real *drawn, real *result)\
+</%def>
+% for name in step.calls:
+<% snippet, const = model.snippets[name], {x: "" if x == written_by(name) else "const" for x in ("x", "s")} %>\
+INLINE void clr_prologue_${name}(const clr_Context *c, clr_Hoisted *hoisted)
 {
-${snippet.once}\
+${snippet.prologue}\
 }
 
 % if snippet.scalar is None:
-static ${"real" if name in RETURNING else "void"} clr_snippet_${name}(clr_Context *c, ${takes});
+static ${"real" if name in RETURNING else "void"} clr_snippet_${name}(
+    clr_Context *c, ${const["x"]} real *x, const real *previous, ${const["s"]} real *s, global real *drawn);
 
 % endif
-% if snippet.vector is None or not context.get("blocks"):
-// It returns a term of the log-weight.
-INLINE real clr_one_${name}(clr_Context *c, const clr_Shared *shared, ${takes})
+% if snippet.vector is None or not in_strips:
+${signature(f"clr_particle_{name}")}
 {
-% if snippet.scalar is None:
-% if model.description.varying:
-    c->own = x;
+% if name == "observe":
+    for (uint k = 0; k < ${model.description.n_observed}; k++) drawn[k] = NAN;
+    c->code_before_observing = c->fault.code;
 % endif
+% if snippet.scalar is None:
+    c->columns = x;
     for (uint k = 0; k < ${model.draw_sites}; k++) c->counts[k] = 0;
-    ${"return " if name in RETURNING else ""}clr_snippet_${name}(c, x, previous, s, drawn);
-    return 0;
+    ${"*result = " if name in RETURNING else ""}clr_snippet_${name}(c, x, previous, s, drawn);
 % else:
-    real result[1] = {0};
 ${snippet.scalar}\
-    return result[0];
 % endif
 }
 
 % endif
 % endfor
+INLINE void clr_step_prologue(clr_StepData step, clr_Hoisted *hoisted)
+{
+    clr_Context context = clr_context_of(step), *c = &context;
+${step.prologue}\
+}
+% if not in_strips:
+
+${signature("clr_particle_step")}
+{
+${step.scalar}\
+}
+% endif

@@ -1,128 +1,111 @@
-## One step of a model over a chunk of particles: each is gathered, moved, and weighted or observed.
+## Defines move_chunk, which gathers some particles' parents, runs the model's step on them, and stores them.
+## clresample/smc/_compiler/step.py builds that step, and sets the order of all that happens in it.
 ##
-## Particles are columns, `pitch` apart: the state, and then the path statistics. A particle's draws
-## depend on the key, its number in the whole population and the time, and on nothing else.
-##
-## Options: model (a Compiled), replay (whether particles have given numbers), space (of the particles).
+## Particles are columns, `pitch` apart: the states, and then the path statistics. They lie in address space
+## `space`. A particle's draws depend on the key, its number in the whole population and the time, and on
+## nothing else. With `many_steps`, one launch may report faults from several steps.
+<%page args="model: CompiledModel, purpose: Purpose, space: str, many_steps: bool = False"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
-<%namespace name="steps" file="steps.mako"/>
-<%! from clresample.smc._compiler.faults import Kind %>
+<%!
+    from clresample.smc._compiler.faults import Kind, Outcome
+    from clresample.smc._compiler.step import Purpose
+%>
 <%
-    blocks = layout == "cpu" and not replay and model.block > 0
-    description = model.description
+    description, step = model.description, model.steps[purpose]
+    consecutive = purpose in (Purpose.FILTER, Purpose.SIMULATE)  # whether neighbours have consecutive numbers
+    in_strips = layout == "cpu" and consecutive and model.strip > 0
     declarations.any_builtins = model.any_builtins
     # So many draws of each substep are made early, for so many particles at a time: see move_particles.cl.mako.
     room = 8192 // (4 if real == "float" else 8) // (group_size * description.substeps)
-    early = model.early_draws[:room] if layout == "gpu" and not replay else ()
+    early = model.early_draws[:room] if layout == "gpu" and consecutive else ()
     together = group_size * min(room // len(early), 4) if early else 0
 %>
 ${include("runtime/edges", type="real")}
 ${model.extensions}
-${include_scalar("compiler/particle", blocks=blocks, early=len(early))}
+${include_scalar("compiler/particle", step=step, in_strips=in_strips, early=len(early), together=together)}
 <%declare:epilogue>${model.verbatim}</%declare:epilogue>
-#define SIMULATES ${int(context.get("simulates", False))}  // whether the Moves are those of a simulation
 #define STATES ${model.n_states}
-#define PLAIN_STATES ${description.plain_states}  // those before a particle's own parameters
 #define COLUMNS ${model.columns}
 #define OBSERVED ${description.n_observed}
 
 ## All that the snippets read, from some time on. A pitch of 0 gives every filter of a batch the same.
-## `report` has four words for each outcome of a fault: the code, the time, and the bits of the value.
+## `report` has four words for each Outcome of a fault: the code, the time, and the bits of the value.
 ${declare.struct("Data", """
     ulong y_pitch, const real y[y_pitch], ulong inputs_pitch, const real inputs[inputs_pitch], ulong small_pitch,
     const real small[small_pitch], ulong large_pitch, const real large[large_pitch], uint report[20]""")}
 
-// The step at time t, whose data are row k of what is given.
-INLINE clr_Step step_at(Data data, ulong key, uint t, uint k)
+// Returns the data of the step at time t, which are row k of what is given.
+INLINE clr_StepData step_data(Data data, ulong key, uint t, uint k, bool has_parents)
 {
     global const real *y = data.y + (ulong)k * OBSERVED;
-    uint seen = 0;
-    while (seen < OBSERVED && y[seen] != y[seen]) seen++;
-    const clr_Step step = {key, t, seen == OBSERVED, y, data.inputs + (ulong)k * ${model.input_size}, data.small, data.large};
+    uint nans = 0;
+    while (nans < OBSERVED && y[nans] != y[nans]) nans++;
+    const clr_StepData step = {
+        .key = key, .t = t, .missing = nans == OBSERVED, .has_parents = has_parents,
+        .y = y, .inputs = data.inputs + (ulong)k * ${model.input_size}, .small = data.small, .large = data.large,
+    };
     return step;
 }
 
+// The arguments of move_chunk.
 typedef struct {
-    clr_Step step;
+    clr_StepData step;
     uint n;
-    ulong first;                   // the number of particle 0,
-    global const ulong *numbers;   // or in a replay, that of each
     global const uint *ancestors;  // null if each particle is its own parent
     ${space} const real *from;
     ${space} real *to;
     ulong from_pitch, pitch;
-    global const real *carried;  // log-weights, or null for equal ones,
-    real maximum;                // and the largest of them
-    global real *log_weights;    // null if they are not wanted
     global uint *report;
-    // A simulation has no weights. It writes each path's states and observation, `length` steps apart.
-    global real *states, *observations;
-    ulong length;
-    bool inherits;                 // whether there are parents, as there may be even at time 0
-    global const real *reference;  // null, or the states that particle 0 is given after its move
+% if consecutive:
+    ulong first;  // the number of particle 0 in the whole population
+% else:
+    global const ulong *numbers;  // that of each particle
+% endif
+% if purpose is Purpose.FILTER:
+    global const real *carried;  // the parents' log-weights, or null for equal ones,
+    real maximum;                // and the largest of them
+    global real *log_weights;
+% elif purpose is Purpose.SIMULATE:
+    global real *states, *observations;  // of this step in the first path
+    ulong length;                        // of a path
+% endif
 } Move;
 
-// Parents at time 0 stand for what `initial` would give, unless they only pass on their own parameters.
-INLINE bool starts(const Move *m) { return !m->step.t${"" if description.varying else " && !m->inherits"}; }
-INLINE bool moves(const Move *m) { return ${"m->step.t" if description.observe_initial else "true"}; }
-INLINE bool is_gathered(const Move *m, uint column) { return m->inherits && (column >= PLAIN_STATES || !starts(m)); }
-
-// Reports the first fault of each outcome, and returns the log-weight: NaN, if the step has to fail.
-// With the option `stops`, no step follows one whose weights vanish, so of lost weights it reports the latest step's.
-// A particle without weight stays so wherever it has strayed, and one that loses its weight has done no harm.
-NOINLINE real judged(global uint *report, uint t, uint code, real value, real carried, real log_weight, bool has_nan)
+// Reports a particle's fault if it is the first with its Outcome, and returns its log-weight: NaN, if the step
+// has to fail. A fault does no harm if the particle had no weight, or loses it in this step.
+NOINLINE real classify_fault(global uint *report, uint t, uint code, real value, real carried, real log_weight, bool has_nan)
 {
     const uint kind = clr_kind_of(code);
-    const bool spoilt = !(log_weight < INFINITY) || (has_nan && kind == ${int(Kind.DRAW)});
-    uint outcome = kind == ${int(Kind.SUBSCRIPT)} ? 0 : log_weight == -INFINITY ? 1 : kind >= ${int(Kind.DENSITY)} ? (spoilt ? 0 : 2) : 2 + kind;
+    const bool spoilt = !(log_weight < INFINITY) || (has_nan && kind == ${Kind.DRAW.value});
+    const uint outcome = kind == ${Kind.SUBSCRIPT.value} ? ${Outcome.FAILURE.value}
+        : log_weight == -INFINITY ? ${Outcome.NO_WEIGHT.value}
+        : kind == ${Kind.PRECISION.value} ? ${Outcome.LOST_PRECISION.value}
+        : kind == ${Kind.DIVISION.value} ? ${Outcome.DIVISION_BY_ZERO.value}
+        : spoilt ? ${Outcome.FAILURE.value} : ${Outcome.DROPPED_NAN.value};
     if (carried == -INFINITY) return carried;
-    if ((outcome == 2 && kind == ${int(Kind.DENSITY)}) || (kind == ${int(Kind.PRECISION)} && !(clr_fabs(value) < INFINITY))) return log_weight;
+    if (outcome == ${Outcome.DROPPED_NAN.value} && kind == ${Kind.DENSITY.value}) return log_weight;
+    if (kind == ${Kind.PRECISION.value} && !(clr_fabs(value) < INFINITY)) return log_weight;
     report += 4 * outcome;
-    if (${"outcome == 1 && t ? atomic_max(report + 1, t) < t : " * context.get("stops", False)}atomic_cmpxchg(report, 0, code) == 0) {
+    // Of lost weights it reports the latest step's, since that may be why they all vanish.
+    const bool latest = ${int(many_steps)} && outcome == ${Outcome.NO_WEIGHT.value} && t;
+    if (latest ? atomic_max(report + 1, t) < t : atomic_cmpxchg(report, 0, code) == 0) {
         const ulong shown = as_${"uint" if real == "float" else "ulong"}(value);
         report[0] = code, report[1] = t, report[2] = shown, report[3] = shown >> 32;
     }
-    return outcome ? log_weight : NAN;
+    return outcome == ${Outcome.FAILURE.value} ? NAN : log_weight;
 }
 
-INLINE clr_Context context_of(clr_Step step, int substep, uint phase)
-{
-    clr_Context c;
-    c.step = step, c.substep = substep, c.phase = phase, c.number = 0, c.fault.code = 0, c.fault.value = 0;
-    return c;
-}
-
-// Whether the particles move by the proposal, and get weights.
-INLINE bool is_observed(const Move *m) { return !m->step.missing && !SIMULATES; }
-
-INLINE void share(const Move *m, clr_Shared *shared)
-{
-    const clr_Context c = context_of(m->step, 0, 0);
-    if (starts(m)) {<%steps:start args="name">clr_share_${name}(&c, shared);</%steps:start>    }
-    if (moves(m)) {<%steps:move args="name">clr_share_${name}(&c, shared);</%steps:move>    }
-% if "perturb" in model.snippets:
-    clr_share_perturb(&c, shared);
-% endif
-% if "statistics" in model.snippets:
-    clr_share_statistics(&c, shared);
-% endif
-    if (is_observed(m)) clr_share_log_likelihood(&c, shared);
-% if "observe" in model.snippets:
-    if (SIMULATES) {
-        clr_Context seen = c;
-        seen.step.missing = false;
-        clr_share_observe(&seen, shared);
-    }
-% endif
-}
-
-// The first particle of a chunk. Chunks take whole blocks if there are enough, since a short one costs
+// Returns the first particle of a chunk. Chunks take whole strips if there are enough, since a short one costs
 // more for each particle.
 INLINE uint first_moved(uint n, uint chunk, uint chunks)
 {
-    const uint unit = ${f"n / {model.block} >= chunks ? {model.block} : 64" if blocks else min(group_size, 32)};
+    const uint unit = ${f"n / {model.strip} >= chunks ? {model.strip} : 64" if in_strips else min(group_size, 32)};
     return MIN(unit * split((n + unit - 1) / unit, chunk, chunks), (ulong)n);
 }
 
 ${declare.struct("EarlyDraws", local=f"real early_draws[{max(len(early) * description.substeps * together, 1)}]")}
-${include("compiler/move_blocks") if blocks else include("compiler/move_particles", early=early, together=together)}
+% if in_strips:
+${include("compiler/move_strips")}
+% elif purpose is not Purpose.SMOOTH:
+${include("compiler/move_particles", early=early, together=together)}
+% endif

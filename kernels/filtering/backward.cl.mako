@@ -3,8 +3,9 @@
 ## A path's particle starts as the parent of its next one, and then takes `tries` Metropolis steps that
 ## propose by the weights (Bunch and Godsill 2013). With no tries the path follows its ancestors.
 ##
-## Options: those of propagate.cl.mako, with replay = True; generator = "philox"; kind = "log"; smooths (whether
-## there are tries).
+## It has the options of propagate.cl.mako, for smoothing, with generator = "philox" and kind = "log". `smooths`
+## says whether there are tries.
+<%page args="smooths: bool"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("compiler/propagate")}
 ${include("models/parents")}
@@ -28,13 +29,13 @@ INLINE global const Sums *record_at(Parents kept, ulong record_size, uint k)
            const uint alive[1]">
     const uint summed = *alive ? steps - first_summed : 0, down = MAX(22 - (int)clz(n), 0);
     for (uint k = first_summed + split(summed, chunk, chunks); k < first_summed + split(summed, chunk + 1, chunks); k++) {
-        global const bits *own = log_weights + (row * kept.strides.generations + k) * n;
+        global const bits *generation = log_weights + (row * kept.strides.generations + k) * n;
         const Quantiser q = quantiser(record_at(parents_of(kept, row, n, COLUMNS), record_size, k)->maximum);
         ulong before = 0;
         for (uint first = 0; first < n; first += TILE) {
             const uint length = tile_length(n, first);
             BARRIER();  // the last sums have been read
-            FOR_LANES(i, 0, length) STORE(local, ulong, sums + i, quantise(q, load_bits(own + first + i, length - i, NOTHING)) >> down);
+            FOR_LANES(i, 0, length) STORE(local, ulong, sums + i, quantise(q, load_bits(generation + first + i, length - i, NOTHING)) >> down);
             scan_sums(group, sums, length, before);
             FOR_ITEMS(i, 0, length) running[(ulong)k * n + first + i] = sums[i];
             before = sums[length - 1];
@@ -66,69 +67,59 @@ INLINE void pick_by_weight(global const ulong *running, uint n, local ulong *wor
 }
 % if smooths:
 
-// The log density of the states `next`, and of their observation if that depends on the states before.
-INLINE real density_after(clr_Step step, const clr_Shared *shared, Columns from, uint parent, global const real *next,
+// Returns the log density of the step from a parent to the states `next`.
+INLINE real density_after(clr_StepData step, const clr_Hoisted *hoisted, Columns from, uint parent, global const real *next,
                           global uint *report, global uint *invalid)
 {
-    real x[STATES], previous[STATES];
-    FOR_COLUMNS(k, STATES) x[k] = next[k], previous[k] = from.values[k * from.pitch + parent];
-% for columns in model.accumulators:
-    FOR_COLUMNS(k, ${len(columns)}) previous[${columns.start} + k] = 0;
-% endfor
-    clr_Context c = context_of(step, 0, 0);
-    real density = clr_one_log_transition(&c, shared, x, previous, 0, 0);
-% if model.snippets["log_likelihood"].reads_previous:
-    if (!step.missing) density += clr_one_log_likelihood(&c, shared, x, previous, 0, 0);
-% endif
-    if (c.fault.code) density = judged(report, step.t, c.fault.code, c.fault.value, 0, density, false);
+    real x[STATES], previous[STATES], density;
+    clr_FOR_COLUMNS(k, STATES) x[k] = next[k], previous[k] = from.values[k * from.pitch + parent];
+    clr_Context c = clr_context_of(step);
+    clr_particle_step(&c, hoisted, x, previous, 0, 0, &density);
+    if (c.fault.code) density = classify_fault(report, step.t, c.fault.code, c.fault.value, 0, density, false);
     if (density != density) atomic_max(invalid, (uint)step.t);
     return density;
 }
 % endif
 
-## `data` begins at time 0, and the series has `length` steps. `lines` has each path's particle in the
+## `data` begins at time 0, and the series has `length` steps. `lineages` has each path's particle in the
 ## generation after these, and gets that in the first of them. `invalid` gets a time at which a density is NaN.
 <%declare:kernel name="walk" scratch="running" local="ulong words[TILE + 2 * LANES]"
     takes="Data data, Draws draws, Parents kept, ulong record_size, uint t, uint steps, uint length, uint n, uint tries,
-           const uint alive[1], uint size, uint lines[size], ulong path_size, real paths[path_size], uint invalid[1]">
-    const Parents own = parents_of(kept, row, n, COLUMNS);
+           const uint alive[1], uint size, uint lineages[size], ulong path_size, real paths[path_size], uint invalid[1]">
+    const Parents stretch = parents_of(kept, row, n, COLUMNS);
     const uint end = *alive ? split(size, chunk + 1, chunks) : 0;
     for (uint first = split(size, chunk, chunks); first < end; first += PATHS) {
         const uint count = MIN(end - first, (uint)PATHS);
         for (uint k = steps; k-- > 0;) {
             const bool is_last = t + k + 1 == length;
-            const Columns from = {own.particles.values + k * COLUMNS * own.particles.pitch, own.particles.pitch};
+            const Columns from = {stretch.particles.values + k * COLUMNS * stretch.particles.pitch, stretch.particles.pitch};
             global const ulong *sums = running + (ulong)k * n;
-            if (!is_last && record_at(own, record_size, k)->stages)
-                FOR_ITEMS(i, 0, count) lines[first + i] = own.ancestors[(ulong)k * n + lines[first + i]];
+            if (!is_last && record_at(stretch, record_size, k)->stages)
+                FOR_ITEMS(i, 0, count) lineages[first + i] = stretch.ancestors[(ulong)k * n + lineages[first + i]];
 % if smooths:
-            const clr_Step step = step_at(data, 0, t + k + !is_last, t + k + !is_last);
-            const clr_Context c = context_of(step, 0, 0);
-            clr_Shared shared;
-            if (!is_last) clr_share_log_transition(&c, &shared);
-% if model.snippets["log_likelihood"].reads_previous:
-            if (!is_last && !step.missing) clr_share_log_likelihood(&c, &shared);
+            const clr_StepData step = step_data(data, 0, t + k + !is_last, t + k + !is_last, true);
+            clr_Hoisted hoisted;
+            if (!is_last) clr_step_prologue(step, &hoisted);
 % endif
-% endif
-            for (uint turn = 0; turn < (is_last ? 1 : tries); turn++) {
+            for (uint attempt = 0; attempt < (is_last ? 1 : tries); attempt++) {
                 BARRIER();  // the last words have been read
-                fill_pairs(draws, ((ulong)(t + k) * MAX(tries, 1u) + turn) * size + first, 2 * count, words);
+                fill_pairs(draws, ((ulong)(t + k) * MAX(tries, 1u) + attempt) * size + first, 2 * count, words);
                 BARRIER();
                 pick_by_weight(sums, n, words, count);
-                if (is_last) FOR_ITEMS(i, 0, count) lines[first + i] = words[2 * i];
+                if (is_last) FOR_ITEMS(i, 0, count) lineages[first + i] = words[2 * i];
 % if smooths:
                 else FOR_ITEMS(i, 0, count) {
                     global const real *next = paths + ((ulong)(first + i) * length + t + k + 1) * STATES;
-                    const uint held = lines[first + i], proposed = words[2 * i];
-                    const real gain = density_after(step, &shared, from, proposed, next, data.report, invalid)
-                        - density_after(step, &shared, from, held, next, data.report, invalid);
+                    const uint held = lineages[first + i], proposed = words[2 * i];
+                    const real gain = density_after(step, &hoisted, from, proposed, next, data.report, invalid)
+                        - density_after(step, &hoisted, from, held, next, data.report, invalid);
                     const real uniform = ((real)(long)(words[2 * i + 1] >> 1) + 0.5f) * 0x1p-63f;
-                    lines[first + i] = held ^ ((held ^ proposed) & -(uint)(uniform < clr_exp(gain)));
+                    lineages[first + i] = held ^ ((held ^ proposed) & -(uint)(uniform < clr_exp(gain)));
                 }
 % endif
             }
-            FOR_ITEMS(i, 0, count) FOR_COLUMNS(j, STATES)
-                paths[((ulong)(first + i) * length + t + k) * STATES + j] = from.values[j * from.pitch + lines[first + i]];
+            FOR_ITEMS(i, 0, count) clr_FOR_COLUMNS(j, STATES)
+                paths[((ulong)(first + i) * length + t + k) * STATES + j] = from.values[j * from.pitch + lineages[first + i]];
         }
     }
 </%declare:kernel>

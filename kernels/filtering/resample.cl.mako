@@ -1,18 +1,15 @@
 ## A filter's record of one step, and its resampling by a scheme with sorted points. The scheme needs no
 ## passes of its own for the largest weight and the sums of the tiles.
 ##
-## Options: those of weigh.cl.mako, with space = "global"; generator; scheme (its template).
+## It has the options of weigh.cl.mako, with space = "global", and of random/draws.cl.mako.
+<%page args="scheme: str"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="summary" file="summary.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 ${include("filtering/weigh")}
 
-<%points:included args="kernels, takes, scratch, locals">
-<%
-    *carry, emit = kernels
-    spacings = "sum_chunk_spacings(weights, draws, weights.n, spacings, memory.points);" if scheme == "multinomial" else ""
-%>
-<%summary:kernels takes=", Draws draws${takes if carry else ''}" scratch="${scratch}" weighing="${spacings}">
+<%points:included scheme="${scheme}" args="carry, emit">
+<%summary:kernels calls="${carry}" spacings="${scheme == 'multinomial'}">
     if (LOCAL_ID == 0) weights.maxima[chunks] = LINEAR_ONE;
 % for kernel in carry:
     const uint size = weights.n;
@@ -21,8 +18,8 @@ ${include("filtering/weigh")}
 % endfor
 </%summary:kernels>
 
-<%declare:kernel name="resample" scratch="${scratch}" local="${locals}"
-    takes="Row weights, Draws draws, ulong record_size, uchar records[record_size], uint ancestors[weights.n]${takes}">
+<%declare:kernel name="resample" calls="${[emit]}"
+    takes="Row weights, Draws draws, ulong record_size, uchar records[record_size], uint ancestors[weights.n]">
     const uint size = weights.n;
     if (((global const Sums *)records)->stages) ${points.call(emit)}
 </%declare:kernel>

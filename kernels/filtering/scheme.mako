@@ -1,28 +1,23 @@
 ## Lets a filter's kernels call those of a scheme with sorted points, after the sums of the tiles.
 
-## Includes the scheme, and takes its kernels off the list of those that are launched. The body sees them as
-## `kernels`, and sees `takes`, `scratch` and `locals`: what they need beyond the filter's own arguments.
-<%def name="included()">
+## Includes a scheme's template, and takes its kernels off the list of those that are launched. The body sees two
+## of them as Functions: `emit`, and in the list `carry` the one that precedes it, if there is one. Their arguments
+## leave out `size` and `ancestors`, which the caller defines.
+<%def name="included(scheme)">
 <%
     text = include(f"resampling/{scheme}")
-    kernels = [declarations.kernels[name] for name in ("carry", "emit") if name in declarations.kernels]
-    declarations.kernels.clear()
-    own = "size", "ancestors", "weights", "draws"
-
-    def listed(variables):
-        return "".join(dict.fromkeys(variables))
+    declarations.callees, declarations.kernels = declarations.kernels, {}
+    *carry, emit = (
+        each._replace(takes=tuple(x for x in each.takes if x.name not in ("size", "ancestors")))
+        for name, each in declarations.callees.items() if name in ("carry", "emit")
+    )
 %>
 ${text}
-${caller.body(
-    kernels=kernels,
-    takes=listed(f", {x.type} {x.name}" for each in kernels for x in each.takes if x.name not in own),
-    scratch=listed(f", {x.name}" for each in kernels for x in each.scratch),
-    locals=listed(f", {x.type} {x.name}[{x.length}]" for each in kernels for x in each.local),
-)}
+${caller.body(carry=carry, emit=emit)}
 </%def>
 
 ## Calls one of those kernels on the work-group's chunk.
 <%def name="call(kernel)" filter="trim" buffered="True">
-<% names = [x.name for x in kernel.takes + kernel.scratch + kernel.local] %>
-run_${kernel.name}(row, chunk, chunks, ${", ".join(names)});
+<% whole = declarations.callees[kernel.name] %>
+run_${kernel.name}(row, chunk, chunks, ${", ".join(x.name for x in whole.takes + whole.scratch + whole.local)});
 </%def>

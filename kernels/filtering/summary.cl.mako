@@ -7,6 +7,6 @@
 <%namespace name="summary" file="summary.mako"/>
 ${include("filtering/weigh")}
 
-<%summary:kernels takes=", uint uneven[1]">
+<%summary:kernels calls="${[declarations.function('mask', takes='uint uneven[1]')]}">
     if (LOCAL_ID == 0) *uneven = record->stages;
 </%summary:kernels>

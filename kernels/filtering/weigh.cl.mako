@@ -3,7 +3,8 @@
 ## The Row is that of the linear weights, of which the largest is 1. Their sums are exact, so no layout
 ## or split changes the decision to resample.
 ##
-## Options: kind = "linear", space (of the particles).
+## It needs kind = "linear". `space` is the address space of the particles.
+<%page args="space: str"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace import="lane_fold" file="/runtime/defs.mako"/>
 ${include("primitives/exp")}
@@ -38,11 +39,11 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
         bits x[ITEMS];
         ulong wholes[ITEMS];
         load_strided(log_weights, r.n, first, MINUS_INFINITE, x);
-        global bits *own = (global bits *)r.values + first + LOCAL_ID;
+        global bits *out = (global bits *)r.values + first + LOCAL_ID;
         const int left = r.n - first - LOCAL_ID;
         FOR_OWN(k) {
             const bits w = x[k] = linear_weight(x[k], largest);
-            if ((int)(k * GROUP_SIZE) < left) own[k * GROUP_SIZE] = w;
+            if ((int)(k * GROUP_SIZE) < left) out[k * GROUP_SIZE] = w;
             tile_sum += wholes[k] = (ulong)(as_${real}(w) * 0x1p52f);
         }
         if (with_squares) FOR_OWN(k) tile_squares += ${"square_of(as_float(x[k]))" if real == "float" else "squared(wholes[k])"};
@@ -52,7 +53,7 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
             FETCH_AHEAD(log_weights + i);
             store_bits((global bits *)r.values + i, r.n - i, linear_weight(load_bits(log_weights + i, r.n - i, MINUS_INFINITE), largest));
         }
-        // A CPU overlaps the turns of two short loops better than those of a long one.
+        // A CPU overlaps the iterations of two short loops better than those of a long one.
 % if real == "float":
         for (uint run = first; run < end; run += 32 * LANES) {
             Limbs sums = {0, 0}, products = {0, 0};
@@ -76,7 +77,7 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
         sum = add128(sum, tile);
         if (with_squares) squares = add128(squares, to_uint128(group_sum(r.group, lane_sum(tile_squares))));
     }
-    // If all have vanished, the moments are those of equal weights, with which a search goes on.
+    // If all have vanished, the moments are those of equal weights, with which a filter may go on.
     if (!maximum) FOR_TILES(first, r) ROLLED FOR_ITEMS(i, first, first + tile_length(r.n, first)) ((global bits *)r.values)[i] = LINEAR_ONE;
     if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
@@ -143,10 +144,10 @@ INLINE Moments tile_moments(Row r, uint first, ${space} const real *column)
 }
 
 // Merges the moments of all the work-items. The result is right in work-item 0.
-INLINE Moments group_moments(Moments own, local Moments *slots)
+INLINE Moments group_moments(Moments partial, local Moments *slots)
 {
 % if layout == "gpu":
-    slots[LOCAL_ID] = own;
+    slots[LOCAL_ID] = partial;
     for (uint reach = GROUP_SIZE / 2; reach; reach /= 2) {
         BARRIER();
         if (LOCAL_ID < reach) slots[LOCAL_ID] = merge_moments(slots[LOCAL_ID], slots[LOCAL_ID + reach]);
@@ -156,7 +157,7 @@ INLINE Moments group_moments(Moments own, local Moments *slots)
     const Moments all = {slots[LOCAL_ID].weight, slots[LOCAL_ID].mean, slots[LOCAL_ID].squares};
     return all;
 % else:
-    return own;
+    return partial;
 % endif
 }
 
@@ -165,12 +166,12 @@ NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, 
                             global Moments *moments)
 {
     for (uint c = 0; c < columns; c++) {
-        Moments own = {0, 0, 0};
+        Moments partial = {0, 0, 0};
         FOR_TILES(first, r) {
             const Moments tile = tile_moments(r, first, particles + c * pitch);
-            own = ${"own.weight == 0 ? tile : " * (layout == "cpu")}merge_moments(own, tile);
+            partial = ${int(layout == "cpu")} && partial.weight == 0 ? tile : merge_moments(partial, tile);
         }
-        const Moments both = group_moments(own, slots);
+        const Moments both = group_moments(partial, slots);
         if (LOCAL_ID == 0) moments[c * r.chunks + r.chunk] = both;
     }
 }
@@ -180,14 +181,14 @@ INLINE void write_moments(Row r, global const Moments *moments, uint columns, lo
 {
     global real *out = (global real *)(record + 1);
     for (uint c = 0; c < columns; c++) {
-        Moments own = {0, 0, 0};
+        Moments partial = {0, 0, 0};
         FOR_ITEMS(k, 0, r.chunks) {
             const Moments part = moments[c * r.chunks + k];
-            own = r.chunks > 1 ? merge_moments(own, part) : part;
+            partial = r.chunks > 1 ? merge_moments(partial, part) : part;
         }
-        if (r.chunks > 1) own = group_moments(own, slots);
+        if (r.chunks > 1) partial = group_moments(partial, slots);
         if (LOCAL_ID > 0) continue;
-        out[2 * c] = own.mean;
-        out[2 * c + 1] = own.weight > 0 ? own.squares / own.weight : 0;
+        out[2 * c] = partial.mean;
+        out[2 * c + 1] = partial.weight > 0 ? partial.squares / partial.weight : 0;
     }
 }

@@ -1,19 +1,30 @@
 ## One step of a model, over all the particles of a filter, or of each in a batch.
 ##
-## Options: those of propagate.cl.mako.
+## It has the options of propagate.cl.mako. A replay moves particles with given numbers, and weighs none.
+<%page args="purpose: Purpose"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
+<%! from clresample.smc._compiler.step import Purpose %>
 ${include("compiler/propagate")}
 ${include("models/parents")}
 
-<%declare:kernel name="move"
-    takes="Data data, ulong key, ulong member, uint t, uint n, Parents parents, ulong pitch, real particles[pitch * COLUMNS],
-           ${'const ulong identities[]' if replay else 'ulong first, real log_weights[n]'}, EarlyDraws early">
-    const Parents own = parents_of(parents, row, n, COLUMNS);
-    const Start from = start_from(own.record, own.complete, own.ancestors, own.log_weights);
+% if purpose is Purpose.REPLAY:
+${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUMNS], const ulong numbers[]")}
+% else:
+${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUMNS], ulong first, real log_weights[n]")}
+% endif
+
+<%declare:kernel name="move" takes="Data data, ulong key, ulong member, uint t, Parents parents, Offspring offspring, EarlyDraws early">
+    const Parents last = parents_of(parents, row, offspring.n, COLUMNS);
+    const Inheritance inherited = inheritance_of(last.record, last.complete, last.ancestors, last.log_weights);
     const Move m = {
-        step_at(data, key_of(key, member, row), t, 0), n, ${"0, identities" if replay else "first, 0"}, from.ancestors,
-        own.particles.values, particles, own.particles.pitch, pitch, from.log_weights, from.maximum,
-        ${"0" if replay else "log_weights"}, data.report, 0, 0, 0, own.particles.values != 0, 0,
+        .step = step_data(data, key_of(key, member, row), t, 0, last.particles.values != 0),
+        .n = offspring.n, .ancestors = inherited.ancestors, .report = data.report,
+        .from = last.particles.values, .from_pitch = last.particles.pitch, .to = offspring.particles, .pitch = offspring.pitch,
+% if purpose is Purpose.REPLAY:
+        .numbers = offspring.numbers,
+% else:
+        .first = offspring.first, .carried = inherited.log_weights, .maximum = inherited.maximum, .log_weights = offspring.log_weights,
+% endif
     };
     move_chunk(&m, chunk, chunks, early);
 </%declare:kernel>

@@ -1,7 +1,7 @@
 ## Variates for numbered elements, such as particles, one per lane. Each depends on its counter alone.
 ##
 ## Four neighbours share a Philox block, and take a word each. Where one word is too few, the next comes
-## from the same counter under the next key. blocks.cl.mako makes the same variates many at a time.
+## from the same counter under the next key. strips.cl.mako makes the same variates many at a time.
 ${include("random/counts")}
 ${include("random/philox")}
 ${include("random/variates")}

@@ -8,15 +8,15 @@
 ## parameters.cl.mako), result (a C type).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%
-    again, block = real == "double", 256 if lanes > 1 else 1
+    again, strip = real == "double", 256 if lanes > 1 else 1
     law = "binomial" if distribution == "binomial" else "poisson"
     modest = "0x1p16f" if value == "double" else "0x1p23f"
 %>
-${include("random/blocks", capacity=block) if lanes > 1 else include("random/numbered")}
+${include("random/strips", capacity=strip) if lanes > 1 else include("random/numbered")}
 ${include("random/parameters", checks=False)}
 ${include("runtime/edges", type=result)}
 
-#define BLOCK ${block}
+#define STRIP ${strip}
 #define TOO_LARGE ${"0x1p31f" if result == "int" else "0x1p53f" if value == "double" else "0x1p24f"}
 // A comparison of parameters, as a mask for reals.
 #define HOLDS(condition) TO(${"long" if again else "int"}, condition)
@@ -62,25 +62,25 @@ INLINE v${result} to_count(Inputs inputs, Parameters p, vreal k)
 
 <%declare:kernel name="sample" takes="Inputs inputs, ulong key, ${result} out[]">
     // The two precisions, and the gamma variates, have counters of their own.
-    const ulong high = ${2 if again else 0}, blocks = (inputs.n + BLOCK - 1) / BLOCK, end = split(blocks, chunk + 1, chunks);
-    for (ulong block = split(blocks, chunk, chunks) + LOCAL_ID; block < end; block += GROUP_SIZE) {
-        const ulong first = block * BLOCK;
-        const uint n = MIN(inputs.n - first, (ulong)BLOCK), vectors = (n + LANES - 1) / LANES;
-        vreal a[BLOCK / LANES], b[BLOCK / LANES], found[BLOCK / LANES];
-        vmask taken[BLOCK / LANES];
+    const ulong high = ${2 if again else 0}, strips = (inputs.n + STRIP - 1) / STRIP, end = split(strips, chunk + 1, chunks);
+    for (ulong strip = split(strips, chunk, chunks) + LOCAL_ID; strip < end; strip += GROUP_SIZE) {
+        const ulong first = strip * STRIP;
+        const uint n = MIN(inputs.n - first, (ulong)STRIP), vectors = (n + LANES - 1) / LANES;
+        vreal a[STRIP / LANES], b[STRIP / LANES], found[STRIP / LANES];
+        vmask taken[STRIP / LANES];
         for (uint v = 0, i = 0; v < vectors; v++, i += LANES) {
             const vmask wanted = ${f"TO(long, load_{result}(out + first + i, n - i, 0)) < 0" if again else "(vreal)0 == 0"};
             taken[v] = prepare(inputs, parameters_from(inputs, first + i, n - i), wanted, a + v, b + v);
         }
 % if lanes > 1:
-        const BlockCounter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
-        vreal tail[BLOCK / LANES];
+        const StripCounter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
+        vreal tail[STRIP / LANES];
 % if distribution == "negative_binomial":
-        block_gamma(found, vectors, &for_gamma, a);
+        strip_gamma(found, vectors, &for_gamma, a);
         FOR_VECTORS(v, vectors) a[v] = found[v] * b[v];
 % endif
-        block_tail(tail, vectors, &counter);
-        block_${law}_quantile(found, vectors, ${"a, b" if law == "binomial" else "a"}, tail);
+        strip_tail(tail, vectors, &counter);
+        strip_${law}_quantile(found, vectors, ${"a, b" if law == "binomial" else "a"}, tail);
 % else:
         const Counter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
 % if distribution == "negative_binomial":

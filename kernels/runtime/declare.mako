@@ -10,7 +10,7 @@
 ## Every body also sees `row`, `chunk` and `chunks`: the work-group's row, and its share of that.
 
 <%def name="_pointer(each, space)" filter="trim" buffered="True">
-${space} ${"const " * each.const}${each.type} *${each.name}
+${space} ${"const " if each.const else ""}${each.type} *${each.name}
 </%def>
 
 <%def name="_parameters(function)" filter="trim" buffered="True">
@@ -27,9 +27,9 @@ ${",\n    ".join(["ulong row, uint chunk, uint chunks", *listed])}
 
 ## A kernel. Those of a template run in the order of their declaration, unless the host names some.
 ## `scratch` names the fields that it uses, and `local` declares its arrays in local memory.
-## It has a work-group `per` "chunk" or "row".
-<%def name="kernel(name, takes='', scratch='', local='', per='chunk')">
-<% function = declarations.kernels[name] = declarations.function(name, takes, scratch, local, per) %>
+## It has a work-group `per` "chunk" or "row". It also gets all the variables of the Functions that it `calls`.
+<%def name="kernel(name, takes='', scratch='', local='', per='chunk', calls=())">
+<% function = declarations.kernels[name] = declarations.function(name, takes, scratch, local, per).calling(calls) %>
 NOINLINE void run_${name}(${_parameters(function)})
 {
 ${capture(caller.body).strip("\n")}

@@ -77,21 +77,31 @@ INLINE bool next_phase(Phases *p, bool opens)
 % endif
 </%def>
 
-## Runs the body for each chunk, and then `serial` once.
-<%def name="phase(serial='')">\
+## Runs the body for each chunk. A `serial` part or an `end` has to follow it.
+<%def name="parallel()">\
 % if shared():
         while (claim(&phases, &chunk)) {
             weights.chunk = chunk;
 ${capture(caller.body).strip("\n")}
         }
+% else:
+${capture(caller.body).strip("\n")}
+% endif
+</%def>
+
+## Ends a phase. The body runs once, after all the chunks.
+<%def name="serial()">\
+% if shared():
         {
             const bool opens = finishes(&phases);
-            if (opens) {${serial}}
+            if (opens) {${capture(caller.body)}}
             if (!next_phase(&phases, opens)) return;
         }
 % else:
-${capture(caller.body).strip("\n")}
         GLOBAL_BARRIER();
-${serial}
+${capture(caller.body).strip("\n")}
 % endif
 </%def>
+
+## Ends a phase that has no serial part.
+<%def name="end()"><%self:serial></%self:serial></%def>

@@ -16,7 +16,7 @@ from programs import PARAMETERS, STATES, model_text
 
 from clresample.smc import Model
 
-PATHS, SUBSTEPS = 301, 3  # more than a block, and no whole number of vectors
+PATHS, SUBSTEPS = 301, 3  # more than a strip, and no whole number of vectors
 INITIAL = (
     f"for (int k = 0; k < {len(STATES)}; k++) x[k] = k % 2 ? floor(9 * uniform()) : 3 * normal();"
 )

@@ -6,7 +6,8 @@ import pytest
 from fuzz import disagreements
 from support import ROOT, run_python
 
-from clresample.smc._compiler import cache, divergence
+from clresample.smc._compiler import cache
+from clresample.smc._compiler.ir import divergence
 
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is the reference")
 
@@ -37,6 +38,7 @@ from clresample._runtime.quirks import Target
 from clresample._runtime.templates import render
 from clresample.smc import Model
 from clresample.smc._compiler.compiled import compile_model
+from clresample.smc._compiler.step import Purpose
 from clresample.smc.functions import log_poisson
 
 warnings.simplefilter("ignore")
@@ -50,11 +52,11 @@ traced = Model(
     states=("a", "b"),
 )
 for model in written, traced:
-    given = {"model": compile_model(model._description, "float"), "replay": False}
+    given = {"model": compile_model(model._description, "float"), "purpose": Purpose.FILTER}
     for layout in Parameters("cpu", 1, 256, 8, 1, 1), Parameters("gpu", 64, 5, 1, 1, 1):
         print(render("models/move", layout, Target(), kind="linear", space="global", **given).text)
 """
     script = script.replace("tests/compiler", str(ROOT / "tests/compiler"))
     first, second = (run_python("-c", script, PYTHONHASHSEED=seed) for seed in "12")
-    assert "run_transition" in first.stdout, first.stderr
+    assert "strip_transition" in first.stdout, first.stderr
     assert first.stdout.splitlines() == second.stdout.splitlines()

@@ -176,7 +176,7 @@ def test_covariances_of_any_rank(d, layout):
     )
     assert model.vectorised
     compiled = compile_model(model._description, "float").snippets["initial"]
-    assert "sqrt" in compiled.once
+    assert "sqrt" in compiled.prologue
     assert "sqrt" not in compiled.vector
     for cov in covariances(d):
         draws = model.simulate(1, 1, size=8000, parameters={"Q": cov})[0][:, 0].astype(float)

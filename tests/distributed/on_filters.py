@@ -64,6 +64,12 @@ def test_float64_on_each_layout(layout, replay):
     assert_same(found, clr.smc.ParticleFilter(model, 600, **options).run(SERIES[:9]), 600)
 
 
+def test_a_run_takes_parameters_and_a_seed():
+    model, change = clr.smc.Model(**MODEL), {"rate": 0.5}
+    found = distributed.ParticleFilter(model, 700, WORLD, rng=1).run(SERIES, change, rng=5)
+    assert_same(found, clr.smc.ParticleFilter(model, 700, rng=5).run(SERIES, change), 700)
+
+
 def test_replay_sends_no_state_and_its_genealogy_stays_small():
     model, sent, n = clr.smc.Model(**MODEL), {}, 600
     for replay in False, True:

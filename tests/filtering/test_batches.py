@@ -17,7 +17,7 @@ from clresample.smc import (
     StochasticVolatility,
     WeightsVanished,
 )
-from clresample.smc._filtering import batch as _batch
+from clresample.smc._filtering import groups as _groups
 from clresample.smc._filtering import series as _series
 
 GUIDED = Model(
@@ -40,7 +40,7 @@ EXACT = "particles", "genealogy", "history", "stages", "quantiles", "ess", "log_
 
 def on_the_general_path(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(_series, "suits", lambda *_: False)
+        patch.setattr(_series, "use_fused_kernel", lambda *_: False)
         return ParticleFilter(*arguments, **options)
 
 
@@ -86,10 +86,10 @@ def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
     assert_array_equal(
         ParticleFilter(SV, 200, rng=1).log_likelihood(Y, parameters), whole.log_likelihood
     )
-    monkeypatch.setattr(_batch, "_group_size", lambda *_: 3)
+    monkeypatch.setattr(_groups, "_group_size", lambda *_: 3)
     monkeypatch.setattr(_series.SeriesStepper, "stride", lambda *_: 5)
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
-    monkeypatch.setattr(_series, "suits", lambda *_: False)
+    monkeypatch.setattr(_series, "use_fused_kernel", lambda *_: False)
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
 
 
@@ -119,7 +119,7 @@ def test_a_batch_of_any_scheme_takes_the_launches_of_one(scheme, options, monkey
     together, few = run()
     assert list(together.stages.any(axis=1)) == [True, False, True, True]
     assert len(set(together.log_likelihood)) == 4
-    monkeypatch.setattr(_batch, "_group_size", lambda *_: 1)
+    monkeypatch.setattr(_groups, "_group_size", lambda *_: 1)
     apart, many = run()
     assert_same(together, apart)
     assert many == 4 * few

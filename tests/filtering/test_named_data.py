@@ -45,7 +45,7 @@ def test_the_first_observation_may_follow_a_transition(ending, layout, monkeypat
     assert_array_equal(named["W"], [[[0, k], [1, 2 * k]] for k in (1, 2, 3)])
     assert_array_equal(drawn, [[2, 0, 3], [4, 1, 3], [6, 2, 3]])
     for small in True, False:
-        monkeypatch.setattr(series, "suits", lambda *_, small=small: small)
+        monkeypatch.setattr(series, "use_fused_kernel", lambda *_, small=small: small)
         result = ParticleFilter(model, 5).run(TABLE, inputs=PUSHES)
         assert_allclose(result.mean, states)
         assert_allclose(result.log_likelihoods, [-2, -4, -7])

@@ -26,8 +26,8 @@ PATIENCE = st.sampled_from([0, 30, 2**14])
 
 @contextlib.contextmanager
 def shared_by(cores, patience=None):
-    """Split filters as for so many cores, whatever their size. With no patience, run on one."""
-    seen, plain = [], sharing.Split.sharing
+    """CoreSplit filters as for so many cores, whatever their size. With no patience, run on one."""
+    seen, plain = [], sharing.CoreSplit.sharing
 
     def watched(split, call, filters, chunks):
         seen.append(chunks)
@@ -42,7 +42,7 @@ def shared_by(cores, patience=None):
             _FEWEST_PARTICLES=1,
             _WORTH_WAKING=np.inf if patience is None else 0,
         ),
-        mock.patch.object(sharing.Split, "sharing", watched),
+        mock.patch.object(sharing.CoreSplit, "sharing", watched),
     ):
         yield
     assert (max(seen) == 1) == (patience is None)

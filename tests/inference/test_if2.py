@@ -8,7 +8,7 @@ from scipy import optimize
 
 from clresample.smc import LinearGaussian, Model, ParticleFilter, if2
 from clresample.smc import functions as F
-from clresample.smc._filtering import batch, series
+from clresample.smc._filtering import groups, series
 
 ONE = np.eye(1)
 Y = simulate(120, 0.7 * ONE, 2 * ONE, ONE, 0.5 * ONE, [0], ONE)[:, 0]
@@ -47,8 +47,8 @@ def test_no_group_path_or_layout_changes_a_search(layout, monkeypatch):
 
     whole = run()
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", "cpu")
-    monkeypatch.setattr(series, "suits", lambda *_: False)
-    monkeypatch.setattr(batch, "_group_size", lambda *_: 2)
+    monkeypatch.setattr(series, "use_fused_kernel", lambda *_: False)
+    monkeypatch.setattr(groups, "_group_size", lambda *_: 2)
     assert_array_equal(run().log_likelihoods, whole.log_likelihoods)
     assert_allclose(run().trace["q"], whole.trace["q"], 1e-5)
 

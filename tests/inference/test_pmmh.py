@@ -68,8 +68,7 @@ def test_that_catches_a_chain_that_draws_its_estimate_again(monkeypatch):
 
 
 def test_that_catches_a_missing_jacobian(monkeypatch):
-    to_natural = _constraints.Interval.to_natural
-    monkeypatch.setattr(_constraints.Interval, "to_natural", lambda *a: (to_natural(*a)[0], 0))
+    monkeypatch.setattr(_constraints.Interval, "log_jacobian", lambda *_: 0)
     assert not follows_it_under_constraints()
 
 

@@ -80,7 +80,7 @@ def test_conditional_paths_keep_the_law_with_three_particles():
 def test_that_catches_a_held_particle_that_replaces_a_sorted_ancestor(monkeypatch):
     name, lookup = "/filtering/series.cl.mako", templates._lookup()
     text, moved_on = lookup.get_template(name).source, "last = record,"
-    text = text.replace("n - (references != 0)", "n").replace("ancestors[-1] = 0", "(void)0")
+    text = text.replace("n - ${int(conditional)}", "n").replace("ancestors[-1] = 0", "(void)0")
     monkeypatch.setitem(lookup._collection, name, None)
     lookup.put_string(name, text.replace(moved_on, f"ancestors[0] = 0, {moved_on}"))
     assert not keeps_the_law(Model(**PARTS, parameters={"so_that_it_is_built_anew": 0}))[0]

@@ -40,8 +40,7 @@ def test_the_evidence_and_the_posterior_from_noisy_estimates():
 
 @pytest.mark.filterwarnings("ignore:.*too fine for float32")
 def test_that_catches_a_missing_jacobian(monkeypatch):
-    to_natural = constraints.Interval.to_natural
-    monkeypatch.setattr(constraints.Interval, "to_natural", lambda *a: (to_natural(*a)[0], 0))
+    monkeypatch.setattr(constraints.Interval, "log_jacobian", lambda *_: 0)
     assert not agrees_with_quadrature()
 
 

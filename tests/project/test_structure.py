@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 
+import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "clresample"
@@ -26,6 +27,7 @@ FOREIGN = {
     "_asdict",
     "_make",
     "_fields",
+    "_getframe",
     "_bit_generator",
     "_cl",
     "_Program",
@@ -37,8 +39,8 @@ FOREIGN = {
 }
 
 
-# The folders of clresample/smc/, likewise.
-FOLDERS = ["_compiler", "_models", "_filtering", "_builtin", "_inference"]
+# The parts of clresample/smc/, likewise.
+FOLDERS = ["_compiler", "functions", "_models", "_filtering", "_builtin", "_inference"]
 
 
 def modules(layer):
@@ -62,7 +64,7 @@ def test_imports_point_down_and_form_no_cycle():
                     assert len(each) == 1 or height(each) <= height(own), path
                     needs.add(each)
     assert ("_runtime", "strided") in graph["_runtime", "call"]
-    assert ("smc", "_compiler", "form") in graph["smc", "_compiler", "c", "lowering"]
+    assert ("smc", "_compiler", "ir", "nodes") in graph["smc", "_compiler", "c", "lowering"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -73,15 +75,26 @@ def test_templates_include_from_their_own_layer_or_below():
             assert layers.index(folder) <= layers.index(path.parent.name), path
 
 
-def test_no_package_reads_the_private_members_of_another():
-    for layer in LAYERS:
-        defined, read = set(FOREIGN), set()
-        for tree in modules(layer).values():
-            for node in ast.walk(tree):
-                if isinstance(node, ast.Attribute):
-                    (defined if isinstance(node.ctx, ast.Store) else read).add(node.attr)
-                elif isinstance(node, ast.FunctionDef):
-                    defined.add(node.name)
-                elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                    defined.add(node.id)
-        assert {name for name in read - defined if re.match("_[^_]", name)} == set(), layer
+@pytest.mark.parametrize("package", [*LAYERS, *(f"smc/{each}" for each in FOLDERS)])
+def test_no_package_uses_the_private_members_of_another(package):
+    """Within smc, a subclass may use those of its base, through `self`."""
+    defined, used = set(FOREIGN), set()
+    for tree in modules(package).values():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                stored = isinstance(node.ctx, ast.Store)
+                inherited = "/" in package and getattr(node.value, "id", "") == "self"
+                (defined if stored else set() if inherited else used).add(node.attr)
+            elif isinstance(node, ast.FunctionDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.ImportFrom) and node.module:
+                used.update(each.name for each in node.names)
+    assert {name for name in used - defined if re.match("_[^_]", name)} == set()
+
+
+def test_only_if2_knows_of_its_variant():
+    paths = [*PACKAGE.rglob("*.py"), *(ROOT / "kernels").rglob("*.mako")]
+    knowing = {path.name for path in paths if "perturb" in path.read_text()}
+    assert knowing == {"if2.py", "perturbed.py"}

@@ -116,7 +116,7 @@ def test_tables_are_read_by_their_labels():
     for inputs in table, table[::-1], {"dt": table["dt"][::-1]}, table.reset_index(), longer:
         assert pf.log_likelihood(table, inputs=inputs) == -1
         assert pf.log_likelihood(table["cases"], inputs=inputs) == -1
-    with pytest.warns(UserWarning, match="other labels: row 0"):
+    with pytest.warns(UserWarning, match="no row for the observations' label 2020-01-01"):
         assert pf.log_likelihood(table, inputs=longer[3:]) == -1
     numbered, row = table.reset_index(), list(table.itertuples())[2]
     with pytest.warns(UserWarning, match="different orders"):

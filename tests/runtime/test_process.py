@@ -254,8 +254,9 @@ def test_ctrl_c_spares_the_linker(queue, tmp_path):
     if not is_pocl_cpu(queue.device):
         pytest.skip("only PoCL runs the linker")
     code = """
-import os, pathlib, sys, clresample as clr
+import os, pathlib, signal, clresample as clr
 os.setsid()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 clr.default_queue()
 pathlib.Path(os.environ["ARMED"]).touch()
 try:
@@ -282,8 +283,10 @@ __attribute__((constructor)) static void start(void) {
     assert printed(code, **{k: str(x) for k, x in settings.items()}) == "interrupted\n[1 3]"
 
 
-def test_ctrl_c_does_not_wait_for_a_build(queue, monkeypatch):
+def test_ctrl_c_does_not_wait_for_a_build(queue, monkeypatch, request):
     """The build cannot end until the interrupt has been answered."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     answered, build = threading.Event(), quirks.build
 
     def slow(*given):

@@ -205,7 +205,7 @@ class LinearGaussian(Model):
         given = {**self._given, **self._shaped(parameters)[0]}
         self._values, self._given = _derived(given, self._description.partial), given
 
-    def _with(
+    def _resolve_parameters(
         self, changes: Mapping[str, object], batch: bool, each: bool = False
     ) -> tuple[Values, dict[str, int]]:
         if not changes:
@@ -214,7 +214,9 @@ class LinearGaussian(Model):
         require_one_length(lengths)
         return {**self._values, **_derived(shaped, self._description.partial)}, lengths
 
-    def _reading(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
+    def _with_particle_parameters(
+        self, shapes: Mapping[str, tuple[int, ...]]
+    ) -> tuple[Description, dict[str, str]]:
         model, names = self._description, {name: f"clr_{name}" for name in shapes}
         texts = dict(model.snippets)
         for name, shape in shapes.items():

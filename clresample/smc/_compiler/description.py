@@ -1,32 +1,37 @@
-"""All of a model that its kernels depend on, and where its numbers lie on the device."""
+"""A model's description, from which its kernels are compiled, and the layout of its data."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
-from .form import Cell
+from .ir.nodes import Step, Storage, Variable
 
 Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # by name
+Origin: TypeAlias = tuple[str, int, str]  # a Python function, and the number and text of a line
 
 # Parameters up to this size share a buffer that is cheap to upload. Larger ones share another.
 _LARGEST_SMALL = 256
 
 STARTING, MOVING = ("initial", "initial_proposal"), ("transition", "proposal")
-# `perturb` is the library's own: it moves the parameters that each particle has for itself.
-MAY_DRAW = (*STARTING, *MOVING, "observe", "perturb")
 RETURNING = ("log_likelihood", "log_transition", "proposal", "initial_proposal")
+VARIANT = "variant_"  # begins the name of a snippet that a `Variant` has added
 PREVIOUS = "clr_previous_"  # with a state's name, what `previous.S` becomes
 
-Origin: TypeAlias = tuple[str, int, str]  # a Python function, and the number and text of a line
+
+class Variant(Protocol):
+    """A transformation of the filter's step. It is hashable, since it selects a compilation."""
+
+    def __hash__(self) -> int: ...
+    def transform(self, step: Step) -> Step: ...
 
 
 class Description(NamedTuple):
-    """Pickles hold these fields by name."""
+    """All of a model but its parameters' values. Pickles hold these fields by name."""
 
-    snippets: tuple[tuple[str, str], ...]  # by name
+    snippets: tuple[tuple[str, str], ...]  # the C text of each function, by its name
     n_states: int
     n_observed: int
     n_statistics: int
@@ -40,24 +45,26 @@ class Description(NamedTuple):
     accumulators: tuple[str, ...] = ()
     observe_initial: bool = True
     origins: tuple[tuple[str, tuple[Origin, ...]], ...] = ()  # of each line of a traced snippet
-    # These parameters differ between particles. They begin the last `own_columns` of the states.
-    varying: tuple[str, ...] = ()
-    own_columns: int = 0
     # The labels that the axes of the parameters had, by which tables of data are put in order.
     label_orders: tuple[tuple[str, ...], ...] = ()
+    # The last two fields are only set in a variant of a user's model, and are not pickled.
+    particle_parameters: Shapes = ()  # which each particle carries, in its last columns of states
+    variant: Variant | None = None
 
     @property
     def named_states(self) -> Shapes:
         return tuple(zip(self.states, self.state_shapes or [()] * len(self.states), strict=True))
 
     @property
-    def plain_states(self) -> int:
-        return self.n_states - self.own_columns
+    def model_states(self) -> int:
+        """The number of columns of states that are not particle parameters."""
+        return self.n_states - total_size(self.particle_parameters)
 
     def has(self, snippet: str) -> bool:
         return any(name == snippet for name, _ in self.snippets)
 
     def without(self, *snippets: str) -> Description:
+        """Return the same model less some of its optional snippets."""
         return self._replace(
             snippets=tuple(each for each in self.snippets if each[0] not in snippets),
             n_statistics=0 if "statistics" in snippets else self.n_statistics,
@@ -65,9 +72,9 @@ class Description(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where something lies in one of the cells that the kernel gives."""
+    """Where a named state, observation, parameter or input lies, in one of the kernel's arrays."""
 
-    buffer: str  # for a parameter "small", "large" or "own", and for an input "inputs"
+    buffer: str  # for a parameter "small", "large" or "particle", and for an input "inputs"
     offset: int
     shape: tuple[int, ...]
 
@@ -76,11 +83,17 @@ class Place(NamedTuple):
         return range(self.offset, self.offset + math.prod(self.shape))
 
 
-def in_a_row(buffer: str, shapes: Shapes) -> dict[str, Place]:
-    found, end = {}, 0
+def total_size(shapes: Shapes) -> int:
+    """Count the entries of some named arrays."""
+    return sum(math.prod(shape) for _, shape in shapes)
+
+
+def lay_out(buffer: str, shapes: Shapes, start: int = 0) -> dict[str, Place]:
+    """Place some named arrays one after another in a buffer, each in C order."""
+    found = {}
     for name, shape in shapes:
-        found[name] = Place(buffer, end, shape)
-        end += math.prod(shape)
+        found[name] = Place(buffer, start, shape)
+        start += math.prod(shape)
     return found
 
 
@@ -95,51 +108,66 @@ def column_names(description: Description) -> list[str]:
 
 
 @functools.lru_cache(maxsize=64)
-def places(description: Description) -> dict[str, Place]:
-    """Lay out the parameters and the inputs, each in C order."""
-    ends, found = {"small": 0, "large": 0, "inputs": 0, "own": description.plain_states}, {}
-    for k, (name, shape) in enumerate(description.parameters + description.inputs):
-        size = math.prod(shape)
-        is_input = k >= len(description.parameters)
-        buffer = "inputs" if is_input else "small" if size <= _LARGEST_SMALL else "large"
-        buffer = "own" if name in description.varying else buffer
-        found[name] = Place(buffer, ends[buffer], shape)
-        ends[buffer] += size
-    return found
+def data_layout(description: Description) -> dict[str, Place]:
+    """Return the place of each parameter and input."""
+    small = tuple(x for x in description.parameters if math.prod(x[1]) <= _LARGEST_SMALL)
+    large = tuple(x for x in description.parameters if math.prod(x[1]) > _LARGEST_SMALL)
+    carried = lay_out("particle", description.particle_parameters, description.model_states)
+    return (
+        lay_out("small", small)
+        | lay_out("large", large)
+        | carried
+        | lay_out("inputs", description.inputs)
+    )
 
 
-def seen_by(description: Description, snippet: str) -> dict[str, Place]:
-    """Return what a snippet sees by name, or without one, a function of the preamble."""
+def visible_names(description: Description, snippet: str) -> dict[str, Place]:
+    """Return the names that a snippet can use. With "", they are those of a preamble's function."""
     found = {name: Place(name, 0, ()) for name in ("t", "substep", "missing")}
     observations = "drawn" if snippet == "observe" else "y"
     found["y"] = Place(observations, 0, (description.n_observed,))
-    found.update(in_a_row(observations, description.observed))
-    length = description.n_states if snippet == "perturb" else description.plain_states
+    found |= lay_out(observations, description.observed)
     if snippet:
-        found["x"] = Place("x", 0, (length,))
-        found.update(in_a_row("x", description.named_states))
+        found["x"] = Place("x", 0, (description.model_states,))
+        found |= lay_out("x", description.named_states)
     if snippet and snippet not in STARTING:
-        found["previous"] = Place("previous", 0, (length,))
-        earlier = in_a_row("previous", description.named_states)
+        found["previous"] = Place("previous", 0, (description.model_states,))
+        earlier = lay_out("previous", description.named_states)
         found.update((PREVIOUS + name, place) for name, place in earlier.items())
     if snippet == "statistics":
         found["s"] = Place("s", 0, (description.n_statistics,))
-    return found | places(description)
+    found |= data_layout(description)
+    if snippet.startswith(VARIANT):  # to which the particle parameters are states, and writable
+        found |= lay_out("x", description.particle_parameters, description.model_states)
+    return found
 
 
 def written_by(snippet: str) -> str:
-    """Return the name of the one array that a snippet may change, if there is one."""
-    others = {"statistics": "s", "observe": "drawn"}
-    return "x" if snippet in (*STARTING, *MOVING, "perturb") else others.get(snippet, "")
+    """Return the name of the one array that a snippet may change, or "" if there is none."""
+    if snippet in STARTING + MOVING or snippet.startswith(VARIANT):
+        return "x"
+    return {"statistics": "s", "observe": "drawn"}.get(snippet, "")
 
 
-def given_cells(description: Description, real: str) -> dict[str, Cell]:
-    lengths = dict.fromkeys(["x", "previous"], description.n_states)
-    lengths.update(s=description.n_statistics, result=1, small=0, large=0, inputs=0)
-    lengths.update(y=description.n_observed, drawn=description.n_observed)
-    for buffer, offset, shape in places(description).values():
-        lengths[buffer] = offset + math.prod(shape)
-    cells = {name: Cell(real, length, name) for name, length in lengths.items()}
-    scalars = {"t": "int", "substep": "int", "missing": "bool"}
-    cells["own"] = cells["x"]
-    return cells | {name: Cell(type, 1, name) for name, type in scalars.items()}
+def may_draw(snippet: str) -> bool:
+    """Whether a snippet is one that may make random draws."""
+    return written_by(snippet) in ("x", "drawn")
+
+
+def kernel_variables(description: Description, real: str) -> dict[str, Variable]:
+    """Return the IR's variables for all that the kernel provides, by `Place.buffer`."""
+    data = {"y": description.n_observed, "small": 0, "large": 0, "inputs": 0}
+    data |= {x.buffer: x.columns.stop for x in data_layout(description).values()}
+    # `drawn` is the observation that `observe` writes, and `result` is what a snippet returns.
+    particle = {"x": description.n_states, "previous": description.model_states, "result": 1}
+    particle |= {"s": description.n_statistics, "drawn": description.n_observed}
+    variables = [
+        *(Variable(real, length, Storage.DATA, name) for name, length in data.items()),
+        *(Variable(real, length, Storage.PARTICLE, name) for name, length in particle.items()),
+        *(Variable("bool", 1, Storage.STEP, name) for name in ("missing", "has_parents")),
+        *(Variable("int", 1, Storage.SUBSTEP, name) for name in ("substep", "phase")),
+        Variable("int", 1, Storage.STEP, "t"),
+        Variable("ulong", 1, Storage.NUMBER, "number"),
+    ]
+    found = {each.name: each for each in variables}
+    return found | {"particle": found["x"]}

@@ -1,4 +1,4 @@
-"""Where in a model something goes wrong, and the codes by which kernels say so."""
+"""Source positions in a model, and the codes by which kernels report faults at them."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Position(NamedTuple):
+    """A line of a snippet, or of the Python function that it was traced from."""
+
     snippet: str
     line: int
     text: str  # of that line
@@ -17,11 +19,12 @@ class Position(NamedTuple):
         return f"Line {self.line} of {where}"
 
     def says(self, complaint: str) -> str:
+        """Make a message of the position, a predicate such as "uses goto.", and the line's text."""
         return f"{self} {complaint}\n    {self.text}".rstrip()
 
 
 class Kind(IntEnum):
-    """A particle keeps its first fault of the highest kind."""
+    """The kinds of fault at run time, by severity. A particle keeps the first of its worst kind."""
 
     PRECISION = 1
     DIVISION = 2
@@ -30,8 +33,18 @@ class Kind(IntEnum):
     SUBSCRIPT = 5
 
 
+class Outcome(IntEnum):
+    """What a fault has led to. `classify_fault` in kernels/compiler/propagate.cl.mako decides."""
+
+    FAILURE = 0
+    NO_WEIGHT = 1
+    DROPPED_NAN = 2
+    LOST_PRECISION = 3
+    DIVISION_BY_ZERO = 4
+
+
 class Site(NamedTuple):
-    """A call, a subscript, a division or a store."""
+    """A place in a model where a fault can arise: a call, a subscript, a division or a store."""
 
     position: Position
     name: str  # of the function, the array or the state
@@ -68,9 +81,11 @@ class Sites:
 
 
 def code_of(kind: Kind, site: int, rule: int = 0) -> int:
+    """Pack a fault's kind and the numbers of its site and its rule into one word."""
     return kind << KIND_SHIFT | site << SITE_SHIFT | rule
 
 
 def parts_of(code: int) -> tuple[Kind, int, int]:
+    """Unpack what `code_of` has packed."""
     site, rule = divmod(code % 2**KIND_SHIFT, 2**SITE_SHIFT)
     return Kind(code >> KIND_SHIFT), site, rule

@@ -13,9 +13,10 @@ from ..._runtime.call import Call
 from ..._runtime.parameters import CHOICES
 from ..._runtime.plans import MOST_SERIAL_WORK, Grid
 from ...random._engine import WORD, PhiloxDraws, hash_of
-from .._models.device_data import Data
+from .._compiler.step import Purpose
+from .._models.device_data import DeviceData
 from .._models.pace import Pace
-from .._models.reports import REPORT_WORDS, located
+from .._models.reports import REPORT_WORDS
 from .collect import chronological
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
@@ -51,7 +52,7 @@ def draw_backward(
     member, blocks = whole.members.start if whole.members else 0, length * max(tries, 1) * size
     draws = PhiloxDraws(hash_of("paths", whole.key) & WORD, member * blocks & WORD, 0, blocks)
     kernels = propagator.pipeline(
-        "filtering/backward", replay=True, generator="philox", kind="log", smooths=tries > 0
+        "filtering/backward", Purpose.SMOOTH, generator="philox", kind="log", smooths=tries > 0
     )
     each = 30 * (1 + tries * model.n_states)  # the work of a path's step
     # A try takes two densities, one particle at a time.
@@ -59,10 +60,10 @@ def draw_backward(
     pace = Pace(1e-9 * nanoseconds, model.cost_is_known or not tries)
     with Call(queue=stepper.queue) as call, propagator.compiling():
         paths, view = call.host_result((filters, size, length, model.n_states), propagator.dtype)
-        data = Data.upload(
+        data = DeviceData.upload(
             call, whole.y, whole.inputs, whole.values, propagator.parameters, filters
         )
-        lines, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
+        lineages, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
         # Each work-group reads every generation, so a CPU has only one for each core.
         cores = -(-stepper.queue.device.max_compute_units // filters)
         lanes = cores * _MOST_LANES if call.layout(kernels.template, n) == "cpu" else 0
@@ -87,7 +88,7 @@ def draw_backward(
                 tries=tries,
                 alive=living,
                 size=size,
-                lines=lines,
+                lineages=lineages,
                 path_size=paths[0].size,
                 paths=view,
                 invalid=invalid,
@@ -109,6 +110,6 @@ def draw_backward(
             "happen, give -inf."
         )
         reported = propagator.reporter.error(reports.reshape(filters, -1)[row], member=failed)
-        raise reported or located(ValueError(message), t, failed.number)
+        raise reported or failed.error(ValueError, message, t)
     paths[~alive] = np.nan
     return paths

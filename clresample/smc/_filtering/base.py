@@ -4,33 +4,47 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from ..._runtime import strided
 from ..._runtime.arrays import DeviceArray, View
 from ..._runtime.call import Call
 from ...random._engine import Engine
-from .._models.data import Inputs, Observations, Series, read_series, read_step
-from .._models.model import Model
+from ...random._generator import Seed
+from .._models.data import Inputs, Observations, Parameters, Series, Values, read_series, read_step
+from .._models.model import Model, resolve_parameters
+from .._models.reports import warn_of_lost_parameters
+from .._models.tables import as_mapping
 from .collect import result_fields, summaries
 from .progress import ProgressOption, reporter
 from .results import FilterResult, FilterStep
 from .stepper import Generation, Segment, Stepper
-from .time_loop import State, Taken, extended, take_steps
+from .time_loop import SegmentResult, State, append_result, take_steps
 
 _START = State.at_the_start()
 
 
+class Overrides(NamedTuple):
+    """What the latest `run` was given in place of the filter's parameters and generator."""
+
+    values: Values = MappingProxyType({})
+    engine: Engine | None = None
+
+
 class FilterBase:
-    def __init__(self, stepper: Stepper, engine: Engine) -> None:
-        self._stepper, self._engine = stepper, engine
+    """The methods that a filter on one device shares with one over MPI ranks."""
+
+    def __init__(self, model: Model, stepper: Stepper, engine: Engine) -> None:
+        self._model, self._stepper, self._engine = model, stepper, engine
+        self._overrides = Overrides()
         self._state = _START
         self._lock = threading.RLock()
 
     @property
     def model(self) -> Model:
         """The model that was given."""
-        return self._stepper.settings.model
+        return self._model
 
     @property
     def t(self) -> int:
@@ -42,20 +56,25 @@ class FilterBase:
         """A copy on the device of the latest states, ``(N, n_states)``, before resampling."""
         with self._lock:
             view, pitch, _ = self._latest().particles
-            n, size = len(self._stepper.own), view.dtype.itemsize
-            return self._copy(view, [(n, size), (self.model._description.n_states, pitch * size)])
+            n, size = len(self._stepper.local_range), view.dtype.itemsize
+            return self._copy(
+                view, [(n, size), (self._stepper.settings.description.n_states, pitch * size)]
+            )
 
     @property
     def log_weights(self) -> DeviceArray:
         """A copy on the device of their log-weights. Unlike a result's, they are not normalised."""
         with self._lock:
             view = self._latest().log_weights
-            return self._copy(view, [(len(self._stepper.own), view.dtype.itemsize)])
+            return self._copy(view, [(len(self._stepper.local_range), view.dtype.itemsize)])
 
     def reset(self) -> None:
-        """Go back to time 0. The generator does not go back, so the next run is independent."""
+        """Go back to time 0, and to the filter's own parameters and generator.
+
+        The generator does not go back, so the next run is independent.
+        """
         with self._lock:
-            self._state = _START
+            self._state, self._overrides = _START, Overrides()
             self._stepper.propagator.reporter.warned.clear()
 
     def step(self, observation: Observations | None, *, inputs: Inputs | None = None) -> FilterStep:
@@ -74,14 +93,14 @@ class FilterBase:
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        description, dtype = self.model._description, self._stepper.settings.dtype
+        description, dtype = self._stepper.settings.description, self._stepper.settings.dtype
         with self._lock, self._stepper.guard():
             t = self.t
-            (taken,) = self._take(read_step(description, observation, inputs, dtype, t))
-            found = summaries(self._stepper, taken.records[0])
+            (result,) = self._take(read_step(description, observation, inputs, dtype, t))
+            found = summaries(self._stepper, result.records[0])
             return FilterStep(
                 t=t,
-                log_likelihood=taken.log_likelihoods.item(),
+                log_likelihood=result.log_likelihoods.item(),
                 mean=found.mean[0],
                 var=found.var[0],
                 ess=float(found.ess[0]),
@@ -93,19 +112,24 @@ class FilterBase:
     def run(
         self,
         observations: Observations,
+        parameters: Parameters | None = None,
         *,
         inputs: Inputs | None = None,
+        rng: Seed = None,
         progress: ProgressOption = False,
     ) -> FilterResult:
         """Filter a series from time 0. `step` can then go on from its end.
 
+        `parameters` and `rng` also hold for those steps, until the next `run` or `reset`.
         After Ctrl-C the filter stays at a finished step. After an error it is back at time 0.
 
         Args:
             observations: ``(T,)`` or ``(T, n_observed)``, or a table with the model's `observed`
                 among its columns. NaN, null and masked entries are missing.
+            parameters: Values in place of the model's, which do not change.
             inputs: A mapping of arrays with T rows, or a DataFrame. If these and the observations
                 both have a pandas index, rows are matched by it.
+            rng: As in `resample`. With None, the filter's generator is used.
             progress: True for a count on standard error, or a function of the steps done and T.
 
         Returns:
@@ -116,51 +140,77 @@ class FilterBase:
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        stepper, description = self._stepper, self.model._description
+        stepper, description = self._stepper, self._stepper.settings.description
         with self._lock, stepper.guard():
             series = read_series(description, observations, inputs, stepper.settings.dtype, False)
             stepper.expect(series.y.shape[1])
+            engine = None if rng is None else stepper.engine_for(rng)
+            overrides = Overrides(self._changed_values(parameters), engine)
             self.reset()
+            self._overrides = overrides
             stepper.pace.begin()
             try:
-                taken = self._take(series, reporter(progress, "step"), ends=True)
+                results = self._take(series, reporter(progress, "step"), fetch_final=True)
             except Exception:
                 self.reset()
                 raise
-            fields: dict[str, Any] = result_fields(stepper, taken)
+            fields: dict[str, Any] = result_fields(stepper, results)
         fields = {name: None if each is None else each[0] for name, each in fields.items()}
         fields["log_likelihood"] = float(fields["log_likelihood"])
         return FilterResult(**fields)
+
+    def _changed_values(self, parameters: Parameters | None) -> Values:
+        """Return those of the values that kernels read which some parameters replace."""
+        usual, changed = (
+            resolve_parameters(self._model)[0],
+            resolve_parameters(self._model, parameters)[0],
+        )
+        if parameters is not None:
+            warn_of_lost_parameters(
+                as_mapping(parameters, "parameters"), self._stepper.settings.dtype
+            )
+        return {name: x for name, x in changed.items() if x is not usual[name]}
+
+    def _values(self) -> Values:
+        """Return the parameters of the next step, as kernels read them."""
+        return {**resolve_parameters(self._model)[0], **self._overrides.values}
 
     def _take(
         self,
         series: Series,
         report: Callable[[int, int], object] | None = None,
-        ends: bool = False,
-    ) -> list[Taken]:
+        fetch_final: bool = False,
+    ) -> list[SegmentResult]:
         """Take some steps. The filter moves on after each wait for the device."""
-        stepper, engine, state = self._stepper, self._engine, self._state
-        taken: list[Taken] = []
+        stepper, engine, state = self._stepper, self._overrides.engine or self._engine, self._state
+        results: list[SegmentResult] = []
         with engine.lock:
             finished = state, engine.state
             try:
                 key = state.key if state.t else engine.new_key()
-                y, inputs, keeps = series.y, series.inputs, stepper.settings.genealogy
-                values = self.model._values
-                data = Segment(state.t, y, inputs, values, key, engine, keeps=keeps, ends=ends)
+                data = Segment(
+                    state.t,
+                    series.y,
+                    series.inputs,
+                    self._values(),
+                    key,
+                    engine,
+                    store_history=stepper.settings.genealogy,
+                    fetch_final=fetch_final,
+                )
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for each in take_steps(stepper, state, data):
                     finished = each.state, engine.state
                     self._state = each.state
-                    taken = extended(taken, each)
+                    append_result(results, each)
                     if report:
                         report(self.t, data.steps)
             except KeyboardInterrupt:
                 self._state = _START if stepper.overwrites else finished[0]
                 engine.restore(finished[1])  # so the steps come out the same when taken again
                 raise
-        return taken
+        return results
 
     def _copy(self, view: View, axes: strided.Axes) -> DeviceArray:
         with Call(queue=self._stepper.queue) as call:

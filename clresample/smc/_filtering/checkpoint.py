@@ -16,7 +16,9 @@ from .records import RunningLikelihood
 from .stepper import Generation, Stepper
 from .time_loop import History, State
 
-VERSION = 1
+VERSION = 2
+# The arguments of the constructor that are stored as they are, beside the model and the dtype.
+SETTINGS = "n", "scheme", "threshold", "quantiles", "one_stage", "in_place", "genealogy"
 
 
 def save(stepper: Stepper, state: State) -> dict[str, Any]:

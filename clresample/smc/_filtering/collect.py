@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from ..._runtime.arrays import View
 from ..._runtime.call import Call
 from .records import effective_sizes
-from .stepper import Fetched, Generation, Stepper
-from .time_loop import History, Taken
+from .stepper import Generation, HostGeneration, Stepper
+from .time_loop import History, SegmentResult
 
 
 class Summaries(NamedTuple):
@@ -38,7 +38,7 @@ def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
     )
 
 
-def result_fields(stepper: Stepper, taken: list[Taken]) -> dict[str, NDArray[Any] | None]:
+def result_fields(stepper: Stepper, taken: list[SegmentResult]) -> dict[str, NDArray[Any] | None]:
     """Return the fields of a `FilterResult` for the steps of a whole series."""
     state = taken[-1].state
     assert state.generation
@@ -77,14 +77,14 @@ def download_generation(
     stepper: Stepper,
     generation: Generation,
     log_total: NDArray[np.float64],
-    fetched: Fetched | None = None,
+    fetched: HostGeneration | None = None,
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """Return the states, and their log-weights less the log of their total."""
-    (values, pitch, columns), n = generation.particles, len(stepper.own)
+    (values, pitch, columns), n = generation.particles, len(stepper.local_range)
     filters, stride = len(log_total), generation.parents.strides.generations
     if fetched is None:
         with Call(queue=stepper.queue) as call:
-            fetched = Fetched(
+            fetched = HostGeneration(
                 _rows(call, values, filters, columns * pitch, stride),
                 _rows(call, generation.log_weights, filters, n, stride),
             )

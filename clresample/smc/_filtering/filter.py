@@ -21,20 +21,28 @@ from ..._runtime.forks import RefusedInFork, unpickling
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
 from .._models.data import Inputs, Observations, Parameters, read_inputs, read_path
-from .._models.model import Model
+from .._models.model import Model, description_of
 from .._models.propagator import NO_PARENTS, Parents
 from .._models.simulate import draw_paths, require_numbers
 from . import checkpoint, smoothing
-from .base import FilterBase
+from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
 from .collect import download_history
 from .progress import ProgressOption
 from .results import FilterResult
 from .runs import HasRuns, Runs
-from .stepper import Settings
+from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
-_OWN = ("_stepper", "_engine", "_state", "_lock", "_steppers")  # a subclass may have more
+_OWN = (
+    "_model",
+    "_overrides",
+    "_stepper",
+    "_engine",
+    "_state",
+    "_lock",
+    "_steppers",
+)  # a subclass may have more
 
 
 class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
@@ -93,16 +101,23 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
             in_place=as_flag(in_place, "in_place"),
             genealogy=as_flag(genealogy, "genealogy"),
         )
-        self._set_up(settings, engine_for(rng), queue)
+        self._set_up(model, settings, engine_for(rng), queue)
 
-    def _set_up(self, settings: Settings, engine: Engine, queue: cl.CommandQueue | None) -> None:
+    def _set_up(
+        self, model: Model, settings: Settings, engine: Engine, queue: cl.CommandQueue | None
+    ) -> None:
         queue = Call(queue=queue, generator_queue=engine.queue).queue
         self._steppers = Steppers(settings, queue, engine.indexed)
-        FilterBase.__init__(self, self._steppers.own, engine)
+        FilterBase.__init__(self, model, self._steppers.default, engine)
 
     def _runs(self, y: object, parameters: object, inputs: Inputs | None) -> Runs:
-        batch = Batch.read(self._stepper.settings, y, parameters, None, inputs)
-        return Runs(self._steppers, self._engine, self._lock, batch)
+        batch = Batch.read(self.model, self._stepper.settings.dtype, y, parameters, None, inputs)
+        return Runs(self.model, self._steppers, self._engine, self._lock, batch)
+
+    def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
+        """Return a batch's stepper, and its series with a key from `rng` or the filter."""
+        engine = self._engine if rng is None else self._stepper.engine_for(rng)
+        return self._steppers.for_batch(batch.size or 1), batch.drawn_by(engine)
 
     @property
     def genealogy(self) -> NDArray[np.int32] | None:
@@ -125,10 +140,11 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         *,
         size: int | None = None,
         inputs: Inputs | None = None,
+        rng: Seed = None,
     ) -> float | NDArray[np.float64]:
         """Estimate the log-likelihood of a series, by one filter or by a batch of them.
 
-        It advances the generator, and leaves the filter's time, particles and model as they were.
+        It leaves the filter's time, particles and model as they were.
         A filter whose weights vanish has a likelihood of -inf from that time on.
 
         Args:
@@ -137,6 +153,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
                 and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
             inputs: As for `run`. A leading axis gives each filter its own.
+            rng: As in `resample`. With None, the filter's generator is used.
 
         Returns:
             A float, or ``(B,)`` for a batch.
@@ -145,9 +162,11 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
+        batch = Batch.read(
+            self.model, self._stepper.settings.dtype, observations, parameters, size, inputs
+        )
         with self._lock:
-            totals = log_likelihoods(self._steppers.for_batch(batch.size or 1), self._engine, batch)
+            totals = log_likelihoods(*self._seeded(batch, rng))
         return float(totals[0]) if batch.size is None else totals
 
     def run_batch(
@@ -157,10 +176,11 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         *,
         size: int | None = None,
         inputs: Inputs | None = None,
+        rng: Seed = None,
     ) -> FilterResult[NDArray[np.float64]]:
         """Run many independent filters over a series.
 
-        It advances the generator, and leaves the filter's time, particles and model as they were.
+        It leaves the filter's time, particles and model as they were.
         A filter whose weights vanish has a likelihood of -inf from that time on.
 
         Args:
@@ -169,6 +189,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
                 and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
             inputs: As for `run`. A leading axis gives each filter its own.
+            rng: As in `resample`. With None, the filter's generator is used.
 
         Returns:
             A result whose fields have a leading axis B. They are NaN where weights have vanished.
@@ -177,9 +198,11 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        batch = Batch.read(self._stepper.settings, observations, parameters, size, inputs)
+        batch = Batch.read(
+            self.model, self._stepper.settings.dtype, observations, parameters, size, inputs
+        )
         with self._lock:
-            return results(self._steppers.for_batch(batch.size or 1), self._engine, batch)
+            return results(*self._seeded(batch, rng))
 
     def smooth(
         self,
@@ -245,11 +268,17 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         """
         runs = self._runs(observations, parameters, inputs)
         return smoothing.conditional_path(
-            runs, read_path(self.model._description, path, observations), rng, progress
+            runs, read_path(self._stepper.settings.description, path, observations), rng, progress
         )
 
     def forecast(
-        self, steps: int, size: int, *, inputs: Inputs | None = None, rng: Seed = None
+        self,
+        steps: int,
+        size: int,
+        parameters: Parameters | None = None,
+        *,
+        inputs: Inputs | None = None,
+        rng: Seed = None,
     ) -> tuple[Floats, NDArray[Any] | None]:
         """Draw paths of the future from the present particles, on the device.
 
@@ -258,6 +287,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         Args:
             steps: The length of a path, which begins at the time of the next observation.
             size: The number of independent paths.
+            parameters: Values in place of the filter's, for these paths.
             inputs: A mapping of arrays with a row for each of those steps, or a DataFrame.
             rng: As in `resample`.
 
@@ -273,8 +303,13 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         with self._lock, Call(queue=stepper.queue, generator_queue=engine.queue) as call:
             t, now, parents = self.t, self._state.generation, NO_PARENTS
             rows, _ = read_inputs(
-                self.model._description, inputs, as_count(steps, "steps"), stepper.settings.dtype, t
+                self._stepper.settings.description,
+                inputs,
+                as_count(steps, "steps"),
+                stepper.settings.dtype,
+                t,
             )
+            values = {**self._values(), **self._changed_values(parameters)}
             if now:
                 parents = Parents(now.particles, call.empty(size, INT32))
                 weights = Weights(Rows(now.log_weights, 1, stepper.settings.n, "log"))
@@ -282,7 +317,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
             paths = draw_paths(
                 call,
                 stepper.propagator,
-                self.model._values,
+                values,
                 engine.new_key(),
                 t,
                 rows,
@@ -294,20 +329,28 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            settings = self._stepper.settings
+            settings, (values, engine) = self._stepper.settings, self._overrides
+            arguments = {name: getattr(settings, name) for name in checkpoint.SETTINGS}
             return {
                 "version": checkpoint.VERSION,
-                "settings": {**settings._asdict(), "dtype": settings.dtype.name},
+                "settings": {**arguments, "model": self.model, "dtype": settings.dtype.name},
                 "generator": saved_engine(self._engine),
+                "run": {"parameters": dict(values), "generator": engine and saved_engine(engine)},
                 "state": checkpoint.save(self._stepper, self._state),
                 "attributes": {name: x for name, x in vars(self).items() if name not in _OWN},
             }
 
     def __setstate__(self, saved: dict[str, Any], queue: cl.CommandQueue | None = None) -> None:
         require_version(saved, "filter", checkpoint.VERSION)
-        settings = Settings(**{**saved["settings"], "dtype": np.dtype(saved["settings"]["dtype"])})
+        model, dtype = saved["settings"]["model"], np.dtype(saved["settings"]["dtype"])
+        arguments = {name: saved["settings"][name] for name in checkpoint.SETTINGS}
+        run = saved.get("run", {"parameters": {}, "generator": None})  # version 1 lacks it
         with unpickling(self):
-            self._set_up(settings, engine_for(saved["generator"]), queue)
+            settings = Settings(description_of(model), dtype=dtype, **arguments)
+            self._set_up(model, settings, engine_for(saved["generator"]), queue)
+            self._overrides = Overrides(
+                run["parameters"], run["generator"] and engine_for(run["generator"])
+            )
             self._state = checkpoint.load(self._stepper, saved["state"])
             vars(self).update(saved["attributes"])
 

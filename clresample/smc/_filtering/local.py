@@ -16,11 +16,11 @@ from ..._resampling.scheme import Job, Refusal, Request, adapt, draw, stage_coun
 from ..._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
-from .._models.device_data import Data
-from .._models.propagator import NO_PARENTS, Parents, Step, Strides
-from .._models.reports import REPORT_WORDS, located
+from .._models.device_data import DeviceData
+from .._models.propagator import NO_PARENTS, Parents, StepArguments, Strides
+from .._models.reports import REPORT_WORDS
 from .records import Summary, record_dtype
-from .stepper import Generation, Segment, Settings, Stepper, StepRecords
+from .stepper import Generation, Segment, Settings, Stepper, StepperOutput
 
 
 def require_room_for_genealogy(stepper: Stepper, steps: int) -> None:
@@ -58,28 +58,28 @@ class LocalStepper(Stepper):
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
 
-    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+    def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         propagator, count, filters = self.propagator, segment.steps, segment.filters
         levels = len(self.settings.quantiles or ()) * segment.summaries
         record = record_dtype(self.dtype, propagator.columns, (levels, propagator.model.n_states))
         generations: list[Generation] = []
         with Call(queue=self.queue) as call:
-            data = Data.upload(
+            data = DeviceData.upload(
                 call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
             )
             records, seconds = call.empty(count * filters, record), self.pace.seconds_each * filters
-            first = Step(segment.key, segment.t, data, seconds, segment.members)
+            first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
             for k, step in enumerate(propagator.steps(first, count)):
                 parents = last.parents if last else NO_PARENTS
                 last = self._step(call, parents, step, segment, records.skip(k * filters))
-                generations = [*generations, last] if segment.keeps else [last]
+                generations = [*generations, last] if segment.store_history else [last]
             fetched = call.fetch_later(records, count * filters)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
         by_filter = fetched.reshape(count, filters).T
-        return StepRecords(generations, by_filter, reports.reshape(filters, -1))
+        return StepperOutput(generations, by_filter, reports.reshape(filters, -1))
 
     def _step(
-        self, call: Call, parents: Parents, step: Step, segment: Segment, records: View
+        self, call: Call, parents: Parents, step: StepArguments, segment: Segment, records: View
     ) -> Generation:
         settings, filters = self.settings, segment.filters
         if self.overwrites and step.t:
@@ -182,5 +182,5 @@ class LocalStepper(Stepper):
 
 
 def _refused(refusal: Refusal, t: int, segment: Segment, row: int) -> ValueError:
-    number, phrase = segment.member(row)
-    return located(ValueError(f"At time step {t}{phrase}: {refusal.explain(row)}"), t, number)
+    member = segment.member(row)
+    return member.error(ValueError, f"At time step {t}{member.phrase}: {refusal.explain(row)}", t)

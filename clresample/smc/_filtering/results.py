@@ -18,7 +18,7 @@ from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.plans import Grid, pipeline
 from ...random._generator import Seed, default_rng
-from .._models.reports import ONLY_FILTER, Member, located
+from .._models.reports import ONLY_FILTER, Member
 
 _Total = TypeVar("_Total", default=float)
 _BLOCK_BYTES = 2**27  # of a history, that go to the device at a time
@@ -58,7 +58,7 @@ def invalid_weight(t: int, member: Member = ONLY_FILTER, unmasked: bool = False)
         "path that returns no value."
     )
     message = f"A weight became NaN or +inf at time step {t}{member.phrase}. {advice}"
-    return located(ValueError(message), t, member.number)
+    return member.error(ValueError, message, t)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +17,13 @@ from ...random._generator import Seed, engine_for
 from .._compiler.compiled import compile_model
 from .._compiler.description import Description
 from .._models.data import Inputs, Values
-from .._models.model import Model
+from .._models.model import Model, resolve_parameters
+from .._models.variants.conditional import conditional
 from .backward import draw_backward
-from .batch import Batch, groups, run_group
+from .batch import Batch
+from .groups import GroupResult, run_groups
 from .progress import Report
-from .stepper import Settings, Stepper
+from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
 
@@ -32,7 +34,7 @@ class Estimates(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """What is asked of each filter beside its likelihood."""
+    """A request for paths from each filter, beside its likelihood."""
 
     size: int = 1
     tries: int = 0  # Metropolis steps at each time. With none, a path follows its ancestors
@@ -40,14 +42,18 @@ class Paths(NamedTuple):
 
 
 class Runs:
-    """The filter's time, particles and model stay as they are."""
+    """Runs batches with a filter's settings, and leaves its time, particles and model alone."""
 
     def __init__(
-        self, steppers: Steppers, engine: Engine, lock: threading.RLock, batch: Batch
+        self, model: Model, steppers: Steppers, engine: Engine, lock: threading.RLock, batch: Batch
     ) -> None:
         self._steppers, self._engine, self._lock, self.batch = steppers, engine, lock, batch
-        self.settings, self.queue = steppers.own.settings, steppers.own.queue
-        self.n_states = self.settings.model._description.n_states
+        self.model, self.settings, self.queue = (
+            model,
+            steppers.default.settings,
+            steppers.default.queue,
+        )
+        self.description = self.settings.description
 
     @classmethod
     def of(cls, pf: object, y: object, inputs: Inputs | None) -> Runs:
@@ -59,10 +65,6 @@ class Runs:
             raise ValueError("Inference takes one series, and its inputs. These have a batch axis.")
         return runs
 
-    @property
-    def model(self) -> Model:
-        return self.settings.model
-
     def new_key(self, rng: Seed) -> int:
         """With None, it comes from the filter's generator."""
         return (self._engine if rng is None else engine_for(rng)).new_key()
@@ -71,11 +73,11 @@ class Runs:
         self, parameters: Mapping[str, object], each: bool = False
     ) -> tuple[Values, dict[str, int]]:
         """Check some parameters, and return all that kernels read, and the lengths of batches."""
-        return self.model._with(parameters, batch=True, each=each)
+        return resolve_parameters(self.model, parameters, batch=True, each=each)
 
     def unread(self, names: Iterable[str]) -> list[str]:
         """Return those of some parameters on which the likelihood does not depend."""
-        description = self.model._description
+        description = self.description
         reads = compile_model(description, "float").reads
         parts = reads.keys() - {"observe", "statistics", "log_transition"}
         idle = dict(description.parameters).keys() - {x for part in parts for x in reads[part]}
@@ -91,31 +93,28 @@ class Runs:
         joined = b"".join(np.where(np.isnan(x), np.float32(np.inf), x).tobytes() for x in arrays)
         return hashlib.sha256(joined).hexdigest()
 
-    def with_own(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
-        """Return a form of the model that reads some parameters as given, and their names there."""
-        return self.model._reading(shapes)
-
-    def searching(self, description: Description, filters: int) -> Stepper:
-        """Return a stepper for a form of the model, which resamples at each step."""
-        own = self.settings.scheme
-        scheme = own if traits(own).sorted_points else Systematic()
-        settings = Settings(
-            self.model._variant(description), self.settings.n, scheme, 1, self.settings.dtype
+    def variant_stepper(self, description: Description, filters: int) -> Stepper:
+        """Return a stepper for a variant of the model, which resamples at each step."""
+        scheme = (
+            self.settings.scheme if traits(self.settings.scheme).sorted_points else Systematic()
         )
         with self._lock:
-            return self._steppers.for_batch(filters, settings)
+            return self._steppers.for_batch(
+                filters, Settings(description, self.settings.n, scheme, 1, self.settings.dtype)
+            )
 
     def estimate(
-        self,
-        batch: Batch,
-        key: int,
-        first: int = 0,
-        paths: Paths | None = None,
-        report: Report | None = None,
+        self, batch: Segment, paths: Paths | None = None, report: Report | None = None
     ) -> Estimates:
-        """Run filters that are numbered from `first`. Each depends on the key and its number."""
+        """Run a batch. What a filter finds depends only on its data, the key and its number."""
+        if paths and paths.references is not None:
+            inputs = np.broadcast_to(batch.inputs, (batch.filters, *batch.inputs.shape[1:]))
+            batch = batch._replace(inputs=np.concatenate([inputs, paths.references], axis=2))
         with self._lock:
-            parts = list(self._by_group(batch, key, first, paths, report))
+            stepper = self._steppers.for_batch(batch.filters, self._settings_for(paths))
+            stepper.expect(batch.steps if paths else 0)
+            groups = run_groups(stepper, batch._replace(store_history=bool(paths)), report=report)
+            parts = [_estimates(stepper, each, paths) for each in groups]
         if len(parts) == 1:
             return parts[0]
         totals, times, drawn = zip(*parts, strict=True)
@@ -123,44 +122,20 @@ class Runs:
             np.concatenate(totals), np.concatenate(times), np.concatenate(drawn) if paths else None
         )
 
-    def _by_group(
-        self, batch: Batch, key: int, first: int, paths: Paths | None, report: Report | None
-    ) -> Iterator[Estimates]:
-        references, size = paths and paths.references, batch.size or 1
-        stepper = self._steppers.for_batch(size, self._settings_for(paths), references is not None)
-        stepper.expect(batch.y.shape[1] if paths else 0)
-        for whole in groups(
-            stepper, batch if batch.size else batch._replace(size=1, naming=""), key, first
-        ):
-            assert whole.members
-            own = slice(whole.members.start - first, whole.members.stop - first)
-            whole = whole._replace(
-                keeps=bool(paths),
-                references=None if references is None else references[own],
-            )
-            taken = run_group(stepper, whole, report)
-            totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
-            drawn = paths and draw_backward(
-                stepper, taken[-1].state, whole, paths.size, paths.tries
-            )
-            yield Estimates(totals[:, -1], (totals > -np.inf).sum(axis=1), drawn)
-
     def _settings_for(self, paths: Paths | None) -> Settings | None:
         if paths is None:
             return None
         if paths.references is None:
             return self.settings._replace(genealogy=True, quantiles=None)
-        # A held particle has no proposal density, and only independent draws are simple to
-        # condition.
-        plain = self.model._description.without("proposal", "initial_proposal", "statistics")
-        return Settings(
-            self.model._variant(plain),
-            self.settings.n,
-            Multinomial(),
-            1,
-            self.settings.dtype,
-            genealogy=True,
-        )
+        # Only independent draws are simple to condition.
+        held, n, dtype = conditional(self.description), self.settings.n, self.settings.dtype
+        return Settings(held, n, Multinomial(), 1, dtype, genealogy=True, conditional=True)
+
+
+def _estimates(stepper: Stepper, group: GroupResult, paths: Paths | None) -> Estimates:
+    last, totals = group.results[-1], np.hstack([each.log_likelihoods for each in group.results])
+    drawn = paths and draw_backward(stepper, last.state, group.segment, paths.size, paths.tries)
+    return Estimates(totals[:, -1], (totals > -np.inf).sum(axis=1), drawn)
 
 
 class HasRuns:

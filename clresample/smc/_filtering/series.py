@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pyopencl as cl
 
@@ -11,40 +12,87 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32, NULL
+from ..._runtime.arrays import INT32, NULL, View
 from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.hardware import is_cpu, work_groups_to_fill
 from ..._runtime.plans import Grid, Pipeline
 from .._compiler.compiled import compile_model
-from .._models.device_data import Data
+from .._compiler.step import Purpose
+from .._models.device_data import DeviceData
 from .._models.pace import Pace
 from .._models.propagator import NO_PARENTS, Parents, Particles, Strides
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
 from .records import record_dtype, soft_least_ess
-from .sharing import Split, can_share
-from .stepper import Fetched, Generation, Segment, Settings, Stepper, StepRecords
+from .sharing import CoreSplit, can_share
+from .stepper import Generation, HostGeneration, Segment, Settings, Stepper, StepperOutput
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
 _MOST_RECORDS = 2**18  # in one launch
 _MOST_KEPT_BYTES = 2**25  # of the generations of one launch, which share a buffer
-# The `Compiled.cost` that one work-group gets through while the host launches a step's kernels.
+# How much `CompiledModel.cost` a work-group does while the host launches the kernels of one step.
 _WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 3 * 10**4
 _SHORT = 320  # particles, which a GPU's narrowest work-group holds in one tile
 _MOST_PARTICLES = 2**17
 _RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 
-def suits(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
+def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
     """Whether such filters run best with many steps in a launch."""
     if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
         return False
-    model = compile_model(settings.model._description, C_NAMES[settings.dtype])
+    model = compile_model(settings.description, C_NAMES[settings.dtype])
     idle = max(1 - filters / work_groups_to_fill(queue.device), 0)
     worth = _WORTH_ON_A_CPU if is_cpu(queue.device) else _WORTH_ON_A_GPU
     small = settings.n <= _MOST_PARTICLES and settings.n * model.cost * idle <= worth
     return small or can_share(settings, model, queue)
+
+
+class _Options(NamedTuple):
+    """The options of kernels/filtering/series.cl.mako."""
+
+    tuned_as: str
+    generator: str
+    scheme: str  # its template
+    resident: int  # how many particles to hold in local memory, or 0
+    space: str  # the address space of the particles
+    moments: bool  # whether records can have these,
+    quantiles: bool  # and these
+    conditional: bool
+
+
+# These four are the structs of the same names in that template, which describes them.
+class _Span(NamedTuple):
+    key: int
+    member: int
+    t: int
+    steps: int
+    stop_status: int
+
+
+class _Resampling(NamedTuple):
+    least_ess: int
+    blocks: int
+
+
+class _Generations(NamedTuple):
+    n: int
+    pitch: int
+    kept: int
+    particles: View
+    log_weights: View
+    ancestors: View
+
+
+class _Records(NamedTuple):
+    size: int
+    steps: int
+    bytes: View
+    summarised: int
+    parts: int
+    fractions: View
+    n_quantiles: int
 
 
 class _Consecutive:
@@ -81,50 +129,44 @@ class SeriesStepper(Stepper):
         self._scheme = str(traits(settings.scheme).sorted_points)
         self._generator = generator
         self._pipelines: dict[object, Pipeline] = {}
-        self.side_by_side = work_groups_to_fill(queue.device)
+        self.concurrent_filters = work_groups_to_fill(queue.device)
         super().__init__(settings, queue)
 
     @functools.cached_property
-    def _split(self) -> Split:
-        return Split(self.settings, self.propagator.model, self.queue)
+    def _split(self) -> CoreSplit:
+        return CoreSplit(self.settings, self.propagator.model, self.queue)
 
     def build(self, call: Call) -> None:
-        call.build(
-            self._pipeline(call, self._generator, True, False),
-            Grid(1, self.settings.n, 0, self.settings.n),
-        )
+        grid = Grid(1, self.settings.n, 0, self.settings.n)
+        call.build(self._pipeline(call, self._generator, summaries=True), grid)
 
-    def _pipeline(self, call: Call, generator: str, summaries: bool, conditional: bool) -> Pipeline:
-        request = (
-            call.layout("filtering/series", self.settings.n),
-            generator,
-            summaries,
-            conditional,
-        )
+    def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
+        request = call.layout("filtering/series", self.settings.n), generator, summaries
         if request not in self._pipelines:
-            self._pipelines[request] = self._specialised(*request)
+            options = self._options(*request)._asdict()
+            self._pipelines[request] = self.propagator.pipeline(
+                "filtering/series", Purpose.FILTER, **options
+            )
         return self._pipelines[request]
 
-    def _specialised(
-        self, layout: str, generator: str, summaries: bool, conditional: bool
-    ) -> Pipeline:
+    def _options(self, layout: str, generator: str, summaries: bool) -> _Options:
         settings, columns = self.settings, self.propagator.columns
         # A power of two and the padding, so that few sizes of filter need a program of their own.
         capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
-        fits = 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
-        on_gpu = layout == "gpu"
-        resident = fits and on_gpu
+        resident = (
+            layout == "gpu" and 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
+        )
         # A CPU has one program for all uses. On a GPU, what is left out frees registers.
-        summaries, conditional = summaries or not on_gpu, conditional or not on_gpu
-        return self.propagator.pipeline(
-            "filtering/series",
+        moments = summaries or layout != "gpu"
+        return _Options(
             tuned_as="filtering/short_series" if settings.n <= _SHORT else "filtering/series",
             generator=generator,
             scheme=self._scheme,
-            resident=capacity * resident,
+            resident=capacity if resident else 0,
             space="local" if resident else "global",
-            summaries=("quantiles" if settings.quantiles else "moments") if summaries else None,
-            conditional=conditional,
+            moments=moments,
+            quantiles=moments and bool(settings.quantiles),
+            conditional=settings.conditional,
         )
 
     def first_pace(self) -> Pace:
@@ -149,11 +191,11 @@ class SeriesStepper(Stepper):
     def expect(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
 
-    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+    def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         settings, propagator, engine = self.settings, self.propagator, segment.engine_at(segment.t)
         n, dtype, columns = settings.n, settings.dtype, propagator.columns
         filters, steps = segment.filters, segment.steps
-        kept = steps if segment.keeps else 1
+        kept = steps if segment.store_history else 1
         quantiles = (settings.quantiles or ()) if segment.summaries else ()
         record = record_dtype(
             dtype, columns * segment.summaries, (len(quantiles), propagator.model.n_states)
@@ -162,7 +204,7 @@ class SeriesStepper(Stepper):
         with Call(queue=self.queue) as call:
             for_steps = 1 if segment.members else steps if settings.threshold else 0
             draws = engine.draws(call, filters, for_steps * blocks)
-            data = Data.upload(
+            data = DeviceData.upload(
                 call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
             )
             particles = propagator.allocate(call, n, filters * kept)
@@ -175,41 +217,37 @@ class SeriesStepper(Stepper):
             chunks = split.chunks(filters, steps)
             if chunks > 1 and call.layout("filtering/series", n) != "cpu":  # it has been changed
                 chunks = 1
+            member = segment.members.start + 1 if segment.members else 0
+            fractions = call.send(as_fractions(quantiles)) if quantiles else NULL
+            summarised = columns if segment.summaries else 0
             call.launch(
-                self._pipeline(
-                    call, engine.indexed, segment.summaries, segment.references is not None
-                ),
+                self._pipeline(call, engine.indexed, segment.summaries),
                 Grid(filters, n, work=0, size=n, columns=split.parts, chunks=chunks),
-                sharing=split.sharing(call, filters, chunks),
-                parts=split.parts,
                 data=data,
-                key=segment.key,
-                member=segment.members.start + 1 if segment.members else 0,
-                t=segment.t,
-                steps=steps,
+                span=_Span(segment.key, member, segment.t, steps, segment.on_vanishing.stop_status),
+                parents=parents,
+                out=_Generations(
+                    n, particles.pitch, kept, particles.values, log_weights, ancestors
+                ),
+                records=_Records(
+                    record.itemsize,
+                    steps,
+                    records,
+                    summarised,
+                    split.parts,
+                    fractions,
+                    len(quantiles),
+                ),
                 weights=Rows(call.empty(filters * n, dtype), filters, n, "linear"),
                 draws=draws,
-                blocks=blocks,
-                least_ess=soft_least_ess(self.least_ess, n),
-                parents=parents,
-                n=n,
-                pitch=particles.pitch,
-                kept=kept,
-                particles=particles.values,
-                log_weights=log_weights,
-                all_ancestors=ancestors,
-                record_size=record.itemsize,
-                records=records,
-                references=NULL if segment.references is None else call.send(segment.references),
-                summarised=columns * segment.summaries,
-                fractions=call.send(as_fractions(quantiles)) if quantiles else NULL,
-                n_quantiles=len(quantiles),
+                resampling=_Resampling(soft_least_ess(self.least_ess, n), blocks),
+                sharing=split.sharing(call, filters, chunks),
             )
             fetched = call.fetch_later(records, filters * steps)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
             on_host = None
-            if segment.ends and kept == 1:
-                on_host = Fetched(
+            if segment.fetch_final and kept == 1:
+                on_host = HostGeneration(
                     call.fetch_later(particles.values, filters * columns * particles.pitch),
                     call.fetch_later(log_weights, filters * n),
                 )
@@ -218,6 +256,6 @@ class SeriesStepper(Stepper):
             particles, ancestors, records.skip(steps - kept), log_weights, True, strides
         )
         generations = _Consecutive(first, n)
-        return StepRecords(
+        return StepperOutput(
             generations, fetched.reshape(filters, steps), reports.reshape(filters, -1), on_host
         )

@@ -11,10 +11,10 @@ from ..._runtime.arrays import NULL, UINT32, View
 from ..._runtime.call import Call
 from ..._runtime.hardware import work_groups_to_fill
 from ..._runtime.quirks import runs_groups_as_threads
-from .._compiler.compiled import Compiled
+from .._compiler.compiled import CompiledModel
 from .stepper import Settings
 
-# Costs are in the measure of `Compiled.cost`.
+# Costs are in the measure of `CompiledModel.cost`.
 _RESAMPLING = 4  # of one particle
 _WORTH_A_CORE = 2**14  # in a step
 _WORTH_STEALING = 2**14  # a further chunk, which a core that is ahead can take from one behind
@@ -37,7 +37,7 @@ class Sharing(NamedTuple):
 _ALONE = Sharing()
 
 
-def can_share(settings: Settings, model: Compiled, queue: cl.CommandQueue) -> bool:
+def can_share(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
     return (
         runs_groups_as_threads(queue.device)
         and not settings.quantiles  # one core would select them all
@@ -47,10 +47,10 @@ def can_share(settings: Settings, model: Compiled, queue: cl.CommandQueue) -> bo
     )
 
 
-class Split:
+class CoreSplit:
     """A filter's moments are merged from `parts`, so the number of chunks does not show in them."""
 
-    def __init__(self, settings: Settings, model: Compiled, queue: cl.CommandQueue) -> None:
+    def __init__(self, settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> None:
         n, self._units = settings.n, work_groups_to_fill(queue.device)
         self._cost = n * (model.cost + _RESAMPLING)
         cores = min(self._units, self._cost // _WORTH_A_CORE, n // _FEWEST_PARTICLES)

@@ -9,26 +9,28 @@ from ..._runtime.arguments import Floats, as_count
 from ...random._generator import Seed
 from .._compiler.compiled import compile_model
 from .._models.data import narrowed, require_one_length
-from .._models.reports import located
+from .._models.reports import ONLY_FILTER, batch_member, located
 from .batch import Batch
 from .progress import ProgressOption, reporter
 from .results import WeightsVanished
 from .runs import Estimates, Paths, Runs
-from .stepper import IN_MEMBER
+from .stepper import Segment
 
 _TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
 
 
 def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats:
-    if not runs.model._description.has("log_transition"):
+    if not runs.description.has("log_transition"):
         raise ValueError(
             "Backward sampling needs the density of a step. Give the model log_transition, or "
             "follow ancestors with genealogy=True and sample_paths."
         )
     request, report = Paths(max(as_count(size, "size"), 1), tries=1), reporter(progress, "step")
     if runs.batch.size == 0:
-        return np.empty((0, size, runs.batch.y.shape[1], runs.n_states), runs.settings.dtype)
-    found = runs.estimate(runs.batch, runs.new_key(rng), 0, request, report)
+        return np.empty(
+            (0, size, runs.batch.y.shape[1], runs.description.n_states), runs.settings.dtype
+        )
+    found = runs.estimate(_segment(runs.batch, runs.new_key(rng)), request, report)
     paths = _require_weights(found, runs.batch)[:, :size]
     return paths if runs.batch.size is not None else paths[0]
 
@@ -36,7 +38,7 @@ def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats
 def conditional_path(
     runs: Runs, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
 ) -> Floats:
-    model, batch = runs.model._description, runs.batch
+    model, batch = runs.description, runs.batch
     shape = batch.y.shape[1], model.n_states
     held = given[..., None] if given.shape == shape[:1] and model.n_states == 1 else given
     if held.ndim > 3 or held.shape[-2:] != shape:
@@ -65,9 +67,15 @@ def conditional_path(
         return references.copy()
     request = Paths(1, _TRIES if model.has("log_transition") else 0, references)
     batch = batch._replace(size=size if lengths else None)
-    found = runs.estimate(batch, runs.new_key(rng), 0, request, reporter(progress, "step"))
+    found = runs.estimate(_segment(batch, runs.new_key(rng)), request, reporter(progress, "step"))
     paths = _require_weights(found, batch)[:, 0]
     return paths if lengths else paths[0]
+
+
+def _segment(batch: Batch, key: int) -> Segment:
+    """Return the series to run. One filter draws as a batch of one, but is no member."""
+    segment = batch.segment(key)
+    return segment._replace(identify=lambda _: ONLY_FILTER) if batch.size is None else segment
 
 
 def _require_weights(found: Estimates, batch: Batch) -> Floats:
@@ -75,6 +83,6 @@ def _require_weights(found: Estimates, batch: Batch) -> Floats:
         member, t = int(found.vanished.argmin()), int(found.vanished.min())
         if batch.size is None:
             raise WeightsVanished(t)
-        raise located(WeightsVanished(t, where=IN_MEMBER.format(member)), t, member)
+        raise located(WeightsVanished(t, where=batch_member(member).phrase), t, member)
     assert found.paths is not None
     return found.paths

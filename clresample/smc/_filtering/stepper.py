@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,17 +17,23 @@ from ..._runtime.arguments import as_count
 from ..._runtime.arrays import View
 from ..._runtime.call import Call
 from ...random._engine import WORD, Engine
+from ...random._generator import Seed, engine_for
 from ...random._philox import BatchEngine, PhiloxEngine
 from ...random._sampling import as_real
+from .._compiler.description import Description
+from .._compiler.step import Purpose
 from .._models.data import Values
-from .._models.model import Model
+from .._models.model import Model, description_of
 from .._models.pace import Pace
 from .._models.propagator import Parents, Particles, Propagator
-from .._models.reports import ONLY_FILTER, Member, warn_of_lost_parameters
+from .._models.reports import ONLY_FILTER, Member, batch_member, warn_of_lost_parameters
+from .records import INVALID, VANISHED
 
 
 class Settings(NamedTuple):
-    model: Model
+    """All that decides how a filter steps, but for its data, parameters and generator."""
+
+    description: Description
     n: int
     scheme: Scheme
     threshold: float
@@ -35,6 +42,7 @@ class Settings(NamedTuple):
     one_stage: bool = False
     in_place: bool = False
     genealogy: bool = False
+    conditional: bool = False  # whether particle 0 always descends from itself
 
     @classmethod
     def read(
@@ -51,7 +59,11 @@ class Settings(NamedTuple):
             raise ValueError("n_particles must be at least 1")
         warn_of_lost_parameters(model.parameters, as_real(dtype))
         return cls(
-            model, int(n_particles), as_scheme(scheme), as_threshold(threshold), as_real(dtype)
+            description_of(model),
+            int(n_particles),
+            as_scheme(scheme),
+            as_threshold(threshold),
+            as_real(dtype),
         )
 
 
@@ -60,7 +72,17 @@ def batch_engine(key: int) -> Engine:
     return PhiloxEngine(~key & WORD)
 
 
-IN_MEMBER = " in member {} of the batch"
+class OnVanishing(Enum):
+    """What a filter does when all its weights vanish."""
+
+    RAISE = auto()
+    STOP = auto()  # its log-likelihood is -inf, and it takes no more steps
+    CONTINUE = auto()  # its log-likelihood is -inf, and it goes on with equal weights
+
+    @property
+    def stop_status(self) -> int:
+        """The least status of a record after which a filter takes no more steps."""
+        return INVALID if self is OnVanishing.CONTINUE else VANISHED
 
 
 class Segment(NamedTuple):
@@ -74,44 +96,46 @@ class Segment(NamedTuple):
     engine: Engine  # of the scheme's draws
     members: range | None = None  # of a batch, by number. The engine then gives only its seed
     summaries: bool = True  # whether the records need more than their sums
-    keeps: bool = False  # whether every generation is kept
-    references: NDArray[Any] | None = None  # (filters, steps, n_states): paths to hold one on
-    ends: bool = False  # whether the host will want the last generation
-    naming: str = IN_MEMBER  # how an error's message names a member, given its number
+    store_history: bool = False  # whether every generation is kept
+    fetch_final: bool = False  # whether the host will want the last generation
+    on_vanishing: OnVanishing = OnVanishing.RAISE
+    identify: Callable[[int], Member] = batch_member  # for an error, from a member's number
 
     @property
     def filters(self) -> int:
-        return len(self.members) if self.members else 1
+        return 1 if self.members is None else len(self.members)
 
     @property
     def steps(self) -> int:
         return int(self.y.shape[1])
 
     def member(self, row: int) -> Member:
-        """Return a filter's identity, for an error."""
-        if not self.members:
-            return ONLY_FILTER
-        return Member(self.members[row], self.naming.format(self.members[row]))
-
-    def keyed(self, key: int) -> Segment:
-        """Give a batch its draws."""
-        return self._replace(key=key, engine=batch_engine(key))
+        """Identify the filter in a row, for an error."""
+        return self.identify(self.members[row]) if self.members else ONLY_FILTER
 
     def engine_at(self, t: int) -> Engine:
+        """Return the generator of the scheme's draws at time t."""
         return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
 
     def part(self, first: int, steps: int) -> Segment:
+        """Return at most so many steps, from the one with index `first`."""
         if not first and steps >= self.steps:
             return self
-        chosen = np.s_[:, first : first + steps]
-        paths = None if self.references is None else self.references[chosen]
-        ends = self.ends and first + steps >= self.steps
+        chosen, is_last = np.s_[:, first : first + steps], first + steps >= self.steps
         return self._replace(
             t=self.t + first,
             y=self.y[chosen],
             inputs=self.inputs[chosen],
-            references=paths,
-            ends=ends,
+            fetch_final=self.fetch_final and is_last,
+        )
+
+    def of_filters(self, rows: slice, batched: Collection[str]) -> Segment:
+        """Return some filters of a batch. `batched` names the parameters that have a batch axis."""
+        return self._replace(
+            y=self.y[rows] if len(self.y) > 1 else self.y,
+            inputs=self.inputs[rows] if len(self.inputs) > 1 else self.inputs,
+            values={name: x[rows] if name in batched else x for name, x in self.values.items()},
+            members=self.members and self.members[rows],
         )
 
 
@@ -130,18 +154,20 @@ class Generations(Protocol):
     def __iter__(self) -> Iterator[Generation]: ...
 
 
-class Fetched(NamedTuple):
+class HostGeneration(NamedTuple):
     """A generation on the host, one filter after another."""
 
     particles: NDArray[Any]  # in padded columns
     log_weights: NDArray[Any]
 
 
-class StepRecords(NamedTuple):
+class StepperOutput(NamedTuple):
     generations: Generations  # one for each step if the genealogy is kept, and else the last
     records: NDArray[np.void]  # (filters, steps)
     reports: NDArray[np.uint32]  # of faults, a row for each filter
-    fetched: Fetched | None = None  # the last generation, if that saves a wait for the device
+    fetched: HostGeneration | None = (
+        None  # the last generation, if that saves a wait for the device
+    )
 
 
 class Stepper:
@@ -149,17 +175,19 @@ class Stepper:
 
     complete = True  # whether resampling leaves equal weights, and so drops the old ones
     overwrites = False  # whether a step overwrites the generation before
-    side_by_side = 1  # filters, which take the time of one
+    concurrent_filters = 1  # filters, which take the time of one
     stages = 1  # that a record's stage counts as
 
     def __init__(
-        self, settings: Settings, queue: cl.CommandQueue, own: range | None = None
+        self, settings: Settings, queue: cl.CommandQueue, local_range: range | None = None
     ) -> None:
         self.settings, self.queue = settings, queue
-        self.own = own or range(settings.n)  # the particles on this device
-        n = as_count(self.own.stop - self.own.start, "The number of particles on a device")
+        self.local_range = local_range or range(settings.n)  # the particles on this device
+        n = as_count(
+            self.local_range.stop - self.local_range.start, "The number of particles on a device"
+        )
         self.least_ess = least_ess(settings.threshold, settings.n)
-        self.propagator = Propagator(settings.model._description, settings.dtype, queue)
+        self.propagator = Propagator(settings.description, settings.dtype, queue)
         self.pace = self.first_pace()  # in steps of one filter
         with Call(queue=queue) as call, self.propagator.compiling():
             nbytes = self.propagator.columns * n * settings.dtype.itemsize
@@ -168,11 +196,14 @@ class Stepper:
 
     def build(self, call: Call) -> None:
         """Compile the model, so that a fault shows when the filter is made."""
-        call.build(self.propagator.pipeline("models/move"), self.propagator.grid(len(self.own)))
+        call.build(
+            self.propagator.pipeline("models/move", Purpose.FILTER),
+            self.propagator.grid(len(self.local_range)),
+        )
 
     def first_pace(self) -> Pace:
         model, units = self.propagator.model, self.queue.device.max_compute_units
-        return Pace(1e-9 * model.cost * len(self.own) / units + 1e-4, model.cost_is_known)
+        return Pace(1e-9 * model.cost * len(self.local_range) / units + 1e-4, model.cost_is_known)
 
     def stride(self, filters: int = 1) -> int:
         """Return how many steps to take before the next wait."""
@@ -184,7 +215,13 @@ class Stepper:
 
     def rounds(self, filters: int) -> float:
         """Return how many times as long a step of so many filters takes as that of one."""
-        return -(-filters // self.side_by_side)
+        return -(-filters // self.concurrent_filters)
+
+    def engine_for(self, rng: Seed) -> Engine:
+        """Return the generator behind an `rng` argument, and check that it suits this queue."""
+        engine = engine_for(rng)
+        Call(queue=self.queue, generator_queue=engine.queue)
+        return engine
 
     def guard(self) -> contextlib.AbstractContextManager[object]:
         """Return the context in which a public method runs."""
@@ -193,6 +230,6 @@ class Stepper:
     def expect(self, steps: int) -> None:
         """Refuse a run that could not be finished."""
 
-    def advance(self, last: Generation | None, segment: Segment) -> StepRecords:
+    def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         """Take the steps, and wait for their records."""
         raise NotImplementedError

@@ -13,24 +13,27 @@ _MOST_KEPT = 8
 
 
 class Steppers:
-    def __init__(self, settings: Settings, queue: cl.CommandQueue, generator: str) -> None:
-        self._queue, small = queue, series.suits(settings, queue, 1)
-        self.own = (
-            SeriesStepper(settings, queue, generator) if small else LocalStepper(settings, queue)
-        )
-        self._made: dict[object, Stepper] = {}
+    """A cache of steppers. `default` is the one for the filter's own `run` and `step`."""
 
-    def for_batch(
-        self, filters: int, settings: Settings | None = None, pinned: bool = False
-    ) -> Stepper:
-        """With `pinned`, it can hold a particle on a path."""
-        settings = settings or self.own.settings
-        small = pinned or series.suits(settings, self._queue, filters)
-        if settings is self.own.settings and (not small or isinstance(self.own, SeriesStepper)):
-            return self.own
-        key = small, settings.model._description, settings._replace(model=self.own.settings.model)
-        if key not in self._made:
+    def __init__(self, settings: Settings, queue: cl.CommandQueue, generator: str) -> None:
+        self._queue, fused = queue, series.use_fused_kernel(settings, queue, 1)
+        self.default = (
+            SeriesStepper(settings, queue, generator) if fused else LocalStepper(settings, queue)
+        )
+        self._made: dict[tuple[bool, Settings], Stepper] = {}
+
+    def for_batch(self, filters: int, settings: Settings | None = None) -> Stepper:
+        """Return the best stepper for so many filters, by default with the filter's settings."""
+        settings = settings or self.default.settings
+        fused = settings.conditional or series.use_fused_kernel(settings, self._queue, filters)
+        if settings is self.default.settings and (
+            not fused or isinstance(self.default, SeriesStepper)
+        ):
+            return self.default
+        if (fused, settings) not in self._made:
             if len(self._made) == _MOST_KEPT:
                 del self._made[next(iter(self._made))]
-            self._made[key] = (SeriesStepper if small else LocalStepper)(settings, self._queue)
-        return self._made[key]
+            self._made[fused, settings] = (SeriesStepper if fused else LocalStepper)(
+                settings, self._queue
+            )
+        return self._made[fused, settings]

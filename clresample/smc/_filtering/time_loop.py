@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from ..._runtime.arguments import as_count, first_true
 from .records import INVALID, VANISHED, RunningLikelihood
 from .results import WeightsVanished, invalid_weight
-from .stepper import Fetched, Generation, Generations, Segment, Stepper, StepRecords
+from .stepper import (
+    Generation,
+    Generations,
+    HostGeneration,
+    OnVanishing,
+    Segment,
+    Stepper,
+    StepperOutput,
+)
 
 
 class History(NamedTuple):
@@ -38,43 +46,40 @@ class State(NamedTuple):
         return cls(0, 0, RunningLikelihood.at_the_start(filters))
 
 
-class Taken(NamedTuple):
+class SegmentResult(NamedTuple):
     """The steps between two waits. Arrays are (filters, steps)."""
 
     state: State  # after them
     records: NDArray[np.void]
     log_likelihoods: NDArray[np.float64]
-    fetched: Fetched | None
+    fetched: HostGeneration | None
 
 
-def extended(taken: list[Taken], more: Taken) -> list[Taken]:
-    """Add to the list. Only its last entry keeps particles, so memory does not grow with time."""
-    if taken:
-        taken[-1] = taken[-1]._replace(state=taken[-1].state._replace(generation=None))
-    taken.append(more)
-    return taken
+def append_result(results: list[SegmentResult], result: SegmentResult) -> None:
+    """Append to a list in which only the last entry keeps particles, to bound the memory."""
+    if results:
+        results[-1] = results[-1]._replace(state=results[-1].state._replace(generation=None))
+    results.append(result)
 
 
-def take_steps(
-    stepper: Stepper, state: State, whole: Segment, tolerant: bool = False
-) -> Iterator[Taken]:
-    """Go through the data. A tolerant filter whose weights vanish goes on with -inf."""
+def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[SegmentResult]:
+    """Take a filter or a batch through some data, and yield a result after each wait."""
     as_count(whole.t + whole.steps, "The time step")
-    first, pace, searches = 0, stepper.pace, bool(stepper.propagator.description.varying)
+    first, pace = 0, stepper.pace
     while first < whole.steps:
         segment = whole.part(first, stepper.stride(whole.filters))
         pace.start()
         found = stepper.advance(state.generation, segment)
         pace.stop(segment.steps * stepper.rounds(whole.filters))
         records = found.records
-        if tolerant and not searches:  # after a failure, kernels may report anything
+        if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
-        _check(stepper, found, segment, INVALID if tolerant else VANISHED, searches)
+        _check(stepper, found, segment)
         resampled = records["stages"].astype(bool)
         running = state.likelihood.after(records, resampled, stepper.settings.n, stepper.complete)
         history = (
             History(state.history, found.generations, resampled, running.log_total)
-            if whole.keeps
+            if whole.store_history
             else None
         )
         first += segment.steps
@@ -86,21 +91,16 @@ def take_steps(
             resampled=bool(resampled[0, -1]),
             history=history,
         )
-        yield Taken(state, records, running.log_likelihood, found.fetched)
+        yield SegmentResult(state, records, running.log_likelihood, found.fetched)
 
 
-def _check(
-    stepper: Stepper, found: StepRecords, segment: Segment, fatal: int, searches: bool
-) -> None:
-    """Raise the error for the first step whose status is at least `fatal`, or else warn.
-
-    Nothing counts after a filter's first failure, unless it is a search and has only lost its
-    weights.
-    """
+def _check(stepper: Stepper, found: StepperOutput, segment: Segment) -> None:
+    """Raise the error of the first step that has failed, or else warn of the reported faults."""
     status, reporter, t = found.records["status"], stepper.propagator.reporter, segment.t
     if not (np.count_nonzero(status) or np.count_nonzero(found.reports)):
         return
-    failures = (status > (VANISHED if searches else 0)).cumsum(axis=1)
+    failures = (status >= segment.on_vanishing.stop_status).cumsum(axis=1)
+    fatal = VANISHED if segment.on_vanishing is OnVanishing.RAISE else INVALID
     failed = (status >= fatal) & (failures == 1)
     if failed.any():
         row, k = first_true(failed)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_float
+from ..functions import expit
 
 Constraint: TypeAlias = tuple[float | None, float | None] | str
 Constraints: TypeAlias = Mapping[str, Constraint]
 Array: TypeAlias = NDArray[np.float64]
 
+_LOPSIDED = 1000  # a ratio of the sizes of two bounds
 _LEAST_GAP = 1e-290  # from a bound of 0. A prior can still divide it by a scale
 
 
@@ -30,19 +33,19 @@ class Interval:
         self.shape, self.size, self.free = shape, math.prod(shape), math.prod(shape)
         self.demand = f"strictly between {low} and {high}"
         self._bounds = [each for each in (low, high) if math.isfinite(each)]
-        self._sign, self._ends = 1 if math.isfinite(low) else -1, (low, high)
+        self._sign, self.ends = 1 if math.isfinite(low) else -1, (low, high)
 
     def inside(self, dtype: np.dtype[Any]) -> tuple[float, float]:
         """Return the least and greatest values that a filter's precision keeps off the bounds."""
         with np.errstate(over="ignore"):
-            ends = np.array(self._ends, dtype)
+            ends = np.array(self.ends, dtype)
         tiny = np.finfo(dtype).tiny
         low, high = np.where(ends == 0, [tiny, -tiny], np.nextafter(ends, ends[::-1])).tolist()
         return low, high
 
     def off_the_bounds(self, x: Array) -> Array:
         """Move inside what has rounded to a bound, where a prior may be infinite."""
-        for end, other in self._ends, self._ends[::-1]:
+        for end, other in self.ends, self.ends[::-1]:
             if math.isfinite(end):
                 near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
                 beyond = np.less if end < other else np.greater
@@ -57,27 +60,33 @@ class Interval:
         ]
         return np.asarray(gaps[0] - gaps[1] if len(gaps) == 2 else gaps[0] if gaps else x)
 
-    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
-        """Also return the log of the Jacobian."""
+    def to_natural(self, u: Array) -> Array:
+        """Map to the constrained scale. `if2` also traces this, to run on the device."""
         if len(self._bounds) < 2:
-            return (
-                (self._bounds[0] + self._sign * np.exp(u), u.sum(-1)) if self._bounds else (u, 0.0)
-            )
-        (low, high), size = self._bounds, abs(u)
-        tail = np.logaddexp(0, size)
-        gap = (high - low) * np.exp(-tail)  # to the nearer bound
-        terms = math.log(high - low) + size - 2 * tail
-        return np.where(u < 0, low + gap, high - gap), terms.sum(-1)
+            return self._bounds[0] + self._sign * np.exp(u) if self._bounds else u
+        low, high = self._bounds
+        if abs(low) > _LOPSIDED * abs(
+            high
+        ):  # measured from so far, a value near `high` would be lost
+            return high - (high - low) * expit(-u)
+        return low + (high - low) * expit(u)
 
-    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
-        """Write `to_natural` in C, between two arrays."""
-        u, bounds = f"{free}[k]", [f"({each!r})" for each in self._bounds]
-        value = f"{bounds[0]} + {self._sign} * clr_own_exp({u})" if bounds else u
-        if len(bounds) == 2:
-            low, high = bounds
-            value = f"{low} + ({high} - {low}) * clr_own_expit({u})"
-        value = "clr_own_fmin(clr_own_fmax({}, {!r}), {!r})".format(value, *self.inside(dtype))
-        return f"for (int k = 0; k < {self.size}; k++) {natural}[k] = {value};"
+    def log_jacobian(self, u: Array) -> Array | float:
+        """Return the log of the Jacobian determinant of `to_natural`."""
+        if len(self._bounds) < 2:
+            return u.sum(-1) if self._bounds else 0.0
+        terms = math.log(self.ends[1] - self.ends[0]) + abs(u) - 2 * np.logaddexp(0, abs(u))
+        return np.asarray(terms.sum(-1))
+
+    def in_precision(self, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+        """Return `to_natural` for a filter's precision, in which it stays off the bounds."""
+        if type(self) is not Interval:
+            return self.to_natural
+        rounded, (least, greatest) = copy.copy(self), self.inside(dtype)
+        rounded._bounds = [
+            dtype.type(np.clip(x, np.finfo(dtype).min, np.finfo(dtype).max)) for x in self._bounds
+        ]
+        return lambda u: np.fmin(np.fmax(rounded.to_natural(u), least), greatest)
 
 
 class Simplex(Interval):
@@ -94,23 +103,21 @@ class Simplex(Interval):
         logs = np.log(np.where(abs(rows.sum(-1, keepdims=True) - 1) < 1e-5, rows, np.nan))
         return (logs[..., :-1] - logs[..., -1:]).reshape(*x.shape[:-1], self.free)
 
-    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
-        logs = np.zeros((*u.shape[:-1], self._rows, self._length))
-        logs[..., :-1] = u.reshape(*logs.shape[:-1], self._length - 1)
-        flat = (logs - np.logaddexp.reduce(logs, -1, keepdims=True)).reshape(
-            *u.shape[:-1], self.size
-        )
-        return np.exp(flat), flat.sum(-1)
+    def _logs(self, u: Array) -> Array:
+        """Return the log of each entry over the last of its row, that one included."""
+        rows = u.reshape(*u.shape[:-1], self._rows, self._length - 1)
+        return np.concatenate([rows, np.zeros((*rows.shape[:-1], 1))], axis=-1)
 
-    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
-        n, own = self._length, f"{natural}[r * {self._length} + k]"
-        return f"""for (int r = 0; r < {self._rows}; r++) {{
-            real top = 0, sum = 0;
-            for (int k = 0; k < {n - 1}; k++) top = clr_own_fmax(top, {free}[r * {n - 1} + k]);
-            for (int k = 0; k < {n}; k++)
-                sum += {own} = clr_own_exp((k < {n - 1} ? {free}[r * {n - 1} + k] : 0) - top);
-            for (int k = 0; k < {n}; k++) {own} /= sum;
-        }}"""
+    def to_natural(self, u: Array) -> Array:
+        logs = self._logs(u)
+        powers = np.exp(logs - logs.max(-1, keepdims=True))
+        shares: Array = powers / powers.sum(-1, keepdims=True)
+        return shares.reshape(*u.shape[:-1], self.size)
+
+    def log_jacobian(self, u: Array) -> Array | float:
+        logs = self._logs(u)
+        logs -= np.logaddexp.reduce(logs, -1, keepdims=True)
+        return np.asarray(logs.reshape(*u.shape[:-1], self.size).sum(-1))
 
 
 class Covariance(Interval):
@@ -122,6 +129,10 @@ class Covariance(Interval):
         self._lower = np.tril_indices(self._n)
         self._diagonal = self._lower[0] == self._lower[1]
         self.free = len(self._diagonal)
+        # Where `to_natural` finds each entry of the factor: in u, among the exps, or the last 0.
+        self._sources = np.full((self._n, self._n), self.free + self._n)
+        self._sources[self._lower] = np.arange(self.free)
+        np.fill_diagonal(self._sources, self.free + np.arange(self._n))
 
     def to_free(self, x: Array) -> Array:
         matrix = x.reshape(*x.shape[:-1], self._n, self._n)
@@ -134,24 +145,16 @@ class Covariance(Interval):
             entries if np.allclose(matrix, matrix.swapaxes(-1, -2), 1e-6, 0) else entries * np.nan
         )
 
-    def to_natural(self, u: Array) -> tuple[Array, Array | float]:
-        root, n = np.zeros((*u.shape[:-1], self._n, self._n)), self._n
-        root[(..., *self._lower)] = np.where(self._diagonal, np.exp(u), u)
-        # The density is one of the entries on and below the diagonal.
-        log_jacobian = n * math.log(2) + u[..., self._diagonal] @ np.arange(n + 1, 1, -1)
-        return (root @ root.swapaxes(-1, -2)).reshape(*u.shape[:-1], self.size), log_jacobian
+    def to_natural(self, u: Array) -> Array:
+        zero = np.zeros((*u.shape[:-1], 1))
+        root = np.concatenate([u, np.exp(u[..., self._diagonal]), zero], axis=-1)[
+            ..., self._sources
+        ]
+        return np.reshape(root @ root.swapaxes(-1, -2), (*u.shape[:-1], self.size))
 
-    def snippet(self, natural: str, free: str, dtype: np.dtype[Any]) -> str:
-        n = self._n
-        return f"""real root[{n}][{n}] = {{0}};
-        for (int i = 0, k = 0; i < {n}; i++)
-            for (int j = 0; j <= i; j++, k++) root[i][j] = i == j ? clr_own_exp({free}[k]) :
-            {free}[k];
-        for (int i = 0; i < {n}; i++) for (int j = 0; j < {n}; j++) {{
-            real sum = 0;
-            for (int k = 0; k < {n}; k++) sum += root[i][k] * root[j][k];
-            {natural}[i * {n} + j] = sum;
-        }}"""
+    def log_jacobian(self, u: Array) -> Array | float:
+        """The density is one of the entries on and below the diagonal."""
+        return self._n * math.log(2) + u[..., self._diagonal] @ np.arange(self._n + 1, 1, -1)
 
 
 def plain(constraints: Constraints | None) -> dict[str, Constraint]:
@@ -222,11 +225,16 @@ class Space:
         return np.concatenate(parts, axis=-1)
 
     def to_natural(self, u: Array) -> tuple[dict[str, Array], Array]:
-        """Also return the log of the Jacobian."""
+        """Map to the constrained scale. Return the values by name, and the log Jacobian."""
         named, log_jacobian = {}, np.zeros(u.shape[:-1])
         with np.errstate(all="ignore"):
             for name, scale in self.scales.items():
-                x, term = scale.to_natural(u[..., self.parts[name]])
-                named[name] = scale.off_the_bounds(x).reshape(u.shape[:-1] + scale.shape)
+                x, term = (
+                    scale.to_natural(part := u[..., self.parts[name]]),
+                    scale.log_jacobian(part),
+                )
+                named[name] = scale.off_the_bounds(
+                    np.minimum(np.maximum(x, scale.ends[0]), scale.ends[1])
+                ).reshape(u.shape[:-1] + scale.shape)
                 log_jacobian += term
         return named, log_jacobian

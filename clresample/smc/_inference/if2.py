@@ -15,15 +15,16 @@ from .._compiler.description import Description
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, reporter
 from .._filtering.runs import Runs
+from .._filtering.stepper import OnVanishing, Segment
 from .._filtering.swarm import Pass, Swarms
 from .._models.data import Inputs, Observations, Parameters, column_on_host
-from .._models.outline import MOST_COLUMNS
-from .._models.reports import warn, with_advice
+from .._models.model import with_particle_parameters
+from .._models.reports import Member, warn
 from .._models.tables import as_mapping
+from .._models.variants.perturbed import STEP_SIZES, Walk, perturbed
 from .constraints import Array, Constraints, Space
 from .estimable import warn_of_unread
 
-_SD = "clr_sd"  # the parameter that holds the sizes of the steps
 _COOLED_AFTER = 50  # iterations
 
 
@@ -110,26 +111,30 @@ def if2(
     free, scales = space.to_free(first, "start"), _read_sd(space, steps)
     description = _perturbed(runs, space, [initial] if isinstance(initial, str) else list(initial))
     warn_of_unread(runs, (name for name in given if name in steps or name in lengths))
-    fixed = {name: x for name, x in values.items() if name not in description.varying}
-    batch = runs.batch._replace(
-        size=size, values={**fixed, _SD: scales}, naming=" in search {}" * bool(lengths)
-    )
+
+    def identify(search: int) -> Member:
+        advice = "The particles' parameters may have strayed. Bound them by `constraints`."
+        return Member(search, f" in search {search}" if lengths else "", advice)
+
+    def iteration(k: int, seed: int) -> Segment:
+        cooled = {**values, STEP_SIZES: scales * cooling ** (k / _COOLED_AFTER)}
+        batch = runs.batch._replace(size=size, values=cooled).segment(
+            hash_of("if2", seed, k) & WORD
+        )
+        return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=identify)
+
     columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
-    swarms = Swarms(runs.searching(description, size), batch, columns)
+    swarms = Swarms(runs.variant_stepper(description, size), iteration(0, 0), columns)
     seed, report, passes = runs.new_key(rng), reporter(progress, "iteration"), list[Pass]()
     try:
         for k in range(iterations):
-            cooled = scales * cooling ** (k / _COOLED_AFTER)
-            passes.append(swarms.run(hash_of("if2", seed, k) & WORD, {_SD: cooled}))
+            passes.append(swarms.run(iteration(k, seed)))
             report(k + 1, iterations)
     except KeyboardInterrupt:
         pass
     except Exception as error:
         vars(error)["fit"] = _fit(space, first, passes, bool(lengths), interrupted=True)
-        if not hasattr(error, "member"):  # it is not the model's
-            raise
-        advice = "The particles' parameters may have strayed. Bound them by `constraints`."
-        raise with_advice(error, advice) from None
+        raise
     if len(passes) == iterations > 0:
         _warn_of_failures(passes[-1].failures, bool(lengths))
     return _fit(space, first, passes, bool(lengths), interrupted=len(passes) < iterations)
@@ -167,34 +172,19 @@ def _read_sd(space: Space, steps: Mapping[str, object]) -> Array:
 
 
 def _perturbed(runs: Runs, space: Space, initial: list[str]) -> Description:
-    """After a particle's states come its parameters, and then those on the unconstrained scale."""
+    """Return the variant of the model in which each particle's parameters take a random walk."""
     for name in set(initial) - space.scales.keys():
         raise ValueError(f"initial has {name!r}, which is not in sd.")
-    model, names = runs.with_own({name: scale.shape for name, scale in space.scales.items()})
-    in_order = {names[name]: name for name in space.scales}
-    natural, lines = model.n_states, []
-    free = natural + sum(each.size for each in space.scales.values())
-    for name in (in_order[own] for own, _ in model.parameters if own in in_order):
-        scale, first = space.scales[name], space.parts[name].start
-        lines.append(
-            f"""if ({"t == 0" if name in initial else 1}) {{
-                real *clr_natural = x + {natural}, *clr_free = x + {free + first};
-                for (int k = 0; k < {scale.free}; k++) clr_free[k] += {_SD}[{first} + k] *
-                clr_own_normal(); {scale.snippet("clr_natural", "clr_free", runs.settings.dtype)}
-            }}"""
+    model, names = with_particle_parameters(
+        runs.model, {k: x.shape for k, x in space.scales.items()}
+    )
+    walks = {
+        names[name]: Walk(
+            space.parts[name], scale.in_precision(runs.settings.dtype), name in initial
         )
-        natural += scale.size
-    total = as_count(
-        free + space.size, "The number of states and twice that of the parameters", MOST_COLUMNS
-    )
-    model = model.without("statistics", "observe", "log_transition")
-    return model._replace(
-        snippets=(*model.snippets, ("perturb", "\n".join(lines))),
-        parameters=(*model.parameters, (_SD, (space.size,))),
-        n_states=total,
-        varying=tuple(in_order),
-        own_columns=total - model.n_states,
-    )
+        for name, scale in space.scales.items()
+    }
+    return perturbed(model, walks)
 
 
 def _fit(

@@ -240,7 +240,7 @@ def _chain(
 
 
 def _model_hash(runs: Runs) -> str:
-    return hashlib.sha256(repr(runs.model._description.snippets).encode()).hexdigest()
+    return hashlib.sha256(repr(runs.description.snippets).encode()).hexdigest()
 
 
 def _resume(

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._filtering.runs import Estimates, Paths, Runs
-from .._models.reports import with_advice
+from .._models.reports import Member
 from .constraints import Array, Space
+
+_ADVICE = "If the model makes no sense there, rule that out by `constraints` or the prior."
 
 
 class Points(NamedTuple):
@@ -44,7 +46,7 @@ class Target:
     ) -> None:
         self.runs, self.space, self._log_prior = runs, space, log_prior
         self._paths = Paths() if paths else None
-        self._path_shape = (runs.batch.y.shape[1], runs.n_states) if paths else (0,)
+        self._path_shape = (runs.batch.y.shape[1], runs.description.n_states) if paths else (0,)
         self._largest = float(np.finfo(runs.settings.dtype).max)
         self._inside = {k: x.inside(runs.settings.dtype) for k, x in space.scales.items()}
         self.vanished = 0  # the latest time that a filter of the last batch reached
@@ -91,20 +93,20 @@ class Target:
             k: np.minimum(np.maximum(x, self._inside[k][0]), self._inside[k][1])
             for k, x in named.items()
         }
-        try:
-            values = self.runs.values(held, each=True)[0]
+
+        def identify(number: int) -> Member:
             # The user never saw this batch, so an error names a filter by its parameters.
-            batch = self.runs.batch._replace(size=size, values=values, naming="")
-            return self.runs.estimate(batch, key, first, self._paths)
-        except (ValueError, IndexError) as error:
-            member = getattr(error, "member", None)
-            where = (
-                "" if member is None else f"The parameters were {one_of(named, member - first)}. "
+            return Member(
+                number, "", f"The parameters were {one_of(named, number - first)}. {_ADVICE}"
             )
-            advice = (
-                "If the model makes no sense there, rule that out by `constraints` or the prior."
-            )
-            raise with_advice(error, where + advice) from None
+
+        try:
+            batch = self.runs.batch._replace(size=size, values=self.runs.values(held, each=True)[0])
+        except ValueError as refusal:
+            raise ValueError(f"The model refuses a proposal: {refusal}\n{_ADVICE}") from None
+        return self.runs.estimate(
+            batch.segment(key, first)._replace(identify=identify), self._paths
+        )
 
 
 def _rows(named: dict[str, Array], chosen: NDArray[np.bool_]) -> dict[str, Array]:

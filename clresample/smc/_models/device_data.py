@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arrays import NULL, UINT32, View
 from ..._runtime.commands import Commands
-from .._compiler.description import Description, places
+from .._compiler.description import Description, data_layout
 from .data import Values, narrowed
 from .reports import REPORT_WORDS
 
@@ -19,7 +19,7 @@ from .reports import REPORT_WORDS
 def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Return a row of a buffer's parameters, or one for each filter if any has a batch axis."""
     rows = []
-    for name, place in places(model).items():
+    for name, place in data_layout(model).items():
         if place.buffer == buffer:
             value = values[name]
             if np.any(np.isfinite(value) & (abs(value) > np.finfo(dtype).max)):
@@ -57,7 +57,7 @@ class ParameterCache:
         self._model, self._dtype = model, dtype
         self._latest: dict[str, tuple[list[NDArray[np.float64]], Uploaded]] = {}
         self._names = {
-            buffer: [name for name, place in places(model).items() if place.buffer == buffer]
+            buffer: [name for name, place in data_layout(model).items() if place.buffer == buffer]
             for buffer in ("small", "large")
         }
 
@@ -69,7 +69,7 @@ class ParameterCache:
         return latest[1]
 
 
-class Data(NamedTuple):
+class DeviceData(NamedTuple):
     """The struct of kernels/compiler/propagate.cl.mako: what snippets read, from some time on."""
 
     y: View
@@ -91,7 +91,7 @@ class Data(NamedTuple):
         values: Values,
         cache: ParameterCache,
         filters: int,
-    ) -> Data:
+    ) -> DeviceData:
         """`y` and `inputs` have a leading axis, as long as the filters are many or else 1."""
         small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
         report = call.send(np.zeros((filters, REPORT_WORDS), UINT32))

@@ -26,7 +26,8 @@ from ...random._generator import Seed
 from ...random._sampling import as_real
 from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
-from .._compiler.description import Description, in_a_row
+from .._compiler.description import Description, lay_out
+from .._compiler.step import MOST_SUBSTEPS
 from .data import (
     Inputs,
     Parameters,
@@ -43,8 +44,8 @@ from .reports import warn, warn_of_lost_parameters
 from .simulate import Request, simulate
 from .tables import as_mapping
 
-_MOST_SUBSTEPS = 4095  # the counter of the draws has room for so many
 _PICKLE_VERSION = 4  # those of version 1 have no number
+_STORED_FIELDS = Description._fields[:-2]  # older pickles have two more, which are always empty
 
 
 class Model:
@@ -171,7 +172,7 @@ class Model:
         return {
             **{name: x for name, x in vars(self).items() if name != "_compilations"},
             "version": _PICKLE_VERSION,
-            "_description": self._description._asdict(),
+            "_description": {name: getattr(self._description, name) for name in _STORED_FIELDS},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -179,7 +180,11 @@ class Model:
         if "version" in state:
             require_version(state, "model", _PICKLE_VERSION)
             vars(self).update(state)
-            self._describe(Description(**state["_description"]))
+            self._describe(
+                Description(
+                    **{k: x for k, x in state["_description"].items() if k in _STORED_FIELDS}
+                )
+            )
             if vars(self).pop("version") == 2:
                 self._upgrade()
         else:
@@ -232,7 +237,7 @@ class Model:
             name: whole[..., place.offset : place.columns.stop].reshape(
                 whole.shape[:-1] + place.shape
             )
-            for name, place in in_a_row("x", model.named_states).items()
+            for name, place in lay_out("x", model.named_states).items()
         }
 
     @property
@@ -273,9 +278,9 @@ class Model:
         Raises:
             ValueError: A name is unknown, or a value has another shape or a NaN.
         """
-        self._values = dict(self._with(parameters, batch=False)[0])
+        self._values = dict(self._resolve_parameters(parameters, batch=False)[0])
 
-    def _with(
+    def _resolve_parameters(
         self, changes: Mapping[str, object], batch: bool, each: bool = False
     ) -> tuple[Values, dict[str, int]]:
         """Return the values that the kernels read after some changes, and the lengths of batches.
@@ -308,15 +313,10 @@ class Model:
         self._check(values)
         return values, lengths
 
-    def _variant(self, description: Description) -> Model:
-        """Return a model for a stepper to compile. Its values are never read."""
-        twin = Model.__new__(Model)
-        twin._describe(description)
-        twin._values = {}
-        return twin
-
-    def _reading(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Description, dict[str, str]]:
-        """Return a form whose snippets read some parameters as given, and its names for those."""
+    def _with_particle_parameters(
+        self, shapes: Mapping[str, tuple[int, ...]]
+    ) -> tuple[Description, dict[str, str]]:
+        """Return a description that reads parameters in these shapes, and its names for them."""
         return self._description, {name: name for name in shapes}
 
     def _check(self, values: Values) -> None:
@@ -364,7 +364,7 @@ class Model:
             raise ValueError(f"A path from time {t} needs the states before it. Pass initial=.")
         own = {name: np.shape(value) for name, value in self.parameters.items()}
         changes, axes = flatten_batch(as_mapping(parameters, "parameters"), own)
-        values, lengths = self._with(changes, batch=True)
+        values, lengths = self._resolve_parameters(changes, batch=True)
         first = None if initial is None else read_states(self._description, initial)
         if first is not None:
             axes.update({"initial": first.shape[:-1]} if first.ndim > 2 else {})
@@ -382,13 +382,37 @@ class Model:
         return states, drawn
 
 
+# The rest of the package reaches a model's private members through these.
+
+
+def description_of(model: Model) -> Description:
+    """Return all of a model but its parameters' values."""
+    return model._description
+
+
+def resolve_parameters(
+    model: Model, changes: object = None, batch: bool = False, each: bool = False
+) -> tuple[Values, dict[str, int]]:
+    """Return the values that kernels read after some changes, and the length of each batch axis."""
+    if changes is None:
+        return model._values, {}
+    return model._resolve_parameters(as_mapping(changes, "parameters"), batch, each)
+
+
+def with_particle_parameters(
+    model: Model, shapes: Mapping[str, tuple[int, ...]]
+) -> tuple[Description, dict[str, str]]:
+    """Return a description in which particles can carry some parameters, and its names for them."""
+    return model._with_particle_parameters(shapes)
+
+
 def _read_substeps(substeps: object) -> int:
     if isinstance(substeps, str) or callable(substeps) or np.ndim(substeps):  # type: ignore[arg-type]
         raise TypeError(
             f"substeps must be one integer for all the steps, not {substeps!r:.40}. For gaps that "
             "differ, pass their lengths as an input, and scale the substeps by it."
         )
-    return as_count(substeps, "substeps", _MOST_SUBSTEPS)
+    return as_count(substeps, "substeps", MOST_SUBSTEPS)
 
 
 def _value(name: str, given: object) -> NDArray[np.float64]:

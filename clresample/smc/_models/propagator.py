@@ -18,11 +18,13 @@ from ..._runtime.errors import DeviceError, ProgramRefused
 from ..._runtime.plans import MOST_WORK, Grid, Pipeline, pipeline
 from ..._runtime.queues import runtime_for
 from .._compiler.c.advice import blame
+from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
 from .._compiler.description import Description
-from .device_data import Data, ParameterCache
+from .._compiler.step import Purpose
+from .device_data import DeviceData, ParameterCache
 from .pace import LAUNCH_SECONDS
-from .reports import Reporter, warn
+from .reports import FaultReporter, warn
 
 
 class Particles(NamedTuple):
@@ -33,12 +35,12 @@ class Particles(NamedTuple):
     columns: int
 
 
-class Step(NamedTuple):
+class StepArguments(NamedTuple):
     """All that one step of the model reads, but for the particles."""
 
     key: int
     t: int
-    data: Data
+    data: DeviceData
     seconds: float = 0  # roughly how long it takes
     members: range | None = None  # of a batch, by number
 
@@ -61,6 +63,17 @@ class Parents(NamedTuple):
     strides: Strides = Strides()
 
 
+class _Offspring(NamedTuple):
+    """Where a step writes: the struct of kernels/models/move.cl.mako."""
+
+    n: int
+    pitch: int
+    particles: View
+    first: int = 0
+    log_weights: View = NULL
+    numbers: View = NULL
+
+
 NO_PARENTS = Parents(Particles(NULL, 0, 0))
 
 
@@ -76,6 +89,7 @@ class Propagator:
         self, description: Description, dtype: np.dtype[Any], queue: cl.CommandQueue
     ) -> None:
         self.description = description
+        self._compilations = compilations_of(description)  # which lasts while this is held
         self.dtype = dtype
         self.real = C_NAMES[dtype]
         self._device, target = queue.device, runtime_for(queue).builder.target
@@ -91,11 +105,19 @@ class Propagator:
             warn(message)
         self.columns = self.model.columns
         self.parameters = ParameterCache(description, dtype)
-        self.reporter = Reporter(self.model, dtype)
+        self.reporter = FaultReporter(self.model, dtype)
 
-    def pipeline(self, template: str, **options: object) -> Pipeline:
-        common = {"kind": "linear", "replay": False, "space": "global", "prints": self.model.prints}
-        return pipeline(template, real=self.real, model=self.model, **{**common, **options})
+    def pipeline(
+        self,
+        template: str,
+        purpose: Purpose,
+        space: str = "global",
+        kind: str = "linear",
+        **options: object,
+    ) -> Pipeline:
+        """Specialise a template that includes kernels/compiler/propagate.cl.mako for this model."""
+        options |= {"purpose": purpose, "space": space, "kind": kind, "prints": self.model.prints}
+        return pipeline(template, real=self.real, model=self.model, **options)
 
     def grid(self, n: int, steps: int = 1, seconds: float = 0, rows: int = 1) -> Grid:
         """A job that is expected to take long is cut into several launches."""
@@ -129,7 +151,7 @@ class Propagator:
         values = call.empty(generations * self.columns * pitch, self.dtype, "the particles")
         return Particles(values, pitch, self.columns)
 
-    def steps(self, first: Step, count: int) -> list[Step]:
+    def steps(self, first: StepArguments, count: int) -> list[StepArguments]:
         """Split the data, which go on for some steps."""
         data, width, size = first.data, self.description.n_observed, self.model.input_size
         return [
@@ -143,7 +165,7 @@ class Propagator:
     def move(
         self,
         call: Commands,
-        step: Step,
+        step: StepArguments,
         n: int,
         parents: Parents,
         particles: Particles,
@@ -151,41 +173,38 @@ class Propagator:
     ) -> View:
         """Fill n particles, which are numbered from `first`, and return their log-weights."""
         log_weights = call.empty(n * len(step.members or range(1)), self.dtype)
-        self._launch(call, step, n, parents, particles, False, first=first, log_weights=log_weights)
+        offspring = _Offspring(n, particles.pitch, particles.values, first, log_weights)
+        self._launch(call, Purpose.FILTER, step, parents, offspring)
         return log_weights
 
     def replay(
         self,
         call: Commands,
-        step: Step,
+        step: StepArguments,
         n: int,
         parents: Parents,
         particles: Particles,
-        identities: View,
+        numbers: View,
     ) -> None:
-        """Fill n particles that have the given numbers."""
-        self._launch(call, step, n, parents, particles, True, identities=identities)
+        """Fill n particles that have the given numbers, as `move` once did."""
+        offspring = _Offspring(n, particles.pitch, particles.values, numbers=numbers)
+        self._launch(call, Purpose.REPLAY, step, parents, offspring)
 
     def _launch(
         self,
         call: Commands,
-        step: Step,
-        n: int,
+        purpose: Purpose,
+        step: StepArguments,
         parents: Parents,
-        particles: Particles,
-        replay: bool,
-        **arguments: object,
+        offspring: _Offspring,
     ) -> None:
         call.launch(
-            self.pipeline("models/move", replay=replay),
-            self.grid(n, 1, step.seconds, len(step.members or range(1))),
+            self.pipeline("models/move", purpose),
+            self.grid(offspring.n, 1, step.seconds, len(step.members or range(1))),
             data=step.data,
             key=step.key,
             member=step.members.start + 1 if step.members else 0,
             t=step.t,
-            n=n,
             parents=parents,
-            particles=particles.values,
-            pitch=particles.pitch,
-            **arguments,
+            offspring=offspring,
         )

@@ -1,4 +1,4 @@
-"""Words the faults that a model's kernels have reported."""
+"""Turns the faults that a model's kernels report into errors and warnings."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,22 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._compiler.c.constants import loss_in_float32
-from .._compiler.compiled import Compiled, rule
-from .._compiler.faults import Kind, parts_of
+from .._compiler.compiled import CompiledModel, library_rule
+from .._compiler.faults import Kind, Outcome, parts_of
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 _Error = TypeVar("_Error", bound=Exception)
 _reporting = ContextVar("reporting", default=True)
-
-
-class Outcome(IntEnum):
-    """What has come of a fault: see `judged` in kernels/compiler/propagate.cl.mako."""
-
-    FAILURE = 0
-    NO_WEIGHT = 1
-    DROPPED_NAN = 2
-    LOST_PRECISION = 3
-    DIVISION_BY_ZERO = 4
 
 
 REPORT_WORDS = 4 * len(Outcome)  # for each filter
@@ -44,26 +33,29 @@ class Fault(NamedTuple):
 
 
 class Member(NamedTuple):
-    """Which filter of a batch has failed."""
+    """How an error identifies a filter of a batch that has failed."""
 
     number: int | None
-    phrase: str  # that names it in a message, after the time
+    phrase: str  # names it in the message, after the time
+    advice: str = ""  # a last line for the message, from whoever made the batch
+
+    def error(self, kind: type[_Error], message: str, t: int) -> _Error:
+        """Make an error of this filter's, at time step t."""
+        return located(kind(f"{message}\n{self.advice}".rstrip()), t, self.number)
 
 
 ONLY_FILTER = Member(None, "")
+
+
+def batch_member(number: int) -> Member:
+    """Identify a filter of a user's own batch."""
+    return Member(number, f" in member {number} of the batch")
 
 
 def located(error: _Error, t: int, member: int | None) -> _Error:
     """Give an error of a run its attributes: the time step, and the filter's number in a batch."""
     vars(error).update(t=t, member=member)
     return error
-
-
-def with_advice(error: _Error, advice: str) -> _Error:
-    """Return a like error whose message has a further line."""
-    more = type(error)(f"{error}\n{advice}")
-    vars(more).update(vars(error))
-    return more
 
 
 @contextlib.contextmanager
@@ -76,8 +68,8 @@ def faults_unreported() -> Iterator[None]:
         _reporting.reset(token)
 
 
-class Reporter:
-    def __init__(self, model: Compiled, dtype: np.dtype[Any]) -> None:
+class FaultReporter:
+    def __init__(self, model: CompiledModel, dtype: np.dtype[Any]) -> None:
         self._model, self._dtype = model, dtype
         self.warned: set[int] = set()  # the codes that have had their warning
 
@@ -110,7 +102,7 @@ class Reporter:
                 "Pass dtype=np.float64, or take an origin off the state."
             )
         else:
-            argument, demand = rule(broken)
+            argument, demand = library_rule(broken)
             complaint = f"gives {name} the {argument} {shown} {when}. It must be {demand}."
         return position.says(complaint + consequence)
 
@@ -122,7 +114,7 @@ class Reporter:
         if not fault.code or t not in (None, fault.t):
             return None
         kind = IndexError if parts_of(fault.code)[0] == Kind.SUBSCRIPT else ValueError
-        return located(kind(self._message(fault, member.phrase)), fault.t, member.number)
+        return member.error(kind, self._message(fault, member.phrase), fault.t)
 
     def cause_of_vanishing(self, report: NDArray[np.uint32], t: int) -> str:
         fault = self._fault(report, Outcome.NO_WEIGHT)

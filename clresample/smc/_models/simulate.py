@@ -13,9 +13,10 @@ from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
 from ...random._generator import Seed, engine_for
 from ...random._sampling import as_real
-from .._compiler.description import Description, column_names, places
+from .._compiler.description import Description, column_names, data_layout
+from .._compiler.step import Purpose
 from .data import Inputs, Values, narrowed, read_inputs, require_one_length
-from .device_data import Data
+from .device_data import DeviceData
 from .pace import Pace
 from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
 from .reports import ONLY_FILTER, REPORT_WORDS, Member, located
@@ -71,7 +72,7 @@ def draw_paths(
     `inputs` has the steps on its second axis. It and the values may have a row for each path.
     """
     model, dtype, length = propagator.model, propagator.dtype, inputs.shape[1]
-    layout = places(model.description)
+    layout = data_layout(model.description)
     differ = len(inputs) > 1 or any(x.ndim > len(layout[k].shape) for k, x in values.items())
     rows, each = (n, 1) if differ else (1, n)
     states, states_view = call.host_result((n, length, model.n_states), dtype)
@@ -81,7 +82,7 @@ def draw_paths(
     if not n:
         return states, observations
     unknown = np.full((1, width), np.nan, dtype)
-    data = Data.upload(call, unknown, inputs, values, propagator.parameters, rows)
+    data = DeviceData.upload(call, unknown, inputs, values, propagator.parameters, rows)
     pair = propagator.allocate(call, n, generations=2)
     # A short row of a GPU's work-items takes about as long as a full one.
     pace, first = Pace(1e-9 * model.cost * max(n, 16 * rows, 1024), model.cost_is_known), 0
@@ -90,7 +91,7 @@ def draw_paths(
         pace.start()
         with propagator.compiling():
             call.launch(
-                propagator.pipeline("models/simulate"),
+                propagator.pipeline("models/simulate", Purpose.SIMULATE),
                 propagator.grid(each, count, count * pace.seconds_each, rows),
                 data=data._replace(inputs=data.inputs.skip(first * model.input_size)),
                 key=key,

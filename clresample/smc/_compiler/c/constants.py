@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from pycparser import c_ast
 
+from ..description import VARIANT
 from ..faults import Position
-from ..form import COMPARISONS
+from ..ir.operations import C_COMPARISONS
 from .names import Program, arguments_of
 from .syntax import SNIPPET
 from .tokens import OURS
@@ -49,7 +50,7 @@ def lost_constants(program: Program) -> tuple[str, ...]:
     found: dict[Position, str] = {}
     values: dict[c_ast.Node, float | None] = {}
     for node in program.unit.tree.ext:
-        if not (isinstance(node, c_ast.FuncDef) and node.decl.name == f"{SNIPPET}perturb"):
+        if not (isinstance(node, c_ast.FuncDef) and node.decl.name.startswith(SNIPPET + VARIANT)):
             for constant, value, is_bound in _constants(node, False, values):
                 if loss := loss_in_float32(value, is_bound):
                     position = program.unit.position(constant)
@@ -75,7 +76,7 @@ def _constants(
         bounds = str(getattr(node.name, "name", "")).removeprefix(OURS) in _BOUNDING
         yield from (x for each in arguments_of(node) for x in _constants(each, bounds, values))
     else:
-        compares = isinstance(node, c_ast.BinaryOp) and node.op in COMPARISONS
+        compares = isinstance(node, c_ast.BinaryOp) and node.op in C_COMPARISONS
         yield from (x for child in node for x in _constants(child, compares, values))
 
 

@@ -10,8 +10,9 @@ from pycparser import c_ast
 
 from ..description import PREVIOUS
 from ..faults import Site
-from ..folding import ZERO, constant
-from ..form import BITS, FLOATS, Block, Cell, Constant, Operand
+from ..ir import operations as ops
+from ..ir.folding import ZERO, constant
+from ..ir.nodes import BITS, FLOATS, Constant, Operand, Region, Variable
 from . import opencl
 from .names import Program, Symbol, subscripted
 from .types import Type, Unsupported, common_type, literal, promoted, type_of
@@ -25,11 +26,11 @@ class Frame:
     """One call of a function. All calls are inlined."""
 
     program: Program
-    end: Block
+    end: Region
     result: Element | None
     bindings: dict[Symbol, Binding] = field(default_factory=dict)
-    breaks: list[Block] = field(default_factory=list)
-    continues: list[Block] = field(default_factory=list)
+    breaks: list[Region] = field(default_factory=list)
+    continues: list[Region] = field(default_factory=list)
     call: c_ast.FuncCall | None = None  # within the library: the user's call that has led there
 
 
@@ -38,7 +39,7 @@ class Expressions:
 
     operations: Operations
     frame: Frame
-    cells: Mapping[str, Cell]  # that the kernel gives
+    variables: Mapping[str, Variable]  # that the kernel gives
     written: str  # the name of the one that this snippet may change
     has_doubles: bool  # whether the model names that type
 
@@ -101,7 +102,7 @@ class Expressions:
             return self.operations.write(place, value)
         if not isinstance(place, PointerVariable) or not isinstance(value, Pointer):
             raise Unsupported("assigns what cannot be assigned")
-        same = value.array.cell.type == place.type.scalar and value.shape == place.type.shape
+        same = value.array.variable.type == place.type.scalar and value.shape == place.type.shape
         if not same and self.frame.call is None:  # the library takes arrays of any numbers
             raise Unsupported("converts a pointer")
         if place.target and not same_target(place.target, value):
@@ -137,11 +138,11 @@ class Expressions:
             buffer, offset, shape = symbol.place
             length, writable = math.prod(shape), buffer == self.written
             if buffer == "x" and symbol.addressed and not shape:  # its neighbours are in range too
-                whole = Array("x", self.cells["x"], 0, self.cells["x"].length, writable)
+                whole = Array("x", self.variables["x"], 0, self.variables["x"].length, writable)
                 return Element(whole, constant("int", offset))
             array = Array(
                 symbol.name.replace(PREVIOUS, "previous."),
-                self.cells[buffer],
+                self.variables[buffer],
                 offset,
                 length,
                 writable,
@@ -180,7 +181,9 @@ class Expressions:
             site = Site(position, pointer.array.name, length, axis if len(shape) > 1 else None)
             index = operations.checked(self.value(each), site, spare)
             flat = builder.apply(
-                "+", flat, builder.against("*", index, math.prod(shape[axis + 1 :]))
+                ops.ADD,
+                flat,
+                builder.apply_constant(ops.MULTIPLY, index, math.prod(shape[axis + 1 :])),
             )
         rest = shape[len(subscripts) :]
         return Pointer(pointer.array, flat, rest[1:]) if rest else Element(pointer.array, flat)
@@ -245,7 +248,7 @@ class Expressions:
         if type.scalar == "void" and not type.is_pointer:
             return None
         if type.is_pointer and isinstance(value, Pointer):
-            if (value.array.cell.type, value.shape) == type[:2]:
+            if (value.array.variable.type, value.shape) == type[:2]:
                 return value
         elif not (type.is_pointer or type.shape):
             operand = self.operations.number(value).operand
@@ -269,7 +272,7 @@ class Expressions:
             after = self.write(place, operations.binary(op[-1], before, Number(constant("int", 1))))
             return before if op[0] == "p" else after
         if op == "!":
-            return Number(builder.apply("!", self.condition(node.expr)))
+            return Number(builder.apply(ops.NOT, self.condition(node.expr)))
         number = operations.number(self.value(node.expr))
         if op == "-":
             return operations.negated(number)
@@ -277,7 +280,9 @@ class Expressions:
         if op == "~" and operand.type in FLOATS:
             raise Unsupported("applies ~ to a real")
         return (
-            Number(builder.apply("~", operand)) if op == "~" else number._replace(operand=operand)
+            Number(builder.apply(ops.INVERT, operand))
+            if op == "~"
+            else number._replace(operand=operand)
         )
 
     def _size_of(self, node: c_ast.Node) -> int:
@@ -289,8 +294,10 @@ class Expressions:
                 return math.prod(filter(None, type.shape)) * BITS[type.scalar] // 8
         elif symbol and not symbol.place and isinstance(found := self._named(root), Pointer):
             rows = math.prod(found.shape[len(subscripts) - 1 :])
-            if found.array.cell.type in BITS:
+            if found.array.variable.type in BITS:
                 return (
-                    (rows if subscripts else found.array.length) * BITS[found.array.cell.type] // 8
+                    (rows if subscripts else found.array.length)
+                    * BITS[found.array.variable.type]
+                    // 8
                 )
         raise Unsupported("takes the size of something other than a type or an array of its own")

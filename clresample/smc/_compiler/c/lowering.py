@@ -9,11 +9,23 @@ from typing import NamedTuple
 
 from pycparser import c_ast
 
-from ..builder import Builder
-from ..description import RETURNING, Description, given_cells, written_by
+from ..description import RETURNING, Description, kernel_variables, written_by
 from ..faults import Kind, Position, Sites, code_of
-from ..folding import TRUE, constant
-from ..form import BITS, DRIVERS, FLOATS, Block, Body, Cell, Constant, Declare, Exit, Operand
+from ..ir import operations as ops
+from ..ir.builder import Builder
+from ..ir.folding import TRUE, constant
+from ..ir.nodes import (
+    BITS,
+    FLOATS,
+    Body,
+    Constant,
+    Declare,
+    Exit,
+    Operand,
+    Region,
+    Storage,
+    Variable,
+)
 from . import opencl
 from .expressions import Binding, Expressions, Frame
 from .names import Function, Primitive, Program, Symbol, arguments_of, library
@@ -45,10 +57,10 @@ class _Lowering(Expressions):
     ) -> None:
         self._program, self._snippet, self._builder = program, snippet, Builder(real)
         self.operations = Operations(self._builder, sites, Position(snippet, 1, ""))
-        self.cells, self.written = given_cells(model, real), written_by(snippet)
+        self.variables, self.written = kernel_variables(model, real), written_by(snippet)
         self.has_doubles = "double" in program.unit.words
         self._file_scope: dict[Symbol, Binding] = {}
-        self._counts: dict[int, Cell] = {}  # how many each site has reserved
+        self._counts: dict[int, Variable] = {}  # how many each site has reserved
         self._calling: list[Function] = []
         self._calls = self._array_bytes = 0
         self._bytes_in_scope = self._most_in_scope = 0  # of arrays
@@ -62,9 +74,9 @@ class _Lowering(Expressions):
                 attribute.position.says("has an attribute that may change a type.")
             )
         if self._snippet in RETURNING:
-            result = Element(Array("the result", self.cells["result"], 0, 1, True))
-            builder.store(result.array.cell, builder.nan())
-        with builder.block() as end:
+            result = Element(Array("the result", self.variables["result"], 0, 1, True))
+            builder.store(result.array.variable, builder.nan())
+        with builder.region() as end:
             self.frame = Frame(self._program, end, result)
             self._statement(self._program.functions[SNIPPET + self._snippet].definitions[0].body)
         body = [*map(Declare, self._counts.values()), *builder.body]
@@ -117,11 +129,11 @@ class _Lowering(Expressions):
                 self._statement(each)
 
     @contextlib.contextmanager
-    def _target(self, stack: list[Block]) -> Iterator[Block]:
-        with self._builder.block() as block:
-            stack.append(block)
+    def _target(self, stack: list[Region]) -> Iterator[Region]:
+        with self._builder.region() as region:
+            stack.append(region)
             try:
-                yield block
+                yield region
             finally:
                 stack.pop()
 
@@ -149,15 +161,15 @@ class _Lowering(Expressions):
         if not symbol or symbol.addressed or not isinstance(outer, Element):
             yield
             return
-        cell = self._builder.declare(outer.array.cell.type)
-        self._builder.store(cell, self.operations.read(outer).operand)
-        self.frame.bindings[symbol] = Element(outer.array._replace(cell=cell), mirror=outer)
+        variable = self._builder.declare(outer.array.variable.type)
+        self._builder.store(variable, self.operations.read(outer).operand)
+        self.frame.bindings[symbol] = Element(outer.array._replace(variable=variable), mirror=outer)
         try:
             yield
         finally:
             self.frame.bindings[symbol] = outer
 
-    def _exit(self, stack: list[Block]) -> None:
+    def _exit(self, stack: list[Region]) -> None:
         if not stack:
             raise Unsupported("has no loop to leave")
         self._builder.body.append(Exit(stack[-1]))
@@ -187,17 +199,20 @@ class _Lowering(Expressions):
         labels = {x: self.whole_constant(x.expr) for x in cases if isinstance(x, c_ast.Case)}
         if len(set(labels.values())) < len(cases) - 1 or len(set(labels.values())) < len(labels):
             raise Unsupported("has a case twice")
-        matches = {case: builder.against("==", selector, label) for case, label in labels.items()}
+        matches = {
+            case: builder.apply_constant(ops.EQUAL, selector, label)
+            for case, label in labels.items()
+        }
         unmatched: Operand = TRUE
         for each in matches.values():
-            unmatched = builder.apply("&", unmatched, builder.apply("!", each))
+            unmatched = builder.apply(ops.AND, unmatched, builder.apply(ops.NOT, each))
         with self._target(self.frame.breaks):
             entered: Operand = constant("bool", False)  # it falls through from case to case
             for case in cases:
                 if any(isinstance(each, c_ast.Decl) for each in case.stmts or ()):
                     raise Unsupported("declares a variable in a case that has no braces")
-                entered = builder.apply("|", entered, matches.get(case, unmatched))
-                with builder.into(builder.branch(entered).then):
+                entered = builder.apply(ops.OR, entered, matches.get(case, unmatched))
+                with builder.when(entered):
                     for statement in case.stmts or ():
                         self._statement(statement)
 
@@ -229,7 +244,7 @@ class _Lowering(Expressions):
             with self._builder.into([]):
                 type = self.type_of(node.type)._replace(is_const=True)
                 found = self.initialised(symbol.name, type, node.init)
-            if isinstance(found, PointerVariable) or not found.array.cell.table:  # type: ignore[union-attr]
+            if isinstance(found, PointerVariable) or not found.array.variable.table:  # type: ignore[union-attr]
                 raise Unsupported(f"uses {symbol.name}, which is no constant")
             self._file_scope[symbol] = found
         return self._file_scope[symbol]
@@ -254,7 +269,7 @@ class _Lowering(Expressions):
         table = [each for each in values if isinstance(each, Constant)]
         if type.is_const and len(table) == len(values):
             zeros = [constant(type.scalar, 0)] * (length - len(table))
-            cell = Cell(type.scalar, length, table=(*table, *zeros))
+            variable = Variable(type.scalar, length, Storage.TABLE, table=(*table, *zeros))
         else:
             nbytes = (length > 16) * length * BITS.get(type.scalar, 8) // 8
             self._array_bytes += nbytes
@@ -262,10 +277,10 @@ class _Lowering(Expressions):
             self._most_in_scope = max(self._most_in_scope, self._bytes_in_scope)
             if self._array_bytes > _MOST_ARRAY_BYTES:
                 raise Unsupported("takes its arrays past 256 KiB")
-            cell = self._builder.declare(type.scalar, length, zeroed=len(values) < length)
+            variable = self._builder.declare(type.scalar, length, zeroed=len(values) < length)
             for k, each in enumerate(values):
-                self._builder.store(cell, each, constant("int", k))
-        return Pointer(Array(name, cell, 0, length, not type.is_const), shape=rows)
+                self._builder.store(variable, each, constant("int", k))
+        return Pointer(Array(name, variable, 0, length, not type.is_const), shape=rows)
 
     def _number_or_pointer(self, node: c_ast.Node | None) -> Value | None:
         value = self.value(node) if node else None
@@ -279,11 +294,13 @@ class _Lowering(Expressions):
             return pointer
         first = self.operations.as_type(value, type.scalar) if value else None
         if type.is_const and isinstance(first, Constant):
-            return Element(Array(name, Cell(type.scalar, table=(first,)), 0, 1, False))
-        cell = self._builder.declare(type.scalar)
+            return Element(
+                Array(name, Variable(type.scalar, 1, Storage.TABLE, table=(first,)), 0, 1, False)
+            )
+        variable = self._builder.declare(type.scalar)
         if first:
-            self._builder.store(cell, first)
-        return Element(Array(name, cell, 0, 1, not type.is_const))
+            self._builder.store(variable, first)
+        return Element(Array(name, variable, 0, 1, not type.is_const))
 
     def _flattened(self, node: c_ast.Node, scalar: str, rows: tuple[int, ...]) -> list[Operand]:
         if not isinstance(node, c_ast.InitList):
@@ -352,7 +369,9 @@ class _Lowering(Expressions):
         own = " on doubles" if type == "double" != self._builder.real else ""
         note = f"calls the driver's {name}{own}, which takes one particle at a time."
         self._lane_by_lane[self.operations.position.says(note)] = None
-        return Number(self._builder.apply(DRIVERS + name, *operands, type=type))
+        return Number(
+            self._builder.apply(ops.driver_function(name, len(operands)), *operands, type=type)
+        )
 
     def _site(self) -> int:
         return self._program.sites[self.frame.call]
@@ -361,24 +380,24 @@ class _Lowering(Expressions):
         holds, value = arguments_of(node)[:2]
         callee = self._program.callees[self.frame.call]
         kind = Kind.DRAW if isinstance(callee, Function) and callee.draws else Kind.DENSITY
-        fails = self._builder.apply("!", self.condition(holds))
+        fails = self._builder.apply(ops.NOT, self.condition(holds))
         code = code_of(kind, self._site(), library().rules[node][0])
         self._builder.check(fails, code, self.operations.number(self.value(value)).operand)
 
     def _primitive(self, name: str, arguments: list[Value | None]) -> Number:
         builder, as_type = self._builder, self.operations.as_type
         if name == "reserve":
-            cell = self._counts.setdefault(self._site(), Cell("uint"))
-            first = builder.load(cell)
-            builder.store(cell, builder.apply("+", first, as_type(arguments[0], "uint")))
+            variable = self._counts.setdefault(self._site(), Variable("uint"))
+            first = builder.load(variable)
+            builder.store(variable, builder.apply(ops.ADD, first, as_type(arguments[0], "uint")))
             return Number(first)
         if name.startswith("draw_"):
             count, rest = as_type(arguments[0], "uint"), arguments[1:]
             parameters = [as_type(each, builder.real) for each in rest]
-            return Number(
-                builder.draw(name.removeprefix("draw_"), self._site(), count, *parameters)
-            )
-        return Number(builder.apply(name, *(as_type(each, builder.real) for each in arguments)))
+            distribution = ops.Distribution(name.removeprefix("draw_"))
+            return Number(builder.draw(distribution, self._site(), count, *parameters))
+        operands = [as_type(each, builder.real) for each in arguments]
+        return Number(builder.apply(ops.FUNCTIONS[name], *operands))
 
     def _inline(
         self, callee: Function, arguments: list[Value | None], call: c_ast.FuncCall | None
@@ -391,7 +410,7 @@ class _Lowering(Expressions):
         if callee in self._calling or self._calls > _MOST_CALLS:
             raise Unsupported(f"calls {callee.name} from itself, or too many times")
         definition, outer, position = callee.definitions[0], self.frame, self.operations.position
-        self.frame = frame = Frame(callee.program, Block([]), None, call=call)
+        self.frame = frame = Frame(callee.program, Region([]), None, call=call)
         self._calling.append(callee)
         try:
             type = self.type_of(definition.decl.type.type)
@@ -399,7 +418,7 @@ class _Lowering(Expressions):
                 raise Unsupported(f"calls {callee.name}, which returns a pointer")
             if type.scalar != "void":
                 frame.result = Element(Array("", self._builder.declare(type.scalar), 0, 1, True))
-            with self._builder.block() as frame.end:
+            with self._builder.region() as frame.end:
                 for parameter, argument in zip(callee.parameters, arguments, strict=True):
                     own = self.type_of(parameter.type)
                     if own.shape and not own.is_pointer:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from pycparser import c_ast
 
 from ...._runtime.templates import KERNELS
-from ..description import MAY_DRAW, PREVIOUS, RETURNING, Description, Place, in_a_row, seen_by
+from ..description import PREVIOUS, RETURNING, Description, Place, lay_out, may_draw, visible_names
 from ..faults import Rule, Site, Sites
-from ..form import HEAVY_FUNCTIONS, LIGHT_FUNCTIONS
+from ..ir.operations import FUNCTIONS
 from . import advice, opencl
 from .syntax import SNIPPET, Unit
 from .tokens import ALWAYS_OURS, OURS, tokens_of
@@ -23,8 +23,8 @@ from .tokens import ALWAYS_OURS, OURS, tokens_of
 # The form's functions that a snippet may call by name. The library calls the others with clr_ in
 # front.
 PRIMITIVES = {
-    name: count
-    for name, count in {**LIGHT_FUNCTIONS, **HEAVY_FUNCTIONS}.items()
+    name: op.arity
+    for name, op in FUNCTIONS.items()
     if name in opencl.FLOAT_FUNCTIONS or name == "wrap_angle"
 }
 _AFTER_THE_STEP = "log_likelihood", "observe", "statistics"
@@ -130,7 +130,7 @@ def resolve(unit: Unit, description: Description, sites: Sites) -> Program:
         program.sites[call] = sites.add(Site(unit.position(call), name))
         program.draw_sites += callee.draws
     for name, function in program.functions.items():
-        if name.startswith(SNIPPET) and name.removeprefix(SNIPPET) not in MAY_DRAW:
+        if name.startswith(SNIPPET) and not may_draw(name.removeprefix(SNIPPET)):
             for callee, call in function.calls.items():
                 if callee.draws:
                     complaint = "draws. Only the snippets that set x, and observe, may draw."
@@ -178,7 +178,7 @@ class _Resolver:
         self._function, self._returns = self.program.functions[name], False
         self._snippet = name.removeprefix(SNIPPET) if name.startswith(SNIPPET) else ""
         if self._description:
-            places = seen_by(self._description, self._snippet)
+            places = visible_names(self._description, self._snippet)
             # In a snippet the model's names hide the preamble's. In a function it is the other way.
             hidden = self._file.keys() & (["substep"] if self._snippet else places)
             hidden -= dict(self._description.parameters).keys() if self._snippet else set()
@@ -222,7 +222,7 @@ class _Resolver:
             what = "a state" if place.buffer == "x" else "observed"
             complaint = f"has a variable {name}, which is {what}. Rename it, or drop its type."
             raise self._refuse(node, complaint)
-        if place.buffer in ("small", "large", "own", "inputs") and (
+        if place.buffer in ("small", "large", "particle", "inputs") and (
             node.init is None or self._mentions(node.init, symbol)
         ):
             what = "input" if place.buffer == "inputs" else "parameter"
@@ -279,7 +279,7 @@ class _Resolver:
                     self._note_previous(node, symbol.place.offset)
         elif not opencl.is_constant(node.name):
             name, hint = self._unit.words[self._unit.index(node)], ""
-            if self._description and name in seen_by(self._description, "statistics"):
+            if self._description and name in visible_names(self._description, "statistics"):
                 hint = (
                     "This snippet is not given it." if self._snippet else "Pass it as an argument."
                 )
@@ -307,7 +307,7 @@ class _Resolver:
     def _note_previous(self, node: c_ast.ID, column: int) -> None:
         """Warn if a column of `previous` is an accumulator's, and is read once a step is over."""
         assert self._description
-        places = in_a_row("x", self._description.named_states)
+        places = lay_out("x", self._description.named_states)
         for name in self._description.accumulators:
             if column in places[name].columns and self._snippet in _AFTER_THE_STEP:
                 complaint = (

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from pycparser import c_ast
 
-from ..folding import constant
-from ..form import BITS, FLOATS, Constant
+from ..ir.folding import constant
+from ..ir.nodes import BITS, FLOATS, Constant
 from .names import Program
 
 _NAMED = {

@@ -6,10 +6,11 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from ..builder import Builder
 from ..faults import Kind, Position, Site, Sites
-from ..folding import ZERO, constant
-from ..form import BITS, COMPARISONS, FLOATS, Cell, Constant, Operand
+from ..ir import operations as ops
+from ..ir.builder import Builder
+from ..ir.folding import ZERO, constant
+from ..ir.nodes import BITS, FLOATS, Constant, Operand, Variable
 from .types import Type, Unsupported, common_type, promoted
 
 
@@ -19,10 +20,10 @@ class Number(NamedTuple):
 
 
 class Array(NamedTuple):
-    """Some consecutive elements of a cell."""
+    """Some consecutive elements of a variable."""
 
     name: str
-    cell: Cell
+    variable: Variable
     start: int
     length: int
     writable: bool
@@ -50,7 +51,7 @@ class Element(NamedTuple):
 @dataclass
 class PointerVariable:
     type: Type
-    offset: Cell
+    offset: Variable
     target: Pointer | None = None  # but for its offset
 
 
@@ -84,16 +85,16 @@ class Operations:
         return self.builder.convert(operand, type)
 
     def _index(self, element: Element) -> Operand:
-        return self.builder.against("+", element.offset, element.array.start)
+        return self.builder.apply_constant(ops.ADD, element.offset, element.array.start)
 
     def read(self, element: Element) -> Number:
-        return Number(self.builder.load(element.array.cell, self._index(element)))
+        return Number(self.builder.load(element.array.variable, self._index(element)))
 
     def write(self, element: Element, value: Value | None) -> Number:
         if not element.array.writable:
             raise Unsupported(f"changes {element.array.name}, which is constant here")
-        stored = self.as_type(value, element.array.cell.type)
-        self.builder.store(element.array.cell, stored, self._index(element), self.position)
+        stored = self.as_type(value, element.array.variable.type)
+        self.builder.store(element.array.variable, stored, self._index(element), self.position)
         return self.write(element.mirror, Number(stored)) if element.mirror else Number(stored)
 
     def checked(self, index: Value | None, site: Site, spare: int = 0) -> Operand:
@@ -117,33 +118,39 @@ class Operations:
         if steps.type in FLOATS:
             raise Unsupported("moves a pointer by a real")
         builder = self.builder
-        distance = builder.against("*", builder.convert(steps, "int"), math.prod(pointer.shape))
-        return pointer._replace(offset=builder.apply("+", pointer.offset, distance))
+        distance = builder.apply_constant(
+            ops.MULTIPLY, builder.convert(steps, "int"), math.prod(pointer.shape)
+        )
+        return pointer._replace(offset=builder.apply(ops.ADD, pointer.offset, distance))
 
     def binary(self, op: str, left: Value | None, right: Value | None) -> Value:
         if isinstance(left, Pointer) or isinstance(right, Pointer):
             return self._with_pointer(op, left, right)
         a, b, builder = self.number(left), self.number(right), self.builder
         if op in "&|^" and a.operand.type == b.operand.type == "bool":
-            return Number(builder.apply(op, a.operand, b.operand))
+            return Number(builder.apply(ops.C_ON_INTEGERS[op], a.operand, b.operand))
         type = common_type(a.operand.type, b.operand.type)
-        if type in FLOATS and op not in ("+", "-", "*", "/", *COMPARISONS):
+        operation = (ops.C_ON_FLOATS if type in FLOATS else ops.C_ON_INTEGERS).get(op)
+        if operation is None:
             raise Unsupported(f"applies {op} to a real")
-        if op in ("<<", ">>"):
+        if operation in (ops.SHIFT_LEFT, ops.SHIFT_RIGHT):
             type = promoted(a.operand.type)
-            count = builder.against("&", self.as_type(b, type), BITS[type] - 1)
-            return Number(builder.apply(op, self.as_type(a, type), count))
+            count = builder.apply_constant(ops.AND, self.as_type(b, type), BITS[type] - 1)
+            return Number(builder.apply(operation, self.as_type(a, type), count))
         first, second = self.as_type(a, type), self.as_type(b, type)
-        if type in FLOATS or op not in ("/", "%"):
-            lasts = op in ("+", "-", "*") and type not in FLOATS
-            return Number(builder.apply(op, first, second), (a[1] or b[1]) if lasts else None)
+        if operation not in (ops.QUOTIENT, ops.REMAINDER):
+            inherits = operation in (ops.ADD, ops.SUBTRACT, ops.MULTIPLY) and type not in FLOATS
+            truncated = (a.truncated or b.truncated) if inherits else None
+            return Number(builder.apply(operation, first, second), truncated)
         code = self.sites.code(Kind.DIVISION, Site(self.position, op))
-        exact = op == "%" or (
+        exact = operation is ops.REMAINDER or (
             isinstance(first, Constant)
             and isinstance(second, Constant)
             and (not second.value or first.value % second.value == 0)
         )
-        return Number(builder.divide(op, first, second, code), None if exact else self.position)
+        return Number(
+            builder.divide(operation, first, second, code), None if exact else self.position
+        )
 
     def _with_pointer(self, op: str, left: Value | None, right: Value | None) -> Value:
         if op == "+" and isinstance(right, Pointer):
@@ -152,16 +159,16 @@ class Operations:
             steps = right.operand if op == "+" else self.negated(right).operand
             return self.moved(left, steps)
         if isinstance(left, Pointer) and isinstance(right, Pointer) and same_target(left, right):
-            if op in COMPARISONS:
-                return Number(self.builder.apply(op, left.offset, right.offset))
+            if op in ops.C_COMPARISONS:
+                return Number(self.builder.apply(ops.C_COMPARISONS[op], left.offset, right.offset))
             if op == "-" and not left.shape:
-                gap = self.builder.apply("-", left.offset, right.offset)
+                gap = self.builder.apply(ops.SUBTRACT, left.offset, right.offset)
                 return Number(self.builder.convert(gap, "long"))
         raise Unsupported(f"applies {op} to a pointer")
 
     def negated(self, number: Number) -> Number:
         operand = self.builder.convert(number.operand, promoted(number.operand.type))
-        return number._replace(operand=self.builder.apply("negate", operand))
+        return number._replace(operand=self.builder.apply(ops.NEGATE, operand))
 
     def generic(self, name: str, arguments: list[Value | None]) -> Number | None:
         """Return the result of one of OpenCL's exact functions that take any type, if it is one."""
@@ -172,20 +179,25 @@ class Operations:
         type = common_type(*(self.number(each).operand.type for each in arguments))
         a, *others = (self.as_type(each, type) for each in arguments)
         if others:
-            for op, other in zip({"min": "<", "max": ">"}.get(name, "><"), others, strict=True):
+            tests = {"min": [ops.LESS], "max": [ops.GREATER], "clamp": [ops.GREATER, ops.LESS]}
+            for op, other in zip(tests[name], others, strict=True):
                 # OpenCL leaves NaN open. As on PoCL, it gives the second argument.
                 a = builder.select(builder.apply(op, a, other), a, other)
             return Number(a)
         size = builder.select(
-            builder.against("<=", a, 0), builder.apply("-", constant(type, 0), a), a
+            builder.apply_constant(ops.LESS_EQUAL, a, 0),
+            builder.apply(ops.SUBTRACT, constant(type, 0), a),
+            a,
         )
         if name == "abs":
             return Number(size if type in FLOATS else builder.convert(size, "u" + type.lstrip("u")))
         if type not in FLOATS:
             raise Unsupported(f"gives {name} an integer")
         if name == "isnan":
-            return Number(builder.apply("!=", a, a))
-        return Number(builder.against("==" if name == "isinf" else "<", size, math.inf))
+            return Number(builder.apply(ops.NOT_EQUAL, a, a))
+        return Number(
+            builder.apply_constant(ops.EQUAL if name == "isinf" else ops.LESS, size, math.inf)
+        )
 
 
 def same_target(first: Pointer, second: Pointer) -> bool:

@@ -11,7 +11,17 @@ from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
-from ..description import MOVING, PREVIOUS, STARTING, Description, Origin, Place, in_a_row, seen_by
+from ..description import (
+    MOVING,
+    PREVIOUS,
+    STARTING,
+    VARIANT,
+    Description,
+    Origin,
+    Place,
+    lay_out,
+    visible_names,
+)
 from .array import Traced, node_of
 from .context import Untraceable, is_the_users, origin_of
 from .graph import Given, as_real, spread
@@ -34,7 +44,7 @@ class WithStates:
 
 def arguments_of(part: str, model: Description) -> dict[str, Place]:
     """Return what a function may take by name, but for `rng`, and also the parts of `previous`."""
-    return {k: x for k, x in seen_by(model, part).items() if x.buffer not in ("drawn", "s")}
+    return {k: x for k, x in visible_names(model, part).items() if x.buffer not in ("drawn", "s")}
 
 
 def given(name: str, place: Place) -> Given:
@@ -90,11 +100,13 @@ def read_results(returned: object, part: str, model: Description) -> list[Result
             raise Untraceable("has to return the states and the log ratio, as a pair.")
         states, ratio = returned
         number = _number(ratio)
-        return [*_assigned(states, "x", model.n_states, in_a_row("x", model.named_states)), number]
+        return [*_assigned(states, "x", model.n_states, lay_out("x", model.named_states)), number]
     if part in STARTING + MOVING:
-        return _assigned(returned, "x", model.n_states, in_a_row("x", model.named_states))
+        return _assigned(returned, "x", model.n_states, lay_out("x", model.named_states))
+    if part.startswith(VARIANT):
+        return _assigned(returned, "x", model.n_states, lay_out("x", model.particle_parameters))
     if part == "observe":
-        places = in_a_row("drawn", model.observed)
+        places = lay_out("drawn", model.observed)
         returned = _by_name(returned, places)
         for name in places.keys() - returned.keys() if isinstance(returned, Mapping) else ():
             raise Untraceable(f"does not return {name!r}, which is observed.")

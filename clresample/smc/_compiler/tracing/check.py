@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..description import MAY_DRAW, PREVIOUS, STARTING, Description, column_names, in_a_row
+from ..description import PREVIOUS, STARTING, Description, column_names, lay_out, may_draw
 from .calls import Function, WithStates, arguments_of, bind, given, read_results
 from .evaluation import Array, evaluate
 from .generator import KnownGenerator
@@ -133,7 +133,7 @@ def _call(
     if "previous" in arguments:
         previous = arguments["previous"] = point["previous"].copy().view(_Previous)
         previous.named = {name: arguments[PREVIOUS + name] for name in model.states}
-    if part in MAY_DRAW:
+    if may_draw(part):
         arguments["rng"] = KnownGenerator(seed)
     try:
         with np.errstate(all="log", call=_Casts()):
@@ -151,7 +151,7 @@ def _outputs(
     rounding: np.random.Generator | None = None,
 ) -> Array:
     """Evaluate some results into one array: the states, the observation, the sums and a number."""
-    places = in_a_row("x", model.named_states) | in_a_row("y", model.observed)
+    places = lay_out("x", model.named_states) | lay_out("y", model.observed)
     arrays = {"x": point["x"].copy(), "y": np.zeros(model.n_observed)}
     arrays |= {"s": np.zeros(model.n_statistics), "": np.zeros(1)}
     found = evaluate([each.node for each in results], point, seed, rounding)

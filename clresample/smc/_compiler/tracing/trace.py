@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..description import MAY_DRAW, PREVIOUS, STARTING, Description, Origin
+from ..description import PREVIOUS, STARTING, Description, Origin, may_draw
 from ..faults import Position
 from .array import Traced
 from .calls import (
@@ -67,6 +67,11 @@ def trace(
     return snippets
 
 
+def trace_unchecked(function: Function, part: str, model: Description) -> str:
+    """Return the snippet of one of the library's own functions, which the tests check."""
+    return _written(_trace(function, part, model).results, part)[0]
+
+
 def _says(origin: Origin, part: str, complaint: str) -> str:
     return Position(*_labelled(origin, part), traced=True).says(complaint)
 
@@ -76,7 +81,7 @@ def _labelled(origin: Origin, part: str) -> Origin:
 
 
 def _arguments(part: str, model: Description) -> dict[str, object]:
-    found: dict[str, object] = {"rng": TracedGenerator()} if part in MAY_DRAW else {}
+    found: dict[str, object] = {"rng": TracedGenerator()} if may_draw(part) else {}
     for name, place in arguments_of(part, model).items():
         unset = place.buffer == "x" and part in STARTING
         kind = _Previous if name == "previous" else Traced

@@ -1,9 +1,10 @@
-## The variates of numbered.cl.mako for a block of neighbouring elements, in private arrays of vectors.
+## The variates of numbered.cl.mako for a strip of neighbouring elements, in private arrays of vectors.
 ##
-## Each makes several short passes over the block, since a CPU overlaps the turns of a short loop but not
-## those of a long one. A block starts at a multiple of 4, and its arrays hold an even number of vectors.
+## Each makes several short passes over the strip, since a CPU overlaps the trips of a short loop but not
+## those of a long one. A strip starts at a multiple of 4, and its arrays hold an even number of vectors.
 ##
-## Options: capacity (the most elements in a block). It needs several lanes.
+## `capacity` is the most elements in a strip. It needs several lanes.
+<%page args="capacity: int"/>
 <%namespace import="interleaved" file="/runtime/defs.mako"/>
 ${include("random/numbered")}
 ${include("runtime/compress")}
@@ -12,26 +13,26 @@ ${include("runtime/compress")}
 #define WHOLE_BLOCKS ${max(capacity // lanes, 4)}  // the vectors that Philox blocks fill, four at a time
 #define FOR_VECTORS(v, n) ROLLED for (size_t v = 0; v < (n); v++)
 
-// The Counter of a block's first element.
+// The Counter of a strip's first element.
 typedef struct {
     ulong key, label, number, high;
-} BlockCounter;
+} StripCounter;
 
-INLINE Counter counter_of(const BlockCounter *c, size_t v)
+INLINE Counter counter_of(const StripCounter *c, size_t v)
 {
     const Counter counter = {c->key, c->label, c->number + v * LANES + TO(ulong, LANE_IDS), c->high};
     return counter;
 }
 
 // The Philox blocks of vectors v to v + 4.
-INLINE Words shared_words(const BlockCounter *c, size_t v, uint k)
+INLINE Words shared_words(const StripCounter *c, size_t v, uint k)
 {
     return philox_past(c->key + k, c->label + (c->number + v * LANES) / 4, c->high, LANE_IDS, false);
 }
 
-NOINLINE void fill_words(vuint *out, uint n, const BlockCounter *given, uint k)
+NOINLINE void fill_words(vuint *out, uint n, const StripCounter *given, uint k)
 {
-    const BlockCounter c = *given;
+    const StripCounter c = *given;
     _Pragma("nounroll") for (size_t v = 0; v < n; v += 4) {
         const Words b = shared_words(&c, v, k);
 % for part in range(4):
@@ -40,7 +41,7 @@ NOINLINE void fill_words(vuint *out, uint n, const BlockCounter *given, uint k)
     }
 }
 
-NOINLINE void block_word(vuint *out, uint n, const BlockCounter *c)
+NOINLINE void strip_word(vuint *out, uint n, const StripCounter *c)
 {
     vuint words[WHOLE_BLOCKS];
     fill_words(words, n, c, 0);
@@ -48,7 +49,7 @@ NOINLINE void block_word(vuint *out, uint n, const BlockCounter *c)
 }
 
 % for law, variate in ("uniform", "uniform"), ("exponential", "exponential_variate"), ("tail", None):
-NOINLINE void block_${law}(vreal *out, uint n, const BlockCounter *c)
+NOINLINE void strip_${law}(vreal *out, uint n, const StripCounter *c)
 {
     vuint high[WHOLE_BLOCKS];
     fill_words(high, n, c, 0);
@@ -62,9 +63,9 @@ NOINLINE void block_${law}(vreal *out, uint n, const BlockCounter *c)
 }
 
 % endfor
-NOINLINE void block_normal(vreal *out, uint n, const BlockCounter *given)
+NOINLINE void strip_normal(vreal *out, uint n, const StripCounter *given)
 {
-    const BlockCounter c = *given;
+    const StripCounter c = *given;
     const uint pairs = (n + 1) / 2;
     vbits for_radius[WHOLE_BLOCKS / 2], for_angle[WHOLE_BLOCKS / 2];
     vreal radius[VECTORS / 2];
@@ -91,7 +92,7 @@ NOINLINE void block_normal(vreal *out, uint n, const BlockCounter *given)
 }
 
 // Few are rejected, so those are listed, and try again side by side.
-NOINLINE void block_gamma(vreal *out, uint n, const BlockCounter *c, const vreal *shape)
+NOINLINE void strip_gamma(vreal *out, uint n, const StripCounter *c, const vreal *shape)
 {
     uint list[(VECTORS + 1) * LANES], count = n * LANES;
     FOR_VECTORS(v, n) STORE(private, uint, list + v * LANES, (uint)v * LANES + LANE_IDS);
@@ -121,7 +122,7 @@ NOINLINE void block_gamma(vreal *out, uint n, const BlockCounter *c, const vreal
 
 // This is `count_quantile`. The vectors are listed by the method that any of their lanes needs.
 % for law, takes, made in ("poisson", "const vreal *mean", "mean[v]"), ("binomial", "const vreal *trials, const vreal *chance", "trials[v], chance[v]"):
-NOINLINE void block_${law}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
+NOINLINE void strip_${law}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
 {
 <% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountLaw law = {law}_law({made});" %>\
     uint walking[VECTORS], expanding[VECTORS], n_walking = 0, n_expanding = 0;

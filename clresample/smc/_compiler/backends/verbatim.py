@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 from pycparser import c_ast
 
+from ..c import opencl
+from ..c.names import Function, Primitive, Program, Symbol, arguments_of, parameters_of, subscripted
+from ..c.syntax import SNIPPET
+from ..c.tokens import closer
+from ..c.types import FLOAT_LITERAL, Unsupported, type_of
 from ..description import RETURNING, Place, written_by
 from ..faults import Kind, Site, Sites, code_of
-from . import opencl
-from .names import Function, Primitive, Program, Symbol, arguments_of, parameters_of, subscripted
-from .syntax import SNIPPET
-from .tokens import closer
-from .types import FLOAT_LITERAL, Unsupported, type_of
 
 _CONTEXT = "clr_Context *clr_context"
 _QUALIFIERS = {"small": "global const", "large": "global const", "inputs": "global const"}
@@ -355,8 +355,8 @@ def _declaration(name: str, place: Place, written: str) -> str:
         if shape:
             return f"{qualifier} real *const {name} = clr_{buffer} + {offset};"
         return "" if _is_state(place) else f"const real {name} = clr_{buffer}[{offset}];"
-    if buffer == "own":
-        start = f"clr_context->own + {offset}"
+    if buffer == "particle":
+        start = f"clr_context->columns + {offset}"
         return (
             f"const real *const {name} = {start};" if shape else f"const real {name} = *({start});"
         )

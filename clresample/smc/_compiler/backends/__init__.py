@@ -1,0 +1,1 @@
+"""Code generators, which write a model as OpenCL C."""

@@ -1,0 +1,317 @@
+"""Writes the IR for a strip of particles, in explicit SIMD vectors.
+
+Uniform values are scalars, and varying ones are arrays of vectors. Neighbouring cheap operations
+are fused into one loop over the strip, and keep their values in registers. A draw or an expensive
+function is a call for the whole strip, so its code is compiled once however often a model uses it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from ..ir import operations as ops
+from ..ir.divergence import Divergence
+from ..ir.nodes import (
+    BITS,
+    Assign,
+    Body,
+    Call,
+    Check,
+    Copy,
+    Declare,
+    Draw,
+    Load,
+    Loop,
+    Operand,
+    Statement,
+    Storage,
+    Store,
+    Temporary,
+    Variable,
+    operands_of,
+)
+from .scalar import ScalarWriter, Tables
+
+_LONGEST_FUSED = 80  # statements
+_Varying: TypeAlias = Temporary | Variable
+# A set's order would change the text from one process to the next, and so miss the driver's cache.
+_Touches: TypeAlias = dict[Operand | Variable, None]
+
+
+class Vectorised(NamedTuple):
+    """The vector code of a body."""
+
+    text: str  # the body of a function that has the arguments of kernels/compiler/strip.cl.mako
+    bytes_each: int  # of its arrays, for a particle
+
+
+@dataclass
+class _FusedLoop:
+    """Consecutive statements that share one loop over the vectors of a strip."""
+
+    statements: list[Statement] = field(default_factory=list)
+    touches: _Touches = field(default_factory=dict)
+    before: list[str] = field(default_factory=list)  # lines on either side of its loop
+    after: list[str] = field(default_factory=list)
+
+
+_Item: TypeAlias = str | _FusedLoop | Assign | Draw | Declare | Copy | Call  # a str is scalar C
+
+
+def write_vectors(body: Body, real: str, tables: Tables) -> Vectorised:
+    """Write a body whose branches are all uniform, as they are after `with_masks`."""
+    return _VectorWriter(body, real, tables).finish(body)
+
+
+class _VectorWriter(ScalarWriter):
+    def __init__(self, body: Body, real: str, tables: Tables) -> None:
+        super().__init__(tables)
+        self._real, self._mask = real, "int" if real == "float" else "long"
+        self._divergence = Divergence(body)
+        self._items: list[_Item] = []
+        self._open = _FusedLoop()
+        # The first and last items that touch each varying value.
+        self._live_ranges: dict[_Varying, list[int]] = {}
+        self._loops: list[list[_Varying]] = []  # for each open loop, what lives all through it
+        self._starts: list[int] = []  # the first item of each open loop
+        self._slots: dict[_Varying, str] = {}
+
+    def _varies(self, value: Operand | Variable) -> bool:
+        return self._divergence.varies(value)
+
+    def _add(self, item: _Item, touches: Iterable[Operand | Variable] = ()) -> None:
+        now = len(self._items)
+        self._items.append(item)
+        for value in filter(self._varies, touches):
+            if isinstance(value, Temporary) or (isinstance(value, Variable) and value.is_local):
+                live = self._live_ranges.setdefault(value, [now, now])
+                live[1] = now
+                # A value from outside a loop has to last through all its trips.
+                outermost = next((k for k, x in enumerate(self._starts) if x > live[0]), None)
+                if outermost is not None:
+                    self._loops[outermost].append(value)
+
+    def _close(self) -> None:
+        """End the fused loop that is open."""
+        if self._open.statements:
+            self._add(self._open, self._open.touches)
+            self._open = _FusedLoop()
+
+    def emit(self, line: str) -> None:
+        self._close()
+        self._add(line)
+
+    def loop(self, loop: Loop) -> None:
+        self._close()
+        self._starts.append(len(self._items))
+        self._loops.append([])
+        super().loop(loop)
+        self._starts.pop()
+        for value in self._loops.pop():
+            self._live_ranges[value][1] = len(self._items)
+
+    def check(self, fails: str, code: str, value: str) -> str:
+        return f"if (UNLIKELY({fails})) note_for_all(b, {code}, {value});"
+
+    def simple(self, statement: Statement) -> None:
+        named = (getattr(statement, x, None) for x in ("target", "variable", "source", "previous"))
+        touches: _Touches = dict.fromkeys([*operands_of(statement), *filter(None, named)])
+        if isinstance(statement, Copy | Call):
+            self._close()
+            self._add(statement, touches)
+        elif not any(map(self._varies, touches)):
+            # It goes before the open loop, unless that reads what it changes.
+            if isinstance(statement, Store | Declare) and statement.variable in self._open.touches:
+                self._close()
+            self._add(self.scalar_line(statement))
+        elif isinstance(statement, Draw) or (
+            isinstance(statement, Assign)
+            and statement.op.is_expensive
+            and not statement.op.per_lane
+        ):
+            self._strip_call(statement)
+        elif isinstance(statement, Declare) and (
+            statement.variable.length > 1 or not statement.zeroed
+        ):
+            self._add(statement, touches)
+        else:
+            self._extend(statement, touches)
+
+    def _extend(self, statement: Statement, touches: _Touches) -> None:
+        self._open.statements.append(statement)
+        self._open.touches |= touches
+        reduces = isinstance(statement, Assign) and statement.op is ops.ANY
+        if reduces or len(self._open.statements) >= _LONGEST_FUSED:
+            self._close()
+
+    def _strip_call(self, statement: Assign | Draw) -> None:
+        """Add a call for the whole strip. It precedes the open loop, unless it reads from it."""
+        operands = list(statement.operands)
+        for k in range(isinstance(statement, Draw), len(operands)):
+            if not self._varies(operands[k]):
+                broadcast = Temporary(operands[k].type)
+                self._divergence.varying.add(broadcast)
+                self._extend(Assign(broadcast, ops.BROADCAST, (operands[k],)), {broadcast: None})
+                operands[k] = broadcast
+        if any(self._varies(each) and each in self._open.touches for each in operands):
+            self._close()
+        statement.operands = tuple(operands)
+        self._add(statement, [statement.target, *operands])
+
+    def finish(self, body: Body) -> Vectorised:
+        self.write(body)
+        self._close()
+        bytes_each = self._allocate()
+        for item in self._items:
+            self.lines += self._lines_of(item)
+        return Vectorised("".join(f"    {x}\n" for x in self.heading + self.lines if x), bytes_each)
+
+    def _allocate(self) -> int:
+        """Assign reusable arrays to the values that outlive a loop. Return a particle's bytes."""
+        free: dict[tuple[str, int], list[str]] = defaultdict(list)
+        starting, ending = defaultdict(list), defaultdict(list)
+        for value, (first, last) in self._live_ranges.items():
+            if (
+                isinstance(value, Variable)
+                or first < last
+                or not isinstance(self._items[first], _FusedLoop)
+            ):
+                starting[first].append(value)
+                ending[last].append(value)
+        bytes_each = 0
+        for k in range(len(self._items) + 1):
+            for value in sorted(starting[k], key=lambda x: self._kind(x)):
+                type, length = kind = self._kind(value)
+                if not free[kind]:
+                    free[kind].append(f"a{len(self.heading)}")
+                    self.heading.append(f"v{type} {free[kind][0]}[{length}][VECTORS];")
+                    bytes_each += length * BITS[type] // 8
+                self._slots[value] = free[kind].pop()
+            for value in ending[k]:
+                free[self._kind(value)].append(self._slots[value])
+        return bytes_each
+
+    def _kind(self, value: _Varying) -> tuple[str, int]:
+        return self._lane_type(value.type), value.length if isinstance(value, Variable) else 1
+
+    def _lane_type(self, type: str) -> str:
+        """Return the type of a vector's lanes. A varying bool is a mask as wide as a real."""
+        return self._mask if type == "bool" else type
+
+    def _lines_of(self, item: _Item) -> list[str]:
+        if isinstance(item, str):
+            return [item]
+        if isinstance(item, _FusedLoop):
+            inner = [f"    {self._in_loop(each, item)}" for each in item.statements]
+            return [*item.before, "FOR_VECTORS(v, n) {", *inner, "}", *item.after]
+        if isinstance(item, Declare):
+            loops = f"FOR_VECTORS(k, {item.variable.length}) FOR_VECTORS(v, n)"
+            return [f"{loops} {self._slots[item.variable]}[k][v] = 0;"] if item.zeroed else []
+        if isinstance(item, Copy):
+            at = f"[{item.columns.start} + k][v]"
+            loops = f"FOR_VECTORS(k, {len(item.columns)}) FOR_VECTORS(v, n)"
+            value = self._rows(item.source) + at if item.source else 0
+            return [f"{loops} {self._rows(item.variable)}{at} = {value};"]
+        if isinstance(item, Call):
+            previous = self._rows(item.previous) if item.previous else 0
+            return [f"strip_{item.snippet}(c, hoisted, b, {previous});"]
+        out = f"{self._slots[item.target]}[0], n"
+        arrays = "".join(f", {self._slots[x]}[0]" for x in item.operands if x in self._slots)
+        if isinstance(item, Assign):
+            return [f"strip_{item.op.name}({out}{arrays});"]
+        kind, count = "counted", "0"
+        if not self._varies(item.operands[0]):
+            kind, count = "strip", self.operand(item.operands[0])
+        counter = f"const StripCounter counter = counter_at(c, b, {item.site}, {count});"
+        return [f"{{ {counter} {kind}_{item.distribution.value}({out}, &counter{arrays}); }}"]
+
+    def _vector(self, operand: Operand) -> str:
+        if not self._varies(operand):
+            sign = f"-({self._mask})" if operand.type == "bool" else ""
+            return f"((v{self._lane_type(operand.type)})({sign}{self.operand(operand)}))"
+        return f"{self._slots[operand]}[0][v]" if operand in self._slots else self.operand(operand)
+
+    def _rows(self, variable: Variable) -> str:
+        given = {"previous": "previous", "result": "(&b->result)"}
+        return (
+            self._slots[variable]
+            if variable.is_local
+            else given.get(variable.name, f"b->{variable.name}")
+        )
+
+    def _lane_of(self, operand: Operand) -> str:
+        if not self._varies(operand):
+            return self.operand(operand)
+        return f"LANE({self._lane_type(operand.type)}, {self._vector(operand)})"
+
+    def _gathered(self, variable: Variable, index: Operand) -> str:
+        if self._varies(variable):
+            vector = f"{self._rows(variable)}[{self._lane_of(index)}][v]"
+            return f"LANE({self._lane_type(variable.type)}, {vector})"
+        sign = f"-({self._mask})" if variable.type == "bool" else ""
+        return sign + self.element(variable, self._lane_of(index))
+
+    def _in_loop(self, statement: Statement, owner: _FusedLoop) -> str:
+        match statement:
+            case Declare(variable):
+                return f"{self._rows(variable)}[0][v] = 0;"
+            case Store(variable, index, value) if self._varies(index):
+                type, element = self._lane_type(variable.type), self._gathered(variable, index)
+                stored = f"v{type} value = {self._vector(value)};"
+                return f"{{ {stored} EACH_LANE {element} = LANE({type}, value); }}"
+            case Store(variable, index, value):
+                return f"{self._rows(variable)}[{self.operand(index)}][v] = {self._vector(value)};"
+            case Check(fails, code, value):
+                where = self._vector(fails)
+                note = f"note_for_lanes(b, v, {where}, {self.operand(code)}, {self._vector(value)})"
+                return f"if (UNLIKELY(any_real({where}))) {note};"
+            case Assign(target, ops.ANY, (mask,)):
+                name = self.name(target)
+                owner.before.append(f"vmask any_{name} = 0;")
+                owner.after.append(f"const bool {name} = any_real(any_{name});")
+                return f"any_{name} |= {self._vector(mask)};"
+        assert isinstance(statement, Assign | Load)
+        target = statement.target
+        type, name = self._lane_type(target.type), self._vector(target)
+        declared = "" if target in self._slots else f"v{type} "
+        if isinstance(statement, Load) and self._varies(statement.index):
+            element = self._gathered(statement.variable, statement.index)
+            each = f"EACH_LANE {self._lane_of(target)} = {element};"
+        elif isinstance(statement, Load) and statement.variable.storage is Storage.NUMBER:
+            return f"{declared}{name} = particle_numbers(b, v);"
+        elif isinstance(statement, Load):
+            row = f"{self._rows(statement.variable)}[{self.operand(statement.index)}]"
+            return f"{declared}{name} = {row}[v];"
+        elif statement.op.per_lane:
+            call = statement.op.vector.format(*map(self._lane_of, statement.operands))
+            each = f"LANE_BY_LANE {self._lane_of(target)} = {call};"
+        else:
+            return f"{declared}{name} = {self._operation(statement)};"
+        return f"{declared}{name}; {each}" if declared else each
+
+    def _operation(self, statement: Assign) -> str:
+        op, operands, type = (
+            statement.op,
+            statement.operands,
+            self._lane_type(statement.target.type),
+        )
+        first, *others = map(self._vector, operands)
+        if op is ops.SELECT:
+            varies = self._varies(operands[0])
+            first = (
+                self._resized_mask(first, self._mask, type) if varies else self.operand(operands[0])
+            )
+        elif op is ops.CONVERT and operands[0].type == "bool":
+            first = f"-{first}"  # a true mask is -1
+        text = op.vector.format(first, *others, type=type)
+        return (
+            self._resized_mask(f"({text})", operands[0].type, self._mask) if op.compares else text
+        )
+
+    def _resized_mask(self, mask: str, type: str, other: str) -> str:
+        """Convert the mask of one type's comparisons to the width of another type."""
+        same = BITS[self._lane_type(type)] == BITS[other]
+        return mask if same else f"TO({'int' if BITS[other] == 32 else 'long'}, {mask})"

@@ -1,0 +1,1 @@
+"""The intermediate representation (IR) of a model, and the passes that optimise it."""

@@ -1,0 +1,187 @@
+"""Builds IR statements, with the guards that keep every operation free of undefined behaviour."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from ..faults import Position
+from . import nodes
+from . import operations as ops
+from .folding import FALSE, ZERO, constant, fold
+from .nodes import BITS, FLOATS, Body, Constant, If, Operand, Region, Temporary, Variable
+from .operations import Distribution, Operation
+
+
+class Builder:
+    """Appends statements to a list, and folds constants as it goes. `real` is the precision."""
+
+    def __init__(self, real: str) -> None:
+        self.real = real
+        self.body: Body = []  # the list that is being written
+
+    def apply(self, op: Operation, *operands: Operand, type: str = "") -> Operand:
+        """Apply an operation. By default it gives a bool if it compares, or else the last type."""
+        type = type or ("bool" if op.compares else operands[-1].type)
+        return fold(op, type, operands) or self.assign(op, type, operands)
+
+    def assign(self, op: Operation, type: str, operands: tuple[Operand, ...]) -> Operand:
+        """Append an operation that could not be folded, and return its result."""
+        target = Temporary(type)
+        self.body.append(nodes.Assign(target, op, operands))
+        return target
+
+    def apply_constant(self, op: Operation, value: Operand, number: float) -> Operand:
+        """Apply a binary operation to a value and a number, which takes the value's type."""
+        return self.apply(op, value, constant(value.type, number))
+
+    def select(self, condition: Operand, first: Operand, second: Operand | float) -> Operand:
+        other = second if isinstance(second, Constant | Temporary) else constant(first.type, second)
+        return self.apply(ops.SELECT, condition, first, other)
+
+    def convert(self, value: Operand, type: str) -> Operand:
+        """Convert as C does. A float beyond an integer type gives its limit, and NaN gives 0."""
+        if value.type == type:
+            return value
+        if type == "bool":
+            return self.apply_constant(ops.NOT_EQUAL, value, 0)
+        if value.type not in FLOATS or type in FLOATS:
+            return self.apply(ops.CONVERT, value, type=type)
+        least, end = (0, 2 ** BITS[type]) if type[0] == "u" else _signed_range(type)
+        below, above = (
+            self.apply_constant(ops.LESS, value, least),
+            self.apply_constant(ops.GREATER_EQUAL, value, end),
+        )
+        fits = self.apply(
+            ops.AND,
+            self.apply_constant(ops.GREATER_EQUAL, value, least),
+            self.apply_constant(ops.LESS, value, end),
+        )
+        whole = self.apply(ops.CONVERT, self.select(fits, value, 0), type=type)
+        whole = self.select(below, constant(type, least), whole)
+        return self.select(above, constant(type, end - 1), whole)
+
+    def divide(self, op: Operation, a: Operand, b: Operand, code: int) -> Operand:
+        """Take the quotient or the remainder of integers. Dividing by 0 is a fault, and gives 0."""
+        by_zero = self.apply_constant(ops.EQUAL, b, 0)
+        self.check(by_zero, code, a)
+        # The least integer over -1 would overflow.
+        by_minus_one = FALSE if b.type[0] == "u" else self.apply_constant(ops.EQUAL, b, -1)
+        safe = self.select(self.apply(ops.OR, by_zero, by_minus_one), constant(b.type, 1), b)
+        result = self.apply(op, a, safe)
+        if op is ops.QUOTIENT and by_minus_one != FALSE:
+            result = self.select(by_minus_one, self.apply(ops.NEGATE, result), result)
+        return self.select(by_zero, constant(a.type, 0), result)
+
+    def checked_index(self, index: Operand, length: int, code: int) -> Operand:
+        """Check a subscript. One that is no whole number in range is a fault, and becomes 0."""
+        if index.type in FLOATS:
+            # The length may not be a float, so the integer is compared with it.
+            small = self.apply(
+                ops.AND,
+                self.apply_constant(ops.GREATER_EQUAL, index, 0),
+                self.apply_constant(ops.LESS, index, 2**31),
+            )
+            whole = self.apply(ops.CONVERT, self.select(small, index, 0), type="int")
+            exact = self.apply(ops.EQUAL, self.apply(ops.CONVERT, whole, type=index.type), index)
+            valid = self.apply(ops.AND, exact, self.apply_constant(ops.LESS, whole, length))
+        else:
+            unsigned = self.convert(index, "ulong" if "long" in index.type else "uint")
+            valid, whole = (
+                self.apply_constant(ops.LESS, unsigned, length),
+                self.convert(index, "int"),
+            )
+        self.check(self.apply(ops.NOT, valid), code, index)
+        return self.select(valid, whole, 0)
+
+    def check(self, fails: Operand, code: int, value: Operand) -> None:
+        if fails != FALSE:
+            self.body.append(
+                nodes.Check(fails, constant("uint", code), self.convert(value, self.real))
+            )
+
+    def declare(self, type: str, length: int = 1, zeroed: bool = True) -> Variable:
+        variable = Variable(type, length)
+        self.body.append(nodes.Declare(variable, zeroed))
+        return variable
+
+    def load(self, variable: Variable, index: Operand = ZERO) -> Operand:
+        if variable.table and isinstance(index, Constant):
+            return variable.table[int(index.value)]
+        target = Temporary(variable.type)
+        self.body.append(nodes.Load(target, variable, index))
+        return target
+
+    def store(
+        self,
+        variable: Variable,
+        value: Operand,
+        index: Operand = ZERO,
+        position: Position | None = None,
+    ) -> None:
+        self.body.append(nodes.Store(variable, index, value, position))
+
+    def draw(self, distribution: Distribution, site: int, *operands: Operand) -> Operand:
+        target = Temporary(distribution.type(self.real))
+        self.body.append(nodes.Draw(target, distribution, site, operands))
+        return target
+
+    def nan(self) -> Constant:
+        return constant(self.real, math.nan)
+
+    @contextlib.contextmanager
+    def into(self, body: Body) -> Iterator[None]:
+        """Append to another list of statements, within a `with`."""
+        outer, self.body = self.body, body
+        try:
+            yield
+        finally:
+            self.body = outer
+
+    def branch(self, condition: Operand) -> If:
+        """Append an `If`, whose arms are to be filled by `into`."""
+        statement = If(condition, [], [])
+        self.body.append(statement)
+        return statement
+
+    def when(self, condition: Operand) -> contextlib.AbstractContextManager[None]:
+        """Append an `If` with one arm, which has the statements built within the `with`."""
+        return self.into(self.arms(condition)[0])
+
+    def arms(self, condition: Operand) -> tuple[Body, Body]:
+        """Return the lists that run if a condition holds, and if not. A constant needs no `If`."""
+        if isinstance(condition, Constant):
+            return (self.body, []) if condition.value else ([], self.body)
+        statement = self.branch(condition)
+        return statement.then, statement.otherwise
+
+    def exit_unless(self, condition: Operand, region: Region) -> None:
+        self.branch(condition).otherwise.append(nodes.Exit(region))
+
+    @contextlib.contextmanager
+    def region(self) -> Iterator[Region]:
+        statement = Region([])
+        self.body.append(statement)
+        with self.into(statement.body):
+            yield statement
+
+    def loop(self, trip_count: int | None = None) -> contextlib.AbstractContextManager[None]:
+        statement = nodes.Loop([], trip_count)
+        self.body.append(statement)
+        return self.into(statement.body)
+
+    @contextlib.contextmanager
+    def counted_loop(self, counter: Variable, end: Operand) -> Iterator[Operand]:
+        """Append a loop that counts from 0 up to `end`, and yield the count within it."""
+        self.store(counter, ZERO)
+        with self.region() as done, self.loop():
+            count = self.load(counter)
+            self.exit_unless(self.apply(ops.LESS, count, end), done)
+            yield count
+            self.store(counter, self.apply_constant(ops.ADD, count, 1))
+
+
+def _signed_range(type: str) -> tuple[int, int]:
+    half: int = 2 ** (BITS[type] - 1)
+    return -half, half

@@ -1,0 +1,188 @@
+"""The order of one time step of one particle, built in the IR.
+
+Both layouts' code is generated from it. The kernels only gather a parent, run it, and store.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from enum import Enum, auto
+
+from .description import MOVING, RETURNING, STARTING, Description, kernel_variables, lay_out
+from .ir import operations as ops
+from .ir.builder import Builder
+from .ir.dead_code import without_dead_code
+from .ir.divergence import Divergence
+from .ir.folding import FALSE, TRUE, ZERO, constant
+from .ir.nodes import Body, Call, Copy, Declare, Loop, Operand, Step, Store, Variable, bodies_of
+
+# A draw's counter has a phase: its substep, or one of these.
+MOST_SUBSTEPS = _STARTING_PHASE = 4095
+_OBSERVING_PHASE = 4096
+
+
+class Purpose(Enum):
+    """What a kernel runs a model's step for."""
+
+    FILTER = auto()  # to move a particle and weigh it
+    REPLAY = auto()  # to move a particle again, as the filter did, with no weight
+    SIMULATE = auto()  # to move a path and draw its observation
+    SMOOTH = auto()  # to find the log density of a step from `previous` to `x`
+
+
+def build_step(
+    model: Description, purpose: Purpose, real: str, reading_previous: Collection[str]
+) -> Body:
+    """Return a step's statements. `reading_previous` names the snippets that read `previous`."""
+    step = _StepBuilder(model, purpose, real, reading_previous).build()
+    if model.variant and purpose is Purpose.FILTER:
+        step = model.variant.transform(step)
+    return step.move + step.summarise + step.measure
+
+
+class _StepBuilder(Builder):
+    def __init__(
+        self, model: Description, purpose: Purpose, real: str, reading_previous: Collection[str]
+    ) -> None:
+        super().__init__(real)
+        self._model, self._purpose, self._readers = model, purpose, set(reading_previous)
+        self._given = kernel_variables(model, real)
+        self._before: Variable | None = None  # the states before the step
+        self._log_ratio: Variable | None = None  # the sum of the earlier terms of the log-weight
+
+    def build(self) -> Step:
+        step = Step(self._given, [], [], [])
+        with self.into(step.move):
+            if self._purpose is Purpose.SMOOTH:
+                self._score_transition()
+            else:
+                self._move()
+        with self.into(step.summarise):
+            if self._model.has("statistics") and self._purpose in (Purpose.FILTER, Purpose.REPLAY):
+                self._call("statistics", self._before)
+        with self.into(step.measure):
+            if self._purpose is Purpose.SIMULATE:
+                self._observe()
+            elif self._purpose is not Purpose.REPLAY:
+                self._weigh()
+        return step
+
+    def _move(self) -> None:
+        """Start the particle at time 0, reset its accumulators, and take the substeps."""
+        model, x = self._model, self._given["x"]
+        if model.has("proposal") or model.has("initial_proposal"):
+            self._log_ratio = self.declare(self.real)
+        is_first = self.apply(ops.EQUAL, self._load("t"), ZERO)
+        moves = self.apply(ops.NOT, is_first) if model.observe_initial else TRUE
+        if not model.observe_initial:
+            self._start(is_first)
+        with self.when(moves):
+            self._reset_accumulators(x)
+        # With one substep, the states before the step are also those before the substep.
+        each_substep = self._readers.intersection(MOVING) if model.substeps > 1 else set()
+        if self._readers - each_substep - {*STARTING, "log_transition"}:
+            self._before = self._snapshot()
+        if model.observe_initial:
+            self._start(is_first)
+        substeps = self.select(moves, constant("int", model.substeps), 0)
+        with self.counted_loop(self._given["substep"], substeps) as substep:
+            self.store(self._given["phase"], substep)
+            self._propose(*MOVING, self._snapshot() if each_substep else self._before)
+        self._set("substep", 0)
+
+    def _start(self, is_first: Operand) -> None:
+        """Draw the first states. Parents at time 0 stand for what `initial` would give."""
+        self._set("phase", _STARTING_PHASE)
+        with self.when(
+            self.apply(ops.AND, is_first, self.apply(ops.NOT, self._load("has_parents")))
+        ):
+            self._propose(*STARTING, None)
+
+    def _propose(self, plain: str, guided: str, previous: Variable | None) -> None:
+        """Run the guided snippet if there is one and an observation, and else the plain one."""
+        is_guided = self._model.has(guided) and self._purpose is not Purpose.SIMULATE
+        then, otherwise = self.arms(self._is_observed() if is_guided else FALSE)
+        with self.into(then):
+            self._call(guided, previous)
+        with self.into(otherwise):
+            self._call(plain, previous)
+
+    def _weigh(self) -> None:
+        """Leave the log-likelihood in `result`, with the terms of the earlier phases added."""
+        # In smoothing, a likelihood that ignores `previous` is the same for every parent.
+        counts = self._purpose is Purpose.FILTER or "log_likelihood" in self._readers
+        (then, otherwise), result = (
+            self.arms(self._is_observed() if counts else FALSE),
+            self._given["result"],
+        )
+        with self.into(then):
+            self.body.append(Call("log_likelihood", self._before))
+        with self.into(otherwise):
+            self._set("result", 0)
+        if self._log_ratio:
+            self.store(result, self.apply(ops.ADD, self.load(self._log_ratio), self.load(result)))
+
+    def _observe(self) -> None:
+        """Draw an observation, if the model can. A simulated path has no weight."""
+        if self._model.has("observe"):
+            self._set("substep", self._model.substeps)
+            self._set("phase", _OBSERVING_PHASE)
+            self._set("missing", False)
+            self._call("observe", self._before)
+        self._set("result", 0)
+
+    def _score_transition(self) -> None:
+        """Start the log-weight with the density of a given step, from `previous` to `x`."""
+        self._before, self._log_ratio = self._given["previous"], self.declare(self.real)
+        self._reset_accumulators(self._before)
+        if self._model.has("log_transition"):
+            self._call("log_transition", self._before)
+
+    def _call(self, snippet: str, previous: Variable | None) -> None:
+        """Call a snippet, and add what it returns to the log-weight."""
+        self.body.append(Call(snippet, previous))
+        if snippet in RETURNING and self._log_ratio:
+            total = self.apply(ops.ADD, self.load(self._log_ratio), self._load("result"))
+            self.store(self._log_ratio, total)
+
+    def _reset_accumulators(self, states: Variable) -> None:
+        layout = lay_out("x", self._model.named_states)
+        self.body += [Copy(states, None, layout[x].columns) for x in self._model.accumulators]
+
+    def _snapshot(self) -> Variable:
+        """Return a copy of the states as they are now."""
+        copy = self.declare(self.real, self._model.model_states, zeroed=False)
+        self.body.append(Copy(copy, self._given["x"], range(copy.length)))
+        return copy
+
+    def _is_observed(self) -> Operand:
+        return self.apply(ops.NOT, self._load("missing"))
+
+    def _load(self, name: str) -> Operand:
+        return self.load(self._given[name])
+
+    def _set(self, name: str, number: float) -> None:
+        self.store(self._given[name], constant(self._given[name].type, number))
+
+
+def to_prologue(step: Body) -> Body:
+    """Turn a step into the code that runs the prologue of each snippet that the step would call.
+
+    It keeps the uniform branches, and takes a loop at most once. This mutates `step`.
+    """
+    divergence = Divergence(step)
+
+    def strip(body: Body) -> None:
+        statements, body[:] = body[:], []
+        for each in statements:
+            for inner in bodies_of(each):
+                strip(inner)
+            if isinstance(each, Call):
+                body.append(Call(each.snippet, prologue=True))
+            elif not (
+                isinstance(each, Store | Copy | Declare) and divergence.varies(each.variable)
+            ):
+                body += each.body if isinstance(each, Loop) else [each]
+
+    strip(step)
+    return without_dead_code(step)

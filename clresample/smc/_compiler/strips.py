@@ -1,0 +1,25 @@
+"""Chooses the length of a strip: the particles that a CPU takes through a step together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+# The length is a power of two within these limits. A strip lies on a thread's stack, and only the
+# shortest may take more than so many bytes.
+STRIP_BYTES, _SHORTEST, _LONGEST = 1_600_000, 32, 256
+_CACHED_BYTES = 2**15  # the longest has to fit in the first-level cache
+
+
+def plan_strip(bytes_each: Mapping[str, int], room: int) -> tuple[int, tuple[str, ...]]:
+    """Return the length that fits in `room` bytes, and the snippets that are too wide for any.
+
+    `bytes_each` has what one particle needs in each snippet. With no snippet left, the length is 0.
+    """
+    too_wide = tuple(name for name, each in bytes_each.items() if each * _SHORTEST > room)
+    widest = max((each for name, each in bytes_each.items() if name not in too_wide), default=0)
+    if not widest:
+        return 0, too_wide
+    length = _LONGEST if widest * _LONGEST <= _CACHED_BYTES else _LONGEST // 2
+    while length > _SHORTEST and widest * length > min(room, STRIP_BYTES):
+        length //= 2
+    return length, too_wide

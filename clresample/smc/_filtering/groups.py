@@ -1,0 +1,100 @@
+"""Cuts a batch of filters into groups of bounded time and memory, and runs them in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compiler.description import data_layout
+from .progress import Report
+from .records import VANISHED
+from .stepper import Generation, OnVanishing, Segment, Stepper
+from .time_loop import SegmentResult, State, append_result, take_steps
+
+_GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
+_FEWEST_FILTERS = 4  # in a group, however long a step takes
+_LEAST_STEPS = 4  # that a group should take in one launch
+
+
+class Group(NamedTuple):
+    """Some filters of a batch that share their launches."""
+
+    rows: slice
+    parents: Generation | None = None  # of time 0
+
+
+class GroupResult(NamedTuple):
+    """What a group has found over the whole series."""
+
+    rows: slice
+    segment: Segment  # its part of the batch
+    results: list[SegmentResult]
+    vanishings: NDArray[np.int64]  # how often each filter went on after its weights vanished
+
+
+def run_groups(
+    stepper: Stepper,
+    batch: Segment,
+    groups: Iterable[Group] | None = None,
+    report: Report | None = None,
+    final_moments: bool = False,
+) -> Iterator[GroupResult]:
+    """Run a batch from time 0. With `final_moments`, the last step has summaries in any case."""
+    for rows, parents in groups or split_batch(stepper, batch):
+        whole, last = batch.of_filters(rows, _batched_parameters(stepper, batch)), batch.steps - 1
+        parts = (
+            [whole.part(0, last), whole.part(last, 1)._replace(summaries=True)]
+            if final_moments
+            else [whole]
+        )
+        state = State.at_the_start(whole.filters)._replace(generation=parents)
+        results, vanishings = list[SegmentResult](), np.zeros(whole.filters, np.int64)
+        for part in parts:
+            for each in take_steps(stepper, state, part):
+                state = each.state
+                if part.on_vanishing is OnVanishing.CONTINUE:
+                    vanishings += (each.records["status"] == VANISHED).sum(axis=1)
+                append_result(
+                    results,
+                    each if part.summaries else each._replace(records=each.records[:, :0].copy()),
+                )
+                if report:
+                    report(state.t, whole.steps)
+        yield GroupResult(rows, whole, results, vanishings)
+
+
+def split_batch(stepper: Stepper, batch: Segment) -> Iterator[Group]:
+    """Cut a batch into groups. The size of each follows the time that the earlier ones took."""
+    begin = 0
+    stepper.pace.begin()
+    while begin < batch.filters:
+        end = min(begin + _group_size(stepper, batch), batch.filters)
+        yield Group(slice(begin, end))
+        begin = end
+
+
+def _batched_parameters(stepper: Stepper, batch: Segment) -> set[str]:
+    """Return the names of the parameters that have a value for each filter."""
+    return {
+        name
+        for name, shape in stepper.settings.description.parameters
+        if batch.values[name].ndim > len(shape)
+    }
+
+
+def _group_size(stepper: Stepper, batch: Segment) -> int:
+    settings, model, steps = stepper.settings, stepper.propagator.model, batch.steps
+    layout = data_layout(model.description)
+    buffers = {layout[name].buffer for name in _batched_parameters(stepper, batch)}
+    numbers = sum(len(place.columns) for place in layout.values() if place.buffer in buffers)
+    numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
+    numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
+    units = stepper.queue.device.max_compute_units
+    each_round = min(steps, _LEAST_STEPS) * stepper.rounds(stepper.concurrent_filters)
+    rounds = max(int(stepper.pace.budget / each_round), 1)
+    by_time = max(rounds * stepper.concurrent_filters, _FEWEST_FILTERS)
+    by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
+    return max(min(by_time, by_memory), 1)
