@@ -14,7 +14,7 @@ from harness import COMPARISON, Report, against
 from volatility_peers import MODEL, smooth_with_particles
 
 import clresample as clr
-from clresample.smc._filtering.runs import Runs
+from clresample.smc._filtering.runs import BatchRunner
 
 SEARCHES, PARTICLES, ITERATIONS = 8, 1000, 10
 SD, CONSTRAINTS = (
@@ -68,7 +68,7 @@ def smoothing():
 
 def share_outside(method):
     """Return the seconds of a call, and the share of them that is not spent in running filters."""
-    inside, estimate = [], Runs.estimate
+    inside, estimate = [], BatchRunner.estimate
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -77,7 +77,7 @@ def share_outside(method):
         return found
 
     method()
-    with mock.patch.object(Runs, "estimate", timed):
+    with mock.patch.object(BatchRunner, "estimate", timed):
         start = time.perf_counter()
         method()
         seconds = time.perf_counter() - start

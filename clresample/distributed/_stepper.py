@@ -19,7 +19,7 @@ from .._runtime.call import Call
 from .._runtime.plans import Grid, Scratch, pipeline
 from ..random._engine import WORD, Engine
 from ..random._generator import Seed
-from ..smc._filtering.records import Summary, effective_sizes, record_dtype
+from ..smc._filtering.records import SummaryKernels, effective_sizes, record_dtype
 from ..smc._filtering.results import WeightsVanished, invalid_weight
 from ..smc._filtering.stepper import Generation, Segment, Settings, Stepper, StepperOutput
 from ..smc._models.data import Values
@@ -59,17 +59,17 @@ class RankStepper(Stepper):
     def _agree(self, **settings: object) -> None:
         self._group.require_same(self._group.allgather(settings))
 
-    def stride(self, filters: int = 1) -> int:
+    def steps_per_wait(self, filters: int = 1) -> int:
         """Each step waits anyway. The ranks have to agree, so no clock decides this."""
         return 32 if self.settings.n * self.propagator.columns < 2**20 else 1
 
     def engine_for(self, rng: Seed) -> Engine:
         return self._group.generator(rng)
 
-    def guard(self) -> contextlib.AbstractContextManager[object]:
+    def collective(self) -> contextlib.AbstractContextManager[object]:
         return self._group.together()
 
-    def expect(self, steps: int) -> None:
+    def check_length(self, steps: int) -> None:
         self._agree(**{"number of observations": steps})
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
@@ -122,7 +122,7 @@ class RankStepper(Stepper):
         )
         own_record = call.empty(1, record_dtype(self.dtype, particles.columns))
         settle = partial(self._settle, call, step, shared)
-        summary = Summary.of(call, particles, Rows(log_weights, 1, n, "log"), 0, own_record)
+        summary = SummaryKernels.of(call, particles, Rows(log_weights, 1, n, "log"), 0, own_record)
         summary.write(call, settle)
         record, totals = _merged(self._group, call.fetch(own_record, 1))
         lineage = None

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._compiler.tracing import plain
 from ._compiler.tracing.array import is_traced
 from ._compiler.tracing.generator import TracedGenerator
-from ._compiler.tracing.ufuncs import of_the_library, on_reals
+from ._compiler.tracing.ufuncs import library_function, on_reals
 
 __all__ = [
     "bernoulli",
@@ -54,7 +54,7 @@ _Counts: TypeAlias = NDArray[np.int64]
 def _apply(name: str, *values: ArrayLike) -> _Reals:
     found: Any
     if is_traced(values):
-        found = on_reals(of_the_library(name, len(values)), *values)
+        found = on_reals(library_function(name, len(values)), *values)
     else:
         with np.errstate(all="ignore"):
             found = np.asarray(getattr(plain, name)(*(np.asarray(x, float) for x in values)))[()]

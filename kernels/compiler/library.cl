@@ -5,9 +5,10 @@
 //
 //   clr_require(holds, value, "name", "demand")   notes a fault at the user's call, unless it holds
 //   clr_reserve(n)                                takes n of that call's counts, and gives the first
-//   clr_draw_LAW(count, ...)                      a variate of random/numbered.cl.mako, one for each count
+//   clr_draw_NAME(count, ...)                     a variate, one for each count: word, uniform, exponential, normal,
+//                                                 tail or gamma, as in random/numbered.cl.mako
 //
-// Every particle reserves alike, whatever it goes on to draw, so that a block shares its Philox blocks.
+// Every particle reserves alike, whatever it goes on to draw, so that a strip shares its Philox blocks.
 
 static bool is_size(real x) { return (x >= 0) & (x < INFINITY); }
 static bool is_positive(real x) { return (x > 0) & (x < INFINITY); }
@@ -395,19 +396,19 @@ static real density_or(bool valid, real x, bool supported, real value)
 }
 
 // The log of the Poisson probability of k at the mean k.
-static real peak(real k)
+static real log_poisson_at_mean(real k)
 {
     const real value = 0.08106146679532726 - k * log1p(1 / k) - 0.5 * log1p(k) - clr_stirling_error(k + 1);
     return k > 1e-30 ? value : 0;
 }
 
-static real poisson_term(real k, real mean) { return peak(k) - clr_deviance(k, mean); }
+static real poisson_term(real k, real mean) { return log_poisson_at_mean(k) - clr_deviance(k, mean); }
 
 // For k successes and m failures, with chances p and q that sum to 1.
 static real binomial_term(real k, real m, real p, real q)
 {
     const real n = k + m;
-    return peak(k) + peak(m) - peak(n) - clr_deviance(k, n * p) - clr_deviance(m, n * q);
+    return log_poisson_at_mean(k) + log_poisson_at_mean(m) - log_poisson_at_mean(n) - clr_deviance(k, n * p) - clr_deviance(m, n * q);
 }
 
 real log_poisson(real k, real mean)

@@ -11,7 +11,7 @@ from clresample.smc._compiler.backends.scalar import ScalarWriter, Tables
 from clresample.smc._compiler.backends.vector import write_vectors
 from clresample.smc._compiler.c.lowering import lower
 from clresample.smc._compiler.c.names import resolve
-from clresample.smc._compiler.c.syntax import Unit
+from clresample.smc._compiler.c.syntax import TranslationUnit
 from clresample.smc._compiler.c.tokens import tokens_of
 from clresample.smc._compiler.description import Description
 from clresample.smc._compiler.faults import Sites
@@ -33,7 +33,9 @@ OUTLINE = Description((), 2, 1, 0, (("a", ()), ("w", (20,))))
 
 def lowered(text):
     sites = Sites()
-    program = resolve(Unit({"transition": tokens_of("transition", text)}), OUTLINE, sites)
+    program = resolve(
+        TranslationUnit({"transition": tokens_of("transition", text)}), OUTLINE, sites
+    )
     return lower(program, "transition", OUTLINE, "float", sites).body
 
 

@@ -87,7 +87,7 @@ def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
         ParticleFilter(SV, 200, rng=1).log_likelihood(Y, parameters), whole.log_likelihood
     )
     monkeypatch.setattr(_groups, "_group_size", lambda *_: 3)
-    monkeypatch.setattr(_series.SeriesStepper, "stride", lambda *_: 5)
+    monkeypatch.setattr(_series.SeriesStepper, "steps_per_wait", lambda *_: 5)
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)
     monkeypatch.setattr(_series, "use_fused_kernel", lambda *_: False)
     assert_same(ParticleFilter(SV, 200, **options).run_batch(Y, parameters), whole)

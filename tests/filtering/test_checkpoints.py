@@ -84,7 +84,7 @@ def test_an_interrupted_run_stays_at_a_finished_step(within_a_launch, monkeypatc
         return [advance(stepper, last, segment), interrupt(segment.t)][0]
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_series.SeriesStepper, "stride", lambda *_: 3)
+        patch.setattr(_series.SeriesStepper, "steps_per_wait", lambda *_: 3)
         patch.setattr(_series.SeriesStepper, "advance", interrupted)
         pf.run(Y, progress=lambda t, _: within_a_launch or interrupt(t))
     assert pf.t == 6

@@ -83,7 +83,7 @@ def test_that_catches_a_missing_jacobian(monkeypatch):
     ],
 )
 def test_scales_invert_and_have_their_jacobians(shape, constraint):
-    space = _constraints.Space({"a": shape}, {"a": constraint}, {"a": 0})
+    space = _constraints.ParameterSpace({"a": shape}, {"a": constraint}, {"a": 0})
     u = np.random.default_rng(0).normal(size=(1, space.size))
     named, log_jacobian = space.to_natural(u)
     assert_allclose(space.to_free(named, "it"), u, atol=1e-12)

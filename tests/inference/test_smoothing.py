@@ -43,7 +43,7 @@ def test_far_back_they_still_differ_and_depend_on_no_layout_or_launch(layout, mo
     paths = ParticleFilter(model, 200).smooth(y, 200, rng=1)
     assert len(np.unique(paths[:, 0])) > 70
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", "cpu")
-    monkeypatch.setattr(series.SeriesStepper, "stride", lambda *_: 7)
+    monkeypatch.setattr(series.SeriesStepper, "steps_per_wait", lambda *_: 7)
     assert_array_equal(ParticleFilter(model, 200).smooth(y, 200, rng=1), paths)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import ArrayInput, as_flag
 from .._compiler.description import Description
-from .._models.data import Values, on_host, require_one_length
+from .._models.data import Values, as_host_array, require_one_length
 from .._models.model import Model
 
 _DRAW = """
@@ -138,7 +138,7 @@ class LinearGaussian(Model):
         partial: bool = False,
     ) -> None:
         named = {"F": F, "Q": Q, "H": H, "R": R, "mean": mean, "cov": cov}
-        given = {name: on_host(value, name) for name, value in named.items()}
+        given = {name: as_host_array(value, name) for name, value in named.items()}
         sized = [value.shape[-1] for name, value in given.items() if value.ndim and name != "R"]
         d = sized[0] if sized else 1
         m = len(np.atleast_2d(given["H"])) if given["H"].ndim else d
@@ -170,7 +170,7 @@ class LinearGaussian(Model):
             if name not in self._shapes:
                 known = ", ".join(self._shapes)
                 raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
-            value, shape = on_host(one, name), self._shapes[name]
+            value, shape = as_host_array(one, name), self._shapes[name]
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} has a NaN or an infinity. Give it finite numbers.")
             # A value of one number in a list is a batch of one.

@@ -16,7 +16,7 @@ from .backends.vector import write_vectors
 from .c.constants import lost_constants
 from .c.lowering import Lowered, lower
 from .c.names import library, resolve
-from .c.syntax import SNIPPET, Unit
+from .c.syntax import SNIPPET, TranslationUnit
 from .c.tokens import Token, tokens_of
 from .cache import compilations_of
 from .description import MOVING, PREVIOUS, STARTING, VARIANT, Description, column_names, total_size
@@ -166,7 +166,7 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
             tokens[name] = [Token(text, positions[at.line - 1]) for text, at in tokens[name]]
     tokens.update((name, _with_previous(tokens[name], description.states)) for name in texts)
     sites, tables = Sites(), Tables()
-    program = resolve(Unit(tokens), description, sites)
+    program = resolve(TranslationUnit(tokens), description, sites)
     lowered = {name: lower(program, name, description, real, sites) for name in texts}
     built = {k: _optimise(k, x, description, real, sites, tables) for k, x in lowered.items()}
     snippets = {name: each.code for name, each in built.items()}
@@ -177,7 +177,7 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
     array_bytes = sum(each.length * BITS.get(each.type, 8) for each in arrays) // 8
     unsupported = [name for name, each in lowered.items() if each.obstacle]
     reads = {
-        name: [x for each in program.functions[SNIPPET + name].reach() for x in each.sees]
+        name: [x for each in program.functions[SNIPPET + name].reachable() for x in each.sees]
         for name in texts
     }
     first_moves = reads["initial"] + reads["transition"]

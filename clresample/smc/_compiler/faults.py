@@ -18,7 +18,7 @@ class Position(NamedTuple):
         where = self.snippet if self.traced else f"the {self.snippet} snippet"
         return f"Line {self.line} of {where}"
 
-    def says(self, complaint: str) -> str:
+    def message(self, complaint: str) -> str:
         """Make a message of the position, a predicate such as "uses goto.", and the line's text."""
         return f"{self} {complaint}\n    {self.text}".rstrip()
 

@@ -15,7 +15,7 @@ from ..._runtime.plans import MOST_SERIAL_WORK, Grid
 from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._compiler.step import Purpose
 from .._models.device_data import DeviceData
-from .._models.pace import Pace
+from .._models.pace import LaunchPacer
 from .._models.reports import REPORT_WORDS
 from .collect import chronological
 from .stepper import Generation, Segment, Stepper
@@ -57,8 +57,8 @@ def draw_backward(
     each = 30 * (1 + tries * model.n_states)  # the work of a path's step
     # A try takes two densities, one particle at a time.
     nanoseconds = filters * (n + size * (each + 2 * tries * _MOST_LANES * model.density_cost))
-    pace = Pace(1e-9 * nanoseconds, model.cost_is_known or not tries)
-    with Call(queue=stepper.queue) as call, propagator.compiling():
+    pace = LaunchPacer(1e-9 * nanoseconds, model.cost_is_known or not tries)
+    with Call(queue=stepper.queue) as call, propagator.explaining_build_errors():
         paths, view = call.host_result((filters, size, length, model.n_states), propagator.dtype)
         data = DeviceData.upload(
             call, whole.y, whole.inputs, whole.values, propagator.parameters, filters

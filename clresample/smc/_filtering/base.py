@@ -12,17 +12,25 @@ from ..._runtime.arrays import DeviceArray, View
 from ..._runtime.call import Call
 from ...random._engine import Engine
 from ...random._generator import Seed
-from .._models.data import Inputs, Observations, Parameters, Series, Values, read_series, read_step
+from .._models.data import (
+    Inputs,
+    Observations,
+    Parameters,
+    SeriesData,
+    Values,
+    read_series,
+    read_step,
+)
 from .._models.model import Model, resolve_parameters
 from .._models.reports import warn_of_lost_parameters
 from .._models.tables import as_mapping
 from .collect import result_fields, summaries
-from .progress import ProgressOption, reporter
+from .progress import ProgressOption, progress_callback
 from .results import FilterResult, FilterStep
 from .stepper import Generation, Segment, Stepper
 from .time_loop import SegmentResult, State, append_result, take_steps
 
-_START = State.at_the_start()
+_START = State.initial()
 
 
 class Overrides(NamedTuple):
@@ -94,7 +102,7 @@ class FilterBase:
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
         description, dtype = self._stepper.settings.description, self._stepper.settings.dtype
-        with self._lock, self._stepper.guard():
+        with self._lock, self._stepper.collective():
             t = self.t
             (result,) = self._take(read_step(description, observation, inputs, dtype, t))
             found = summaries(self._stepper, result.records[0])
@@ -141,16 +149,16 @@ class FilterBase:
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
         stepper, description = self._stepper, self._stepper.settings.description
-        with self._lock, stepper.guard():
+        with self._lock, stepper.collective():
             series = read_series(description, observations, inputs, stepper.settings.dtype, False)
-            stepper.expect(series.y.shape[1])
+            stepper.check_length(series.y.shape[1])
             engine = None if rng is None else stepper.engine_for(rng)
             overrides = Overrides(self._changed_values(parameters), engine)
             self.reset()
             self._overrides = overrides
-            stepper.pace.begin()
+            stepper.pacer.begin()
             try:
-                results = self._take(series, reporter(progress, "step"), fetch_final=True)
+                results = self._take(series, progress_callback(progress, "step"), fetch_final=True)
             except Exception:
                 self.reset()
                 raise
@@ -177,7 +185,7 @@ class FilterBase:
 
     def _take(
         self,
-        series: Series,
+        series: SeriesData,
         report: Callable[[int, int], object] | None = None,
         fetch_final: bool = False,
     ) -> list[SegmentResult]:

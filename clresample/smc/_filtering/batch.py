@@ -58,7 +58,7 @@ class Batch(NamedTuple):
             on_vanishing=OnVanishing.STOP,
         )
 
-    def drawn_by(self, engine: Engine) -> Segment:
+    def seeded_segment(self, engine: Engine) -> Segment:
         """The same with a key from a generator. A filter that is no batch draws as `run` does."""
         segment = self.segment(engine.new_key())
         return segment._replace(engine=engine, members=None) if self.size is None else segment
@@ -91,7 +91,7 @@ def results(stepper: Stepper, batch: Segment) -> FilterResult[NDArray[np.float64
 def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArray[np.float64]]:
     settings, model = stepper.settings, stepper.propagator.model
     n, states, kept, levels = settings.n, model.n_states, settings.genealogy, settings.quantiles
-    stepper.expect(steps)
+    stepper.check_length(steps)
 
     def unknown(*shape: int, dtype: np.dtype[Any] | type = np.float64) -> NDArray[Any]:
         return np.empty((size, *shape), dtype)

@@ -23,14 +23,14 @@ from ...random._generator import Seed, engine_for, saved_engine
 from .._models.data import Inputs, Observations, Parameters, read_inputs, read_path
 from .._models.model import Model, description_of
 from .._models.propagator import NO_PARENTS, Parents
-from .._models.simulate import draw_paths, require_numbers
+from .._models.simulate import draw_paths, require_no_nan
 from . import checkpoint, smoothing
 from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
 from .collect import download_history
 from .progress import ProgressOption
 from .results import FilterResult
-from .runs import HasRuns, Runs
+from .runs import BatchRunner, HasBatchRunner
 from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
@@ -45,7 +45,7 @@ _OWN = (
 )  # a subclass may have more
 
 
-class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
+class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     """Sequential importance sampling, with resampling when the weights are uneven.
 
     A filter can be pickled or copied at any time, and then goes on bit for bit.
@@ -110,14 +110,14 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         self._steppers = Steppers(settings, queue, engine.indexed)
         FilterBase.__init__(self, model, self._steppers.default, engine)
 
-    def _runs(self, y: object, parameters: object, inputs: Inputs | None) -> Runs:
+    def _batch_runner(self, y: object, parameters: object, inputs: Inputs | None) -> BatchRunner:
         batch = Batch.read(self.model, self._stepper.settings.dtype, y, parameters, None, inputs)
-        return Runs(self.model, self._steppers, self._engine, self._lock, batch)
+        return BatchRunner(self.model, self._steppers, self._engine, self._lock, batch)
 
     def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
         """Return a batch's stepper, and its series with a key from `rng` or the filter."""
         engine = self._engine if rng is None else self._stepper.engine_for(rng)
-        return self._steppers.for_batch(batch.size or 1), batch.drawn_by(engine)
+        return self._steppers.for_batch(batch.size or 1), batch.seeded_segment(engine)
 
     @property
     def genealogy(self) -> NDArray[np.int32] | None:
@@ -233,7 +233,9 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
             WeightsVanished: No particle can explain an observation.
             ValueError: The model has no `log_transition`.
         """
-        return smoothing.smooth(self._runs(observations, parameters, inputs), size, rng, progress)
+        return smoothing.smooth(
+            self._batch_runner(observations, parameters, inputs), size, rng, progress
+        )
 
     def conditional_path(
         self,
@@ -266,7 +268,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
         Raises:
             WeightsVanished: Neither the path nor any other particle can explain an observation.
         """
-        runs = self._runs(observations, parameters, inputs)
+        runs = self._batch_runner(observations, parameters, inputs)
         return smoothing.conditional_path(
             runs, read_path(self._stepper.settings.description, path, observations), rng, progress
         )
@@ -324,7 +326,7 @@ class ParticleFilter(FilterBase, HasRuns, RefusedInFork):
                 size,
                 parents,
             )
-        require_numbers(stepper.propagator.description, paths[0], t)
+        require_no_nan(stepper.propagator.description, paths[0], t)
         return paths
 
     def __getstate__(self) -> dict[str, Any]:

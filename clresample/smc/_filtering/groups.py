@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._compiler.description import data_layout
-from .progress import Report
+from .progress import ProgressCallback
 from .records import VANISHED
 from .stepper import Generation, OnVanishing, Segment, Stepper
 from .time_loop import SegmentResult, State, append_result, take_steps
@@ -39,7 +39,7 @@ def run_groups(
     stepper: Stepper,
     batch: Segment,
     groups: Iterable[Group] | None = None,
-    report: Report | None = None,
+    report: ProgressCallback | None = None,
     final_moments: bool = False,
 ) -> Iterator[GroupResult]:
     """Run a batch from time 0. With `final_moments`, the last step has summaries in any case."""
@@ -50,7 +50,7 @@ def run_groups(
             if final_moments
             else [whole]
         )
-        state = State.at_the_start(whole.filters)._replace(generation=parents)
+        state = State.initial(whole.filters)._replace(generation=parents)
         results, vanishings = list[SegmentResult](), np.zeros(whole.filters, np.int64)
         for part in parts:
             for each in take_steps(stepper, state, part):
@@ -69,7 +69,7 @@ def run_groups(
 def split_batch(stepper: Stepper, batch: Segment) -> Iterator[Group]:
     """Cut a batch into groups. The size of each follows the time that the earlier ones took."""
     begin = 0
-    stepper.pace.begin()
+    stepper.pacer.begin()
     while begin < batch.filters:
         end = min(begin + _group_size(stepper, batch), batch.filters)
         yield Group(slice(begin, end))
@@ -93,8 +93,8 @@ def _group_size(stepper: Stepper, batch: Segment) -> int:
     numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
     numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
     units = stepper.queue.device.max_compute_units
-    each_round = min(steps, _LEAST_STEPS) * stepper.rounds(stepper.concurrent_filters)
-    rounds = max(int(stepper.pace.budget / each_round), 1)
+    each_round = min(steps, _LEAST_STEPS) * stepper.relative_time(stepper.concurrent_filters)
+    rounds = max(int(stepper.pacer.budget / each_round), 1)
     by_time = max(rounds * stepper.concurrent_filters, _FEWEST_FILTERS)
     by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
     return max(min(by_time, by_memory), 1)

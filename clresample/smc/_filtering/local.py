@@ -19,7 +19,7 @@ from ..._runtime.plans import Grid, pipeline
 from .._models.device_data import DeviceData
 from .._models.propagator import NO_PARENTS, Parents, StepArguments, Strides
 from .._models.reports import REPORT_WORDS
-from .records import Summary, record_dtype
+from .records import SummaryKernels, record_dtype
 from .stepper import Generation, Segment, Settings, Stepper, StepperOutput
 
 
@@ -55,7 +55,7 @@ class LocalStepper(Stepper):
         self.complete = own.scale_free and (every_stage or not own.staged)
         self.stages = stage_count(settings.scheme, self.n) if self.complete else 1
 
-    def expect(self, steps: int) -> None:
+    def check_length(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
@@ -67,7 +67,10 @@ class LocalStepper(Stepper):
             data = DeviceData.upload(
                 call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
             )
-            records, seconds = call.empty(count * filters, record), self.pace.seconds_each * filters
+            records, seconds = (
+                call.empty(count * filters, record),
+                self.pacer.seconds_each * filters,
+            )
             first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
             for k, step in enumerate(propagator.steps(first, count)):
                 parents = last.parents if last else NO_PARENTS
@@ -88,7 +91,9 @@ class LocalStepper(Stepper):
             particles = self.propagator.allocate(call, self.n, filters)
         log_weights = carried = self.propagator.move(call, step, self.n, parents, particles)
         rows, ancestors = Rows(log_weights, filters, self.n, "log"), NULL
-        summary = Summary.of(call, particles, rows, self.least_ess, records, segment.summaries)
+        summary = SummaryKernels.of(
+            call, particles, rows, self.least_ess, records, segment.summaries
+        )
         points = traits(settings.scheme).sorted_points
         # The first way gives no ancestors to a row that is even enough, and `permute` needs some.
         if points and self.threshold and not settings.in_place:
@@ -103,7 +108,9 @@ class LocalStepper(Stepper):
         parents = Parents(particles, ancestors, records, carried, self.complete, strides)
         return Generation(particles, log_weights, parents)
 
-    def _find_quantiles(self, call: Call, summary: Summary, levels: tuple[float, ...]) -> None:
+    def _find_quantiles(
+        self, call: Call, summary: SummaryKernels, levels: tuple[float, ...]
+    ) -> None:
         linear, each = summary.weights, self.propagator.model.n_states
         states = Rows(summary.particles, linear.n_rows * each, self.n, "signed")
         ones = call.send(np.full(linear.n_rows, to_ordinal(1.0, self.dtype, log=False), UINT64))
@@ -114,7 +121,7 @@ class LocalStepper(Stepper):
         select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
 
     def _resample(
-        self, call: Call, segment: Segment, t: int, summary: Summary, uneven: View
+        self, call: Call, segment: Segment, t: int, summary: SummaryKernels, uneven: View
     ) -> tuple[View, View]:
         """Return the ancestors, and the log-weights that the offspring carry."""
         settings, n, filters = self.settings, self.n, summary.weights.n_rows
@@ -144,7 +151,7 @@ class LocalStepper(Stepper):
         return ancestors, carried
 
     def _interleave(
-        self, call: Call, summary: Summary, radix: int, ancestors: View, log_weights: View
+        self, call: Call, summary: SummaryKernels, radix: int, ancestors: View, log_weights: View
     ) -> tuple[View, View]:
         """Reorder the offspring, so that each group of the next stage draws on all these."""
         filters = summary.weights.n_rows

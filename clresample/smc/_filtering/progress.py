@@ -8,11 +8,11 @@ import time
 from collections.abc import Callable
 from typing import TypeAlias
 
-Report: TypeAlias = Callable[[int, int], object]
-ProgressOption: TypeAlias = bool | Report
+ProgressCallback: TypeAlias = Callable[[int, int], object]
+ProgressOption: TypeAlias = bool | ProgressCallback
 
 
-def reporter(progress: ProgressOption, unit: str) -> Report:
+def progress_callback(progress: ProgressOption, unit: str) -> ProgressCallback:
     """Return the user's callback, or one that prints at most a few times a second."""
     shown = -math.inf
 

@@ -35,12 +35,12 @@ def record_dtype(
     return np.dtype([*fields.descr, ("padding", np.uint8, (-fields.itemsize % 16,))])
 
 
-def soft_least_ess(least_ess: float, n: int) -> int:
+def ess_threshold_bits(least_ess: float, n: int) -> int:
     """Return the threshold as kernels take it, which is finite."""
     return as_soft_double(min(least_ess, 2.0 * n))
 
 
-class Summary(NamedTuple):
+class SummaryKernels(NamedTuple):
     """The arguments of kernels/filtering/summary.mako, with a row for each filter."""
 
     weights: Rows  # the linear ones, which the kernels write
@@ -62,7 +62,7 @@ class Summary(NamedTuple):
         least_ess: float,
         records: View,
         moments: bool = True,
-    ) -> Summary:
+    ) -> SummaryKernels:
         given, filters, n = log_weights[:3]
         return cls(
             weights=Rows(call.empty(filters * n, given.dtype), filters, n, "linear"),
@@ -71,7 +71,7 @@ class Summary(NamedTuple):
             pitch=particles.pitch,
             columns=particles.columns,
             summarised=particles.columns if moments else 0,
-            least_ess=soft_least_ess(least_ess, n),
+            least_ess=ess_threshold_bits(least_ess, n),
             records=records,
             record_size=records.dtype.itemsize,
         )
@@ -124,7 +124,7 @@ class RunningLikelihood(NamedTuple):
     log_total: NDArray[np.float64]  # of the weights
 
     @classmethod
-    def at_the_start(cls, filters: int = 1) -> RunningLikelihood:
+    def initial(cls, filters: int = 1) -> RunningLikelihood:
         return cls(*np.zeros((3, filters, 1)))
 
     def latest(self) -> RunningLikelihood:

@@ -22,7 +22,7 @@ from .._models.variants.conditional import conditional
 from .backward import draw_backward
 from .batch import Batch
 from .groups import GroupResult, run_groups
-from .progress import Report
+from .progress import ProgressCallback
 from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
@@ -33,7 +33,7 @@ class Estimates(NamedTuple):
     paths: NDArray[Any] | None  # (filters, size, T, n_states)
 
 
-class Paths(NamedTuple):
+class PathRequest(NamedTuple):
     """A request for paths from each filter, beside its likelihood."""
 
     size: int = 1
@@ -41,7 +41,7 @@ class Paths(NamedTuple):
     references: NDArray[Any] | None = None  # (filters, T, n_states), which hold one particle each
 
 
-class Runs:
+class BatchRunner:
     """Runs batches with a filter's settings, and leaves its time, particles and model alone."""
 
     def __init__(
@@ -56,11 +56,11 @@ class Runs:
         self.description = self.settings.description
 
     @classmethod
-    def of(cls, pf: object, y: object, inputs: Inputs | None) -> Runs:
+    def of(cls, pf: object, y: object, inputs: Inputs | None) -> BatchRunner:
         """For one series."""
-        if not isinstance(pf, HasRuns):
+        if not isinstance(pf, HasBatchRunner):
             raise TypeError(f"pf must be a clresample.smc.ParticleFilter, not {type(pf).__name__}")
-        runs = pf._runs(y, None, inputs)
+        runs = pf._batch_runner(y, None, inputs)
         if runs.batch.size is not None:
             raise ValueError("Inference takes one series, and its inputs. These have a batch axis.")
         return runs
@@ -104,7 +104,10 @@ class Runs:
             )
 
     def estimate(
-        self, batch: Segment, paths: Paths | None = None, report: Report | None = None
+        self,
+        batch: Segment,
+        paths: PathRequest | None = None,
+        report: ProgressCallback | None = None,
     ) -> Estimates:
         """Run a batch. What a filter finds depends only on its data, the key and its number."""
         if paths and paths.references is not None:
@@ -112,7 +115,7 @@ class Runs:
             batch = batch._replace(inputs=np.concatenate([inputs, paths.references], axis=2))
         with self._lock:
             stepper = self._steppers.for_batch(batch.filters, self._settings_for(paths))
-            stepper.expect(batch.steps if paths else 0)
+            stepper.check_length(batch.steps if paths else 0)
             groups = run_groups(stepper, batch._replace(store_history=bool(paths)), report=report)
             parts = [_estimates(stepper, each, paths) for each in groups]
         if len(parts) == 1:
@@ -122,7 +125,7 @@ class Runs:
             np.concatenate(totals), np.concatenate(times), np.concatenate(drawn) if paths else None
         )
 
-    def _settings_for(self, paths: Paths | None) -> Settings | None:
+    def _settings_for(self, paths: PathRequest | None) -> Settings | None:
         if paths is None:
             return None
         if paths.references is None:
@@ -132,12 +135,12 @@ class Runs:
         return Settings(held, n, Multinomial(), 1, dtype, genealogy=True, conditional=True)
 
 
-def _estimates(stepper: Stepper, group: GroupResult, paths: Paths | None) -> Estimates:
+def _estimates(stepper: Stepper, group: GroupResult, paths: PathRequest | None) -> Estimates:
     last, totals = group.results[-1], np.hstack([each.log_likelihoods for each in group.results])
     drawn = paths and draw_backward(stepper, last.state, group.segment, paths.size, paths.tries)
     return Estimates(totals[:, -1], (totals > -np.inf).sum(axis=1), drawn)
 
 
-class HasRuns:
-    def _runs(self, y: object, parameters: object, inputs: Inputs | None) -> Runs:
+class HasBatchRunner:
+    def _batch_runner(self, y: object, parameters: object, inputs: Inputs | None) -> BatchRunner:
         raise NotImplementedError

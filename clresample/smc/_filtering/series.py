@@ -20,12 +20,12 @@ from ..._runtime.plans import Grid, Pipeline
 from .._compiler.compiled import compile_model
 from .._compiler.step import Purpose
 from .._models.device_data import DeviceData
-from .._models.pace import Pace
+from .._models.pace import LaunchPacer
 from .._models.propagator import NO_PARENTS, Parents, Particles, Strides
 from .._models.reports import REPORT_WORDS
 from .local import require_room_for_genealogy
-from .records import record_dtype, soft_least_ess
-from .sharing import CoreSplit, can_share
+from .records import ess_threshold_bits, record_dtype
+from .sharing import CoreSplit, can_share_cores
 from .stepper import Generation, HostGeneration, Segment, Settings, Stepper, StepperOutput
 
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
@@ -46,7 +46,7 @@ def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -
     idle = max(1 - filters / work_groups_to_fill(queue.device), 0)
     worth = _WORTH_ON_A_CPU if is_cpu(queue.device) else _WORTH_ON_A_GPU
     small = settings.n <= _MOST_PARTICLES and settings.n * model.cost * idle <= worth
-    return small or can_share(settings, model, queue)
+    return small or can_share_cores(settings, model, queue)
 
 
 class _Options(NamedTuple):
@@ -169,18 +169,18 @@ class SeriesStepper(Stepper):
             conditional=settings.conditional,
         )
 
-    def first_pace(self) -> Pace:
+    def make_pacer(self) -> LaunchPacer:
         model = self.propagator.model
         selections = len(self.settings.quantiles or ()) * model.n_states
         each = self.settings.n * (model.cost + 8 * selections) + _STEP_NANOSECONDS * (
             1 + selections
         )
-        return Pace(1e-9 * each / self._split.cores(1), model.cost_is_known)
+        return LaunchPacer(1e-9 * each / self._split.cores(1), model.cost_is_known)
 
-    def rounds(self, filters: int) -> float:
-        return super().rounds(filters) * self._split.cores(1) / self._split.cores(filters)
+    def relative_time(self, filters: int) -> float:
+        return super().relative_time(filters) * self._split.cores(1) / self._split.cores(filters)
 
-    def most_steps(self, filters: int) -> int:
+    def most_steps_in_memory(self, filters: int) -> int:
         most, settings = _MOST_RECORDS // filters, self.settings
         if settings.genealogy:
             # Backward sampling takes 8 bytes for each particle, in one buffer too.
@@ -188,7 +188,7 @@ class SeriesStepper(Stepper):
             most = min(most, _MOST_KEPT_BYTES // (filters * settings.n * each))
         return most
 
-    def expect(self, steps: int) -> None:
+    def check_length(self, steps: int) -> None:
         require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
@@ -240,14 +240,14 @@ class SeriesStepper(Stepper):
                 ),
                 weights=Rows(call.empty(filters * n, dtype), filters, n, "linear"),
                 draws=draws,
-                resampling=_Resampling(soft_least_ess(self.least_ess, n), blocks),
+                resampling=_Resampling(ess_threshold_bits(self.least_ess, n), blocks),
                 sharing=split.sharing(call, filters, chunks),
             )
             fetched = call.fetch_later(records, filters * steps)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
-            on_host = None
+            as_host_array = None
             if segment.fetch_final and kept == 1:
-                on_host = HostGeneration(
+                as_host_array = HostGeneration(
                     call.fetch_later(particles.values, filters * columns * particles.pitch),
                     call.fetch_later(log_weights, filters * n),
                 )
@@ -257,5 +257,8 @@ class SeriesStepper(Stepper):
         )
         generations = _Consecutive(first, n)
         return StepperOutput(
-            generations, fetched.reshape(filters, steps), reports.reshape(filters, -1), on_host
+            generations,
+            fetched.reshape(filters, steps),
+            reports.reshape(filters, -1),
+            as_host_array,
         )

@@ -37,7 +37,7 @@ class Sharing(NamedTuple):
 _ALONE = Sharing()
 
 
-def can_share(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
+def can_share_cores(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
     return (
         runs_groups_as_threads(queue.device)
         and not settings.quantiles  # one core would select them all
@@ -55,7 +55,7 @@ class CoreSplit:
         self._cost = n * (model.cost + _RESAMPLING)
         cores = min(self._units, self._cost // _WORTH_A_CORE, n // _FEWEST_PARTICLES)
         self._cores, self._each = 1, 1
-        if cores > 1 and can_share(settings, model, queue):
+        if cores > 1 and can_share_cores(settings, model, queue):
             each = min(self._cost // _WORTH_STEALING, n // 512) // cores
             self._cores, self._each = cores, min(max(each, 1), _MOST_CHUNKS)
         self.parts = self._cores * self._each

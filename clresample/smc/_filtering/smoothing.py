@@ -8,24 +8,27 @@ from numpy.typing import NDArray
 from ..._runtime.arguments import Floats, as_count
 from ...random._generator import Seed
 from .._compiler.compiled import compile_model
-from .._models.data import narrowed, require_one_length
-from .._models.reports import ONLY_FILTER, batch_member, located
+from .._models.data import cast_checked, require_one_length
+from .._models.reports import ONLY_FILTER, batch_member, with_location
 from .batch import Batch
-from .progress import ProgressOption, reporter
+from .progress import ProgressOption, progress_callback
 from .results import WeightsVanished
-from .runs import Estimates, Paths, Runs
+from .runs import BatchRunner, Estimates, PathRequest
 from .stepper import Segment
 
 _TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
 
 
-def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats:
+def smooth(runs: BatchRunner, size: int, rng: Seed, progress: ProgressOption) -> Floats:
     if not runs.description.has("log_transition"):
         raise ValueError(
             "Backward sampling needs the density of a step. Give the model log_transition, or "
             "follow ancestors with genealogy=True and sample_paths."
         )
-    request, report = Paths(max(as_count(size, "size"), 1), tries=1), reporter(progress, "step")
+    request, report = (
+        PathRequest(max(as_count(size, "size"), 1), tries=1),
+        progress_callback(progress, "step"),
+    )
     if runs.batch.size == 0:
         return np.empty(
             (0, size, runs.batch.y.shape[1], runs.description.n_states), runs.settings.dtype
@@ -36,7 +39,7 @@ def smooth(runs: Runs, size: int, rng: Seed, progress: ProgressOption) -> Floats
 
 
 def conditional_path(
-    runs: Runs, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
+    runs: BatchRunner, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
 ) -> Floats:
     model, batch = runs.description, runs.batch
     shape = batch.y.shape[1], model.n_states
@@ -62,12 +65,16 @@ def conditional_path(
     lengths = {} if batch.size is None else {"the parameters or data": batch.size}
     require_one_length(lengths := lengths | ({"path": len(held)} if held.ndim == 3 else {}))
     size = next(iter(lengths.values()), 1)
-    references = np.broadcast_to(narrowed(held, runs.settings.dtype, "The path"), (size, *shape))
+    references = np.broadcast_to(
+        cast_checked(held, runs.settings.dtype, "The path"), (size, *shape)
+    )
     if not size:
         return references.copy()
-    request = Paths(1, _TRIES if model.has("log_transition") else 0, references)
+    request = PathRequest(1, _TRIES if model.has("log_transition") else 0, references)
     batch = batch._replace(size=size if lengths else None)
-    found = runs.estimate(_segment(batch, runs.new_key(rng)), request, reporter(progress, "step"))
+    found = runs.estimate(
+        _segment(batch, runs.new_key(rng)), request, progress_callback(progress, "step")
+    )
     paths = _require_weights(found, batch)[:, 0]
     return paths if lengths else paths[0]
 
@@ -83,6 +90,6 @@ def _require_weights(found: Estimates, batch: Batch) -> Floats:
         member, t = int(found.vanished.argmin()), int(found.vanished.min())
         if batch.size is None:
             raise WeightsVanished(t)
-        raise located(WeightsVanished(t, where=batch_member(member).phrase), t, member)
+        raise with_location(WeightsVanished(t, where=batch_member(member).phrase), t, member)
     assert found.paths is not None
     return found.paths

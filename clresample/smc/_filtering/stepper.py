@@ -24,7 +24,7 @@ from .._compiler.description import Description
 from .._compiler.step import Purpose
 from .._models.data import Values
 from .._models.model import Model, description_of
-from .._models.pace import Pace
+from .._models.pace import LaunchPacer
 from .._models.propagator import Parents, Particles, Propagator
 from .._models.reports import ONLY_FILTER, Member, batch_member, warn_of_lost_parameters
 from .records import INVALID, VANISHED
@@ -188,8 +188,8 @@ class Stepper:
         )
         self.least_ess = least_ess(settings.threshold, settings.n)
         self.propagator = Propagator(settings.description, settings.dtype, queue)
-        self.pace = self.first_pace()  # in steps of one filter
-        with Call(queue=queue) as call, self.propagator.compiling():
+        self.pacer = self.make_pacer()  # in steps of one filter
+        with Call(queue=queue) as call, self.propagator.explaining_build_errors():
             nbytes = self.propagator.columns * n * settings.dtype.itemsize
             call.runtime.require_room(nbytes, "the particles")
             self.build(call)
@@ -201,19 +201,27 @@ class Stepper:
             self.propagator.grid(len(self.local_range)),
         )
 
-    def first_pace(self) -> Pace:
+    def make_pacer(self) -> LaunchPacer:
         model, units = self.propagator.model, self.queue.device.max_compute_units
-        return Pace(1e-9 * model.cost * len(self.local_range) / units + 1e-4, model.cost_is_known)
+        return LaunchPacer(
+            1e-9 * model.cost * len(self.local_range) / units + 1e-4, model.cost_is_known
+        )
 
-    def stride(self, filters: int = 1) -> int:
+    def steps_per_wait(self, filters: int = 1) -> int:
         """Return how many steps to take before the next wait."""
-        return max(min(int(self.pace.budget / self.rounds(filters)), self.most_steps(filters)), 1)
+        return max(
+            min(
+                int(self.pacer.budget / self.relative_time(filters)),
+                self.most_steps_in_memory(filters),
+            ),
+            1,
+        )
 
-    def most_steps(self, filters: int) -> int:
+    def most_steps_in_memory(self, filters: int) -> int:
         """Return how many there is room for, since each holds its memory until the wait."""
         return min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
 
-    def rounds(self, filters: int) -> float:
+    def relative_time(self, filters: int) -> float:
         """Return how many times as long a step of so many filters takes as that of one."""
         return -(-filters // self.concurrent_filters)
 
@@ -223,11 +231,11 @@ class Stepper:
         Call(queue=self.queue, generator_queue=engine.queue)
         return engine
 
-    def guard(self) -> contextlib.AbstractContextManager[object]:
+    def collective(self) -> contextlib.AbstractContextManager[object]:
         """Return the context in which a public method runs."""
         return contextlib.nullcontext()
 
-    def expect(self, steps: int) -> None:
+    def check_length(self, steps: int) -> None:
         """Refuse a run that could not be finished."""
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.call import Call
-from .._models.data import narrowed
+from .._models.data import cast_checked
 from .._models.propagator import Parents, Particles, pitch_for
 from .groups import Group, run_groups, split_batch
 from .stepper import Generation, Segment, Stepper
@@ -34,7 +34,9 @@ class Swarms:
 
     def _upload(self, columns: NDArray[np.float64]) -> Generation:
         settings, pitch = self._stepper.settings, pitch_for(self._stepper.settings.n)
-        values = np.repeat(narrowed(columns, settings.dtype, "start")[..., None], pitch, axis=-1)
+        values = np.repeat(
+            cast_checked(columns, settings.dtype, "start")[..., None], pitch, axis=-1
+        )
         with Call(queue=self._stepper.queue) as call:
             particles = Particles(call.upload(values), pitch, columns.shape[1])
         return Generation(particles, particles.values, Parents(particles))

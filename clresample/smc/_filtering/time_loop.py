@@ -42,8 +42,8 @@ class State(NamedTuple):
     history: History | None = None
 
     @classmethod
-    def at_the_start(cls, filters: int = 1) -> State:
-        return cls(0, 0, RunningLikelihood.at_the_start(filters))
+    def initial(cls, filters: int = 1) -> State:
+        return cls(0, 0, RunningLikelihood.initial(filters))
 
 
 class SegmentResult(NamedTuple):
@@ -65,12 +65,12 @@ def append_result(results: list[SegmentResult], result: SegmentResult) -> None:
 def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[SegmentResult]:
     """Take a filter or a batch through some data, and yield a result after each wait."""
     as_count(whole.t + whole.steps, "The time step")
-    first, pace = 0, stepper.pace
+    first, pace = 0, stepper.pacer
     while first < whole.steps:
-        segment = whole.part(first, stepper.stride(whole.filters))
+        segment = whole.part(first, stepper.steps_per_wait(whole.filters))
         pace.start()
         found = stepper.advance(state.generation, segment)
-        pace.stop(segment.steps * stepper.rounds(whole.filters))
+        pace.stop(segment.steps * stepper.relative_time(whole.filters))
         records = found.records
         if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED

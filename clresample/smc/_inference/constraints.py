@@ -35,7 +35,7 @@ class Interval:
         self._bounds = [each for each in (low, high) if math.isfinite(each)]
         self._sign, self.ends = 1 if math.isfinite(low) else -1, (low, high)
 
-    def inside(self, dtype: np.dtype[Any]) -> tuple[float, float]:
+    def interior_limits(self, dtype: np.dtype[Any]) -> tuple[float, float]:
         """Return the least and greatest values that a filter's precision keeps off the bounds."""
         with np.errstate(over="ignore"):
             ends = np.array(self.ends, dtype)
@@ -43,7 +43,7 @@ class Interval:
         low, high = np.where(ends == 0, [tiny, -tiny], np.nextafter(ends, ends[::-1])).tolist()
         return low, high
 
-    def off_the_bounds(self, x: Array) -> Array:
+    def nudge_inside(self, x: Array) -> Array:
         """Move inside what has rounded to a bound, where a prior may be infinite."""
         for end, other in self.ends, self.ends[::-1]:
             if math.isfinite(end):
@@ -82,7 +82,7 @@ class Interval:
         """Return `to_natural` for a filter's precision, in which it stays off the bounds."""
         if type(self) is not Interval:
             return self.to_natural
-        rounded, (least, greatest) = copy.copy(self), self.inside(dtype)
+        rounded, (least, greatest) = copy.copy(self), self.interior_limits(dtype)
         rounded._bounds = [
             dtype.type(np.clip(x, np.finfo(dtype).min, np.finfo(dtype).max)) for x in self._bounds
         ]
@@ -157,7 +157,7 @@ class Covariance(Interval):
         return self._n * math.log(2) + u[..., self._diagonal] @ np.arange(self._n + 1, 1, -1)
 
 
-def plain(constraints: Constraints | None) -> dict[str, Constraint]:
+def parse_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     """Check the constraints, and return them as strings and pairs of floats."""
     if constraints is not None and not isinstance(constraints, Mapping):
         raise TypeError("constraints must map each name to (low, high), 'simplex' or 'covariance'")
@@ -193,7 +193,7 @@ def _scale(name: str, shape: tuple[int, ...], constraint: Any) -> Interval:
     return Interval(shape, *constraint)
 
 
-class Space:
+class ParameterSpace:
     """Some parameters, in their order. A constraint on any other of the model's is ignored."""
 
     def __init__(
@@ -202,7 +202,7 @@ class Space:
         constraints: Constraints | None,
         known: Mapping[str, object],
     ) -> None:
-        self.constraints = plain(constraints)
+        self.constraints = parse_constraints(constraints)
         for name in self.constraints.keys() - known.keys():
             raise ValueError(f"constraints has {name!r}, and the model has {', '.join(known)}.")
         self.scales = {
@@ -233,7 +233,7 @@ class Space:
                     scale.to_natural(part := u[..., self.parts[name]]),
                     scale.log_jacobian(part),
                 )
-                named[name] = scale.off_the_bounds(
+                named[name] = scale.nudge_inside(
                     np.minimum(np.maximum(x, scale.ends[0]), scale.ends[1])
                 ).reshape(u.shape[:-1] + scale.shape)
                 log_jacobian += term

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from .._filtering.runs import Runs
+from .._filtering.runs import BatchRunner
 from .._models.reports import warn
-from .constraints import Array, Space
+from .constraints import Array, ParameterSpace
 
 LogPrior = Callable[[dict[str, Array]], Array]
 
@@ -21,7 +21,7 @@ _DISCRETE = (
 )
 
 
-def warn_of_unread(runs: Runs, names: Iterable[str]) -> None:
+def warn_of_unread(runs: BatchRunner, names: Iterable[str]) -> None:
     for name in runs.unread(names):
         warn(
             f"No function of the model reads the parameter {name}, so the data say nothing of it. "
@@ -29,7 +29,9 @@ def warn_of_unread(runs: Runs, names: Iterable[str]) -> None:
         )
 
 
-def warn_of_unread_with_prior(runs: Runs, space: Space, free: Array, log_prior: LogPrior) -> None:
+def warn_of_unread_with_prior(
+    runs: BatchRunner, space: ParameterSpace, free: Array, log_prior: LogPrior
+) -> None:
     """As `warn_of_unread`, but pass over a hyperparameter, which the prior ties to others."""
     unread, steps = (
         runs.unread(space.scales),

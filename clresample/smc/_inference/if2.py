@@ -13,16 +13,16 @@ from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._compiler.description import Description
 from .._filtering.filter import ParticleFilter
-from .._filtering.progress import ProgressOption, reporter
-from .._filtering.runs import Runs
+from .._filtering.progress import ProgressOption, progress_callback
+from .._filtering.runs import BatchRunner
 from .._filtering.stepper import OnVanishing, Segment
 from .._filtering.swarm import Pass, Swarms
-from .._models.data import Inputs, Observations, Parameters, column_on_host
+from .._models.data import Inputs, Observations, Parameters, as_host_column
 from .._models.model import with_particle_parameters
 from .._models.reports import Member, warn
 from .._models.tables import as_mapping
 from .._models.variants.perturbed import STEP_SIZES, Walk, perturbed
-from .constraints import Array, Constraints, Space
+from .constraints import Array, Constraints, ParameterSpace
 from .estimable import warn_of_unread
 
 _COOLED_AFTER = 50  # iterations
@@ -94,7 +94,7 @@ def if2(
     Raises:
         ValueError: A start breaks its constraint, or a parameter strays to where the model fails.
     """
-    runs, iterations = Runs.of(pf, y, inputs), as_count(iterations, "iterations")
+    runs, iterations = BatchRunner.of(pf, y, inputs), as_count(iterations, "iterations")
     if not 0 < (cooling := as_float(cooling, "cooling")) <= 1:
         raise ValueError(f"cooling is {cooling}, and must be above 0 and at most 1.")
     steps, given = as_mapping(sd, "sd"), as_mapping(start, "start")
@@ -103,9 +103,9 @@ def if2(
     size = next(iter(lengths.values()), 1)
     if not steps or not size:
         raise ValueError("if2 needs at least one search, and at least one parameter in sd.")
-    first = {name: column_on_host(each, name, gaps=False) for name, each in given.items()}
+    first = {name: as_host_column(each, name, gaps=False) for name, each in given.items()}
     first = {k: x if k in lengths else np.repeat(x[None], size, axis=0) for k, x in first.items()}
-    space = Space(
+    space = ParameterSpace(
         {name: first[name].shape[1:] for name in steps}, constraints, runs.model.parameters
     )
     free, scales = space.to_free(first, "start"), _read_sd(space, steps)
@@ -125,7 +125,7 @@ def if2(
 
     columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
     swarms = Swarms(runs.variant_stepper(description, size), iteration(0, 0), columns)
-    seed, report, passes = runs.new_key(rng), reporter(progress, "iteration"), list[Pass]()
+    seed, report, passes = runs.new_key(rng), progress_callback(progress, "iteration"), list[Pass]()
     try:
         for k in range(iterations):
             passes.append(swarms.run(iteration(k, seed)))
@@ -154,10 +154,10 @@ def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
         )
 
 
-def _read_sd(space: Space, steps: Mapping[str, object]) -> Array:
+def _read_sd(space: ParameterSpace, steps: Mapping[str, object]) -> Array:
     parts = []
     for name, scale in space.scales.items():
-        sd = column_on_host(steps[name], f"The sd of {name}", gaps=False)
+        sd = as_host_column(steps[name], f"The sd of {name}", gaps=False)
         if sd.ndim and (sd.shape != scale.shape or scale.free != scale.size):
             arrays = (
                 f", or an array of shape {scale.shape}"
@@ -171,7 +171,7 @@ def _read_sd(space: Space, steps: Mapping[str, object]) -> Array:
     return np.concatenate(parts)
 
 
-def _perturbed(runs: Runs, space: Space, initial: list[str]) -> Description:
+def _perturbed(runs: BatchRunner, space: ParameterSpace, initial: list[str]) -> Description:
     """Return the variant of the model in which each particle's parameters take a random walk."""
     for name in set(initial) - space.scales.keys():
         raise ValueError(f"initial has {name!r}, which is not in sd.")
@@ -188,7 +188,11 @@ def _perturbed(runs: Runs, space: Space, initial: list[str]) -> Description:
 
 
 def _fit(
-    space: Space, first: dict[str, Array], passes: list[Pass], batch: bool, interrupted: bool
+    space: ParameterSpace,
+    first: dict[str, Array],
+    passes: list[Pass],
+    batch: bool,
+    interrupted: bool,
 ) -> Fit:
     size, count = len(next(iter(first.values()))), len(passes)
     means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))

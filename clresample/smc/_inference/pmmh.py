@@ -14,16 +14,16 @@ from ..._runtime.arguments import as_count, as_flag, as_float
 from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
-from .._filtering.progress import ProgressOption, reporter
-from .._filtering.runs import Runs
-from .._models.data import Inputs, Observations, Parameters, column_on_host
+from .._filtering.progress import ProgressOption, progress_callback
+from .._filtering.runs import BatchRunner
+from .._models.data import Inputs, Observations, Parameters, as_host_column
 from .._models.reports import faults_unreported, warn
 from .._models.tables import as_mapping
 from .chain import VERSION, Chain
-from .constraints import Array, Constraints, Space, plain
+from .constraints import Array, Constraints, ParameterSpace, parse_constraints
 from .estimable import require_continuous_prior, warn_of_unread_with_prior
 from .proposal import Proposal, find_scales, rough_scales
-from .target import Points, Target, one_of
+from .target import Points, Target, parameter_set
 
 _MOST_RHAT = 1.1
 
@@ -83,19 +83,19 @@ def pmmh(
     Raises:
         ValueError: The prior is not finite at the start, or no particle there explains the series.
     """
-    runs, draws = Runs.of(pf, y, inputs), as_count(draws, "draws")
+    runs, draws = BatchRunner.of(pf, y, inputs), as_count(draws, "draws")
 
     def each_prior(named: dict[str, Array]) -> Array:
         rows = range(len(next(iter(named.values()))))
         return np.array(
-            [as_float(log_prior(one_of(named, k)), "The value of log_prior") for k in rows]
+            [as_float(log_prior(parameter_set(named, k)), "The value of log_prior") for k in rows]
         )
 
     if isinstance(start, Chain):
         target, state = _resume(runs, start, each_prior, constraints, chains, warmup, paths)
     else:
         first = _read_starts(runs, start, chains)
-        space = Space(
+        space = ParameterSpace(
             {k: x.shape[1:] for k, x in first.items()}, constraints, runs.model.parameters
         )
         target = Target(runs, space, each_prior, as_flag(paths, "paths"))
@@ -106,7 +106,7 @@ def pmmh(
         state = _begin(target, free, warmup, runs.new_key(rng))
     earlier, begun = start if isinstance(start, Chain) else None, state.done
     kept: list[Points] = []
-    report, total = reporter(progress, "draw"), max(state.warmup - begun, 0) + draws
+    report, total = progress_callback(progress, "draw"), max(state.warmup - begun, 0) + draws
     try:
         while state.done - begun < total:
             after = _iterate(target, state)
@@ -123,7 +123,7 @@ def pmmh(
     return chain
 
 
-def _read_starts(runs: Runs, start: object, chains: int | None) -> dict[str, Array]:
+def _read_starts(runs: BatchRunner, start: object, chains: int | None) -> dict[str, Array]:
     listed = isinstance(start, list | tuple)
     sets = [
         as_mapping(each, "start")
@@ -141,7 +141,7 @@ def _read_starts(runs: Runs, start: object, chains: int | None) -> dict[str, Arr
             "pmmh takes one first value for each parameter in start, or a list of such mappings."
         )
     values = [
-        {name: column_on_host(x, name, gaps=False) for name, x in each.items()} for each in sets
+        {name: as_host_column(x, name, gaps=False) for name, x in each.items()} for each in sets
     ]
     shapes = [{name: x.shape for name, x in each.items()} for each in values]
     if any(each != shapes[0] for each in shapes):
@@ -165,7 +165,7 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
         lost = np.isneginf(now.log_likelihood)
         if lost.any():
             again = target.at(free[np.where(lost, np.arange(len(free)), lost.argmax())], next(keys))
-            now, reached = now.replaced(lost, again), max(reached, target.vanished)
+            now, reached = now.replace_where(lost, again), max(reached, target.vanished)
     if np.isneginf(now.log_likelihood).any():
         raise ValueError(
             f"The weights keep vanishing at the start, by time step {reached}. Check that the "
@@ -198,7 +198,7 @@ def _iterate(target: Target, state: _State) -> _State:
     # The current estimate is kept, and never drawn again, which makes the chain exact.
     gain = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
     accepted = -noise.standard_exponential(chains) < gain
-    now = now.replaced(accepted, proposed) if accepted.any() else now
+    now = now.replace_where(accepted, proposed) if accepted.any() else now
     if done > state.warmup:
         return state._replace(done=done, now=now, moves=state.moves + accepted)
     proposal = state.proposal.adapted(now.free, int(accepted.sum()), state.warmup - done)
@@ -239,12 +239,12 @@ def _chain(
     )
 
 
-def _model_hash(runs: Runs) -> str:
+def _model_hash(runs: BatchRunner) -> str:
     return hashlib.sha256(repr(runs.description.snippets).encode()).hexdigest()
 
 
 def _resume(
-    runs: Runs,
+    runs: BatchRunner,
     chain: Chain,
     log_prior: Callable[[dict[str, Array]], Array],
     constraints: Constraints | None,
@@ -262,7 +262,7 @@ def _resume(
     state = state._replace(now=Points(**stored["now"]), proposal=Proposal(**stored["proposal"]))
     differences = {
         "other constraints": constraints is not None
-        and plain(constraints) != stored["constraints"],
+        and parse_constraints(constraints) != stored["constraints"],
         "another number of chains": chains not in (None, len(state.moves)),
         "another warm-up": warmup not in (None, state.warmup),
         "no paths": paths and chain.paths is None,
@@ -277,7 +277,7 @@ def _resume(
             "The model is not written as the one that drew the chain. If it means something else, "
             "the draws are wrong: start a new chain."
         )
-    space = Space(
+    space = ParameterSpace(
         {k: x.shape[2:] for k, x in chain.samples.items()},
         stored["constraints"],
         runs.model.parameters,

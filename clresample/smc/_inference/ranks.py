@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from .._filtering.runs import Estimates, Runs
-from .constraints import Array, Space
+from .._filtering.runs import BatchRunner, Estimates
+from .constraints import Array, ParameterSpace
 from .target import Target
 
 T = TypeVar("T")
@@ -63,7 +63,11 @@ def _sendable(error: BaseException) -> BaseException:
 
 class SharedTarget(Target):
     def __init__(
-        self, runs: Runs, space: Space, log_prior: Callable[[dict[str, Array]], Array], ranks: Ranks
+        self,
+        runs: BatchRunner,
+        space: ParameterSpace,
+        log_prior: Callable[[dict[str, Array]], Array],
+        ranks: Ranks,
     ) -> None:
         super().__init__(runs, space, log_prior)
         self._ranks = ranks

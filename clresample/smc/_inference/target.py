@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._filtering.runs import Estimates, Paths, Runs
+from .._filtering.runs import BatchRunner, Estimates, PathRequest
 from .._models.reports import Member
-from .constraints import Array, Space
+from .constraints import Array, ParameterSpace
 
 _ADVICE = "If the model makes no sense there, rule that out by `constraints` or the prior."
 
@@ -23,7 +23,7 @@ class Points(NamedTuple):
     log_likelihood: Array
     paths: NDArray[Any]  # with no entries, if they are not wanted
 
-    def replaced(self, where: NDArray[np.bool_], other: Points) -> Points:
+    def replace_where(self, where: NDArray[np.bool_], other: Points) -> Points:
         return Points(
             *(np.where(where, new.T, old.T).T for new, old in zip(other, self, strict=True))
         )
@@ -32,30 +32,30 @@ class Points(NamedTuple):
         return Points(*(each[rows] for each in self))
 
 
-def one_of(named: Mapping[str, Array], k: int) -> dict[str, Any]:
+def parameter_set(named: Mapping[str, Array], k: int) -> dict[str, Any]:
     return {name: x[k].copy() if x.ndim > 1 else float(x[k]) for name, x in named.items()}
 
 
 class Target:
     def __init__(
         self,
-        runs: Runs,
-        space: Space,
+        runs: BatchRunner,
+        space: ParameterSpace,
         log_prior: Callable[[dict[str, Array]], Array],
         paths: bool = False,
     ) -> None:
         self.runs, self.space, self._log_prior = runs, space, log_prior
-        self._paths = Paths() if paths else None
+        self._paths = PathRequest() if paths else None
         self._path_shape = (runs.batch.y.shape[1], runs.description.n_states) if paths else (0,)
         self._largest = float(np.finfo(runs.settings.dtype).max)
-        self._inside = {k: x.inside(runs.settings.dtype) for k, x in space.scales.items()}
+        self._inside = {k: x.interior_limits(runs.settings.dtype) for k, x in space.scales.items()}
         self.vanished = 0  # the latest time that a filter of the last batch reached
 
     def at(self, free: Array, key: int) -> Points:
         """No filter runs outside the prior's support."""
         named, log_jacobian = self.space.to_natural(free)
         large = not all(abs(each).max() <= 2**24 for each in named.values())
-        fits = self.fit_the_precision(named) if large else np.ones(len(free), bool)
+        fits = self.are_representable(named) if large else np.ones(len(free), bool)
         prior = np.full(len(free), -np.inf)
         if fits.any():
             prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
@@ -73,7 +73,7 @@ class Target:
                 paths[inside] = found.paths[:, 0]
         return Points(free, prior, totals, paths)
 
-    def fit_the_precision(self, named: Mapping[str, Array]) -> NDArray[np.bool_]:
+    def are_representable(self, named: Mapping[str, Array]) -> NDArray[np.bool_]:
         """Say which sets of parameters a filter can hold. The others count as impossible."""
         fits = [(abs(x) <= self._largest).reshape(len(x), -1).all(axis=1) for x in named.values()]
         return np.asarray(np.all(fits, axis=0))
@@ -83,7 +83,7 @@ class Target:
         if not found.max() < np.inf:
             k = int(np.argmin(found < np.inf))
             raise ValueError(
-                f"log_prior is {found[k]} at {one_of(named, k)}. Outside the support, return -inf."
+                f"log_prior is {found[k]} at {parameter_set(named, k)}. Outside the support, return -inf."
             )
         return found
 
@@ -97,7 +97,7 @@ class Target:
         def identify(number: int) -> Member:
             # The user never saw this batch, so an error names a filter by its parameters.
             return Member(
-                number, "", f"The parameters were {one_of(named, number - first)}. {_ADVICE}"
+                number, "", f"The parameters were {parameter_set(named, number - first)}. {_ADVICE}"
             )
 
         try:

@@ -16,19 +16,19 @@ from ..._runtime.arguments import ArrayInput
 from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
-from .._filtering.progress import ProgressOption, reporter
-from .._filtering.runs import Runs
+from .._filtering.progress import ProgressOption, progress_callback
+from .._filtering.runs import BatchRunner
 from .._models.data import (
     Inputs,
     Observations,
     Parameters,
-    column_on_host,
-    on_host,
+    as_host_array,
+    as_host_column,
     require_one_length,
 )
 from .._models.reports import warn
 from .._models.tables import as_mapping
-from .constraints import Array, Constraints, Space
+from .constraints import Array, Constraints, ParameterSpace
 from .estimable import require_continuous_prior, warn_of_unread_with_prior, warn_of_whole_draws
 from .ranks import Communicator, Ranks, SharedTarget
 from .target import Points, Target
@@ -108,9 +108,9 @@ def tempering(
     """
     ranks = Ranks(comm)
     with ranks.together():
-        runs = Runs.of(pf, y, inputs)
+        runs = BatchRunner.of(pf, y, inputs)
         target, free = _set_up(runs, log_prior, prior_draws, constraints, ranks)
-        report = reporter(progress, "percent")
+        report = progress_callback(progress, "percent")
         everyone = ranks.exchange((runs.new_key(rng), free, runs.fingerprint(target.space.scales)))
         if len({(each[1].shape, each[2]) for each in everyone}) > 1:
             raise ValueError(
@@ -120,7 +120,7 @@ def tempering(
         keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
         stage = _Stage(target.at(free, next(keys)))
     if np.isneginf(
-        stage.points.log_prior[target.fit_the_precision(target.space.to_natural(free)[0])]
+        stage.points.log_prior[target.are_representable(target.space.to_natural(free)[0])]
     ).any():
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
@@ -153,14 +153,14 @@ def _warn_of_too_few(stage: _Stage) -> None:
 
 
 def _set_up(
-    runs: Runs,
+    runs: BatchRunner,
     log_prior: Callable[[Mapping[str, Any]], ArrayInput],
     prior_draws: Parameters,
     constraints: Constraints | None,
     ranks: Ranks,
 ) -> tuple[Target, Array]:
     draws = {
-        k: column_on_host(x, k, gaps=False)
+        k: as_host_column(x, k, gaps=False)
         for k, x in as_mapping(prior_draws, "prior_draws").items()
     }
     if not draws or not all(each.ndim for each in draws.values()):
@@ -168,11 +168,13 @@ def _set_up(
     require_one_length({name: len(each) for name, each in draws.items()})
     if len(runs.values(draws, each=True)[1]) < len(draws):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
-    space = Space({k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters)
+    space = ParameterSpace(
+        {k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters
+    )
 
     def checked(named: dict[str, Array]) -> Array:
         count = len(next(iter(named.values())))
-        found = on_host(
+        found = as_host_array(
             log_prior({k: x.copy() for k, x in named.items()}), "The value of log_prior"
         )
         if found.shape not in ((), (count,)):
@@ -184,7 +186,7 @@ def _set_up(
     if len(next(iter(draws.values()))) > 1:
         require_continuous_prior(draws, checked)
         warn_of_whole_draws(draws)
-    held = {name: space.scales[name].off_the_bounds(each) for name, each in draws.items()}
+    held = {name: space.scales[name].nudge_inside(each) for name, each in draws.items()}
     free = space.to_free(held, "prior_draws")
     for name, each in draws.items():
         if (share := np.mean(held[name] != each)) > _MOST_ON_A_BOUND:
@@ -199,7 +201,7 @@ def _set_up(
     target = SharedTarget(runs, space, checked, ranks)
     warn_of_unread_with_prior(runs, space, free[0], checked)
     for name, each in draws.items():
-        if share := np.mean(~target.fit_the_precision({name: each})):
+        if share := np.mean(~target.are_representable({name: each})):
             warn(
                 f"{share:.1%} of the draws of {name} are too large for float32, and are taken to "
                 "have no likelihood. If they have some, pass dtype=np.float64 to the filter."
@@ -250,7 +252,7 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
             + exponent * (proposed.log_likelihood - points.log_likelihood)
         )
         accepted = -noise.standard_exponential(count) < gain
-        points, moved = points.replaced(accepted, proposed), moved | accepted
+        points, moved = points.replace_where(accepted, proposed), moved | accepted
         distance += float((steps[accepted] ** 2).sum()) / count
         scale = min(max(scale * math.exp(2 * (accepted.mean() - 0.2)), 0.05), 1.5)
         if moved.mean() >= 1 - _UNMOVED and distance >= 2 * d:

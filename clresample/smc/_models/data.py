@@ -16,7 +16,7 @@ from ..._runtime.arrays import download
 from .._compiler.compiled import compile_model
 from .._compiler.description import MOVING, STARTING, Description
 from .dates import date_column, warn_unless_regular
-from .labels import Column, Orders, Rows, aligned, axis_labels, best_rows
+from .labels import Column, LabelOrders, RowLabels, align_rows, axis_labels, most_informative
 from .reports import warn
 from .tables import Columns, as_mapping, column_labels, find_column, listed_labels
 
@@ -31,14 +31,14 @@ _LEAST_TIME = 1000  # a series that starts below this counts from no distant ori
 _NAN_TEST = re.compile(r"\bis(?:nan|finite)\b|(?<!\| \()\b([\w\[\]]+) *[!=]= *\1(?![\w\[])")
 
 
-def on_host(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
+def as_host_array(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
     array = as_numbers(value, name, gaps)
     return np.array(download(array) if isinstance(array, Array) else array, np.float64)
 
 
-def column_on_host(column: Any, name: str, gaps: bool = True) -> NDArray[np.float64]:
+def as_host_column(column: Any, name: str, gaps: bool = True) -> NDArray[np.float64]:
     """As `on_host`, but a frame's column may hold an array in each row."""
-    return on_host(list(column) if holds_arrays(column) else column, name, gaps)
+    return as_host_array(list(column) if holds_arrays(column) else column, name, gaps)
 
 
 def holds_arrays(column: Any) -> bool:
@@ -46,7 +46,7 @@ def holds_arrays(column: Any) -> bool:
     return bool(objects and len(column) and np.ndim(next(iter(column))))
 
 
-def narrowed(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
+def cast_checked(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
     """Cast the values, with a warning if that changes a whole number."""
     cast = values.astype(dtype)
     if dtype.itemsize < 8 and values.size and np.fmax.reduce(abs(values), None) > _LAST_WHOLE:
@@ -78,7 +78,7 @@ def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], wh
         )
 
 
-class Series(NamedTuple):
+class SeriesData(NamedTuple):
     """A model's data from some time on. A leading axis has each filter's, or one for all."""
 
     y: NDArray[Any]  # (filters or 1, steps, n_observed)
@@ -92,9 +92,9 @@ def read_series(
     inputs: Inputs | None,
     dtype: np.dtype[Any],
     batch: bool,
-) -> Series:
+) -> SeriesData:
     """Read a whole series. Rows and columns that have labels are matched by those."""
-    orders = Orders(model.label_orders)
+    orders = LabelOrders(model.label_orders)
     observations, rows = labelled_series(model, observations, orders)
     y = read_observations(model, observations, dtype, 0, batch)
     lengths = {"the observations": len(y)} if y.ndim == 3 else {}
@@ -103,26 +103,28 @@ def read_series(
     values, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, rows, missing, orders)
     if len(values):
         warn_unless_regular(rows.index if rows.dates is None else rows.dates, values[0])
-    return Series(y, values, lengths | more)
+    return SeriesData(y, values, lengths | more)
 
 
-def labelled_series(model: Description, given: Any, orders: Orders) -> tuple[object, Rows]:
+def labelled_series(
+    model: Description, given: Any, orders: LabelOrders
+) -> tuple[object, RowLabels]:
     """Return the observations as one array, with time first, and the labels of its rows."""
     if type(given) is np.ndarray and not given.dtype.names:
-        return given, Rows()
-    given = by_name(given, [name for name, _ in model.observed])
+        return given, RowLabels()
+    given = split_by_label(given, [name for name, _ in model.observed])
     if not _has_names(model, given, row=False):
         column = Column.of(given, (model.n_observed,), date_column(given))
         width = (model.n_observed,) * (len(axis_labels(column.value)) > 1)
-        return orders.ordered(column.value, width, "The observations"), column.rows
+        return orders.reorder(column.value, width, "The observations"), column.rows
     dates, found = date_column(given), _observed_columns(model, given)
     columns = {name: Column.of(found[name], shape, dates) for name, shape in model.observed}
-    rows = best_rows(*(each.rows for each in columns.values()))
-    in_order = {k: aligned(x, rows, f"The observed {k}") for k, x in columns.items()}
+    rows = most_informative(*(each.rows for each in columns.values()))
+    in_order = {k: align_rows(x, rows, f"The observed {k}") for k, x in columns.items()}
     return _joined(model, in_order, orders, steps=True), rows
 
 
-def by_name(given: Any, names: list[str]) -> Any:
+def split_by_label(given: Any, names: list[str]) -> Any:
     """Split an xarray along an axis whose labels are these names, if it has one."""
     for axis, index in enumerate(axis_labels(given) if hasattr(given, "isel") else ()):
         if names and index is not None and set(names) <= set(index):
@@ -132,24 +134,24 @@ def by_name(given: Any, names: list[str]) -> Any:
 
 def read_step(
     model: Description, observation: Any, inputs: Any, dtype: np.dtype[Any], t: int
-) -> Series:
+) -> SeriesData:
     if model.observed and {x for x, _ in model.observed} <= set(
         getattr(observation, "_fields", ())
     ):
         observation = observation._asdict()
     inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
-    orders = Orders(model.label_orders)
-    observation = by_name(observation, [name for name, _ in model.observed])
+    orders = LabelOrders(model.label_orders)
+    observation = split_by_label(observation, [name for name, _ in model.observed])
     if _has_names(model, observation, row=True):
         observation = _joined(model, _observed_columns(model, observation), orders, steps=False)
     elif model.n_observed > 1:
-        observation = orders.ordered(observation, (model.n_observed,), "The observation")
-    y = np.atleast_1d(on_host(observation, "observation", gaps=True))
+        observation = orders.reorder(observation, (model.n_observed,), "The observation")
+    y = np.atleast_1d(as_host_array(observation, "observation", gaps=True))
     if y.size == 1 and y.item() != y.item():
         y = np.full(model.n_observed, np.nan)
     series = read_observations(model, y[None], dtype, t)
     missing = np.isnan(series).all(axis=1) if model.inputs else None
-    return Series(
+    return SeriesData(
         series[None],
         read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)[0],
         {},
@@ -177,15 +179,15 @@ def _observed_columns(model: Description, table: object) -> dict[str, object]:
 
 
 def _joined(
-    model: Description, columns: Mapping[str, object], orders: Orders, steps: bool
+    model: Description, columns: Mapping[str, object], orders: LabelOrders, steps: bool
 ) -> NDArray[np.float64]:
     """Put the observed columns side by side. With `steps`, each has an axis of time."""
     parts, leading = [], {}
     for name, shape in model.observed:
         column, what = columns[name], f"The observed {name}"
         if len(axis_labels(column)) >= steps + len(shape):
-            column = orders.ordered(column, shape, what)
-        values = column_on_host(column, what)
+            column = orders.reorder(column, shape, what)
+        values = as_host_column(column, what)
         if not values.ndim and np.isnan(values):
             values = np.full(shape, np.nan)
         leading[name] = values.shape[: values.ndim - len(shape)]
@@ -203,7 +205,7 @@ def read_observations(
     model: Description, given: object, dtype: np.dtype[Any], first: int, batch: bool = False
 ) -> NDArray[Any]:
     """Return a series from time `first` on as (T, n_observed), or a batch with a leading axis."""
-    series, width = on_host(given, "observations", gaps=True), model.n_observed
+    series, width = as_host_array(given, "observations", gaps=True), model.n_observed
     if series.ndim == 1 and width == 1:
         series = series[:, None]
     if series.ndim not in (2, 2 + batch) or series.shape[-1] != width or not series.shape[-2]:
@@ -222,7 +224,9 @@ def read_observations(
     if not model.partial and width > 1:
         _drop_partial_rows(model, series, first)
     return (
-        narrowed(series, dtype, "An observation") if largest > _LAST_WHOLE else series.astype(dtype)
+        cast_checked(series, dtype, "An observation")
+        if largest > _LAST_WHOLE
+        else series.astype(dtype)
     )
 
 
@@ -247,9 +251,9 @@ def read_inputs(
     dtype: np.dtype[Any],
     first: int,
     batch: bool = False,
-    labels: Rows | None = None,
+    labels: RowLabels | None = None,
     missing: NDArray[np.bool_] | None = None,
-    orders: Orders | None = None,
+    orders: LabelOrders | None = None,
 ) -> tuple[NDArray[Any], dict[str, int]]:
     """Return (filters or 1, steps, their size), and the lengths of those with a batch axis.
 
@@ -267,8 +271,8 @@ def read_inputs(
         raise TypeError(
             f"inputs must map names to values, or be a DataFrame, not {type(given).__name__}"
         )
-    columns, lengths, orders = [], {}, orders or Orders(model.label_orders)
-    dates, labels = None if steps is None else date_column(given), labels or Rows()
+    columns, lengths, orders = [], {}, orders or LabelOrders(model.label_orders)
+    dates, labels = None if steps is None else date_column(given), labels or RowLabels()
     for name, shape in model.inputs:
         column, what = find_column(given, name), f"The input {name}"
         if column is None and name not in (column_labels(given) or ()):
@@ -279,11 +283,11 @@ def read_inputs(
         if steps is not None:
             series = Column.of(column, shape, dates)
             # In a simulation, the inputs are matched with each other.
-            labels = best_rows(labels, series.rows) if missing is None else labels
-            column = aligned(series, labels, what)
+            labels = most_informative(labels, series.rows) if missing is None else labels
+            column = align_rows(series, labels, what)
         if len(axis_labels(column)) >= (steps is not None) + len(shape):
-            column = orders.ordered(column, shape, what)
-        values, expected = column_on_host(column, what), shape if steps is None else (rows, *shape)
+            column = orders.reorder(column, shape, what)
+        values, expected = as_host_column(column, what), shape if steps is None else (rows, *shape)
         if batch and values.ndim and values.shape[1:] == expected:
             lengths[f"the input {name}"] = len(values)
         elif values.shape != expected and (values.ndim or shape):
@@ -304,7 +308,7 @@ def read_inputs(
             values = np.where(bad, 0, values)
         if values.size:
             _warn_of_rounded_times(values[0, :, 0], dtype, what)
-        columns.append(narrowed(values, dtype, what))
+        columns.append(cast_checked(values, dtype, what))
     require_one_length(lengths)
     filters = next(iter(lengths.values()), 1)
     joined = np.concatenate([np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2)
@@ -342,7 +346,7 @@ def flatten_batch(
     """Make one leading axis of several, such as chains and draws. Also return what those were."""
     flat, axes = dict(given), {}
     for name in given.keys() & shapes.keys():
-        value, shape = column_on_host(given[name], name, gaps=False), shapes[name]
+        value, shape = as_host_column(given[name], name, gaps=False), shapes[name]
         if math.prod(shape) == 1 and value.shape[-1:] != (1,):
             shape = ()  # as `LinearGaussian` takes a matrix of one entry
         leading = value.shape[: value.ndim - len(shape)]
@@ -353,7 +357,7 @@ def flatten_batch(
 
 def read_states(model: Description, given: object, what: str = "initial") -> NDArray[np.float64]:
     """Return (..., n_states), from that or from a table by name. A state left out is 0."""
-    given, orders = by_name(given, list(model.states)), Orders(model.label_orders)
+    given, orders = split_by_label(given, list(model.states)), LabelOrders(model.label_orders)
     if model.states and any(isinstance(each, str) for each in column_labels(given) or ()):
         named, parts = as_mapping(given, what), []
         for name in named.keys() - set(model.states):
@@ -361,8 +365,8 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
         for name, shape in model.named_states:
             part = f"{what}'s {name}"
             value = named.get(name, 0)
-            value = value if holds_arrays(value) else orders.ordered(value, shape, part)
-            value = column_on_host(value, part, gaps=False)
+            value = value if holds_arrays(value) else orders.reorder(value, shape, part)
+            value = as_host_column(value, part, gaps=False)
             value = value if value.ndim else np.full(shape, value)
             leading = value.shape[: value.ndim - len(shape)]
             if leading + shape != value.shape:
@@ -375,7 +379,7 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
         except ValueError:
             raise ValueError(f"The states in {what} have batches of different shapes.") from None
         given = np.concatenate([np.broadcast_to(x, batch + x.shape[-1:]) for x in parts], axis=-1)
-    states = np.atleast_1d(on_host(given, what))
+    states = np.atleast_1d(as_host_array(given, what))
     if states.shape[-1] != model.n_states:
         raise ValueError(f"{what} has shape {states.shape}, which must end in {model.n_states}.")
     if np.isnan(states).any():
@@ -385,11 +389,13 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
 
 def read_path(model: Description, path: Any, observations: object) -> NDArray[np.float64]:
     """Return a path of the states, or a batch of them. A table is read by its labels."""
-    rows = labelled_series(model, observations, Orders())[1] if axis_labels(path) else Rows()
-    path = aligned(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
-    path = by_name(path, list(model.states))
+    rows = (
+        labelled_series(model, observations, LabelOrders())[1] if axis_labels(path) else RowLabels()
+    )
+    path = align_rows(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
+    path = split_by_label(path, list(model.states))
     if not any(find_column(path, name) is not None for name in model.states):
-        return on_host(path, "path")
+        return as_host_array(path, "path")
     columns = {name: find_column(path, name) for name in model.states}
     for name in (name for name, column in columns.items() if column is None):
         raise ValueError(f"path has no column {name!r}. It has {listed_labels(path)}.")

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .reports import warn
-from .tables import tidied
+from .tables import normalise_label
 
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")  # in either order
 _WITH_A_YEAR = re.compile(
@@ -44,9 +44,11 @@ def date_column(table: Any) -> Any:
     import pandas as pd
 
     columns = [
-        (tidied(name), pd.Index(table.iloc[:, k]))
+        (normalise_label(name), pd.Index(table.iloc[:, k]))
         for k, (name, dtype) in enumerate(table.dtypes.items())
-        if dtype.kind == "M" or _DATE_COLUMN.fullmatch(tidied(name)) or tidied(name) in _COUNTS_TIME
+        if dtype.kind == "M"
+        or _DATE_COLUMN.fullmatch(normalise_label(name))
+        or normalise_label(name) in _COUNTS_TIME
     ]
     dated = [index for _, index in columns if are_dates(index)]
     counting = [x for name, x in columns if name in _COUNTS_TIME and x.dtype.kind in "iuf"]
@@ -55,7 +57,7 @@ def date_column(table: Any) -> Any:
     return next(iter(dated + backward), None)
 
 
-def readings(index: Any) -> list[Any]:
+def parse_dates(index: Any) -> list[Any]:
     """Return each DatetimeIndex that labels may mean. Month first comes before day first."""
     import pandas as pd
 
@@ -89,8 +91,10 @@ def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observat
     """Warn of rows that go back in time, repeat or have holes. `inputs` are (steps, their size)."""
     if index is None or len(index) < 2:
         return
-    counts_time = index.dtype.kind in "iuf" and tidied(index.name) in _COUNTS_TIME
-    faults = [_fault(index, each, inputs) for each in ([index] if counts_time else readings(index))]
+    counts_time = index.dtype.kind in "iuf" and normalise_label(index.name) in _COUNTS_TIME
+    faults = [
+        _fault(index, each, inputs) for each in ([index] if counts_time else parse_dates(index))
+    ]
     if faults and all(faults):
         warn(f"The {whose} dates {faults[-1]} Each row is one step, in the order of the rows.")
 

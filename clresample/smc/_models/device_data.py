@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._runtime.arrays import NULL, UINT32, View
 from ..._runtime.commands import Commands
 from .._compiler.description import Description, data_layout
-from .data import Values, narrowed
+from .data import Values, cast_checked
 from .reports import REPORT_WORDS
 
 
@@ -28,7 +28,7 @@ def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) 
                 )
             filters = len(value) if value.ndim > len(place.shape) else 1
             rows.append(
-                narrowed(value, dtype, f"The parameter {name}").reshape(
+                cast_checked(value, dtype, f"The parameter {name}").reshape(
                     filters, math.prod(place.shape)
                 )
             )
@@ -37,14 +37,14 @@ def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) 
     return np.concatenate([np.empty((filters, 0), dtype), *parts], axis=1)
 
 
-class Uploaded(NamedTuple):
+class DeviceRows(NamedTuple):
     """A row of numbers on the device for each filter, or one that all share."""
 
     view: View
     pitch: int
 
     @classmethod
-    def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> Uploaded:
+    def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> DeviceRows:
         if not rows.size:
             return cls(NULL, 0)
         return cls(copy(rows), rows[0].size if len(rows) > 1 else 0)
@@ -55,17 +55,17 @@ class ParameterCache:
 
     def __init__(self, model: Description, dtype: np.dtype[Any]) -> None:
         self._model, self._dtype = model, dtype
-        self._latest: dict[str, tuple[list[NDArray[np.float64]], Uploaded]] = {}
+        self._latest: dict[str, tuple[list[NDArray[np.float64]], DeviceRows]] = {}
         self._names = {
             buffer: [name for name, place in data_layout(model).items() if place.buffer == buffer]
             for buffer in ("small", "large")
         }
 
-    def get(self, call: Commands, values: Values, buffer: str) -> Uploaded:
+    def get(self, call: Commands, values: Values, buffer: str) -> DeviceRows:
         now, latest = [values[name] for name in self._names[buffer]], self._latest.get(buffer)
         if latest is None or any(a is not b for a, b in zip(now, latest[0], strict=True)):
             rows = pack(self._model, values, buffer, self._dtype)
-            latest = self._latest[buffer] = now, Uploaded.of(call.upload, rows)
+            latest = self._latest[buffer] = now, DeviceRows.of(call.upload, rows)
         return latest[1]
 
 
@@ -95,5 +95,5 @@ class DeviceData(NamedTuple):
         """`y` and `inputs` have a leading axis, as long as the filters are many or else 1."""
         small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
         report = call.send(np.zeros((filters, REPORT_WORDS), UINT32))
-        series = *Uploaded.of(call.send, y), *Uploaded.of(call.send, inputs)
+        series = *DeviceRows.of(call.send, y), *DeviceRows.of(call.send, inputs)
         return cls(*series, *small, *large, report)

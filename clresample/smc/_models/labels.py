@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .dates import are_dates, readings
+from .dates import are_dates, parse_dates
 from .reports import warn
-from .tables import tidied
+from .tables import normalise_label
 
-Order: TypeAlias = tuple[str, ...]  # the labels of an axis other than time, such as towns
+LabelOrder: TypeAlias = tuple[str, ...]  # the labels of an axis other than time, such as towns
 
 
 def axis_labels(value: Any) -> list[Any]:
@@ -37,7 +37,7 @@ def _only_counts(index: Any) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-class Rows(NamedTuple):
+class RowLabels(NamedTuple):
     """What labels the steps of a series. Either may be None."""
 
     index: Any = None
@@ -49,14 +49,14 @@ class Column(NamedTuple):
 
     value: Any
     axis: int
-    rows: Rows
+    rows: RowLabels
 
     @classmethod
     def of(cls, value: Any, shape: tuple[int, ...], dates: Any = None) -> Column:
         """`shape` is that of one step's value, and `dates` are the date column of its table."""
         labels = axis_labels(value)
         if not labels:
-            return cls(value, 0, Rows())
+            return cls(value, 0, RowLabels())
         axis = max(len(labels) - len(shape) - 1, 0)
         names = getattr(value, "dims", [None] * len(labels))
         timed = [k for k, x in enumerate(labels) if are_dates(x) or names[k] == "time"]
@@ -65,17 +65,17 @@ class Column(NamedTuple):
             moved = [*others[:axis], names[timed[0]], *others[axis:]]
             value = value.T if hasattr(value, "iloc") else value.transpose(*moved)
         index = axis_labels(value)[axis]
-        return cls(value, axis, Rows(index, index if are_dates(index) else dates))
+        return cls(value, axis, RowLabels(index, index if are_dates(index) else dates))
 
 
-def best_rows(*rows: Rows) -> Rows:
+def most_informative(*rows: RowLabels) -> RowLabels:
     """Return the first labels that are not a default index, or else the first that there are."""
     indexes = (each.index for each in rows if each.index is not None)
     dates = (each.dates for each in rows if each.dates is not None)
-    return Rows(min(indexes, key=_only_counts, default=None), next(dates, None))
+    return RowLabels(min(indexes, key=_only_counts, default=None), next(dates, None))
 
 
-def aligned(column: Column, rows: Rows, what: str) -> Any:
+def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
     """Put a column in the order of some rows. Without all their labels, it stays as it is."""
     dated = are_dates(column.rows.dates) and are_dates(rows.dates)
     own, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
@@ -109,7 +109,7 @@ def _find(own: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp], str]:
     """Return where each wanted label is among a column's own, and what is wrong with the first."""
     pairs = [
         _comparable(a, b, own, wanted)
-        for a, b in itertools.product(readings(own), readings(wanted))
+        for a, b in itertools.product(parse_dates(own), parse_dates(wanted))
     ]
     if not pairs or (isinstance(own[0], str) and isinstance(wanted[0], str)):
         pairs.insert(0, (own, wanted))
@@ -157,14 +157,14 @@ def _places(own: Any, wanted: Any) -> NDArray[np.intp]:
         return np.full(len(wanted), -1)
 
 
-class Orders:
+class LabelOrders:
     """Gives all axes with the same labels, such as towns, the order of the first of them."""
 
-    def __init__(self, known: Iterable[Order] = ()) -> None:
+    def __init__(self, known: Iterable[LabelOrder] = ()) -> None:
         self.known = list(known)
         self._dimensions: dict[frozenset[str], tuple[str, ...]] = {}  # of xarray's
 
-    def ordered(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
+    def reorder(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
         """Reorder the last axes of a value, which should have that shape."""
         first = len(axis_labels(value)) - len(shape)
         if first < 0 or not shape:
@@ -184,12 +184,12 @@ class Orders:
                 value = value if places is None else _take(value, places, axis)
         return value
 
-    def _places(self, labels: Order, length: int, what: str) -> NDArray[np.intp] | None:
+    def _places(self, labels: LabelOrder, length: int, what: str) -> NDArray[np.intp] | None:
         for order in (each for each in self.known if len(each) == length):
             if order == labels:
                 return None
             # Case and outer spaces do not count, unless they tell two labels apart.
-            key = tidied if len(set(map(tidied, labels))) == len(labels) else str
+            key = normalise_label if len(set(map(normalise_label, labels))) == len(labels) else str
             own = {key(label): k for k, label in enumerate(labels)}
             absent = [label for label in order if key(label) not in own]
             if not absent and len(own) == len(labels):
@@ -205,5 +205,5 @@ class Orders:
         return None
 
 
-def _listed(order: Order) -> str:
+def _listed(order: LabelOrder) -> str:
     return ", ".join(order[:6]) + ", ..." * (len(order) > 6)

@@ -32,16 +32,16 @@ from .data import (
     Inputs,
     Parameters,
     Values,
-    column_on_host,
+    as_host_column,
     flatten_batch,
     holds_arrays,
     read_states,
     require_one_length,
 )
-from .labels import Orders, axis_labels
-from .outline import MOST_COLUMNS, Names, Part, count_columns, read_names, with_parts
+from .labels import LabelOrders, axis_labels
+from .outline import MOST_COLUMNS, Names, Part, add_snippets, count_columns, read_names
 from .reports import warn, warn_of_lost_parameters
-from .simulate import Request, simulate
+from .simulate import SimulationRequest, simulate
 from .tables import as_mapping
 
 _PICKLE_VERSION = 4  # those of version 1 have no number
@@ -124,10 +124,10 @@ class Model:
         preamble: str | None = None,
         partial: bool = False,
     ) -> None:
-        named, orders = as_mapping(parameters, "parameters"), Orders()
+        named, orders = as_mapping(parameters, "parameters"), LabelOrders()
         for name, each in named.items():
             if axis_labels(each) and not holds_arrays(each):
-                named[name] = orders.ordered(
+                named[name] = orders.reorder(
                     each, np.shape(np.asarray(each)), f"The parameter {name}"
                 )
         self._values = {name: _value(name, each) for name, each in named.items()}
@@ -160,7 +160,7 @@ class Model:
             observe_initial=as_flag(observe_initial, "observe_initial"),
             label_orders=tuple(orders.known),
         )
-        self._describe(with_parts(outline, parts, self._values))
+        self._describe(add_snippets(outline, parts, self._values))
         for message in compile_model(self._description, "float").warnings:
             warn(message)
 
@@ -295,8 +295,8 @@ class Model:
                 raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
             shape = self._values[name].shape
             if shape and not holds_arrays(given):
-                orders = Orders(self._description.label_orders)
-                given = orders.ordered(given, shape, f"The parameter {name}")
+                orders = LabelOrders(self._description.label_orders)
+                given = orders.reorder(given, shape, f"The parameter {name}")
             value = _value(name, given)
             if batch and value.ndim and value.shape[1:] == shape:
                 lengths[name] = len(value)
@@ -373,7 +373,7 @@ class Model:
         if len(set(axes.values())) > 1:
             raise ValueError(f"A batch has one shape, and this has {axes}.")
         lengths.update({} if size is None else {"size": as_count(size, "size")})
-        request = Request(values, lengths, first, int(t))
+        request = SimulationRequest(values, lengths, first, int(t))
         warn_of_lost_parameters(self.parameters, as_real(dtype))
         states, drawn = simulate(self._description, request, steps, rng, inputs, dtype, queue)
         for shape in set(axes.values()):
@@ -416,7 +416,7 @@ def _read_substeps(substeps: object) -> int:
 
 
 def _value(name: str, given: object) -> NDArray[np.float64]:
-    value = column_on_host(given, name, gaps=False)
+    value = as_host_column(given, name, gaps=False)
     if np.isnan(value).any():
         raise ValueError(f"The parameter {name} has a NaN. Give it numbers.")
     value.flags.writeable = False

@@ -38,7 +38,7 @@ def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> in
     return count
 
 
-def with_parts(outline: Description, parts: Mapping[str, Part], values: Values) -> Description:
+def add_snippets(outline: Description, parts: Mapping[str, Part], values: Values) -> Description:
     """Add the snippets, and trace the functions. `values` are those of the parameters."""
     _check(outline, parts)
     for name, part in parts.items():

@@ -8,7 +8,7 @@ LAUNCH_SECONDS = 0.05  # which serves Ctrl-C, and a GPU's watchdog
 _GROWTH = 8  # the most by which one launch exceeds the one before
 
 
-class Pace:
+class LaunchPacer:
     """Work is counted in units of the caller's, such as one step of one filter."""
 
     def __init__(self, seconds_each: float, is_known: bool, least: int = 2) -> None:

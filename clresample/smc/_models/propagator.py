@@ -130,7 +130,7 @@ class Propagator:
         return Grid(rows, n, work, parallel=n)
 
     @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
+    def explaining_build_errors(self) -> Iterator[None]:
         """Explain a failed build by the model, if a snippet or its constants are at fault."""
         try:
             yield

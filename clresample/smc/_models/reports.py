@@ -41,7 +41,7 @@ class Member(NamedTuple):
 
     def error(self, kind: type[_Error], message: str, t: int) -> _Error:
         """Make an error of this filter's, at time step t."""
-        return located(kind(f"{message}\n{self.advice}".rstrip()), t, self.number)
+        return with_location(kind(f"{message}\n{self.advice}".rstrip()), t, self.number)
 
 
 ONLY_FILTER = Member(None, "")
@@ -52,7 +52,7 @@ def batch_member(number: int) -> Member:
     return Member(number, f" in member {number} of the batch")
 
 
-def located(error: _Error, t: int, member: int | None) -> _Error:
+def with_location(error: _Error, t: int, member: int | None) -> _Error:
     """Give an error of a run its attributes: the time step, and the filter's number in a batch."""
     vars(error).update(t=t, member=member)
     return error
@@ -104,7 +104,7 @@ class FaultReporter:
         else:
             argument, demand = library_rule(broken)
             complaint = f"gives {name} the {argument} {shown} {when}. It must be {demand}."
-        return position.says(complaint + consequence)
+        return position.message(complaint + consequence)
 
     def error(
         self, report: NDArray[np.uint32], t: int | None = None, member: Member = ONLY_FILTER

@@ -15,14 +15,14 @@ from ...random._generator import Seed, engine_for
 from ...random._sampling import as_real
 from .._compiler.description import Description, column_names, data_layout
 from .._compiler.step import Purpose
-from .data import Inputs, Values, narrowed, read_inputs, require_one_length
+from .data import Inputs, Values, cast_checked, read_inputs, require_one_length
 from .device_data import DeviceData
-from .pace import Pace
+from .pace import LaunchPacer
 from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
-from .reports import ONLY_FILTER, REPORT_WORDS, Member, located
+from .reports import ONLY_FILTER, REPORT_WORDS, Member, with_location
 
 
-class Request(NamedTuple):
+class SimulationRequest(NamedTuple):
     """What `Model.simulate` is asked for, with its batch as one axis."""
 
     values: Values
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 
 def simulate(
     description: Description,
-    request: Request,
+    request: SimulationRequest,
     steps: int,
     rng: Seed,
     inputs: Inputs | None,
@@ -50,10 +50,10 @@ def simulate(
         propagator = Propagator(description, real, call.queue)
         if initial is not None:
             columns = np.zeros((propagator.columns, pitch_for(n)), real)
-            columns[: description.n_states, :n] = narrowed(initial, real, "The initial state").T
+            columns[: description.n_states, :n] = cast_checked(initial, real, "The initial state").T
             parents = Parents(Particles(call.upload(columns), pitch_for(n), len(columns)))
         states, drawn = draw_paths(call, propagator, values, engine.new_key(), t, rows, n, parents)
-    require_numbers(description, states, t)
+    require_no_nan(description, states, t)
     return (states, drawn) if lengths else (states[0], None if drawn is None else drawn[0])
 
 
@@ -85,11 +85,11 @@ def draw_paths(
     data = DeviceData.upload(call, unknown, inputs, values, propagator.parameters, rows)
     pair = propagator.allocate(call, n, generations=2)
     # A short row of a GPU's work-items takes about as long as a full one.
-    pace, first = Pace(1e-9 * model.cost * max(n, 16 * rows, 1024), model.cost_is_known), 0
+    pace, first = LaunchPacer(1e-9 * model.cost * max(n, 16 * rows, 1024), model.cost_is_known), 0
     while first < length:
         count = min(pace.budget, length - first)
         pace.start()
-        with propagator.compiling():
+        with propagator.explaining_build_errors():
             call.launch(
                 propagator.pipeline("models/simulate", Purpose.SIMULATE),
                 propagator.grid(each, count, count * pace.seconds_each, rows),
@@ -120,11 +120,11 @@ def draw_paths(
     return states, observations
 
 
-def require_numbers(description: Description, states: Floats, t: int) -> None:
+def require_no_nan(description: Description, states: Floats, t: int) -> None:
     if np.isnan(states).any():
         k, _, column = first_true(np.isnan(states).swapaxes(0, 1))
         message = (
             f"{column_names(description)[column]} became NaN at time step {t + k}. Check the model "
             "for a log or a root of a negative number, a division by zero, or a use of y."
         )
-        raise located(ValueError(message), t + k, None)
+        raise with_location(ValueError(message), t + k, None)

@@ -22,7 +22,7 @@ def column_labels(table: Any) -> list[object] | None:
     return list(labels) if isinstance(labels, Iterable) else None
 
 
-def tidied(label: object) -> str:
+def normalise_label(label: object) -> str:
     """Return a label without its case and outer spaces, as a file's header may have them."""
     return str(label).strip("\ufeff \t\xa0").casefold()
 
@@ -31,7 +31,9 @@ def find_column(table: Any, name: str) -> object:
     """Return None if there is none. Failing an exact label, spaces and case do not count."""
     labels = column_labels(table) or []
     exact = name in labels
-    found = [x for x in labels if (x == name if exact else tidied(x) == tidied(name))]
+    found = [
+        x for x in labels if (x == name if exact else normalise_label(x) == normalise_label(name))
+    ]
     if len(found) > 1 and (exact or not isinstance(table, Mapping)):
         raise ValueError(f"There are {len(found)} columns named {name!r}. Keep one.")
     # In a mapping that the user has typed, `N` and `n` are two names.

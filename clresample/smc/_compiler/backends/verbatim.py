@@ -14,9 +14,17 @@ from typing import NamedTuple
 from pycparser import c_ast
 
 from ..c import opencl
-from ..c.names import Function, Primitive, Program, Symbol, arguments_of, parameters_of, subscripted
+from ..c.names import (
+    Function,
+    Primitive,
+    Program,
+    Symbol,
+    arguments_of,
+    parameters_of,
+    split_subscripts,
+)
 from ..c.syntax import SNIPPET
-from ..c.tokens import closer
+from ..c.tokens import closing_bracket
 from ..c.types import FLOAT_LITERAL, Unsupported, type_of
 from ..description import RETURNING, Place, written_by
 from ..faults import Kind, Site, Sites, code_of
@@ -126,8 +134,8 @@ class _Text:
     def _extent(self, node: c_ast.FuncDef) -> tuple[int, int, int]:
         """Return where a function and its body begin, and where they end."""
         name = self._name_index(node.decl)
-        body = self._words.index("{", closer(self._words, self._words.index("(", name)))
-        return self._start(name), body, closer(self._words, body) + 1
+        body = self._words.index("{", closing_bracket(self._words, self._words.index("(", name)))
+        return self._start(name), body, closing_bracket(self._words, body) + 1
 
     def erase(self, node: c_ast.FuncDef) -> None:
         begin, _, end = self._extent(node)
@@ -198,7 +206,7 @@ class _Text:
         """Return None for what is no pointer, or is not known to be one."""
         match node:
             case c_ast.UnaryOp(op="&") | c_ast.ArrayRef():
-                root, subscripts = subscripted(
+                root, subscripts = split_subscripts(
                     node.expr if isinstance(node, c_ast.UnaryOp) else node
                 )
                 symbol = self._program.symbols.get(root)
@@ -232,7 +240,7 @@ class _Text:
     def visit(self, node: c_ast.Node, addressed: bool = False) -> None:
         symbol = self._program.symbols.get(node)
         if isinstance(node, c_ast.ArrayRef):
-            root, subscripts = subscripted(node)
+            root, subscripts = split_subscripts(node)
             for each in root, *subscripts:
                 self.visit(each)
             self._check_subscripts(root, len(subscripts), addressed)
@@ -277,7 +285,7 @@ class _Text:
         for axis, length in enumerate(lengths[:count]):
             while self._words[opener] == ")":
                 opener += 1
-            end, last = closer(self._words, opener), axis + 1 == count
+            end, last = closing_bracket(self._words, opener), axis + 1 == count
             site = Site(unit.position(root), name, length, axis if len(lengths) > 1 else None)
             row = name + "[0]" * axis
             size = f"sizeof({row}) / sizeof({row}[0])" if length is None else length
@@ -317,7 +325,7 @@ class _Text:
             pointees = [self._pointee(each) or _Pointee() for each in arguments]
             self._pass_context(k, opener, _Variant(callee, tuple(pointees)), f"clr_context, {call}")
         elif callee == Primitive("require"):
-            end = closer(self._words, opener)
+            end = closing_bracket(self._words, opener)
             self._edited.update(
                 {end - 3: str(self._program.rules[node][0]), end - 2: "", end - 1: ""}
             )

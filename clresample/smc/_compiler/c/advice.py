@@ -63,7 +63,9 @@ def refusal(position: Position, complaint: str, otherwise: str = "") -> ValueErr
     fitting = (
         text for a, b, text in _ADVICE if re.search(a, complaint) and re.search(b, position.text)
     )
-    return ValueError(position.says(f"does not compile: {complaint}. {next(fitting, otherwise)}"))
+    return ValueError(
+        position.message(f"does not compile: {complaint}. {next(fitting, otherwise)}")
+    )
 
 
 def for_unknown_function(name: str, known: Collection[str]) -> str:

@@ -14,7 +14,7 @@ from ..faults import Position
 from ..ir.operations import C_COMPARISONS
 from .names import Program, arguments_of
 from .syntax import SNIPPET
-from .tokens import OURS
+from .tokens import LIBRARY_PREFIX
 from .types import FLOAT_LITERAL
 
 _TINY, _LARGEST = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
@@ -56,7 +56,7 @@ def lost_constants(program: Program) -> tuple[str, ...]:
                     position = program.unit.position(constant)
                     shown = f"{value:.0f}" if 1 < abs(value) < 2**53 and value % 1 == 0 else value
                     found.setdefault(
-                        position, position.says(f"has the constant {shown}, which {loss}")
+                        position, position.message(f"has the constant {shown}, which {loss}")
                     )
     return tuple(found.values())
 
@@ -73,7 +73,7 @@ def _constants(
         largest = max((abs(x[1]) for x in entries), default=0)
         yield from (x for x in entries if abs(x[1]) > 2 or largest < _TINY)
     elif isinstance(node, c_ast.FuncCall):
-        bounds = str(getattr(node.name, "name", "")).removeprefix(OURS) in _BOUNDING
+        bounds = str(getattr(node.name, "name", "")).removeprefix(LIBRARY_PREFIX) in _BOUNDING
         yield from (x for each in arguments_of(node) for x in _constants(each, bounds, values))
     else:
         compares = isinstance(node, c_ast.BinaryOp) and node.op in C_COMPARISONS

@@ -14,9 +14,9 @@ from ..ir import operations as ops
 from ..ir.folding import ZERO, constant
 from ..ir.nodes import BITS, FLOATS, Constant, Operand, Region, Variable
 from . import opencl
-from .names import Program, Symbol, subscripted
+from .names import Program, Symbol, split_subscripts
 from .types import Type, Unsupported, common_type, literal, promoted, type_of
-from .values import Array, Element, Number, Operations, Pointer, PointerVariable, Value, same_target
+from .values import Array, Element, Number, Operators, Pointer, PointerVariable, Value, same_target
 
 Binding = Element | Pointer | PointerVariable | Number
 
@@ -37,7 +37,7 @@ class Frame:
 class Expressions:
     """The base of `Lowering`, which sets the attributes and defines what is left open here."""
 
-    operations: Operations
+    operations: Operators
     frame: Frame
     variables: Mapping[str, Variable]  # that the kernel gives
     written: str  # the name of the one that this snippet may change
@@ -160,7 +160,7 @@ class Expressions:
         return ()
 
     def _subscript(self, node: c_ast.ArrayRef, spare: int) -> Binding:
-        (root, subscripts), operations = subscripted(node), self.operations
+        (root, subscripts), operations = split_subscripts(node), self.operations
         self.note_position(root)
         pointer, position, builder = self.value(root), operations.position, operations.builder
         if not isinstance(pointer, Pointer):
@@ -286,7 +286,7 @@ class Expressions:
         )
 
     def _size_of(self, node: c_ast.Node) -> int:
-        root, subscripts = subscripted(node)
+        root, subscripts = split_subscripts(node)
         symbol = self.frame.program.symbols.get(root)
         if isinstance(node, c_ast.Typename):
             type = self.type_of(node)

@@ -30,9 +30,9 @@ from . import opencl
 from .expressions import Binding, Expressions, Frame
 from .names import Function, Primitive, Program, Symbol, arguments_of, library
 from .syntax import SNIPPET
-from .tokens import OURS
+from .tokens import LIBRARY_PREFIX
 from .types import Type, Unsupported, common_type, promoted
-from .values import Array, Element, Number, Operations, Pointer, PointerVariable, Value
+from .values import Array, Element, Number, Operators, Pointer, PointerVariable, Value
 
 _MOST_CALLS = 100_000  # inlined in a snippet. Functions that call each other can multiply fast
 _LONGEST_ARRAY = 2**24
@@ -56,7 +56,7 @@ class _Lowering(Expressions):
         self, program: Program, snippet: str, model: Description, real: str, sites: Sites
     ) -> None:
         self._program, self._snippet, self._builder = program, snippet, Builder(real)
-        self.operations = Operations(self._builder, sites, Position(snippet, 1, ""))
+        self.operations = Operators(self._builder, sites, Position(snippet, 1, ""))
         self.variables, self.written = kernel_variables(model, real), written_by(snippet)
         self.has_doubles = "double" in program.unit.words
         self._file_scope: dict[Symbol, Binding] = {}
@@ -71,7 +71,7 @@ class _Lowering(Expressions):
         builder, attribute, result = self._builder, self._program.unit.attribute, None
         if attribute:
             self._obstacles.append(
-                attribute.position.says("has an attribute that may change a type.")
+                attribute.position.message("has an attribute that may change a type.")
             )
         if self._snippet in RETURNING:
             result = Element(Array("the result", self.variables["result"], 0, 1, True))
@@ -94,7 +94,7 @@ class _Lowering(Expressions):
         try:
             getattr(self, f"_run_{type(node).__name__}", self._run_expression)(node)
         except Unsupported as reason:
-            self._obstacles.append(self.operations.position.says(f"{reason}."))
+            self._obstacles.append(self.operations.position.message(f"{reason}."))
 
     def _run_expression(self, node: c_ast.Node) -> None:
         if isinstance(node, c_ast.BinaryOp) and node.op == "==":
@@ -318,7 +318,7 @@ class _Lowering(Expressions):
 
     def _value_of_FuncCall(self, node: c_ast.FuncCall) -> Value | None:
         callee, name = self.frame.program.callees.get(node), getattr(node.name, "name", "")
-        name = name.removeprefix(OURS)
+        name = name.removeprefix(LIBRARY_PREFIX)
         self.note_position(node)
         if callee == Primitive("require"):
             self._require(node)
@@ -355,7 +355,7 @@ class _Lowering(Expressions):
                 complaint = (
                     f"has to write {callee.usage}, in that order: {parameter.name} is {wanted}."
                 )
-                raise ValueError(self.operations.position.says(complaint))
+                raise ValueError(self.operations.position.message(complaint))
 
     def _of_the_driver(self, name: str, arguments: list[Value | None]) -> Number:
         with_exponent = name in opencl.WITH_EXPONENT and len(arguments) == 2
@@ -368,7 +368,7 @@ class _Lowering(Expressions):
         operands += [self.operations.as_type(each, "int") for each in arguments[len(floats) :]]
         own = " on doubles" if type == "double" != self._builder.real else ""
         note = f"calls the driver's {name}{own}, which takes one particle at a time."
-        self._lane_by_lane[self.operations.position.says(note)] = None
+        self._lane_by_lane[self.operations.position.message(note)] = None
         return Number(
             self._builder.apply(ops.driver_function(name, len(operands)), *operands, type=type)
         )

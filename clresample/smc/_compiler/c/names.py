@@ -17,8 +17,8 @@ from ..description import PREVIOUS, RETURNING, Description, Place, lay_out, may_
 from ..faults import Rule, Site, Sites
 from ..ir.operations import FUNCTIONS
 from . import advice, opencl
-from .syntax import SNIPPET, Unit
-from .tokens import ALWAYS_OURS, OURS, tokens_of
+from .syntax import SNIPPET, TranslationUnit
+from .tokens import ALWAYS_LIBRARY_CALLS, LIBRARY_PREFIX, tokens_of
 
 # The form's functions that a snippet may call by name. The library calls the others with clr_ in
 # front.
@@ -60,7 +60,7 @@ class Function:
     def usage(self) -> str:
         return f"{self.name.split('__')[0]}({', '.join(each.name for each in self.parameters)})"
 
-    def reach(self) -> Iterator[Function]:
+    def reachable(self) -> Iterator[Function]:
         """Yield itself, and all that it may call."""
         found, pending = {self}, [self]
         while pending:
@@ -71,7 +71,7 @@ class Function:
 
     @functools.cached_property
     def draws(self) -> bool:
-        return any(each.draws_itself for each in self.reach())
+        return any(each.draws_itself for each in self.reachable())
 
 
 class Primitive(NamedTuple):
@@ -81,7 +81,7 @@ class Primitive(NamedTuple):
 class Program:
     """A unit, with what its names mean. A name that is in neither table is the driver's."""
 
-    def __init__(self, unit: Unit) -> None:
+    def __init__(self, unit: TranslationUnit) -> None:
         self.unit = unit
         self.symbols: dict[c_ast.Node, Symbol] = {}  # for names and their declarations
         self.callees: dict[c_ast.FuncCall, Function | Primitive] = {}
@@ -104,7 +104,7 @@ def arguments_of(call: c_ast.FuncCall) -> list[c_ast.Node]:
 @functools.cache
 def library() -> Program:
     text = (KERNELS / "compiler/library.cl").read_text("utf-8")
-    unit = Unit({"library": tokens_of("library", text)})
+    unit = TranslationUnit({"library": tokens_of("library", text)})
     return _Resolver(unit, None).program
 
 
@@ -118,7 +118,7 @@ def _overloads() -> Mapping[str, Mapping[int, Function]]:
     return found
 
 
-def resolve(unit: Unit, description: Description, sites: Sites) -> Program:
+def resolve(unit: TranslationUnit, description: Description, sites: Sites) -> Program:
     program = _Resolver(unit, description).program
     ours = {
         call: callee
@@ -134,12 +134,12 @@ def resolve(unit: Unit, description: Description, sites: Sites) -> Program:
             for callee, call in function.calls.items():
                 if callee.draws:
                     complaint = "draws. Only the snippets that set x, and observe, may draw."
-                    raise ValueError(unit.position(call).says(complaint))
+                    raise ValueError(unit.position(call).message(complaint))
     return program
 
 
 class _Resolver:
-    def __init__(self, unit: Unit, description: Description | None) -> None:
+    def __init__(self, unit: TranslationUnit, description: Description | None) -> None:
         """Without a description it reads the library."""
         self.program, self._unit, self._description = Program(unit), unit, description
         self._file: dict[str, Symbol] = {}
@@ -153,7 +153,7 @@ class _Resolver:
             self._visit(node)
 
     def _refuse(self, node: c_ast.Node, complaint: str) -> ValueError:
-        return ValueError(self._unit.position(node).says(complaint))
+        return ValueError(self._unit.position(node).message(complaint))
 
     def _visit(self, node: c_ast.Node | None) -> None:
         if node is not None:
@@ -227,7 +227,7 @@ class _Resolver:
         ):
             what = "input" if place.buffer == "inputs" else "parameter"
             complaint = f"declares {name}, which hides the {what}. Rename it, or drop the line."
-            self.program.warnings.append(self._unit.position(node).says(complaint))
+            self.program.warnings.append(self._unit.position(node).message(complaint))
 
     def _mentions(self, node: c_ast.Node, symbol: Symbol) -> bool:
         own = self.program.symbols.get(node) is symbol
@@ -287,7 +287,7 @@ class _Resolver:
             raise advice.refusal(self._unit.position(node), f"unknown name `{name}`", hint)
 
     def _on_ArrayRef(self, node: c_ast.ArrayRef) -> None:
-        root, subscripts = subscripted(node)
+        root, subscripts = split_subscripts(node)
         for each in root, *subscripts:
             self._visit(each)
         symbol = self.program.symbols.get(root)
@@ -314,7 +314,7 @@ class _Resolver:
                     f"reads previous.{name}, which is always 0, since {name} is an accumulator. "
                     "For a delay, keep the count in a further state that is no accumulator."
                 )
-                self.program.warnings.append(self._unit.position(node).says(complaint))
+                self.program.warnings.append(self._unit.position(node).message(complaint))
 
     def _refuse_literals(
         self, root: c_ast.ID, subscripts: list[c_ast.Node], shape: tuple[int, ...]
@@ -360,8 +360,10 @@ class _Resolver:
     def _for_model(
         self, node: c_ast.FuncCall, name: str, count: int
     ) -> Function | Primitive | None:
-        ours = name.startswith(OURS) or (self._snippet and ALWAYS_OURS.get(name) == count)
-        name = name.removeprefix(OURS)
+        ours = name.startswith(LIBRARY_PREFIX) or (
+            self._snippet and ALWAYS_LIBRARY_CALLS.get(name) == count
+        )
+        name = name.removeprefix(LIBRARY_PREFIX)
         if name in self.program.functions and not ours:
             return self.program.functions[name]
         if name in _overloads() and count in _overloads()[name]:
@@ -379,7 +381,7 @@ class _Resolver:
         return None
 
 
-def subscripted(node: c_ast.Node) -> tuple[c_ast.Node, list[c_ast.Node]]:
+def split_subscripts(node: c_ast.Node) -> tuple[c_ast.Node, list[c_ast.Node]]:
     """Split `a[i][j]` into `a` and its subscripts."""
     subscripts: list[c_ast.Node] = []
     while isinstance(node, c_ast.ArrayRef):

@@ -11,14 +11,14 @@ from pcpp.evaluator import Value
 from ..faults import Position
 from . import opencl
 from .tokens import (
-    ALWAYS_OURS,
-    OURS,
+    ALWAYS_LIBRARY_CALLS,
+    LIBRARY_PREFIX,
     SPACES,
     Lexeme,
     Lexer,
     Token,
     as_tokens,
-    closer,
+    closing_bracket,
     lexemes,
     positions_in,
 )
@@ -49,7 +49,9 @@ def preprocess(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Tok
     A macro lasts from one snippet into the next.
     """
     preprocessor = _Preprocessor(fp64)
-    shadowed = re.findall(rf"#\s*define\s+({'|'.join(ALWAYS_OURS)})\b", "\n".join(texts.values()))
+    shadowed = re.findall(
+        rf"#\s*define\s+({'|'.join(ALWAYS_LIBRARY_CALLS)})\b", "\n".join(texts.values())
+    )
     tokens = {
         name: preprocessor.run(_hide_draws(name, text, set(shadowed)), positions_in(name, text))
         for name, text in texts.items()
@@ -65,16 +67,20 @@ def _hide_draws(snippet: str, text: str, names: set[str]) -> str:
     values = [each.value for each in words]
     for k, word in enumerate(words):
         called = values[k + 1 : k + 2] == ["("] and values[k - 1] != "define"
-        if word.value in names and called and _arguments(values, k + 1) == ALWAYS_OURS[word.value]:
-            word.value = OURS + word.value
+        if (
+            word.value in names
+            and called
+            and _arguments(values, k + 1) == ALWAYS_LIBRARY_CALLS[word.value]
+        ):
+            word.value = LIBRARY_PREFIX + word.value
     return "".join("\\\n" if each.type == "CPP_LINECONT" else each.value for each in found)
 
 
 def _arguments(words: list[str], opener: int) -> int:
-    end, count, k = closer(words, opener), 1, opener + 1
+    end, count, k = closing_bracket(words, opener), 1, opener + 1
     while k < end:
         count += words[k] == ","
-        k = closer(words, k) + 1 if words[k] in "([{" else k + 1
+        k = closing_bracket(words, k) + 1 if words[k] in "([{" else k + 1
     return count if end > opener + 1 else 0
 
 
@@ -112,7 +118,7 @@ class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
 
     def _refusal(self, line: int, complaint: str) -> ValueError:
         position = self._positions[max(min(line, len(self._positions)), 1) - 1]
-        return ValueError(position.says(f"does not compile: {complaint}"))
+        return ValueError(position.message(f"does not compile: {complaint}"))
 
     def on_error(self, file: str, line: int, message: str) -> None:
         if message.startswith("Could not evaluate"):

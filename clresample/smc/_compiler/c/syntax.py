@@ -14,7 +14,7 @@ from pycparser import c_ast, c_parser
 
 from ..faults import Position
 from . import advice, opencl
-from .tokens import Token, closer
+from .tokens import Token, closing_bracket
 
 SNIPPET = "clr_snippet_"  # with its name, that of the function that a snippet becomes
 EXTENSION = "__clr_extension"  # stands in the tree for what only the driver understands
@@ -31,7 +31,7 @@ _HARMLESS = re.compile(
 )
 
 
-class Unit:
+class TranslationUnit:
     """A preamble and snippets, or the library, parsed as one file."""
 
     def __init__(self, parts: Mapping[str, list[Token]]) -> None:
@@ -63,13 +63,13 @@ class Unit:
         for k, word in enumerate(words):
             opens = words[k + 1 : k + 2] == ["("]
             if word in ("__attribute__", "__attribute") and opens:
-                end = closer(words, k + 1) + 1
+                end = closing_bracket(words, k + 1) + 1
                 if not all(map(_HARMLESS.fullmatch, words[k + 1 : end])):
                     self.attribute = self.attribute or self.tokens[k]
                 shown[k:end] = [""] * (end - k)
             elif word in ("__typeof__", "__typeof") and opens:
                 shown[k] = "struct { char clr_size[sizeof"
-                shown[closer(words, k + 1)] += "]; }"
+                shown[closing_bracket(words, k + 1)] += "]; }"
             elif word == "?" and words[k + 1 : k + 2] == [":"]:
                 shown[k] += " " + EXTENSION
             elif word == "..." and words[k - 1] != ",":  # a range of cases
@@ -78,7 +78,7 @@ class Unit:
                 shown[k] += (
                     "("  # older parsers take a statement expression only where it stands alone
                 )
-                shown[closer(words, k)] += ")"
+                shown[closing_bracket(words, k)] += ")"
             elif not word.isascii() and word.isidentifier():
                 shown[k] = "clr_" + word.encode().hex()
             elif re.fullmatch(r"\.?\d.*[hH]", word):  # a literal of type half
@@ -123,6 +123,6 @@ def _require_matching_braces(tokens: list[Token]) -> None:
     for text, position in tokens:
         depth += (text == "{") - (text == "}")
         if depth < 0:
-            raise ValueError(position.says("closes a brace that it has not opened."))
+            raise ValueError(position.message("closes a brace that it has not opened."))
     if depth:
-        raise ValueError(tokens[-1].position.says("ends with a brace still open."))
+        raise ValueError(tokens[-1].position.message("ends with a brace still open."))

@@ -31,11 +31,11 @@ _OPERATORS = dict(
 )
 
 # In a snippet these calls mean the library's draws, whatever the model has defined by their names.
-ALWAYS_OURS = {
+ALWAYS_LIBRARY_CALLS = {
     **dict.fromkeys(["normal", "uniform", "exponential"], 0),
     **{"gamma": 1, "loggamma": 1, "beta": 2, "integers": 2},
 }
-OURS = "clr_own_"  # a prefix that hides such a call from a macro
+LIBRARY_PREFIX = "clr_own_"  # a prefix that hides such a call from a macro
 
 
 class Token(NamedTuple):
@@ -102,7 +102,7 @@ def tokens_of(snippet: str, text: str) -> list[Token]:
     return as_tokens(lexemes(text), positions_in(snippet, text))
 
 
-def closer(words: list[str], opener: int) -> int:
+def closing_bracket(words: list[str], opener: int) -> int:
     """Return where a bracket closes, or the end."""
     depth, pair = 0, (words[opener], {"(": ")", "[": "]", "{": "}"}.get(words[opener]))
     for k in range(opener, len(words)):

@@ -56,7 +56,7 @@ class PointerVariable:
 
 
 @dataclass
-class Operations:
+class Operators:
     """The operators, for one snippet. `position` is the user's line that is being lowered."""
 
     builder: Builder
@@ -65,7 +65,7 @@ class Operations:
     warnings: dict[str, None] = field(default_factory=dict)
 
     def warn(self, position: Position, complaint: str) -> None:
-        self.warnings[position.says(complaint)] = None
+        self.warnings[position.message(complaint)] = None
 
     def number(self, value: Value | None) -> Number:
         if not isinstance(value, Number):

@@ -14,8 +14,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
 from . import graph
-from .context import InvalidInNumPy, Untraceable, current, here, is_the_users
-from .graph import Index, Node, Operation, Positions, Shape, known, positions_in
+from .context import InvalidInNumPy, Untraceable, current, current_origin, is_user_frame
+from .graph import Elementwise, Index, Node, Positions, Shape, constant, positions_in
 from .memory import Memory
 
 # ufuncs.py and functions.py fill these. A ufunc goes by its name, so SciPy need not be imported.
@@ -47,7 +47,7 @@ def node_of(value: Any) -> Node:
         value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         return node_of(value.tolist())
-    return joined(np.stack, value).node if is_traced(value) else known(value)
+    return joined(np.stack, value).node if is_traced(value) else constant(value)
 
 
 def traced(value: object) -> Traced:
@@ -59,7 +59,7 @@ def joined(function: Callable[..., Positions], parts: Any, *options: Any, **name
     nodes = [node_of(each) for each in parts]
     ends = np.cumsum([0, *(each.size for each in nodes)])
     numbered = [end + positions_in(x.shape) for end, x in zip(ends, nodes, strict=False)]
-    memory = Memory(known(np.zeros(ends[-1], bool if all(x.boolean for x in nodes) else float)))
+    memory = Memory(constant(np.zeros(ends[-1], bool if all(x.boolean for x in nodes) else float)))
     for positions, node in zip(numbered, nodes, strict=True):
         memory.write(np.asarray(positions), node)
     return Traced(memory.read(function(numbered, *options, **named)))
@@ -111,7 +111,7 @@ class Traced(NDArrayOperatorsMixin):
             return type(self)
         if caller.f_globals.get("__name__") == "abc":
             caller = caller.f_back or caller
-        if not (is_the_users(caller) or caller.f_code.co_name == "isscalar"):
+        if not (is_user_frame(caller) or caller.f_code.co_name == "isscalar"):
             return type(self)
         context.type_tested = True
         return np.ndarray if self._is_array else self.dtype.type
@@ -214,7 +214,9 @@ class Traced(NDArrayOperatorsMixin):
         found = partial(_apply, name) if name in _METHODS else UFUNCS.get(name)
         if found is None:
             if name == "__array_struct__" and (context := current.get()):
-                context.object_arrays.append(here())  # NumPy asks for this when it makes one
+                context.object_arrays.append(
+                    current_origin()
+                )  # NumPy asks for this when it makes one
             raise AttributeError(f"A traced array has no attribute {name!r}")
         return lambda *options, **named: found(self, *options, **named)
 
@@ -278,7 +280,7 @@ class Traced(NDArrayOperatorsMixin):
                 numbers = np.arange(length).reshape(-1, *[1] * (self.ndim - axis - 1))
                 chosen = chosen & (traced(numbers.ravel())[each] == numbers)
         rows = tuple(length for length, keep in zip(self.shape, kept, strict=True) if keep)
-        spread = Traced(graph.spread(new.node, graph.broadcast(new.shape, rows)))
+        spread = Traced(graph.broadcast_to(new.node, graph.broadcast(new.shape, rows)))
         return where(chosen, spread[tuple(slice(None) if keep else None for keep in kept)], self)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> object:
@@ -425,4 +427,4 @@ def _wrapped(index: object, length: int) -> Node:
             "np.where(condition, a, 0)."
         )
     text = f"({{0}} < 0) & ({{0}} >= -{length}) ? {{0}} + {length} : {{0}}"
-    return graph.mapped(Operation(text, lambda k: np.where(k < 0, k + length, k)), node)
+    return graph.elementwise(Elementwise(text, lambda k: np.where(k < 0, k + length, k)), node)

@@ -23,21 +23,21 @@ from ..description import (
     visible_names,
 )
 from .array import Traced, node_of
-from .context import Untraceable, is_the_users, origin_of
-from .graph import Given, as_real, spread
+from .context import Untraceable, is_user_frame, origin_of
+from .graph import Argument, as_real, broadcast_to
 from .writer import Result
 
 Function: TypeAlias = Callable[..., object]
 
 
-class WithStates:
+class StateAttributes:
     """Gives `previous` the states as attributes. In the user's code they hide an array's own."""
 
     named: Mapping[str, object] = {}
 
     def __getattribute__(self, name: str) -> Any:
         named = object.__getattribute__(self, "named")
-        if name in named and is_the_users(sys._getframe(1)):
+        if name in named and is_user_frame(sys._getframe(1)):
             return named[name]
         return super().__getattribute__(name)
 
@@ -47,11 +47,11 @@ def arguments_of(part: str, model: Description) -> dict[str, Place]:
     return {k: x for k, x in visible_names(model, part).items() if x.buffer not in ("drawn", "s")}
 
 
-def given(name: str, place: Place) -> Given:
+def given(name: str, place: Place) -> Argument:
     """Make the node of an argument."""
     spelling = f"(real){name}" if place.buffer in ("t", "substep") else name
     spelling = spelling.replace(PREVIOUS, "previous.")
-    return Given(
+    return Argument(
         place.shape, boolean=name == "missing", name=spelling, is_state=place.buffer == "x"
     )
 
@@ -64,10 +64,12 @@ def bound_keywords(function: Function) -> set[str]:
     return set()
 
 
-def bind(function: Function, part: str, known: Mapping[str, object]) -> functools.partial[object]:
+def bind(
+    function: Function, part: str, available: Mapping[str, object]
+) -> functools.partial[object]:
     """Give a function those of some values that its signature names."""
     bound, positional, named = bound_keywords(function), [], dict[str, object]()
-    left = {k: x for k, x in known.items() if k not in bound and not k.startswith(PREVIOUS)}
+    left = {k: x for k, x in available.items() if k not in bound and not k.startswith(PREVIOUS)}
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind == parameter.VAR_KEYWORD:
             named.update(left)
@@ -158,7 +160,7 @@ def _assigned(
         node = as_real(node_of(returned))
         if node.shape != (length,) and (node.shape or length > 1):
             raise Untraceable(f"returns shape {node.shape}, and {whole} has shape ({length},).")
-        return [Result(given(whole, Place(whole, 0, (length,))), spread(node, (length,)))]
+        return [Result(given(whole, Place(whole, 0, (length,))), broadcast_to(node, (length,)))]
     results = []
     for name, value in returned.items():
         if name not in places:
@@ -169,5 +171,5 @@ def _assigned(
         lengths = zip(node.shape[::-1], shape[::-1], strict=False)
         if len(node.shape) > len(shape) or any(a not in (1, b) for a, b in lengths):
             raise Untraceable(f"returns shape {node.shape} for {name}, which has shape {shape}.")
-        results.append(Result(given(name, places[name]), spread(node, shape)))
+        results.append(Result(given(name, places[name]), broadcast_to(node, shape)))
     return results

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..description import PREVIOUS, STARTING, Description, column_names, lay_out, may_draw
-from .calls import Function, WithStates, arguments_of, bind, given, read_results
+from .calls import Function, StateAttributes, arguments_of, bind, given, read_results
 from .evaluation import Array, evaluate
-from .generator import KnownGenerator
-from .graph import in_order
+from .generator import DeterministicGenerator
+from .graph import topological_order
 from .writer import Result
 
 
@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
     repeats: bool = True  # whether the function gives the same when called there again
 
 
-class _Previous(WithStates, np.ndarray):  # type: ignore[type-arg,unused-ignore]
+class _Previous(StateAttributes, np.ndarray):  # type: ignore[type-arg,unused-ignore]
     """The argument `previous`."""
 
 
@@ -65,7 +65,7 @@ def compare(
     results: list[Result],
 ) -> Comparison:
     """A point at which the function raises an error is passed over."""
-    entries, compared = sum(each.size for each in in_order(x.node for x in results)), 0
+    entries, compared = sum(each.size for each in topological_order(x.node for x in results)), 0
     for seed in range(min(len(_POINTS), _MOST_ENTRIES // max(entries, 1))):
         point = _point(part, model, values, seed)
         if (plain := _call(function, part, model, point, seed)) is None:
@@ -134,7 +134,7 @@ def _call(
         previous = arguments["previous"] = point["previous"].copy().view(_Previous)
         previous.named = {name: arguments[PREVIOUS + name] for name in model.states}
     if may_draw(part):
-        arguments["rng"] = KnownGenerator(seed)
+        arguments["rng"] = DeterministicGenerator(seed)
     try:
         with np.errstate(all="log", call=_Casts()):
             returned = bind(function, part, arguments)()

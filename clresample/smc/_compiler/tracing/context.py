@@ -51,7 +51,7 @@ class InvalidInNumPy(Untraceable):
     """An error that plain numbers give too, and which the function may therefore handle."""
 
 
-def is_the_users(frame: FrameType) -> bool:
+def is_user_frame(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).split(".")[0] not in LIBRARIES
 
 
@@ -60,10 +60,10 @@ def origin_of(code: CodeType, line: int) -> Origin:
     return f"{code.co_name} ({os.path.basename(code.co_filename)})", line, text
 
 
-def here() -> Origin:
+def current_origin() -> Origin:
     """Return the user's line that is running."""
     frame = inspect.currentframe()
     assert frame
-    while frame.f_back and not is_the_users(frame):
+    while frame.f_back and not is_user_frame(frame):
         frame = frame.f_back
     return origin_of(frame.f_code, frame.f_lineno)

@@ -9,21 +9,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .deterministic_draws import uniforms
 from .graph import (
     Accumulate,
+    Argument,
     Assemble,
     Cholesky,
+    Constant,
     Draw,
-    Given,
     Index,
-    Known,
     Map,
     Node,
     Reduce,
     Take,
-    in_order,
+    topological_order,
 )
-from .known_draws import uniforms
 
 Array: TypeAlias = NDArray[Any]
 
@@ -40,7 +40,7 @@ def evaluate(
 
     With `rounding`, each value that may be inexact gets a random error of the size of a rounding.
     """
-    order, values = in_order(results), dict[Node, Array]()
+    order, values = topological_order(results), dict[Node, Array]()
     readers = Counter([*results, *(x for node in order for x in node.operands)])
     with np.errstate(all="ignore"):
         for node in order:
@@ -62,9 +62,9 @@ def evaluate(
 
 def _value(node: Node, operands: list[Array], given: Mapping[str, Array], seed: int) -> Any:
     match node:
-        case Given():
+        case Argument():
             return given[node.name]
-        case Known():
+        case Constant():
             return node.values
         case Draw():
             return node.op.function(uniforms(seed, node.number, node.shape), *operands)

@@ -14,12 +14,12 @@ from . import graph
 from .array import FUNCTIONS, UFUNCS, Traced, is_traced, joined, node_of, traced
 from .context import InvalidInNumPy, Untraceable
 from .evaluation import cholesky_root
-from .graph import AND, OR, Accumulate, Cholesky, Known, Operation, as_boolean, as_real
+from .graph import AND, OR, Accumulate, Cholesky, Constant, Elementwise, as_boolean, as_real
 from .ufuncs import ADD, MAXIMUM, MINIMUM, MULTIPLY, are_boolean, call, on_reals, where
 
 Axes = int | tuple[int, ...] | None
 
-_LARGEST = Operation(call("clr_largest", 0), lambda: np.finfo(float).max)
+_LARGEST = Elementwise(call("clr_largest", 0), lambda: np.finfo(float).max)
 _MOVING = (
     *("reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims", "copy"),
     *("roll", "flip", "fliplr", "flipud", "tile", "repeat", "broadcast_to", "diagonal", "delete"),
@@ -37,7 +37,7 @@ def _axes(array: Traced, axis: Axes) -> tuple[int, ...]:
 
 
 def _reduce(
-    op: Operation, start: float, a: object, axis: Axes = None, *, keepdims: bool = False
+    op: Elementwise, start: float, a: object, axis: Axes = None, *, keepdims: bool = False
 ) -> Traced:
     array = traced(a)
     axes = _axes(array, axis)
@@ -79,12 +79,12 @@ def cholesky(a: object, *, semidefinite: bool = False) -> Traced:
     matrix = as_real(node_of(a))
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise Untraceable(f"needs one square matrix, and has shape {matrix.shape}.")
-    if isinstance(matrix, Known):
+    if isinstance(matrix, Constant):
         return traced(cholesky_root(matrix.values, semidefinite))
     return Traced(Cholesky(matrix.shape, (matrix,), semidefinite=semidefinite))
 
 
-def _accumulate(op: Operation, start: float, a: object, axis: int | None = None) -> Traced:
+def _accumulate(op: Elementwise, start: float, a: object, axis: int | None = None) -> Traced:
     array = traced(a).flatten() if axis is None or not traced(a).shape else traced(a)
     node = as_real(array.node)
     return Traced(Accumulate(node.shape, (node,), axes=_axes(array, axis), op=op, start=start))
@@ -157,7 +157,7 @@ def _full_like(
     a: object, fill_value: object, dtype: DTypeLike | None = None, *, shape: Any = None
 ) -> Traced:
     whole = traced(a).shape if shape is None else np.empty(shape, bool).shape
-    filled = Traced(graph.spread(node_of(fill_value), whole))
+    filled = Traced(graph.broadcast_to(node_of(fill_value), whole))
     return filled.astype(traced(a).dtype if dtype is None else dtype).as_array_like(traced(a))
 
 

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ...._runtime.arguments import Size, as_shape
-from ..c.tokens import OURS
+from ..c.tokens import LIBRARY_PREFIX
 from . import graph
 from .array import Traced, node_of, traced
 from .context import InvalidInNumPy, Untraceable
+from .deterministic_draws import DETERMINISTIC_DRAWS
 from .evaluation import evaluate
 from .functions import cholesky
-from .graph import Draw, Operation, Shape, Split, as_real
-from .known_draws import KNOWN_DRAWS
+from .graph import Draw, Elementwise, Shape, VectorDraw, as_real
 from .ufuncs import call, on_reals
 
 # The calls of the draws whose last parameter has an axis of classes.
@@ -25,7 +25,7 @@ _SPLITS = {
     "euler_multinomial": "euler_multinomial({0}, {k}, {2}, {1}, {out})",
 }
 _INDICES = "clr_integers", "categorical"
-_EPSILON = Operation(call("clr_epsilon", 0), lambda: np.finfo(float).eps)
+_EPSILON = Elementwise(call("clr_epsilon", 0), lambda: np.finfo(float).eps)
 _EXCESS = 1e-6  # by which probabilities may pass a sum of 1, as they do in float32
 
 
@@ -51,15 +51,18 @@ class TracedGenerator:
         operands = tuple(as_real(node_of(each)) for each in parameters)
         shapes, text = [each.shape for each in operands], call(name, len(operands))
         if name not in _SPLITS:
-            op, shape = Operation(text, KNOWN_DRAWS[name]), _shape(size, *shapes)
+            op, shape = Elementwise(text, DETERMINISTIC_DRAWS[name]), _shape(size, *shapes)
             node = Draw(shape, operands, op=op, number=next(self._numbers))
             return self._result(Traced(node), name in _INDICES)
         *numbers, classes = shapes
         if not classes or not classes[-1]:
             raise InvalidInNumPy("needs an array with a rate or a probability for each class.")
-        op, counts = Operation(OURS + _SPLITS[name], KNOWN_DRAWS[name]), name not in _INDICES
+        op, counts = (
+            Elementwise(LIBRARY_PREFIX + _SPLITS[name], DETERMINISTIC_DRAWS[name]),
+            name not in _INDICES,
+        )
         shape = _shape(size, classes[:-1], *numbers) + classes[-1:] * counts
-        node = Split(shape, operands, op=op, number=next(self._numbers), counts=counts)
+        node = VectorDraw(shape, operands, op=op, number=next(self._numbers), counts=counts)
         return self._result(Traced(node), not counts)
 
     def random(self, size: Size | None = None) -> Any:
@@ -151,7 +154,7 @@ class TracedGenerator:
         )
 
 
-class KnownGenerator(TracedGenerator):
+class DeterministicGenerator(TracedGenerator):
     """Gives a plain call the numbers that `evaluate` gives the same draws of its trace."""
 
     def __init__(self, seed: int) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...._runtime.foreign import has_mask
 from ..description import Origin
-from .context import InvalidInNumPy, Untraceable, here
+from .context import InvalidInNumPy, Untraceable, current_origin
 
 Shape: TypeAlias = tuple[int, ...]
 Positions: TypeAlias = NDArray[np.intp]  # in a flattened array
@@ -23,17 +23,17 @@ MOST_ENTRIES = 2**24  # of any array
 next_serial = itertools.count().__next__
 
 
-class Operation(NamedTuple):
+class Elementwise(NamedTuple):
     """An entrywise function, in C and in NumPy."""
 
     text: str  # an expression, with {0} for the first operand
     function: Callable[..., Any]
 
 
-COPY, WHERE = Operation("{0}", np.asarray), Operation("{0} ? {1} : {2}", np.where)
-AND, OR = Operation("{0} & {1}", np.logical_and), Operation("{0} | {1}", np.logical_or)
-NOT = Operation("!{0}", np.logical_not)
-_TO_REAL, _TO_BOOLEAN = Operation("(real){0}", np.asarray), Operation("{0} != 0", np.asarray)
+COPY, WHERE = Elementwise("{0}", np.asarray), Elementwise("{0} ? {1} : {2}", np.where)
+AND, OR = Elementwise("{0} & {1}", np.logical_and), Elementwise("{0} | {1}", np.logical_or)
+NOT = Elementwise("!{0}", np.logical_not)
+_TO_REAL, _TO_BOOLEAN = Elementwise("(real){0}", np.asarray), Elementwise("{0} != 0", np.asarray)
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class Node:
     shape: Shape
     operands: tuple[Node, ...] = ()
     boolean: bool = False
-    origin: Origin = field(default_factory=here)
+    origin: Origin = field(default_factory=current_origin)
     serial: int = field(
         default_factory=next_serial
     )  # counts all nodes, in the order of their making
@@ -58,7 +58,7 @@ class Node:
 
 
 @dataclass(eq=False, kw_only=True)
-class Given(Node):
+class Argument(Node):
     """An argument of the function."""
 
     name: str  # by which a snippet sees it
@@ -66,7 +66,7 @@ class Given(Node):
 
 
 @dataclass(eq=False, kw_only=True)
-class Known(Node):
+class Constant(Node):
     """A constant."""
 
     values: NDArray[Any]
@@ -76,7 +76,7 @@ class Known(Node):
 class Map(Node):
     """An entrywise function of its broadcast operands."""
 
-    op: Operation
+    op: Elementwise
 
 
 @dataclass(eq=False, kw_only=True)
@@ -87,7 +87,7 @@ class Draw(Map):
 
 
 @dataclass(eq=False, kw_only=True)
-class Split(Draw):
+class VectorDraw(Draw):
     """A draw whose last operand has an axis more, of classes. With `counts`, so has its result.
 
     The text sees that operand's length as `k`, and the row of the result as `out`.
@@ -122,7 +122,7 @@ class Reduce(Node):
     """Folds `axes` by an operation on the result so far and an entry."""
 
     axes: tuple[int, ...]
-    op: Operation
+    op: Elementwise
     start: float
 
 
@@ -138,7 +138,7 @@ class Cholesky(Node):
     semidefinite: bool
 
 
-def known(values: object) -> Known:
+def constant(values: object) -> Constant:
     if has_mask(values) and np.ma.is_masked(np.ma.array(values)):
         raise Untraceable(
             "uses a masked array, whose mask cannot be traced. Say what the masked entries are "
@@ -150,7 +150,7 @@ def known(values: object) -> Known:
     if array.dtype.kind not in "biuf":
         raise Untraceable(f"uses {values!r:.60}, where it needs real numbers.")
     boolean = array.dtype.kind == "b"
-    return Known(array.shape, boolean=boolean, values=array if boolean else array.astype(float))
+    return Constant(array.shape, boolean=boolean, values=array if boolean else array.astype(float))
 
 
 def broadcast(*shapes: Shape) -> Shape:
@@ -161,42 +161,42 @@ def broadcast(*shapes: Shape) -> Shape:
         raise InvalidInNumPy(f"combines shapes {listed}, which do not broadcast.") from None
 
 
-def mapped(op: Operation, *operands: Node, boolean: bool = False) -> Map:
+def elementwise(op: Elementwise, *operands: Node, boolean: bool = False) -> Map:
     return Map(broadcast(*(each.shape for each in operands)), operands, boolean, op=op)
 
 
 def as_real(node: Node) -> Node:
-    return mapped(_TO_REAL, node) if node.boolean else node
+    return elementwise(_TO_REAL, node) if node.boolean else node
 
 
 def as_boolean(node: Node) -> Node:
-    return node if node.boolean else mapped(_TO_BOOLEAN, node, boolean=True)
+    return node if node.boolean else elementwise(_TO_BOOLEAN, node, boolean=True)
 
 
 def positions_in(shape: Shape) -> Positions:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def taken(node: Node, positions: Positions) -> Node:
+def take(node: Node, positions: Positions) -> Node:
     if positions.shape == node.shape and np.array_equal(positions, positions_in(node.shape)):
         return node
-    if isinstance(node, Known):
-        return known(node.values.ravel()[positions])
+    if isinstance(node, Constant):
+        return constant(node.values.ravel()[positions])
     if isinstance(node, Take):
-        return taken(node.operands[0], np.asarray(node.positions.ravel()[positions]))
+        return take(node.operands[0], np.asarray(node.positions.ravel()[positions]))
     return Take(positions.shape, (node,), node.boolean, positions=np.array(positions))
 
 
-def spread(node: Node, shape: Shape) -> Node:
+def broadcast_to(node: Node, shape: Shape) -> Node:
     return node if node.shape == shape else Map(shape, (node,), node.boolean, op=COPY)
 
 
-def reduced(node: Node, axes: tuple[int, ...], op: Operation, start: float) -> Reduce:
+def reduced(node: Node, axes: tuple[int, ...], op: Elementwise, start: float) -> Reduce:
     shape = tuple(length for k, length in enumerate(node.shape) if k not in axes)
     return Reduce(shape, (node,), node.boolean, axes=axes, op=op, start=start)
 
 
-def in_order(results: Iterable[Node]) -> list[Node]:
+def topological_order(results: Iterable[Node]) -> list[Node]:
     """List all that the results need, each after its operands."""
     done: dict[Node, None] = {}
     pending = [(each, False) for each in results][::-1]

@@ -20,21 +20,21 @@ from .graph import (
     Accumulate,
     Assemble,
     Draw,
+    Elementwise,
     Index,
     Map,
     Node,
-    Operation,
     Positions,
     Reduce,
-    Split,
     Take,
-    in_order,
-    known,
-    mapped,
+    VectorDraw,
+    broadcast_to,
+    constant,
+    elementwise,
     positions_in,
     reduced,
-    spread,
-    taken,
+    take,
+    topological_order,
 )
 
 _Alternative: TypeAlias = frozenset[tuple[Node, bool]]
@@ -42,9 +42,9 @@ _ALWAYS: _Alternative = frozenset()
 _MOST_ALTERNATIVES = 8
 
 
-def guard(results: list[Node]) -> None:
+def guard_unused(results: list[Node]) -> None:
     """Change the graph in place."""
-    order = in_order(results)
+    order = topological_order(results)
     uses: dict[Node, list[_Alternative]] = defaultdict(list, {each: [_ALWAYS] for each in results})
     risky = set[Node]()  # the nodes that rest on a draw or a subscript
     for node in order:
@@ -61,7 +61,8 @@ def guard(results: list[Node]) -> None:
         if isinstance(node, Draw | Index) and node.operands and _ALWAYS not in uses[node]:
             # A condition that rests on the node is itself a use of it.
             others = [
-                [x for x in _listed(each) if node not in in_order([x[0]])] for each in uses[node]
+                [x for x in _listed(each) if node not in topological_order([x[0]])]
+                for each in uses[node]
             ]
             if all(others):
                 _make_harmless(node, _fold(OR, [_all_of(each) for each in others]))
@@ -90,14 +91,14 @@ def _for(node: Node, k: int, condition: Node, value: bool) -> tuple[Node, bool]:
     operand = node.operands[k]
     lengths = zip(condition.shape[::-1], operand.shape[::-1], strict=False)
     fits = len(condition.shape) <= len(operand.shape) and all(a in (1, b) for a, b in lengths)
-    entrywise = isinstance(node, Map) and not isinstance(node, Split)
+    entrywise = isinstance(node, Map) and not isinstance(node, VectorDraw)
     if not condition.shape or (entrywise and fits):
         return condition, value
     places = _destinations(node, k)
     if places is None:
         return _any(condition, value), True
     own = np.broadcast_to(positions_in(condition.shape), node.shape).ravel()
-    return taken(condition, np.asarray(own[places])), value
+    return take(condition, np.asarray(own[places])), value
 
 
 def _destinations(node: Node, k: int) -> Positions | None:
@@ -117,12 +118,12 @@ def _any(condition: Node, value: bool) -> Node:
     return reduced(_all_of([(condition, value)]), tuple(range(len(condition.shape))), OR, 0)
 
 
-def _fold(op: Operation, nodes: list[Node]) -> Node:
-    return functools.reduce(lambda a, b: mapped(op, a, b, boolean=True), nodes)
+def _fold(op: Elementwise, nodes: list[Node]) -> Node:
+    return functools.reduce(lambda a, b: elementwise(op, a, b, boolean=True), nodes)
 
 
 def _all_of(needs: list[tuple[Node, bool]]) -> Node:
-    return _fold(AND, [x if value else mapped(NOT, x, boolean=True) for x, value in needs])
+    return _fold(AND, [x if value else elementwise(NOT, x, boolean=True) for x, value in needs])
 
 
 def _make_harmless(node: Draw | Index, used: Node) -> None:
@@ -131,15 +132,18 @@ def _make_harmless(node: Draw | Index, used: Node) -> None:
         kept, harmless = node.operands[:1], (0.0,) * len(node.axes)
     else:
         extra, kept, harmless = (
-            int(isinstance(node, Split) and node.counts),
+            int(isinstance(node, VectorDraw) and node.counts),
             (),
             (1,) * len(node.operands),
         )
     if extra and used.shape:
         axes = tuple(range(len(node.shape)))[-extra:]
-        used = reduced(spread(used, node.shape), axes, OR, 0)
+        used = reduced(broadcast_to(used, node.shape), axes, OR, 0)
     masks = [used] * len(harmless)
-    if isinstance(node, Split):
-        masks[-1] = taken(used, positions_in(used.shape)[..., None])
+    if isinstance(node, VectorDraw):
+        masks[-1] = take(used, positions_in(used.shape)[..., None])
     changed = zip(masks, node.operands[len(kept) :], harmless, strict=True)
-    node.operands = (*kept, *(mapped(WHERE, mask, x, known(safe)) for mask, x, safe in changed))
+    node.operands = (
+        *kept,
+        *(elementwise(WHERE, mask, x, constant(safe)) for mask, x, safe in changed),
+    )

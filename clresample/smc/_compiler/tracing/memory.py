@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..c.tokens import OURS
+from ..c.tokens import LIBRARY_PREFIX
 from .context import Untraceable
 from .graph import (
     Assemble,
+    Elementwise,
     Node,
-    Operation,
     Positions,
     as_boolean,
     as_real,
-    mapped,
+    broadcast_to,
+    elementwise,
     positions_in,
-    spread,
-    taken,
+    take,
 )
 
-_TRUNCATE = Operation(f"{OURS}trunc({{0}})", np.trunc)
+_TRUNCATE = Elementwise(f"{LIBRARY_PREFIX}trunc({{0}})", np.trunc)
 # What is left of a write that others have partly covered needs a table of its positions. For a read
 # of more entries than this, all the writes are made again in order, if they are few.
 _LONGEST_TABLE, _MOST_WRITES = 256, 64
@@ -59,15 +59,15 @@ class Memory:
     def read(self, positions: Positions) -> Node:
         self._require_current()
         if self._entries is None or not positions.size:
-            return taken(self._nodes[0], positions)
+            return take(self._nodes[0], positions)
         which, where = self._entries[:, positions.ravel()]
         sources = np.unique(which)
         if len(sources) == 1:
-            return taken(self._nodes[sources[0]], where.reshape(positions.shape))
+            return take(self._nodes[sources[0]], where.reshape(positions.shape))
         targets = tuple(np.flatnonzero(which == k) for k in sources)
         covered = any(len(x) < self._nodes[k].size for k, x in zip(sources, targets, strict=True))
         if covered and positions.size > _LONGEST_TABLE and len(self._writes) <= _MOST_WRITES:
-            return taken(self._replayed(), positions)
+            return take(self._replayed(), positions)
         parts = [_part(self._nodes[k], where[x]) for k, x in zip(sources, targets, strict=True)]
         shaped = tuple(x.reshape(part.shape) for x, part in zip(targets, parts, strict=True))
         return Assemble(positions.shape, tuple(parts), self.boolean, targets=shaped)
@@ -75,7 +75,7 @@ class Memory:
     def _replayed(self) -> Node:
         """Make one node of all the entries, which later reads and writes then start from."""
         writes = [(positions_in(self.shape), self._nodes[0]), *self._writes]
-        parts = tuple(spread(node, positions.shape) for positions, node in writes)
+        parts = tuple(broadcast_to(node, positions.shape) for positions, node in writes)
         whole = Assemble(self.shape, parts, self.boolean, targets=tuple(x for x, _ in writes))
         self._nodes, self._entries, self._writes = [whole], None, []
         return whole
@@ -88,11 +88,11 @@ class Memory:
         self._entries[0, positions] = len(self._nodes)
         self._entries[1, positions] = np.broadcast_to(positions_in(node.shape), positions.shape)
         node = as_boolean(node) if self.boolean else as_real(node)
-        self._nodes.append(mapped(_TRUNCATE, node) if self.integer else node)
+        self._nodes.append(elementwise(_TRUNCATE, node) if self.integer else node)
         self._writes.append((np.array(positions), self._nodes[-1]))
         self._whole, self._version = None, self._version + 1
 
 
 def _part(node: Node, positions: Positions) -> Node:
     """Keep the node's own shape if that is all of it, so that it can be made in place."""
-    return taken(node, positions.reshape(node.shape) if positions.size == node.size else positions)
+    return take(node, positions.reshape(node.shape) if positions.size == node.size else positions)

@@ -14,7 +14,7 @@ from ..faults import Position
 from .array import Traced
 from .calls import (
     Function,
-    WithStates,
+    StateAttributes,
     arguments_of,
     bind,
     bound_keywords,
@@ -23,11 +23,11 @@ from .calls import (
     read_results,
 )
 from .check import compare
-from .context import TraceContext, Untraceable, is_the_users, origin_of, recording
+from .context import TraceContext, Untraceable, is_user_frame, origin_of, recording
 from .generator import TracedGenerator
-from .graph import Draw, Given, Known, Node, in_order, known, next_serial
-from .guards import guard
-from .outside import OtherGenerators
+from .graph import Argument, Constant, Draw, Node, constant, next_serial, topological_order
+from .guards import guard_unused
+from .other_generators import OtherGenerators
 from .writer import Result, TooLarge, Writer
 
 
@@ -46,7 +46,7 @@ class _Leak(Untraceable):
     """A traced value has outlived its call."""
 
 
-class _Previous(WithStates, Traced):
+class _Previous(StateAttributes, Traced):
     """The argument `previous`."""
 
 
@@ -73,7 +73,7 @@ def trace_unchecked(function: Function, part: str, model: Description) -> str:
 
 
 def _says(origin: Origin, part: str, complaint: str) -> str:
-    return Position(*_labelled(origin, part), traced=True).says(complaint)
+    return Position(*_labelled(origin, part), traced=True).message(complaint)
 
 
 def _labelled(origin: Origin, part: str) -> Origin:
@@ -85,7 +85,7 @@ def _arguments(part: str, model: Description) -> dict[str, object]:
     for name, place in arguments_of(part, model).items():
         unset = place.buffer == "x" and part in STARTING
         kind = _Previous if name == "previous" else Traced
-        found[name] = kind(known(np.zeros(place.shape)) if unset else given(name, place))
+        found[name] = kind(constant(np.zeros(place.shape)) if unset else given(name, place))
     if isinstance(previous := found.get("previous"), _Previous):
         previous.named = {name: found[PREVIOUS + name] for name in model.states}
     return found
@@ -116,7 +116,7 @@ def _trace(function: Function, part: str, model: Description, mimics_types: bool
 
 def _users_line(error: BaseException) -> Origin | None:
     """Return the user's innermost line that an error has passed through."""
-    frames = [x for x in traceback.walk_tb(error.__traceback__) if is_the_users(x[0])]
+    frames = [x for x in traceback.walk_tb(error.__traceback__) if is_user_frame(x[0])]
     return origin_of(frames[-1][0].f_code, frames[-1][1]) if frames else None
 
 
@@ -144,10 +144,10 @@ def _refuse_leaks(
     results: list[Result], first_serial: int, function: Function, part: str, model: Description
 ) -> None:
     """Refuse a value from an earlier call, unless it rests on nothing but the parameters."""
-    order, parameters = in_order(each.node for each in results), dict(model.parameters)
+    order, parameters = topological_order(each.node for each in results), dict(model.parameters)
     stale = set[Node]()
     for node in (each for each in order if each.serial < first_serial):
-        passing = isinstance(node, Given) and parameters.get(node.name) != node.shape
+        passing = isinstance(node, Argument) and parameters.get(node.name) != node.shape
         if passing or isinstance(node, Draw) or not stale.isdisjoint(node.operands):
             stale.add(node)
     if stale:
@@ -175,8 +175,8 @@ def _require_repeatable(
 
 
 def _constants(results: list[Result]) -> set[bytes]:
-    order = in_order(each.node for each in results)
-    return {each.values.tobytes() for each in order if isinstance(each, Known)}
+    order = topological_order(each.node for each in results)
+    return {each.values.tobytes() for each in order if isinstance(each, Constant)}
 
 
 def _irreproducible(function: Function, part: str) -> Untraceable:
@@ -225,7 +225,7 @@ def _check(
 
 
 def _written(results: list[Result], part: str) -> tuple[str, tuple[Origin, ...]]:
-    guard([each.node for each in results])
+    guard_unused([each.node for each in results])
     try:
         lines = Writer(results).lines
     except TooLarge as error:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..c.tokens import OURS
+from ..c.tokens import LIBRARY_PREFIX
 from . import plain
 from .array import UFUNCS, Traced, node_of, traced
 from .context import Untraceable
@@ -19,33 +19,33 @@ from .graph import (
     NOT,
     OR,
     WHERE,
-    Known,
+    Constant,
+    Elementwise,
     Map,
     Node,
-    Operation,
     as_boolean,
     as_real,
-    mapped,
+    elementwise,
 )
 
 
 def call(name: str, count: int) -> str:
     """Write a call of the library's function, whatever a preamble has defined by that name."""
-    return f"{OURS}{name}({', '.join(f'{{{k}}}' for k in range(count))})"
+    return f"{LIBRARY_PREFIX}{name}({', '.join(f'{{{k}}}' for k in range(count))})"
 
 
-def of_the_library(name: str, count: int) -> Operation:
+def library_function(name: str, count: int) -> Elementwise:
     """Return a function that kernels/compiler/library.cl and plain.py have under one name."""
-    return Operation(call(name, count), getattr(plain, name))
+    return Elementwise(call(name, count), getattr(plain, name))
 
 
-ADD, MULTIPLY = Operation("{0} + {1}", np.add), Operation("{0} * {1}", np.multiply)
+ADD, MULTIPLY = Elementwise("{0} + {1}", np.add), Elementwise("{0} * {1}", np.multiply)
 # Both pass a NaN on, as NumPy's do.
-MAXIMUM = Operation("({0} > {1}) | ({0} != {0}) ? {0} : {1}", np.maximum)
-MINIMUM = Operation("({0} < {1}) | ({0} != {0}) ? {0} : {1}", np.minimum)
-_SUBTRACT, _SQUARE = Operation("{0} - {1}", np.subtract), Operation("{0} * {0}", np.square)
-_NORMAL_CDF = of_the_library("normal_cdf", 1)
-_NORMAL_BETWEEN = Operation(
+MAXIMUM = Elementwise("({0} > {1}) | ({0} != {0}) ? {0} : {1}", np.maximum)
+MINIMUM = Elementwise("({0} < {1}) | ({0} != {0}) ? {0} : {1}", np.minimum)
+_SUBTRACT, _SQUARE = Elementwise("{0} - {1}", np.subtract), Elementwise("{0} * {0}", np.square)
+_NORMAL_CDF = library_function("normal_cdf", 1)
+_NORMAL_BETWEEN = Elementwise(
     call("clr_normal_between", 2), lambda a, b: plain.normal_cdf(b) - plain.normal_cdf(a)
 )
 
@@ -68,18 +68,18 @@ _EXPRESSIONS = {
     "reciprocal": "1 / {0}",
 }
 _ON_REALS = {
-    **{name: Operation(text, getattr(np, name)) for name, text in _EXPRESSIONS.items()},
-    **{name: of_the_library(name, 1) for name in ("erf", "erfc", "expit", "logit")},
-    **{"gammaln": of_the_library("lgamma", 1), "ndtr": _NORMAL_CDF, "square": _SQUARE},
+    **{name: Elementwise(text, getattr(np, name)) for name, text in _EXPRESSIONS.items()},
+    **{name: library_function(name, 1) for name in ("erf", "erfc", "expit", "logit")},
+    **{"gammaln": library_function("lgamma", 1), "ndtr": _NORMAL_CDF, "square": _SQUARE},
     **{"multiply": MULTIPLY, "maximum": MAXIMUM, "minimum": MINIMUM},
 }
 _TESTS = {
     **{"less": "{0} < {1}", "less_equal": "{0} <= {1}", "equal": "{0} == {1}"},
     **{"greater": "{0} > {1}", "greater_equal": "{0} >= {1}", "not_equal": "{0} != {1}"},
     **{name: f"{name}({{0}}) != 0" for name in ("isnan", "isinf", "isfinite")},
-    "signbit": f"{OURS}copysign(1, {{0}}) < 0",
+    "signbit": f"{LIBRARY_PREFIX}copysign(1, {{0}}) < 0",
 }
-_LOGIC = {"and": AND, "or": OR, "xor": Operation("{0} != {1}", np.not_equal)}
+_LOGIC = {"and": AND, "or": OR, "xor": Elementwise("{0} != {1}", np.not_equal)}
 # NumPy keeps conditions boolean in these.
 _ON_BOOLEANS = {
     **dict.fromkeys(["multiply", "minimum", "fmin"], AND),
@@ -88,19 +88,19 @@ _ON_BOOLEANS = {
 }
 
 
-def on_reals(op: Operation, *values: object, boolean: bool = False) -> Traced:
-    return Traced(mapped(op, *(as_real(node_of(x)) for x in values), boolean=boolean))
+def on_reals(op: Elementwise, *values: object, boolean: bool = False) -> Traced:
+    return Traced(elementwise(op, *(as_real(node_of(x)) for x in values), boolean=boolean))
 
 
-def _logical(op: Operation, *values: object) -> Traced:
-    return Traced(mapped(op, *(as_boolean(node_of(x)) for x in values), boolean=True))
+def _logical(op: Elementwise, *values: object) -> Traced:
+    return Traced(elementwise(op, *(as_boolean(node_of(x)) for x in values), boolean=True))
 
 
 def are_boolean(*values: object) -> bool:
     return all(traced(each).is_boolean for each in values)
 
 
-def _bitwise(op: Operation, *values: object) -> Traced:
+def _bitwise(op: Elementwise, *values: object) -> Traced:
     if not are_boolean(*values):
         raise Untraceable(
             "applies &, |, ^ or ~ to a number. Put each comparison in brackets, and write ** "
@@ -109,7 +109,7 @@ def _bitwise(op: Operation, *values: object) -> Traced:
     return _logical(op, *values)
 
 
-def _sum_or_difference(op: Operation, *values: object) -> Traced:
+def _sum_or_difference(op: Elementwise, *values: object) -> Traced:
     if are_boolean(*values):
         raise Untraceable(
             "adds or subtracts conditions, on which Python and NumPy disagree. Write a | b, or "
@@ -123,10 +123,12 @@ def _subtract(a: object, b: object) -> Traced:
     first, second = traced(a), traced(b)
     low, high = _normal_quantile(second.node), _normal_quantile(first.node)
     if low and high:
-        return Traced(mapped(_NORMAL_BETWEEN, low, high))
+        return Traced(elementwise(_NORMAL_BETWEEN, low, high))
     if low and _is_number(first.node, 1):
-        upper_tail = Operation(f"{OURS}normal_cdf(-{{0}})", lambda x: 1 - plain.normal_cdf(x))
-        return Traced(mapped(upper_tail, low))
+        upper_tail = Elementwise(
+            f"{LIBRARY_PREFIX}normal_cdf(-{{0}})", lambda x: 1 - plain.normal_cdf(x)
+        )
+        return Traced(elementwise(upper_tail, low))
     return _sum_or_difference(_SUBTRACT, first, second)
 
 
@@ -135,7 +137,7 @@ def _normal_quantile(node: Node) -> Node | None:
 
 
 def _is_number(node: Node, value: float) -> bool:
-    return isinstance(node, Known) and not node.shape and bool(node.values == value)
+    return isinstance(node, Constant) and not node.shape and bool(node.values == value)
 
 
 def _either_kind(name: str, *values: object) -> Traced:
@@ -147,7 +149,7 @@ def _either_kind(name: str, *values: object) -> Traced:
 def where(condition: object, first: object, second: object) -> Traced:
     arms, boolean = [node_of(first), node_of(second)], are_boolean(first, second)
     arms = arms if boolean else [as_real(each) for each in arms]
-    return Traced(mapped(WHERE, as_boolean(node_of(condition)), *arms, boolean=boolean))
+    return Traced(elementwise(WHERE, as_boolean(node_of(condition)), *arms, boolean=boolean))
 
 
 def _power(base: object, exponent: object) -> Traced:
@@ -201,7 +203,7 @@ def _enter() -> None:
     UFUNCS.update({name: partial(_either_kind, name) for name in _ON_BOOLEANS})
     UFUNCS.update({name: partial(_composed, function) for name, function in _COMPOSED.items()})
     for name, text in _TESTS.items():
-        UFUNCS[name] = partial(on_reals, Operation(text, getattr(np, name)), boolean=True)
+        UFUNCS[name] = partial(on_reals, Elementwise(text, getattr(np, name)), boolean=True)
     for name, op in _LOGIC.items():
         UFUNCS[f"logical_{name}"] = partial(_logical, op)
         UFUNCS[f"bitwise_{name}"] = partial(_bitwise, op)
@@ -210,7 +212,7 @@ def _enter() -> None:
         invert=partial(_bitwise, NOT),
         add=partial(_sum_or_difference, ADD),
         subtract=_subtract,
-        negative=partial(_sum_or_difference, Operation("-{0}", np.negative)),
+        negative=partial(_sum_or_difference, Elementwise("-{0}", np.negative)),
         power=_power,
         float_power=_power,
     )

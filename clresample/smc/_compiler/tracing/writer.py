@@ -15,25 +15,25 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..c.tokens import OURS
+from ..c.tokens import LIBRARY_PREFIX
 from ..description import Origin
 from .graph import (
     COPY,
     Accumulate,
+    Argument,
     Assemble,
     Cholesky,
+    Constant,
     Draw,
-    Given,
     Index,
-    Known,
     Map,
     Node,
     Positions,
     Reduce,
     Shape,
-    Split,
     Take,
-    in_order,
+    VectorDraw,
+    topological_order,
 )
 
 MOST_OPERATIONS, MOST_STORED, MOST_CONSTANTS = 20_000, 2**16, 16_000
@@ -46,7 +46,7 @@ Subscripts: TypeAlias = tuple[str, ...]  # an expression of C for each axis
 
 
 class Result(NamedTuple):
-    target: Given | None  # None for what is returned
+    target: Argument | None  # None for what is returned
     node: Node  # of the target's shape
     assignment: str = "="
 
@@ -113,7 +113,7 @@ class Writer:
         self._arrays: dict[Node, str] = {}  # of those that are stored
         self._entries: ChainMap[tuple[Node, Subscripts], str] = ChainMap()  # in scope
         self._numbers = Counter[str]()
-        order = in_order(each.node for each in results)
+        order = topological_order(each.node for each in results)
         if len(order) > MOST_OPERATIONS:
             raise TooLarge(
                 order[-1],
@@ -143,8 +143,10 @@ class Writer:
                 and node.size
                 > (_LONGEST_SHARED if copies[node] <= _MOST_COPIES else _LONGEST_STORED)
             )
-            whole = isinstance(node, Assemble | Accumulate | Split | Cholesky) or not node.shape
-            if not isinstance(node, Given | Known) and (
+            whole = (
+                isinstance(node, Assemble | Accumulate | VectorDraw | Cholesky) or not node.shape
+            )
+            if not isinstance(node, Argument | Constant) and (
                 whole or node in addressed or (again and not cheap) or depths[node] > _DEEPEST
             ):
                 stored.add(node)
@@ -206,12 +208,12 @@ class Writer:
 
     def _element(self, node: Node, subscripts: Subscripts) -> str:
         """For an array that is in memory."""
-        if isinstance(node, Known) and node not in self._arrays:
+        if isinstance(node, Constant) and node not in self._arrays:
             values = [_literal(x) for x in node.values.flat]
             self._arrays[node] = self._table(
                 node, "bool" if node.boolean else "real", node.shape, values
             )
-        name = node.name if isinstance(node, Given) else self._arrays[node]
+        name = node.name if isinstance(node, Argument) else self._arrays[node]
         return name + "".join(f"[{each}]" for each in subscripts)
 
     def _position(self, positions: Positions, subscripts: Subscripts, node: Node) -> str:
@@ -240,9 +242,9 @@ class Writer:
 
     def _entry(self, node: Node, subscripts: Subscripts) -> str:
         subscripts = _broadcast(node.shape, subscripts)
-        if isinstance(node, Known) and node.size and len(set(map(repr, node.values.flat))) == 1:
+        if isinstance(node, Constant) and node.size and len(set(map(repr, node.values.flat))) == 1:
             return _literal(node.values.flat[0], node.boolean)
-        if isinstance(node, Given | Known) or node in self._arrays:
+        if isinstance(node, Argument | Constant) or node in self._arrays:
             return self._element(node, subscripts)
         if (node, subscripts) not in self._entries:
             self._entries[node, subscripts] = self._work_out(node, subscripts)
@@ -295,11 +297,11 @@ class Writer:
         return name
 
     def _store(self, node: Node) -> None:
-        if not node.shape and not isinstance(node, Split):
+        if not node.shape and not isinstance(node, VectorDraw):
             self._entry(node, ())
             return
         name = self._declare(node, node.shape)
-        if isinstance(node, Assemble | Accumulate | Split | Cholesky):
+        if isinstance(node, Assemble | Accumulate | VectorDraw | Cholesky):
             self._arrays[node] = name
         if isinstance(node, Assemble):
             for part, targets in zip(node.operands, node.targets, strict=True):
@@ -310,19 +312,19 @@ class Writer:
                 tuple(n for k, n in enumerate(node.shape) if k not in node.axes), node
             ) as k:
                 self._fold(node, k)
-        elif isinstance(node, Split):
+        elif isinstance(node, VectorDraw):
             self._split(node)
         elif isinstance(node, Cholesky):
             n, matrix = node.shape[0], self._element(node.operands[0], ("0", "0"))
             given = f"{n}, &{matrix}, &{name}[0][0], {self._declare(node, (2 * n,))}"
-            self._line(f"{OURS}clr_cholesky({given}, {int(node.semidefinite)});", node)
+            self._line(f"{LIBRARY_PREFIX}clr_cholesky({given}, {int(node.semidefinite)});", node)
         else:
             with self._loops(node.shape, node) as k:
                 value = self._entry(node, k)
                 self._arrays[node] = name
                 self._line(f"{self._element(node, k)} = {value};", node)
 
-    def _split(self, node: Split) -> None:
+    def _split(self, node: VectorDraw) -> None:
         *numbers, classes = node.operands
         length = classes.shape[-1]
         with self._loops(node.shape[: -1 if node.counts else None], node) as k:
@@ -344,7 +346,7 @@ class Writer:
                 for each, in_step in reads
                 for other in written | (set() if in_step and each == name else {name})
             )
-            if stale or isinstance(node, Given):
+            if stale or isinstance(node, Argument):
                 node = Map(node.shape, (node,), origin=node.origin, op=COPY)
                 if stale or not node.shape:
                     self._store(node)
@@ -366,7 +368,7 @@ class Writer:
         seen = set(pending)
         while pending:
             each, in_step = pending.pop()
-            if isinstance(each, Given):
+            if isinstance(each, Argument):
                 found.add((each.name, in_step) if each.is_state else ("", True))
             elif each not in stored:
                 more = {
@@ -382,7 +384,7 @@ def _varying(order: list[Node]) -> set[Node]:
     """Return the nodes that rest on a state or a draw, and so differ between particles."""
     found = set[Node]()
     for node in order:
-        own = isinstance(node, Draw) or (isinstance(node, Given) and node.is_state)
+        own = isinstance(node, Draw) or (isinstance(node, Argument) and node.is_state)
         if own or not found.isdisjoint(node.operands):
             found.add(node)
     return found
@@ -411,7 +413,7 @@ def _repeats(node: Node, k: int) -> bool:
     operand = node.operands[k]
     if isinstance(node, Take):
         return len(np.unique(node.positions)) < node.size
-    if isinstance(node, Split):
+    if isinstance(node, VectorDraw):
         batch = node.size // node.shape[-1] if node.counts else node.size
         return operand.size < batch * (operand.shape[-1] if k + 1 == len(node.operands) else 1)
     return isinstance(node, Map | Draw | Index) and operand.size < node.size

@@ -28,7 +28,7 @@ def _exits(u: Array, n: Array, dt: Array, rates: Array) -> Any:
     return np.floor(u * np.expand_dims(leaving, -1) * np.nan_to_num(_shares(rates)))
 
 
-KNOWN_DRAWS: dict[str, Callable[..., Any]] = {
+DETERMINISTIC_DRAWS: dict[str, Callable[..., Any]] = {
     "uniform": lambda u, low=0, high=1: low + (high - low) * u,
     "normal": lambda u, mean=0, sd=1: mean + sd * (4 * u - 2),
     "lognormal": lambda u, mean, sigma: np.exp(mean + sigma * (4 * u - 2)),
