@@ -1,19 +1,20 @@
-// The functions of snippets, written as snippets are. The compiler takes them apart with the model, so
+// The functions of snippets, written as snippets are. The compiler inlines them into the model, so
 // whatever in them is the same for all particles is computed once.
 //
 // A name that ends in __N is called without that ending, with N arguments. Static ones are private.
 //
-//   clr_require(holds, value, "name", "demand")   notes a fault at the user's call, unless it holds
-//   clr_reserve(n)                                takes n of that call's counts, and gives the first
-//   clr_draw_NAME(count, ...)                     a variate, one for each count: word, uniform, exponential, normal,
+//   clr_require(holds, value, "name", "demand")   reports a fault at the user's call, unless `holds` is true
+//   clr_reserve(n)                                reserves n counters of random numbers for that call, and returns the first
+//   clr_draw_NAME(count, ...)                     the variate of a counter: word, uniform, exponential, normal,
 //                                                 tail or gamma, as in random/numbered.cl.mako
 //
 // Every particle reserves alike, whatever it goes on to draw, so that a strip shares its Philox blocks.
 
-static bool is_size(real x) { return (x >= 0) & (x < INFINITY); }
+// Each of these is false for an infinity or a NaN.
+static bool is_nonnegative(real x) { return (x >= 0) & (x < INFINITY); }
 static bool is_positive(real x) { return (x > 0) & (x < INFINITY); }
-static bool is_count(real k) { return is_size(k) & (rint(k) == k); }
-static bool is_chance(real p) { return (p >= 0) & (p <= 1); }
+static bool is_count(real k) { return is_nonnegative(k) & (rint(k) == k); }
+static bool is_probability(real p) { return (p >= 0) & (p <= 1); }
 
 // Mathematics
 
@@ -81,7 +82,7 @@ real expit(real x)
     return (x < 0 ? small : 1) / (1 + small);
 }
 
-// Near a half, the quotient would round away what is left.
+// It uses log1p, since near p = 1/2 the quotient p / (1 - p) would round away its distance from 1.
 real logit(real p) { return copysign(log1p(fabs(2 * p - 1) / (p < 0.5 ? p + 0 : 1 - p)), p - 0.5); }
 
 real normal_cdf(real x) { return 0.5 * erfc(-0.7071067811865476 * x); }
@@ -173,9 +174,9 @@ real lognormal(real mean, real sigma) { return exp(normal(mean, sigma)); }
 
 real gamma__1(real shape)
 {
-    clr_require(is_size(shape), shape, "shape", "finite and at least 0");
+    clr_require(is_nonnegative(shape), shape, "shape", "finite and at least 0");
     const real g = clr_draw_gamma(clr_reserve(1), shape);
-    return is_size(shape) ? g : NAN;
+    return is_nonnegative(shape) ? g : NAN;
 }
 
 real gamma__2(real shape, real scale)
@@ -185,8 +186,8 @@ real gamma__2(real shape, real scale)
     return g * (scale >= 0 ? scale : NAN);
 }
 
-// A gamma variate is the result times exp(-*penalty). The product would underflow at small shapes.
-static real split_gamma(real shape, real *penalty)
+// Draws a gamma variate in two parts: it is the result times exp(-*penalty). The product would underflow at small shapes.
+static real gamma_with_penalty(real shape, real *penalty)
 {
     const uint count = clr_reserve(2);
     *penalty = 0;
@@ -197,18 +198,18 @@ static real split_gamma(real shape, real *penalty)
 real loggamma(real shape)
 {
     real penalty;
-    clr_require(is_size(shape), shape, "shape", "finite and at least 0");
-    const real size = log(split_gamma(shape, &penalty));
-    return shape == 0 ? -INFINITY : is_size(shape) ? size - penalty : NAN;
+    clr_require(is_nonnegative(shape), shape, "shape", "finite and at least 0");
+    const real size = log(gamma_with_penalty(shape, &penalty));
+    return shape == 0 ? -INFINITY : is_nonnegative(shape) ? size - penalty : NAN;
 }
 
-// Sets the lesser of a beta variate and its complement, and says whether that is the complement.
-static bool split_beta(real a, real b, real *lesser)
+// Draws a beta variate x. Sets *lesser to the smaller of x and 1 - x, and returns whether that is 1 - x.
+static bool lesser_beta(real a, real b, real *lesser)
 {
     real first_penalty, second_penalty;
     clr_require(is_positive(a), a, "shape a", "finite and positive");
     clr_require(is_positive(b), b, "shape b", "finite and positive");
-    real first = split_gamma(a, &first_penalty) / 2, second = split_gamma(b, &second_penalty) / 2;
+    real first = gamma_with_penalty(a, &first_penalty) / 2, second = gamma_with_penalty(b, &second_penalty) / 2;
     if ((a < 1) | (b < 1)) {
         const real gap = first_penalty - second_penalty, factor = exp(-fabs(gap));
         if (gap > 0) first *= factor;
@@ -221,7 +222,7 @@ static bool split_beta(real a, real b, real *lesser)
 real beta(real a, real b)
 {
     real lesser;
-    const bool upper = split_beta(a, b, &lesser);
+    const bool upper = lesser_beta(a, b, &lesser);
     return upper ? 1 - lesser : lesser;
 }
 
@@ -234,6 +235,7 @@ real student_t(real df)
 
 // Draws of whole numbers
 
+// The high 64 bits of a * b.
 static ulong high_product(ulong a, ulong b)
 {
     const ulong a1 = a >> 32, a0 = a & 0xffffffff, b1 = b >> 32, b0 = b & 0xffffffff;
@@ -241,7 +243,8 @@ static ulong high_product(ulong a, ulong b)
     return a1 * b1 + (middle >> 32) + ((a0 * b1 + (middle & 0xffffffff)) >> 32);
 }
 
-// The range times a uniform of 128 bits, so no value is favoured by more than 2^-64 of its chance.
+// A uniform integer in [low, high). It is the range times a uniform of 128 bits,
+// so no value is favoured by more than 2^-64 of its chance.
 long integers(long low, long high)
 {
     const uint count = clr_reserve(4);
@@ -251,7 +254,7 @@ long integers(long low, long high)
     return (ulong)low + high_product(upper, range) + (rest + high_product(lower, range) < rest);
 }
 
-// For traced models, whose numbers are all reals. It includes both ends.
+// A uniform integer in [low, high], for traced models, whose numbers are all reals.
 real clr_integers(real low, real high)
 {
     clr_require(low <= high, high, "largest value", "at least the least");
@@ -261,27 +264,29 @@ real clr_integers(real low, real high)
 
 real bernoulli(real p)
 {
-    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    clr_require(is_probability(p), p, "probability", "from 0 to 1");
     const real tail = clr_draw_tail(clr_reserve(1));
-    return is_chance(p) ? (real)(tail < 0 ? -tail <= p : tail > 1 - p) : NAN;
+    return is_probability(p) ? (real)(tail < 0 ? -tail <= p : tail > 1 - p) : NAN;
 }
 
 real poisson(real mean)
 {
-    const bool valid = is_size(mean);
+    const bool valid = is_nonnegative(mean);
     clr_require(valid, mean, "mean", "finite and at least 0");
     const real k = clr_poisson_quantile(valid ? mean : 0, clr_draw_tail(clr_reserve(1)));
     return valid ? k : NAN;
 }
 
-// The successes in n trials. `lesser` is their chance, or with `failures` that of the failures.
-static real successes(bool valid, real n, real lesser, bool failures)
+// Draws the successes in n trials, or gives NaN unless `valid`. `lesser` is the probability of a success,
+// or with `failures` that of a failure.
+static real draw_successes(bool valid, real n, real lesser, bool failures)
 {
     const real k = clr_binomial_quantile(valid ? n : 0, lesser, clr_draw_tail(clr_reserve(1)));
     return valid ? (failures ? n - k : k) : NAN;
 }
 
-static bool are_trials(real n)
+// Returns whether n is a valid number of trials, and reports a fault if not.
+static bool check_trials(real n)
 {
     clr_require(is_count(n), n, "number of trials", "a whole number, at least 0");
     return is_count(n);
@@ -289,36 +294,36 @@ static bool are_trials(real n)
 
 real binomial(real n, real p)
 {
-    const bool whole = are_trials(n);
-    clr_require(is_chance(p), p, "probability", "from 0 to 1");
-    return successes(whole & is_chance(p), n, p > 0.5 ? 1 - p : p, p > 0.5);
+    const bool whole = check_trials(n);
+    clr_require(is_probability(p), p, "probability", "from 0 to 1");
+    return draw_successes(whole & is_probability(p), n, p > 0.5 ? 1 - p : p, p > 0.5);
 }
 
 real negative_binomial(real n, real p)
 {
-    clr_require(is_size(n), n, "size", "finite and at least 0");
+    clr_require(is_nonnegative(n), n, "size", "finite and at least 0");
     clr_require((p > 0) & (p <= 1), p, "probability", "above 0, and at most 1");
     const real g = clr_draw_gamma(clr_reserve(1), n);
-    return poisson(is_size(n) & (p > 0) & (p <= 1) ? g * ((1 - p) / p) : NAN);
+    return poisson(is_nonnegative(n) & (p > 0) & (p <= 1) ? g * ((1 - p) / p) : NAN);
 }
 
 real negative_binomial_mean(real mean, real k)
 {
-    clr_require(is_size(mean), mean, "mean", "finite and at least 0");
+    clr_require(is_nonnegative(mean), mean, "mean", "finite and at least 0");
     clr_require(k >= 0, k, "size", "at least 0");
     const real g = clr_draw_gamma(clr_reserve(1), k), factor = k == INFINITY ? 1 : k == 0 ? 0 : g / k;
-    return poisson(is_size(mean) & (k >= 0) ? mean * factor : NAN);
+    return poisson(is_nonnegative(mean) & (k >= 0) ? mean * factor : NAN);
 }
 
 real beta_binomial(real n, real a, real b)
 {
     real lesser;
-    const bool whole = are_trials(n), upper = split_beta(a, b, &lesser);
-    return successes(whole & (lesser == lesser), n, lesser == lesser ? lesser : 0, upper);
+    const bool whole = check_trials(n), upper = lesser_beta(a, b, &lesser);
+    return draw_successes(whole & (lesser == lesser), n, lesser == lesser ? lesser : 0, upper);
 }
 
 // The sum of some weights, or NaN if one is not valid.
-static real total_of(int k, const real *weights)
+static real sum_weights(int k, const real *weights)
 {
     real total = 0;
     for (int j = 0; j < k; j++) {
@@ -329,8 +334,8 @@ static real total_of(int k, const real *weights)
     return total;
 }
 
-// Shares n out among k classes. Given the earlier classes, the next is binomial.
-static void share_out(real n, int k, const real *weights, real total, real *counts)
+// Draws multinomial counts of n among k classes. Given the earlier classes, the next is binomial.
+static void draw_class_counts(real n, int k, const real *weights, real total, real *counts)
 {
     real rest = total, summed = total;
     for (int j = 0; j < k - 1; j++) {
@@ -343,16 +348,16 @@ static void share_out(real n, int k, const real *weights, real total, real *coun
             summed = rest;
         }
         const real lesser = own > rest ? rest : own;
-        const real taken = successes((n >= 0) & (lesser < INFINITY), n, is_positive(lesser) ? lesser / (own + rest) : 0, own > rest);
+        const real taken = draw_successes((n >= 0) & (lesser < INFINITY), n, is_positive(lesser) ? lesser / (own + rest) : 0, own > rest);
         counts[j] = taken;
         n -= taken;
     }
     if (k > 0) counts[k - 1] = n;
 }
 
-static real total_chance(int k, const real *p)
+static real sum_probabilities(int k, const real *p)
 {
-    const real total = total_of(k, p);
+    const real total = sum_weights(k, p);
     clr_require(is_positive(total), total, "sum of probabilities", "finite and positive");
     return is_positive(total) ? total : NAN;
 }
@@ -360,15 +365,16 @@ static real total_chance(int k, const real *p)
 // The probabilities need not sum to 1.
 void multinomial(real n, int k, const real *p, real *counts)
 {
-    const bool whole = are_trials(n);
-    const real total = total_chance(k, p);
-    share_out(whole & (total > 0) ? n : NAN, k, p, total, counts);
+    const bool whole = check_trials(n);
+    const real total = sum_probabilities(k, p);
+    draw_class_counts(whole & (total > 0) ? n : NAN, k, p, total, counts);
 }
 
+// Draws the index of one of k classes, with probabilities in proportion to p.
 // It counts from the end that is nearer the uniform, so a rare class at either end keeps its chance.
 real categorical(int k, const real *p)
 {
-    const real tail = clr_draw_tail(clr_reserve(1)), total = total_chance(k, p), point = fabs(tail) * total;
+    const real tail = clr_draw_tail(clr_reserve(1)), total = sum_probabilities(k, p), point = fabs(tail) * total;
     real below = 0, above = 0, passed = 0;
     for (int j = 0; j < k - 1; j++) {
         below += p[j], above += p[k - 1 - j];
@@ -380,16 +386,17 @@ real categorical(int k, const real *p)
 // Each of n leaves within dt by one of k competing exits.
 void euler_multinomial(real n, int k, const real *rates, real dt, real *exits)
 {
-    const bool whole = are_trials(n);
-    const real total = total_of(k, rates), hazard = total * dt;
+    const bool whole = check_trials(n);
+    const real total = sum_weights(k, rates), hazard = total * dt;
     clr_require(dt >= 0, dt, "time step", "at least 0");
-    const real leaving = successes(whole & (hazard >= 0) & (dt >= 0), n, clr_lesser_chance(hazard), hazard > 0.6931471805599453);
-    share_out(leaving, k, rates, total, exits);
+    const real leaving = draw_successes(whole & (hazard >= 0) & (dt >= 0), n, clr_lesser_chance(hazard), hazard > 0.6931471805599453);
+    draw_class_counts(leaving, k, rates, total, exits);
 }
 
 // Log densities. They are -inf outside the support, and NaN for a bad parameter. Most are built from
 // Poisson probabilities of real counts, since differences of log-gammas lose everything in float32.
 
+// Returns `value`, or -inf unless x is `supported`, or NaN if x is NaN or the parameters are not `valid`.
 static real density_or(bool valid, real x, bool supported, real value)
 {
     return valid & (x == x) ? (supported ? value : -INFINITY) : NAN;
@@ -402,9 +409,10 @@ static real log_poisson_at_mean(real k)
     return k > 1e-30 ? value : 0;
 }
 
+// The log Poisson probability of a real count k, unchecked.
 static real poisson_term(real k, real mean) { return log_poisson_at_mean(k) - clr_deviance(k, mean); }
 
-// For k successes and m failures, with chances p and q that sum to 1.
+// The log binomial probability of k successes and m failures, with probabilities p and q that sum to 1.
 static real binomial_term(real k, real m, real p, real q)
 {
     const real n = k + m;
@@ -419,21 +427,21 @@ real log_poisson(real k, real mean)
 
 real log_binomial(real k, real n, real p)
 {
-    const bool whole = are_trials(n);
-    clr_require(is_chance(p), p, "probability", "from 0 to 1");
+    const bool whole = check_trials(n);
+    clr_require(is_probability(p), p, "probability", "from 0 to 1");
     real value = binomial_term(k, fmax(n - k, 0), p, 1 - p);
     if ((k == 0) & (p < 1)) value = n * log1p(-p);
     else if (k == n) value = n > 0 ? n * log(p) : 0;
-    return density_or(whole & is_chance(p), k, is_count(k) & (k <= n), value);
+    return density_or(whole & is_probability(p), k, is_count(k) & (k <= n), value);
 }
 
 real log_bernoulli(real k, real p)
 {
-    clr_require(is_chance(p), p, "probability", "from 0 to 1");
-    return density_or(is_chance(p), k, (k == 0) | (k == 1), k == 1 ? log(p) : log1p(-p));
+    clr_require(is_probability(p), p, "probability", "from 0 to 1");
+    return density_or(is_probability(p), k, (k == 0) | (k == 1), k == 1 ? log(p) : log1p(-p));
 }
 
-// A size of 0 puts all the mass on 0.
+// The log negative binomial probability of k failures before n successes. A size n of 0 puts all the mass on 0.
 static real negative_binomial_term(real k, real n, real p, real q)
 {
     const real value = binomial_term(n, k, p, q) - log1p(k / n);
@@ -442,9 +450,9 @@ static real negative_binomial_term(real k, real n, real p, real q)
 
 real log_negative_binomial(real k, real n, real p)
 {
-    clr_require(is_size(n), n, "size", "finite and at least 0");
+    clr_require(is_nonnegative(n), n, "size", "finite and at least 0");
     clr_require((p > 0) & (p <= 1), p, "probability", "above 0, and at most 1");
-    return density_or(is_size(n) & (p > 0) & (p <= 1), k, is_count(k), negative_binomial_term(k, n, p, 1 - p));
+    return density_or(is_nonnegative(n) & (p > 0) & (p <= 1), k, is_count(k), negative_binomial_term(k, n, p, 1 - p));
 }
 
 real log_negative_binomial_mean(real k, real mean, real size)
@@ -457,16 +465,16 @@ real log_negative_binomial_mean(real k, real mean, real size)
     return density_or((size >= 0) & (mean >= 0), k, is_count(k) & (mean < INFINITY), value);
 }
 
-// What a density that goes as x^(shape - 1) is at 0, given its value if the shape is 1.
-static real at_edge(real shape, real flat) { return shape < 1 ? INFINITY : shape > 1 ? -INFINITY : flat; }
+// The log at x = 0 of a density that goes as x^(shape - 1). `flat` is its value if the shape is 1.
+static real log_density_at_zero(real shape, real flat) { return shape < 1 ? INFINITY : shape > 1 ? -INFINITY : flat; }
 
 real log_gamma_density(real x, real shape, real scale)
 {
     clr_require(is_positive(shape), shape, "shape", "finite and positive");
     clr_require(is_positive(scale), scale, "scale", "finite and positive");
     real value = poisson_term(shape, x / scale) + (log(shape) - log(x));
-    if (x == 0) value = at_edge(shape, -log(scale));
-    return density_or(is_positive(shape) & is_positive(scale), x, is_size(x), value);
+    if (x == 0) value = log_density_at_zero(shape, -log(scale));
+    return density_or(is_positive(shape) & is_positive(scale), x, is_nonnegative(x), value);
 }
 
 real log_beta_density(real x, real a, real b)
@@ -474,15 +482,15 @@ real log_beta_density(real x, real a, real b)
     clr_require(is_positive(a), a, "shape a", "finite and positive");
     clr_require(is_positive(b), b, "shape b", "finite and positive");
     real value = binomial_term(a, b, x, 1 - x) + log(a / (a + b) * b) - log(x * (1 - x));
-    if ((x == 0) | (x == 1)) value = at_edge(x == 0 ? a : b, log(x == 0 ? b : a));
-    return density_or(is_positive(a) & is_positive(b), x, is_chance(x), value);
+    if ((x == 0) | (x == 1)) value = log_density_at_zero(x == 0 ? a : b, log(x == 0 ? b : a));
+    return density_or(is_positive(a) & is_positive(b), x, is_probability(x), value);
 }
 
-// For any p, it is the binomial's probability times the beta's density before, over that after. At the mean
-// after, no term is far out in its tail.
+// For any p, the probability is the binomial's times the beta prior's density, over the posterior's. With p at the
+// posterior mean, no term is far out in its tail.
 real log_beta_binomial(real k, real n, real a, real b)
 {
-    const bool whole = are_trials(n);
+    const bool whole = check_trials(n);
     clr_require(is_positive(a), a, "shape a", "finite and positive");
     clr_require(is_positive(b), b, "shape b", "finite and positive");
     const real m = fmax(n - k, 0), p = (a + k) / (a + b + n), q = (b + m) / (a + b + n);
@@ -491,6 +499,7 @@ real log_beta_binomial(real k, real n, real a, real b)
     return density_or(whole & is_positive(a) & is_positive(b), k, is_count(k) & (k <= n), value);
 }
 
+// Checks a scale, and corrects the log density `value` if it is 0. `gap` is x minus the mean.
 // A scale of 0 leaves a point, where the density is infinite. Every other value is impossible.
 static real with_scale(real gap, real scale, real value)
 {

@@ -76,11 +76,11 @@ _OBSERVE = """
         for (int j = 0; j < {m}; j++) sum += noise_root[i * {m} + j] * z[j];
         y[i] = sum;
     }}"""
-# These work out in a snippet what `_derived` does on the host, from a covariance `own`.
+# These work out in a snippet what `_derived` does on the host, from the covariance `cov`.
 _ROOT = """
     real {root}[{n} * {n}] = {{0}};
     for (int i = 0; i < {n}; i++) for (int j = 0; j <= i; j++) {{
-        real rest = {own}[i * {n} + j], pivot = {root}[j * {n} + j];
+        real rest = {cov}[i * {n} + j], pivot = {root}[j * {n} + j];
         for (int k = 0; k < j; k++) rest -= {root}[i * {n} + k] * {root}[j * {n} + k];
         {root}[i * {n} + j] = i == j ? sqrt(rest) : pivot == 0 ? 0 : rest / pivot;
     }}"""
@@ -94,6 +94,7 @@ _WHITENER = """
             whitener[i * {n} + j] = rest / noise_root[i * {n} + i];
         }}
     }}"""
+# The snippet that reads each parameter, of those that a filter runs.
 _READERS = {
     **dict.fromkeys(["mean", "cov"], "initial"),
     **dict.fromkeys(["F", "Q"], "transition"),
@@ -164,25 +165,27 @@ class LinearGaussian(Model):
     def _shaped(
         self, given: Mapping[str, object], batch: bool = False, each: bool = False
     ) -> tuple[dict[str, NDArray[np.float64]], dict[str, int]]:
-        """Return whole vectors and matrices, and the lengths of those that have a batch axis."""
+        """Expand parameters to whole vectors and matrices. Return those, and any batch lengths.
+
+        `batch` and `each` are as in `Model._resolve_parameters`.
+        """
         shaped, lengths = {}, {}
-        for name, one in given.items():
+        for name, raw in given.items():
             if name not in self._shapes:
                 known = ", ".join(self._shapes)
                 raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
-            value, shape = as_host_array(one, name), self._shapes[name]
+            value, shape = as_host_array(raw, name), self._shapes[name]
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} has a NaN or an infinity. Give it finite numbers.")
             # A value of one number in a list is a batch of one.
-            alone = _fits(value.shape, shape) and (value.size > 1 or value.shape in ((), shape))
-            leading = value.shape[:1] if each or (batch and not alone) else ()
-            own = value.shape[len(leading) :]
-            if not _fits(own, shape):
+            unbatched = _fits(value.shape, shape) and (value.size > 1 or value.shape in ((), shape))
+            leading = value.shape[:1] if each or (batch and not unbatched) else ()
+            trailing = value.shape[len(leading) :]
+            if not _fits(trailing, shape):
                 raise ValueError(f"{name} has shape {value.shape}, and this model needs {shape}.")
-            if not own:
-                value = np.multiply.outer(
-                    value, np.eye(shape[0], shape[1]) if len(shape) == 2 else np.ones(shape)
-                )
+            if not trailing:
+                unit = np.eye(shape[0], shape[1]) if len(shape) == 2 else np.ones(shape)
+                value = np.multiply.outer(value, unit)
             shaped[name] = value.reshape(leading + shape)
             shaped[name].flags.writeable = False
             lengths.update(dict.fromkeys([name] * len(leading), len(shaped[name])))
@@ -224,7 +227,7 @@ class LinearGaussian(Model):
             diagonal = "1" if name == "mean" else f"k / {n} == k % {n}"
             entry = f"{names[name]}[k]" if shape else f"{diagonal} ? {names[name]} : 0"
             text = f"real {name}[{size}]; for (int k = 0; k < {size}; k++) {name}[k] = {entry};"
-            text += _ROOT.format(root=_ROOTS[name], own=name, n=n) if name in _ROOTS else ""
+            text += _ROOT.format(root=_ROOTS[name], cov=name, n=n) if name in _ROOTS else ""
             text += _WHITENER.format(n=n) if name == "R" else ""
             texts[_READERS[name]] = text + texts[_READERS[name]]
         parameters = (*model.parameters, *((names[name], x) for name, x in shapes.items()))
@@ -242,9 +245,8 @@ def _spectrum(name: str, matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[An
     scale = np.where(sd > 0, sd, 1)
     correlations = matrix / (scale[..., :, None] * scale[..., None, :])
     values, vectors = np.linalg.eigh(correlations)
-    if not np.allclose(correlations, correlations.swapaxes(-1, -2), atol=1e-6) or np.any(
-        values < -1e-6
-    ):
+    symmetric = np.allclose(correlations, correlations.swapaxes(-1, -2), atol=1e-6)
+    if not symmetric or np.any(values < -1e-6):
         raise ValueError(
             f"{name} is no covariance: it must be symmetric and positive semidefinite."
         )
@@ -252,38 +254,41 @@ def _spectrum(name: str, matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[An
 
 
 def _root(name: str, matrix: NDArray[Any]) -> NDArray[Any]:
-    """Use the symmetric root, which does not depend on the signs that LAPACK gives the vectors."""
+    """Return a square root of a covariance.
+
+    It is built on the symmetric root of the correlations, which does not depend on the signs that
+    LAPACK gives the eigenvectors.
+    """
     sd, values, vectors = _spectrum(name, matrix)
-    return np.asarray(
-        sd[..., None] * (vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
-    )
+    scaled = sd[..., None] * (vectors * np.sqrt(values)[..., None, :])
+    return np.asarray(scaled @ vectors.swapaxes(-1, -2))
 
 
 def _derived(given: Values, partial: bool) -> dict[str, NDArray[np.float64]]:
     """Work out what the snippets read from whichever parameters are given."""
-    found = {name: given[name] for name in ("F", "H", "mean") if name in given}
-    found.update((_ROOTS[name], _root(name, given[name])) for name in ("Q", "cov") if name in given)
+    derived = {name: given[name] for name in ("F", "H", "mean") if name in given}
+    derived |= {_ROOTS[name]: _root(name, given[name]) for name in ("Q", "cov") if name in given}
     if "Q" in given:
         # A singular step has no density. With -inf for all, a smoother keeps the true ancestors.
         sd, values, _ = _spectrum("Q", given["Q"])
         regular = np.all((values > 1e-12) & (sd > 1e-30), axis=-1)
-        invertible = np.where(regular[..., None, None], found["step_root"], np.eye(sd.shape[-1]))
-        found["step_whitener"], peak = _whitened(invertible)
-        found["step_peak"] = np.where(regular, peak, -np.inf)
+        invertible = np.where(regular[..., None, None], derived["step_root"], np.eye(sd.shape[-1]))
+        derived["step_whitener"], log_peak = _whitened(invertible)
+        derived["step_peak"] = np.where(regular, log_peak, -np.inf)
     if "R" in given:
         if np.any(_spectrum("R", given["R"])[1] < 1e-12):
             raise ValueError(
                 "R is singular, so observations have no density. Give each some noise."
             )
-        noise = found["noise_root"] = _root("R", given["R"])
+        noise = derived["noise_root"] = _root("R", given["R"])
         if partial:
-            found["R"] = given["R"]
+            derived["R"] = given["R"]
         else:
-            found["whitener"], found["log_peak"] = _whitened(noise)
-    return found
+            derived["whitener"], derived["log_peak"] = _whitened(noise)
+    return derived
 
 
 def _whitened(root: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the inverse of a covariance's root, and the log density at the mean."""
-    peak = -np.linalg.slogdet(root)[1] - root.shape[-1] / 2 * np.log(2 * np.pi)
-    return np.linalg.inv(root), np.array(peak)
+    log_peak = -np.linalg.slogdet(root)[1] - root.shape[-1] / 2 * np.log(2 * np.pi)
+    return np.linalg.inv(root), np.array(log_peak)

@@ -80,9 +80,8 @@ class StochasticVolatility(Model):
     def _upgrade(self) -> None:
         alpha, beta, sigma = (self.parameters[name] for name in _NAMES)
         statistics = self._description.n_statistics > 0
-        StochasticVolatility.__init__(
-            self, alpha, beta, sigma, self._stationary, statistics=statistics
-        )
+        stationary = self._stationary
+        StochasticVolatility.__init__(self, alpha, beta, sigma, stationary, statistics=statistics)
 
     def _check(self, values: Values) -> None:
         alpha, beta, sigma = (values[name] for name in _NAMES)
@@ -90,13 +89,11 @@ class StochasticVolatility(Model):
         stable = abs(alpha) < 1 if self._stationary else True
         if not np.all(valid & stable):
             index = first_true(np.asarray(~(valid & stable)))
-            a, b, s = (
-                np.broadcast_to(each, np.shape(valid))[index] for each in (alpha, beta, sigma)
-            )
-            found = f"alpha, beta and sigma are {a}, {b} and {s}{at(index)}"
+            a, b, s = (x[index] for x in np.broadcast_arrays(alpha, beta, sigma))
+            shown = f"alpha, beta and sigma are {a}, {b} and {s}{at(index)}"
             if np.asarray(valid)[index]:
-                raise ValueError(f"{found}, and a stationary model needs alpha within (-1, 1).")
-            raise ValueError(f"{found}. All must be finite, beta positive, and sigma at least 0.")
+                raise ValueError(f"{shown}, and a stationary model needs alpha within (-1, 1).")
+            raise ValueError(f"{shown}. All must be finite, beta positive, and sigma at least 0.")
 
     def simulate(
         self,
@@ -129,22 +126,11 @@ class StochasticVolatility(Model):
         Returns:
             States and observations, each ``(steps,)``.
         """
-        if (
-            isinstance(rng, Generator | BitGenerator)
-            or t
-            or any(x is not None for x in (size, inputs, dtype, queue, parameters, initial))
-        ):
-            states, observations = super().simulate(
-                steps,
-                rng,
-                size=size,
-                inputs=inputs,
-                dtype=dtype,
-                queue=queue,
-                parameters=parameters,
-                initial=initial,
-                t=t,
-            )
+        options: dict[str, Any] = {"size": size, "inputs": inputs, "dtype": dtype, "queue": queue}
+        options |= {"parameters": parameters, "initial": initial}
+        has_options = any(x is not None for x in options.values())
+        if isinstance(rng, Generator | BitGenerator) or t or has_options:
+            states, observations = super().simulate(steps, rng, t=t, **options)
             assert observations is not None
             return states[..., 0], observations[..., 0]
         shocks, noise = np.random.default_rng(rng).standard_normal((2, as_count(steps, "steps")))
@@ -194,6 +180,10 @@ class StochasticVolatility(Model):
 
 
 def _maximise(sums: NDArray[Any], steps: int, observed: int) -> list[float]:
+    """Return the alpha, beta and sigma of EM's M-step, from the smoothed sums of the statistics.
+
+    Of the `steps`, `observed` have an observation.
+    """
     before, squares, products, scaled = sums[:4]
     if len(sums) == 4:
         alpha = products / before

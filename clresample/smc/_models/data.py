@@ -32,16 +32,18 @@ _NAN_TEST = re.compile(r"\bis(?:nan|finite)\b|(?<!\| \()\b([\w\[\]]+) *[!=]= *\1
 
 
 def as_host_array(value: object, name: str, gaps: bool = False) -> NDArray[np.float64]:
+    """Copy numbers to a float64 array on the host. With `gaps`, missing entries become NaN."""
     array = as_numbers(value, name, gaps)
     return np.array(download(array) if isinstance(array, Array) else array, np.float64)
 
 
 def as_host_column(column: Any, name: str, gaps: bool = True) -> NDArray[np.float64]:
-    """As `on_host`, but a frame's column may hold an array in each row."""
+    """Copy numbers to a float64 array on the host, also from a column with an array in each row."""
     return as_host_array(list(column) if holds_arrays(column) else column, name, gaps)
 
 
 def holds_arrays(column: Any) -> bool:
+    """Whether a column is one of objects, with an array in each row."""
     objects = getattr(column, "dtype", None) == np.dtype(object) and np.ndim(column) == 1
     return bool(objects and len(column) and np.ndim(next(iter(column))))
 
@@ -62,11 +64,9 @@ def cast_checked(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -
 
 def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> None:
     """Warn if float32 distorts the steps of a series that rises all along, such as Julian days."""
-    if (
-        dtype.itemsize == 8
-        or len(values) < 2
-        or not _LEAST_TIME < values[0] < values[-1] <= _LAST_WHOLE
-    ):
+    if dtype.itemsize == 8 or len(values) < 2:
+        return
+    if not _LEAST_TIME < values[0] < values[-1] <= _LAST_WHOLE:
         return
     steps, errors = np.diff(values), abs(values.astype(dtype) - values)
     if steps.min() > 0 and errors.max() > 0.05 * np.median(steps):
@@ -107,43 +107,44 @@ def read_series(
 
 
 def labelled_series(
-    model: Description, given: Any, orders: LabelOrders
+    model: Description, observations: Any, orders: LabelOrders
 ) -> tuple[object, RowLabels]:
     """Return the observations as one array, with time first, and the labels of its rows."""
-    if type(given) is np.ndarray and not given.dtype.names:
-        return given, RowLabels()
-    given = split_by_label(given, [name for name, _ in model.observed])
-    if not _has_names(model, given, row=False):
-        column = Column.of(given, (model.n_observed,), date_column(given))
+    if type(observations) is np.ndarray and not observations.dtype.names:
+        return observations, RowLabels()
+    observations = split_by_label(observations, [name for name, _ in model.observed])
+    if not _has_names(model, observations, row=False):
+        column = Column.of(observations, (model.n_observed,), date_column(observations))
         width = (model.n_observed,) * (len(axis_labels(column.value)) > 1)
         return orders.reorder(column.value, width, "The observations"), column.rows
-    dates, found = date_column(given), _observed_columns(model, given)
-    columns = {name: Column.of(found[name], shape, dates) for name, shape in model.observed}
+    dates, by_name = date_column(observations), _observed_columns(model, observations)
+    columns = {name: Column.of(by_name[name], shape, dates) for name, shape in model.observed}
     rows = most_informative(*(each.rows for each in columns.values()))
     in_order = {k: align_rows(x, rows, f"The observed {k}") for k, x in columns.items()}
-    return _joined(model, in_order, orders, steps=True), rows
+    return _join_observed(model, in_order, orders, steps=True), rows
 
 
-def split_by_label(given: Any, names: list[str]) -> Any:
-    """Split an xarray along an axis whose labels are these names, if it has one."""
-    for axis, index in enumerate(axis_labels(given) if hasattr(given, "isel") else ()):
+def split_by_label(array: Any, names: list[str]) -> Any:
+    """Split an xarray into a mapping, along an axis labelled by these names. Leave all else be."""
+    for axis, index in enumerate(axis_labels(array) if hasattr(array, "isel") else ()):
         if names and index is not None and set(names) <= set(index):
-            return {name: given.sel({given.dims[axis]: name}) for name in names}
-    return given
+            return {name: array.sel({array.dims[axis]: name}) for name in names}
+    return array
 
 
 def read_step(
     model: Description, observation: Any, inputs: Any, dtype: np.dtype[Any], t: int
 ) -> SeriesData:
-    if model.observed and {x for x, _ in model.observed} <= set(
-        getattr(observation, "_fields", ())
-    ):
+    """Read one step's observation and inputs, at time t, as a series of length 1."""
+    names = [name for name, _ in model.observed]
+    if names and set(names) <= set(getattr(observation, "_fields", ())):
         observation = observation._asdict()
     inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
     orders = LabelOrders(model.label_orders)
-    observation = split_by_label(observation, [name for name, _ in model.observed])
+    observation = split_by_label(observation, names)
     if _has_names(model, observation, row=True):
-        observation = _joined(model, _observed_columns(model, observation), orders, steps=False)
+        columns = _observed_columns(model, observation)
+        observation = _join_observed(model, columns, orders, steps=False)
     elif model.n_observed > 1:
         observation = orders.reorder(observation, (model.n_observed,), "The observation")
     y = np.atleast_1d(as_host_array(observation, "observation", gaps=True))
@@ -151,19 +152,20 @@ def read_step(
         y = np.full(model.n_observed, np.nan)
     series = read_observations(model, y[None], dtype, t)
     missing = np.isnan(series).all(axis=1) if model.inputs else None
-    return SeriesData(
-        series[None],
-        read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)[0],
-        {},
-    )
+    values, _ = read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)
+    return SeriesData(series[None], values, {})
 
 
-def _has_names(model: Description, given: Any, row: bool) -> bool:
-    """A Series is a row if it is one step's and has words for labels, and else it is a column."""
-    if isinstance(given, Mapping) and not model.observed:
+def _has_names(model: Description, table: Any, row: bool) -> bool:
+    """Whether a table of observations is to be read by the names in `model.observed`.
+
+    `row` says that it is one step's. A Series is read by name only then, and if it has words for
+    labels. Otherwise it is a column.
+    """
+    if isinstance(table, Mapping) and not model.observed:
         raise ValueError("The observations have names. Tell the model, as in observed=('cases',).")
-    labels = column_labels(given) if model.observed else None
-    if labels is not None and getattr(given, "ndim", 2) == 1 and hasattr(given, "iloc"):
+    labels = column_labels(table) if model.observed else None
+    if labels is not None and getattr(table, "ndim", 2) == 1 and hasattr(table, "iloc"):
         return row and any(isinstance(each, str) for each in labels)
     return labels is not None
 
@@ -178,7 +180,7 @@ def _observed_columns(model: Description, table: object) -> dict[str, object]:
     return columns
 
 
-def _joined(
+def _join_observed(
     model: Description, columns: Mapping[str, object], orders: LabelOrders, steps: bool
 ) -> NDArray[np.float64]:
     """Put the observed columns side by side. With `steps`, each has an axis of time."""
@@ -190,22 +192,26 @@ def _joined(
         values = as_host_column(column, what)
         if not values.ndim and np.isnan(values):
             values = np.full(shape, np.nan)
-        leading[name] = values.shape[: values.ndim - len(shape)]
-        if leading[name] + shape != values.shape:
-            raise ValueError(
-                f"The observed {name} has shape {values.shape}, which must end in {shape}."
-            )
-        parts.append(values.reshape(*leading[name], math.prod(shape)))
+        parts.append(_flatten_trailing(values, shape, what))
+        leading[name] = parts[-1].shape[:-1]
     if len(set(leading.values())) > 1:
         raise ValueError(f"The observed columns must have the same rows, and they have {leading}.")
     return np.concatenate(parts, axis=-1)
 
 
+def _flatten_trailing(values: NDArray[Any], shape: tuple[int, ...], what: str) -> NDArray[Any]:
+    """Flatten an array's last axes, which must have this shape, into one."""
+    leading = values.shape[: values.ndim - len(shape)]
+    if leading + shape != values.shape:
+        raise ValueError(f"{what} has shape {values.shape}, which must end in {shape}.")
+    return values.reshape(*leading, math.prod(shape))
+
+
 def read_observations(
-    model: Description, given: object, dtype: np.dtype[Any], first: int, batch: bool = False
+    model: Description, observations: object, dtype: np.dtype[Any], first: int, batch: bool = False
 ) -> NDArray[Any]:
     """Return a series from time `first` on as (T, n_observed), or a batch with a leading axis."""
-    series, width = as_host_array(given, "observations", gaps=True), model.n_observed
+    series, width = as_host_array(observations, "observations", gaps=True), model.n_observed
     if series.ndim == 1 and width == 1:
         series = series[:, None]
     if series.ndim not in (2, 2 + batch) or series.shape[-1] != width or not series.shape[-2]:
@@ -223,11 +229,9 @@ def read_observations(
         )
     if not model.partial and width > 1:
         _drop_partial_rows(model, series, first)
-    return (
-        cast_checked(series, dtype, "An observation")
-        if largest > _LAST_WHOLE
-        else series.astype(dtype)
-    )
+    if largest > _LAST_WHOLE:
+        return cast_checked(series, dtype, "An observation")
+    return series.astype(dtype)
 
 
 def _drop_partial_rows(model: Description, series: NDArray[np.float64], first: int) -> None:
@@ -246,7 +250,7 @@ def _drop_partial_rows(model: Description, series: NDArray[np.float64], first: i
 
 def read_inputs(
     model: Description,
-    given: Inputs | None,
+    inputs: Inputs | None,
     steps: int | None,
     dtype: np.dtype[Any],
     first: int,
@@ -255,28 +259,29 @@ def read_inputs(
     missing: NDArray[np.bool_] | None = None,
     orders: LabelOrders | None = None,
 ) -> tuple[NDArray[Any], dict[str, int]]:
-    """Return (filters or 1, steps, their size), and the lengths of those with a batch axis.
+    """Read and check the inputs from time `first` on.
 
-    With `steps` None, the given values are those of one step. `labels` are those of the
-    observations, and `missing` says which of them are. A simulation has neither.
+    Return an array (filters or 1, steps, their size), and the batch length of each input that has a
+    batch axis. With `steps` None, the inputs are those of one step. `labels` are those of the
+    observations' rows, and `missing` says which rows are missing. A simulation has neither.
     """
     rows = 1 if steps is None else steps
     if not model.inputs:
-        if given is not None and len(given):  # type: ignore[arg-type]
+        if inputs is not None and len(inputs):  # type: ignore[arg-type]
             raise ValueError(
                 "The model has no inputs. Declare them, as in Model(inputs={'dt': ()})."
             )
         return np.empty((1, rows, 0), dtype), {}
-    if given is not None and column_labels(given) is None:
+    if inputs is not None and column_labels(inputs) is None:
         raise TypeError(
-            f"inputs must map names to values, or be a DataFrame, not {type(given).__name__}"
+            f"inputs must map names to values, or be a DataFrame, not {type(inputs).__name__}"
         )
     columns, lengths, orders = [], {}, orders or LabelOrders(model.label_orders)
-    dates, labels = None if steps is None else date_column(given), labels or RowLabels()
+    dates, labels = None if steps is None else date_column(inputs), labels or RowLabels()
     for name, shape in model.inputs:
-        column, what = find_column(given, name), f"The input {name}"
-        if column is None and name not in (column_labels(given) or ()):
-            others = "" if given is None else f" Those given are {listed_labels(given)}."
+        column, what = find_column(inputs, name), f"The input {name}"
+        if column is None and name not in (column_labels(inputs) or ()):
+            others = "" if inputs is None else f" Those given are {listed_labels(inputs)}."
             raise ValueError(
                 f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}.{others}"
             )
@@ -335,18 +340,22 @@ def _is_read(
 
 
 def require_one_length(lengths: Mapping[str, int]) -> None:
+    """Refuse a batch whose parts disagree on the number of filters."""
     if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
-        raise ValueError(f"A batch has one number of filters, and this has {found}.")
+        listed = ", ".join(f"{length} for {name}" for name, length in lengths.items())
+        raise ValueError(f"A batch has one number of filters, and this has {listed}.")
 
 
 def flatten_batch(
-    given: Mapping[str, object], shapes: Mapping[str, tuple[int, ...]]
+    parameters: Mapping[str, object], shapes: Mapping[str, tuple[int, ...]]
 ) -> tuple[dict[str, object], dict[str, tuple[int, ...]]]:
-    """Make one leading axis of several, such as chains and draws. Also return what those were."""
-    flat, axes = dict(given), {}
-    for name in given.keys() & shapes.keys():
-        value, shape = as_host_column(given[name], name, gaps=False), shapes[name]
+    """Flatten several leading axes of each parameter, such as chains and draws, into one.
+
+    Return the parameters, and the former leading shape of each that was flattened.
+    """
+    flat, axes = dict(parameters), {}
+    for name in parameters.keys() & shapes.keys():
+        value, shape = as_host_column(parameters[name], name, gaps=False), shapes[name]
         if math.prod(shape) == 1 and value.shape[-1:] != (1,):
             shape = ()  # as `LinearGaussian` takes a matrix of one entry
         leading = value.shape[: value.ndim - len(shape)]
@@ -356,7 +365,7 @@ def flatten_batch(
 
 
 def read_states(model: Description, given: object, what: str = "initial") -> NDArray[np.float64]:
-    """Return (..., n_states), from that or from a table by name. A state left out is 0."""
+    """Read states as (..., n_states), from an array or a table by name. A state left out is 0."""
     given, orders = split_by_label(given, list(model.states)), LabelOrders(model.label_orders)
     if model.states and any(isinstance(each, str) for each in column_labels(given) or ()):
         named, parts = as_mapping(given, what), []
@@ -368,12 +377,7 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
             value = value if holds_arrays(value) else orders.reorder(value, shape, part)
             value = as_host_column(value, part, gaps=False)
             value = value if value.ndim else np.full(shape, value)
-            leading = value.shape[: value.ndim - len(shape)]
-            if leading + shape != value.shape:
-                raise ValueError(
-                    f"{what}'s {name} has shape {value.shape}, which must end in {shape}."
-                )
-            parts.append(value.reshape(*leading, math.prod(shape)))
+            parts.append(_flatten_trailing(value, shape, part))
         try:
             batch = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
         except ValueError:
@@ -389,14 +393,14 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
 
 def read_path(model: Description, path: Any, observations: object) -> NDArray[np.float64]:
     """Return a path of the states, or a batch of them. A table is read by its labels."""
-    rows = (
-        labelled_series(model, observations, LabelOrders())[1] if axis_labels(path) else RowLabels()
-    )
+    rows = RowLabels()
+    if axis_labels(path):
+        _, rows = labelled_series(model, observations, LabelOrders())
     path = align_rows(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
     path = split_by_label(path, list(model.states))
-    if not any(find_column(path, name) is not None for name in model.states):
-        return as_host_array(path, "path")
     columns = {name: find_column(path, name) for name in model.states}
+    if all(column is None for column in columns.values()):
+        return as_host_array(path, "path")
     for name in (name for name, column in columns.items() if column is None):
         raise ValueError(f"path has no column {name!r}. It has {listed_labels(path)}.")
     return read_states(model, columns, "path")

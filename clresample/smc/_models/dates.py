@@ -68,23 +68,23 @@ def parse_dates(index: Any) -> list[Any]:
     texts = [index]
     if isinstance(index[0], str) and _DAY_AND_MONTH.match(index[0]):
         parts = [_DAY_AND_MONTH.match(str(each)) for each in index]
-        texts = [[x and _in_iso_form(x, *order) for x in parts] for order in ((1, 3), (3, 1))]
+        texts = [[x and _as_iso_date(x, *order) for x in parts] for order in ((1, 3), (3, 1))]
     # Text with offsets may have several, as on either side of summer time.
     zoned = isinstance(index[0], str) and bool(re.search(r":\d\d(?:Z|[-+][\d:]+)$", index[0]))
     try:
-        found = [pd.to_datetime(x, errors="coerce", format="mixed", utc=zoned) for x in texts]
+        readings = [pd.to_datetime(x, errors="coerce", format="mixed", utc=zoned) for x in texts]
     except (TypeError, ValueError):
         return []
-    fewest = min(each.isna().sum() for each in found)
-    return [each for each in found if each.isna().sum() == fewest < len(index)]
+    fewest = min(each.isna().sum() for each in readings)
+    return [each for each in readings if each.isna().sum() == fewest < len(index)]
 
 
-def _in_iso_form(parts: re.Match[str], month: int, day: int) -> str | None:
+def _as_iso_date(parts: re.Match[str], month: int, day: int) -> str | None:
+    """Rewrite a match of `_DAY_AND_MONTH` year first. `month` and `day` are group numbers."""
     year = int(parts[4])
     year += (2000 if year < 69 else 1900) * (year < 100)
-    return (
-        f"{year}-{parts[month]:0>2}-{parts[day]:0>2}{parts[5]}" if int(parts[month]) <= 12 else None
-    )
+    text = f"{year}-{parts[month]:0>2}-{parts[day]:0>2}{parts[5]}"
+    return text if int(parts[month]) <= 12 else None
 
 
 def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observations'") -> None:
@@ -92,21 +92,20 @@ def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observat
     if index is None or len(index) < 2:
         return
     counts_time = index.dtype.kind in "iuf" and normalise_label(index.name) in _COUNTS_TIME
-    faults = [
-        _fault(index, each, inputs) for each in ([index] if counts_time else parse_dates(index))
-    ]
+    readings = [index] if counts_time else parse_dates(index)
+    faults = [_irregularity(index, times, inputs) for times in readings]
     if faults and all(faults):
         warn(f"The {whose} dates {faults[-1]} Each row is one step, in the order of the rows.")
 
 
-def _fault(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
+def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
+    """Describe the first way in which times are not one step apart, or return None."""
     if times.hasnans:
         k = int(times.isna().argmax())
         return f"have {labels[k]!r} in row {k}, which is no date. Drop that row."
     is_dated = times.dtype.kind == "M"
-    elapsed = np.asarray(
-        (times - times[0]).total_seconds() if is_dated else times - times[0], float
-    )
+    offsets = times - times[0]
+    elapsed = np.asarray(offsets.total_seconds() if is_dated else offsets, float)
     gaps = np.diff(elapsed)
     if np.any(gaps < 0):
         k = int(np.argmax(gaps < 0))
@@ -116,7 +115,7 @@ def _fault(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
         return None
     if np.any(gaps == 0):
         return f"repeat: {labels[np.argmax(gaps == 0)]} is there twice."
-    holes = _holes(times.tz_localize(None), gaps) if is_dated else gaps > 1.5 * _usual(gaps)
+    holes = _holes(times.tz_localize(None), gaps) if is_dated else gaps > 1.5 * _median(gaps)
     if holes.any():
         k = int(holes.argmax())
         return (
@@ -126,7 +125,8 @@ def _fault(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
     return None
 
 
-def _usual(gaps: NDArray[np.float64]) -> float:
+def _median(gaps: NDArray[np.float64]) -> float:
+    """Return the lower median, which is one of the gaps."""
     return float(np.sort(gaps)[(len(gaps) - 1) // 2])
 
 
@@ -137,23 +137,22 @@ def _follows_the_clock(inputs: NDArray[Any], elapsed: NDArray[np.float64]) -> bo
         return False
     steps = np.concatenate([values[:, 1:], values[:, :-1], np.diff(values)])
     units = steps.sum(axis=1, keepdims=True) / elapsed[-1]
-    return bool(
-        np.any((abs(steps - units * gaps) < 0.05 * units * elapsed[-1] / len(gaps)).all(axis=1))
-    )
+    matches = abs(steps - units * gaps) < 0.05 * units * elapsed[-1] / len(gaps)
+    return bool(matches.all(axis=1).any())
 
 
 def _holes(times: Any, gaps: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Find the gaps that are too long, other than a market's nights, weekends and holidays."""
-    holes: NDArray[np.bool_] = gaps > 1.5 * _usual(gaps)
+    holes: NDArray[np.bool_] = gaps > 1.5 * _median(gaps)
     days: NDArray[np.datetime64] = times.to_numpy().astype("M8[D]")
-    if not holes.any() or _usual(gaps) > 1.5 * _DAY:
+    if not holes.any() or _median(gaps) > 1.5 * _DAY:
         return holes
     overnight, trades = days[1:] > days[:-1], np.isin(np.arange(7), times.day_of_week)
     # A market closes on two days of each week, which most call Saturday and Sunday.
     weekends = not trades[5:].any() or ((~trades).sum() == 2 and len(set(days)) > 15)
     trades = trades | (np.arange(7) < 5) if not trades[5:].any() else trades
     has_weekend = np.busday_count(days[0], days[-1], trades) < (days[-1] - days[0]).astype(int)
-    closes = _usual(gaps) > 0.9 * _DAY or (holes[overnight].all() and overnight.sum() > 1)
+    closes = _median(gaps) > 0.9 * _DAY or (holes[overnight].all() and overnight.sum() > 1)
     if not closes:
         return holes
     if weekends and has_weekend:

@@ -27,11 +27,8 @@ def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) 
                     f"The parameter {name} is too large for {dtype}. Pass dtype=np.float64."
                 )
             filters = len(value) if value.ndim > len(place.shape) else 1
-            rows.append(
-                cast_checked(value, dtype, f"The parameter {name}").reshape(
-                    filters, math.prod(place.shape)
-                )
-            )
+            cast = cast_checked(value, dtype, f"The parameter {name}")
+            rows.append(cast.reshape(filters, math.prod(place.shape)))
     filters = max((len(row) for row in rows), default=1)
     parts = [np.broadcast_to(row, (filters, row.shape[1])) for row in rows]
     return np.concatenate([np.empty((filters, 0), dtype), *parts], axis=1)
@@ -45,6 +42,7 @@ class DeviceRows(NamedTuple):
 
     @classmethod
     def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> DeviceRows:
+        """Put rows on the device by `copy`. A single row gets a pitch of 0, so all share it."""
         if not rows.size:
             return cls(NULL, 0)
         return cls(copy(rows), rows[0].size if len(rows) > 1 else 0)
@@ -62,6 +60,7 @@ class ParameterCache:
         }
 
     def get(self, call: Commands, values: Values, buffer: str) -> DeviceRows:
+        """Return the "small" or the "large" buffer of parameters on the device."""
         now, latest = [values[name] for name in self._names[buffer]], self._latest.get(buffer)
         if latest is None or any(a is not b for a, b in zip(now, latest[0], strict=True)):
             rows = pack(self._model, values, buffer, self._dtype)
@@ -92,7 +91,10 @@ class DeviceData(NamedTuple):
         cache: ParameterCache,
         filters: int,
     ) -> DeviceData:
-        """`y` and `inputs` have a leading axis, as long as the filters are many or else 1."""
+        """Upload the data and the parameters, with an empty fault report for each filter.
+
+        `y` and `inputs` have a leading axis, whose length is `filters` or 1.
+        """
         small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
         report = call.send(np.zeros((filters, REPORT_WORDS), UINT32))
         series = *DeviceRows.of(call.send, y), *DeviceRows.of(call.send, inputs)

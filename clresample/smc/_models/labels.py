@@ -26,14 +26,13 @@ def axis_labels(value: Any) -> list[Any]:
 
 
 def _take(value: Any, places: NDArray[np.intp], axis: int) -> Any:
-    return (
-        value.take(places, axis)
-        if hasattr(value, "iloc")
-        else value.isel({value.dims[axis]: places})
-    )
+    if hasattr(value, "iloc"):
+        return value.take(places, axis)
+    return value.isel({value.dims[axis]: places})
 
 
-def _only_counts(index: Any) -> bool:
+def _is_default_index(index: Any) -> bool:
+    """Whether an index is just 0, 1, 2 and so on, which says nothing about the rows."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
@@ -53,7 +52,10 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, value: Any, shape: tuple[int, ...], dates: Any = None) -> Column:
-        """`shape` is that of one step's value, and `dates` are the date column of its table."""
+        """Find a series' axis of time and its labels, and move that axis into place.
+
+        `shape` is that of one step's value, and `dates` are the date column of its table.
+        """
         labels = axis_labels(value)
         if not labels:
             return cls(value, 0, RowLabels())
@@ -72,31 +74,33 @@ def most_informative(*rows: RowLabels) -> RowLabels:
     """Return the first labels that are not a default index, or else the first that there are."""
     indexes = (each.index for each in rows if each.index is not None)
     dates = (each.dates for each in rows if each.dates is not None)
-    return RowLabels(min(indexes, key=_only_counts, default=None), next(dates, None))
+    return RowLabels(min(indexes, key=_is_default_index, default=None), next(dates, None))
 
 
 def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
-    """Put a column in the order of some rows. Without all their labels, it stays as it is."""
+    """Return a column's values in the order of the labels in `rows`.
+
+    If either has a default index, they are matched by position. So they are, with a warning, if a
+    label is absent but the lengths agree.
+    """
     dated = are_dates(column.rows.dates) and are_dates(rows.dates)
-    own, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
-    if (
-        own is None
-        or wanted is None
-        or (own.dtype.kind == wanted.dtype.kind and own.equals(wanted))
-    ):
+    index, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
+    if index is None or wanted is None:
         return column.value
-    if _only_counts(own) or _only_counts(wanted):
+    if index.dtype.kind == wanted.dtype.kind and index.equals(wanted):
+        return column.value
+    if _is_default_index(index) or _is_default_index(wanted):
         # Either order may be the one that is meant, after a table has been sorted.
-        if len(own) == len(wanted) and set(own) == set(wanted) and not own.equals(wanted):
+        if len(index) == len(wanted) and set(index) == set(wanted) and not index.equals(wanted):
             warn(
                 f"{what} and the observations number their rows in different orders. They are "
                 "matched by position. Sort both alike, or pass .to_numpy()."
             )
         return column.value
-    places, complaint = _find(own, wanted, what)
+    places, complaint = _match_labels(index, wanted, what)
     if not complaint:
         return _take(column.value, places, column.axis)
-    if len(own) != len(wanted):
+    if len(index) != len(wanted):
         raise ValueError(f"{complaint} Give it one row for each of the observations' labels.")
     warn(
         f"{complaint} The two have other labels, so they are matched by position. Give both one "
@@ -105,21 +109,19 @@ def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
     return column.value
 
 
-def _find(own: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp], str]:
-    """Return where each wanted label is among a column's own, and what is wrong with the first."""
-    pairs = [
-        _comparable(a, b, own, wanted)
-        for a, b in itertools.product(parse_dates(own), parse_dates(wanted))
-    ]
-    if not pairs or (isinstance(own[0], str) and isinstance(wanted[0], str)):
-        pairs.insert(0, (own, wanted))
+def _match_labels(index: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp], str]:
+    """Return where each wanted label is in an index, and a complaint if one cannot be matched."""
+    readings = itertools.product(parse_dates(index), parse_dates(wanted))
+    pairs = [_comparable(a, b, index, wanted) for a, b in readings]
+    if not pairs or (isinstance(index[0], str) and isinstance(wanted[0], str)):
+        pairs.insert(0, (index, wanted))
     attempts = [_places(*each) for each in pairs]
     complete = [each for each in attempts if each.min(initial=0) >= 0]
     if complete:
-        literal = complete[0] is attempts[0] and pairs[0][0] is own and isinstance(own[0], str)
+        literal = complete[0] is attempts[0] and pairs[0][0] is index and isinstance(index[0], str)
         if not literal and any(np.any(each != complete[0]) for each in complete):
             k = int(np.argmax(np.ptp(complete, axis=0) > 0))
-            text = wanted[k] if isinstance(wanted[k], str) else own[complete[0][k]]
+            text = wanted[k] if isinstance(wanted[k], str) else index[complete[0][k]]
             warn(
                 f"{what} is matched with the observations by dates that are text, and {text!r} may "
                 "have its day or its month first. It is read month first. Convert the labels with "
@@ -137,22 +139,21 @@ def _find(own: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp], str]:
     return attempts[best], f"{what} {cause.format(wanted[k])}."
 
 
-def _comparable(own: Any, wanted: Any, *originals: Any) -> tuple[Any, Any]:
+def _comparable(index: Any, wanted: Any, *originals: Any) -> tuple[Any, Any]:
     """Turn two sets of dates into periods, if either was. A date matches the period that has it."""
     periods = [each.freq for each in originals if hasattr(each, "to_timestamp")]
     if not periods:
-        return own, wanted
-    return own.tz_localize(None).to_period(periods[0]), wanted.tz_localize(None).to_period(
-        periods[0]
-    )
+        return index, wanted
+    index, wanted = (dates.tz_localize(None).to_period(periods[0]) for dates in (index, wanted))
+    return index, wanted
 
 
-def _places(own: Any, wanted: Any) -> NDArray[np.intp]:
-    """A label that is absent gets -1, and one that is there twice gets -2."""
-    first = np.flatnonzero(~own.duplicated())
-    marked = np.r_[np.where(own.duplicated(keep=False)[first], -2, first), -1]
+def _places(index: Any, wanted: Any) -> NDArray[np.intp]:
+    """Return the position of each wanted label in an index: -1 if absent, and -2 if repeated."""
+    first = np.flatnonzero(~index.duplicated())
+    marked = np.r_[np.where(index.duplicated(keep=False)[first], -2, first), -1]
     try:
-        return np.asarray(marked[own[first].get_indexer(wanted)])
+        return np.asarray(marked[index[first].get_indexer(wanted)])
     except (TypeError, ValueError):  # as for times with a zone and without
         return np.full(len(wanted), -1)
 
@@ -165,35 +166,36 @@ class LabelOrders:
         self._dimensions: dict[frozenset[str], tuple[str, ...]] = {}  # of xarray's
 
     def reorder(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
-        """Reorder the last axes of a value, which should have that shape."""
+        """Put the last axes of a value, which should have `shape`, in their labels' known order."""
         first = len(axis_labels(value)) - len(shape)
         if first < 0 or not shape:
             return value
         if not hasattr(value, "iloc"):
-            own = value.dims[first:]
-            usual = self._dimensions.setdefault(frozenset(own), own)
-            value = (
-                value.transpose(..., *usual)
-                if value.shape[first:] != shape or len(set(shape)) == 1
-                else value
-            )
+            dims = value.dims[first:]
+            usual = self._dimensions.setdefault(frozenset(dims), dims)
+            if value.shape[first:] != shape or len(set(shape)) == 1:
+                value = value.transpose(..., *usual)
         for axis, length in enumerate(shape, first):
             index = axis_labels(value)[axis]
-            if index is not None and not _only_counts(index):
-                places = self._places(tuple(map(str, index)), length, what)
+            if index is not None and not _is_default_index(index):
+                places = self._permutation(tuple(map(str, index)), length, what)
                 value = value if places is None else _take(value, places, axis)
         return value
 
-    def _places(self, labels: LabelOrder, length: int, what: str) -> NDArray[np.intp] | None:
+    def _permutation(self, labels: LabelOrder, length: int, what: str) -> NDArray[np.intp] | None:
+        """Return the permutation that puts labels in a known order, or None to leave them.
+
+        Labels that share nothing with a known order become one.
+        """
         for order in (each for each in self.known if len(each) == length):
             if order == labels:
                 return None
             # Case and outer spaces do not count, unless they tell two labels apart.
             key = normalise_label if len(set(map(normalise_label, labels))) == len(labels) else str
-            own = {key(label): k for k, label in enumerate(labels)}
-            absent = [label for label in order if key(label) not in own]
-            if not absent and len(own) == len(labels):
-                return np.array([own[key(label)] for label in order])
+            place_of = {key(label): k for k, label in enumerate(labels)}
+            absent = [label for label in order if key(label) not in place_of]
+            if not absent and len(place_of) == len(labels):
+                return np.array([place_of[key(label)] for label in order])
             if len(absent) < length:
                 fault = f"lacks the label {absent[0]!r}" if absent else "has a label twice"
                 complaint = f"{what} {fault}, and has others of the columns {_listed(order)}."

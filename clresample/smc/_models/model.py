@@ -11,15 +11,8 @@ import numpy as np
 import pyopencl as cl
 from numpy.typing import DTypeLike, NDArray
 
-from ..._runtime.arguments import (
-    ArrayInput,
-    Floats,
-    Size,
-    as_count,
-    as_flag,
-    as_shape,
-    require_version,
-)
+from ..._runtime import arguments
+from ..._runtime.arguments import ArrayInput, Floats, Size, as_count, as_flag, as_shape
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.process import thread_stack_bytes
 from ...random._generator import Seed
@@ -28,16 +21,8 @@ from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
 from .._compiler.description import Description, lay_out
 from .._compiler.step import MOST_SUBSTEPS
-from .data import (
-    Inputs,
-    Parameters,
-    Values,
-    as_host_column,
-    flatten_batch,
-    holds_arrays,
-    read_states,
-    require_one_length,
-)
+from . import data
+from .data import Inputs, Parameters, Values
 from .labels import LabelOrders, axis_labels
 from .outline import MOST_COLUMNS, Names, Part, add_snippets, count_columns, read_names
 from .reports import warn, warn_of_lost_parameters
@@ -125,12 +110,11 @@ class Model:
         partial: bool = False,
     ) -> None:
         named, orders = as_mapping(parameters, "parameters"), LabelOrders()
-        for name, each in named.items():
-            if axis_labels(each) and not holds_arrays(each):
-                named[name] = orders.reorder(
-                    each, np.shape(np.asarray(each)), f"The parameter {name}"
-                )
-        self._values = {name: _value(name, each) for name, each in named.items()}
+        for name, value in named.items():
+            if axis_labels(value) and not data.holds_arrays(value):
+                shape = np.shape(np.asarray(value))
+                named[name] = orders.reorder(value, shape, f"The parameter {name}")
+        self._values = {name: _read_parameter(name, value) for name, value in named.items()}
         required = {"initial": initial, "transition": transition, "log_likelihood": log_likelihood}
         optional = {
             "proposal": proposal,
@@ -165,7 +149,7 @@ class Model:
             warn(message)
 
     def _describe(self, description: Description) -> None:
-        """Set the description. Its compiled forms then last as long as this model does."""
+        """Set the description, and keep its compilations cached for as long as this model lives."""
         self._description, self._compilations = description, compilations_of(description)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -178,24 +162,19 @@ class Model:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if "version" in state:
-            require_version(state, "model", _PICKLE_VERSION)
+            arguments.require_version(state, "model", _PICKLE_VERSION)
             vars(self).update(state)
-            self._describe(
-                Description(
-                    **{k: x for k, x in state["_description"].items() if k in _STORED_FIELDS}
-                )
-            )
+            fields = {k: x for k, x in state["_description"].items() if k in _STORED_FIELDS}
+            self._describe(Description(**fields))
             if vars(self).pop("version") == 2:
                 self._upgrade()
         else:
             source = state.pop("_source")
             shapes = tuple((name, value.shape) for name, value in state["_values"].items())
             sizes = source.state, state.pop("_n_observed"), source.statistics
-            description = Description(
-                source.snippets, *sizes, shapes, partial=state.pop("_partial")
-            )
+            partial = state.pop("_partial")
             vars(self).update(state)
-            self._describe(description)
+            self._describe(Description(source.snippets, *sizes, shapes, partial=partial))
             self._upgrade()
         for value in self.parameters.values():
             if isinstance(value, np.ndarray):
@@ -233,11 +212,10 @@ class Model:
             raise ValueError(
                 f"The array has shape {whole.shape}, which must end in {model.n_states}."
             )
+        places, leading = lay_out("x", model.named_states), whole.shape[:-1]
         return {
-            name: whole[..., place.offset : place.columns.stop].reshape(
-                whole.shape[:-1] + place.shape
-            )
-            for name, place in lay_out("x", model.named_states).items()
+            name: whole[..., place.offset : place.columns.stop].reshape(leading + place.shape)
+            for name, place in places.items()
         }
 
     @property
@@ -260,9 +238,8 @@ class Model:
         Line 1 of the transition snippet uses goto.
             again: if (uniform() < 0.5) goto again;
         """
-        compiled = compile_model(
-            self._description, C_NAMES[as_real(dtype)], True, thread_stack_bytes()
-        )
+        real = C_NAMES[as_real(dtype)]
+        compiled = compile_model(self._description, real, True, thread_stack_bytes())
         verdict = "The model is vectorised."
         if compiled.obstacles:
             parts = "functions" if self._description.origins else "snippets"
@@ -294,29 +271,30 @@ class Model:
                 known = ", ".join(self._values) or "none"
                 raise ValueError(f"The model has no parameter {name!r}. It has {known}.")
             shape = self._values[name].shape
-            if shape and not holds_arrays(given):
+            if shape and not data.holds_arrays(given):
                 orders = LabelOrders(self._description.label_orders)
                 given = orders.reorder(given, shape, f"The parameter {name}")
-            value = _value(name, given)
+            value = _read_parameter(name, given)
             if batch and value.ndim and value.shape[1:] == shape:
                 lengths[name] = len(value)
             elif value.shape != shape:
-                advice = (
-                    "A batch has exactly one more axis, in front."
-                    if batch
-                    else "Make a new model to change a shape."
-                )
+                advice = "Make a new model to change a shape."
+                if batch:
+                    advice = "A batch has exactly one more axis, in front."
                 shapes = f"with shape {value.shape}, and the model's has {shape}"
                 raise ValueError(f"{name} is given {shapes}. {advice}")
             values[name] = value
-        require_one_length(lengths)
+        data.require_one_length(lengths)
         self._check(values)
         return values, lengths
 
     def _with_particle_parameters(
         self, shapes: Mapping[str, tuple[int, ...]]
     ) -> tuple[Description, dict[str, str]]:
-        """Return a description that reads parameters in these shapes, and its names for them."""
+        """Return a description in which particles can carry parameters of these shapes.
+
+        The second result maps each parameter's name to the one that it has in the description.
+        """
         return self._description, {name: name for name in shapes}
 
     def _check(self, values: Values) -> None:
@@ -362,10 +340,10 @@ class Model:
         """
         if as_count(t, "t") and initial is None:
             raise ValueError(f"A path from time {t} needs the states before it. Pass initial=.")
-        own = {name: np.shape(value) for name, value in self.parameters.items()}
-        changes, axes = flatten_batch(as_mapping(parameters, "parameters"), own)
+        shapes = {name: np.shape(value) for name, value in self.parameters.items()}
+        changes, axes = data.flatten_batch(as_mapping(parameters, "parameters"), shapes)
         values, lengths = self._resolve_parameters(changes, batch=True)
-        first = None if initial is None else read_states(self._description, initial)
+        first = None if initial is None else data.read_states(self._description, initial)
         if first is not None:
             axes.update({"initial": first.shape[:-1]} if first.ndim > 2 else {})
             lengths.update({"initial": math.prod(first.shape[:-1])} if first.ndim > 1 else {})
@@ -415,8 +393,9 @@ def _read_substeps(substeps: object) -> int:
     return as_count(substeps, "substeps", MOST_SUBSTEPS)
 
 
-def _value(name: str, given: object) -> NDArray[np.float64]:
-    value = as_host_column(given, name, gaps=False)
+def _read_parameter(name: str, given: object) -> NDArray[np.float64]:
+    """Convert a parameter's value to a read-only float64 array, and refuse a NaN."""
+    value = data.as_host_column(given, name, gaps=False)
     if np.isnan(value).any():
         raise ValueError(f"The parameter {name} has a NaN. Give it numbers.")
     value.flags.writeable = False

@@ -22,6 +22,7 @@ _TAKEN = re.compile(r"x|y|s|t|previous|missing|Rng|clr_.*|__.*")
 
 
 def read_names(names: Names | None) -> Shapes:
+    """Read a name, several names, or a mapping of names to shapes, as pairs of name and shape."""
     if isinstance(names, Mapping):
         return tuple((name, as_shape(shape)) for name, shape in names.items())
     listed = (names,) if isinstance(names, str) else () if names is None else names
@@ -29,6 +30,7 @@ def read_names(names: Names | None) -> Shapes:
 
 
 def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> int:
+    """Return `n_states` or `n_observed`: as given, or else from the named shapes, or else 1."""
     named = sum(math.prod(shape) for _, shape in shapes)
     for empty in (each for each, shape in shapes if 0 in shape):
         raise ValueError(f"{empty} has a length of 0. Give a number the shape ().")
@@ -59,6 +61,7 @@ def add_snippets(outline: Description, parts: Mapping[str, Part], values: Values
 
 
 def _check(model: Description, parts: Mapping[str, Part]) -> None:
+    """Refuse sizes, parts and names that are invalid or do not agree with each other."""
     if not (model.n_states and model.n_observed and model.substeps):
         raise ValueError("n_states, n_observed and substeps must be at least 1")
     if ("statistics" in parts) != (model.n_statistics > 0):

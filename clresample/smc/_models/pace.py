@@ -9,10 +9,17 @@ _GROWTH = 8  # the most by which one launch exceeds the one before
 
 
 class LaunchPacer:
-    """Work is counted in units of the caller's, such as one step of one filter."""
+    """Keeps a `budget` of work for the next launch, so that it takes about `LAUNCH_SECONDS`.
+
+    Work is counted in units of the caller's, such as one step of one filter.
+    """
 
     def __init__(self, seconds_each: float, is_known: bool, least: int = 2) -> None:
-        """If the cost is not known, as with a loop that data end, each job starts with little."""
+        """Start from an estimate of the seconds that a unit takes.
+
+        If the cost is not known, as with a loop whose trip count depends on data, each job starts
+        with at most `least` units.
+        """
         self._is_known, self._least = is_known, least
         self._guess = self.seconds_each = seconds_each if is_known else 64 * seconds_each
         self.budget = max(int(LAUNCH_SECONDS / seconds_each), 1)
@@ -20,14 +27,16 @@ class LaunchPacer:
         self.begin()
 
     def begin(self) -> None:
+        """Begin a new job. If the cost is not known, forget what earlier jobs measured."""
         if not self._is_known:
             self.budget, self.seconds_each = min(self.budget, self._least), self._guess
 
     def start(self) -> None:
+        """Start timing a launch."""
         self._started = time.perf_counter()
 
     def stop(self, units: float) -> None:
-        """Note that so much work has been done since `start`."""
+        """Stop timing a launch that did so many units of work, and update the budget."""
         seconds = max(time.perf_counter() - self._started, 1e-6)
         self.seconds_each, fitting = seconds / units, int(units * LAUNCH_SECONDS / seconds)
         if seconds < LAUNCH_SECONDS:  # a short launch is mostly overhead, so it lowers nothing

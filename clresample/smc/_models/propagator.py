@@ -78,7 +78,11 @@ NO_PARENTS = Parents(Particles(NULL, 0, 0))
 
 
 def pitch_for(n: int) -> int:
-    """Round up to whole vectors, and an odd number of them, so that columns share the cache."""
+    """Return the distance between columns of n particles.
+
+    It is an odd number of whole vectors, so that the columns do not compete for the same cache
+    sets.
+    """
     return (-(-n // 16) | 1) * 16
 
 
@@ -120,12 +124,12 @@ class Propagator:
         return pipeline(template, real=self.real, model=self.model, **options)
 
     def grid(self, n: int, steps: int = 1, seconds: float = 0, rows: int = 1) -> Grid:
-        """A job that is expected to take long is cut into several launches."""
-        parts = (
-            1 << math.ceil(math.log2(seconds / LAUNCH_SECONDS))
-            if seconds > 2 * LAUNCH_SECONDS
-            else 0
-        )
+        """Return the grid for `rows` filters of n particles, over some steps.
+
+        A job that is expected to take many `seconds` is cut into several launches.
+        """
+        is_long = seconds > 2 * LAUNCH_SECONDS
+        parts = 1 << math.ceil(math.log2(seconds / LAUNCH_SECONDS)) if is_long else 0
         work = max(self.model.cost * n * steps, min(parts, n) * MOST_WORK // rows)
         return Grid(rows, n, work, parallel=n)
 
@@ -152,7 +156,7 @@ class Propagator:
         return Particles(values, pitch, self.columns)
 
     def steps(self, first: StepArguments, count: int) -> list[StepArguments]:
-        """Split the data, which go on for some steps."""
+        """Return the arguments of `count` consecutive steps, from those of the first."""
         data, width, size = first.data, self.description.n_observed, self.model.input_size
         return [
             first._replace(
@@ -186,7 +190,7 @@ class Propagator:
         particles: Particles,
         numbers: View,
     ) -> None:
-        """Fill n particles that have the given numbers, as `move` once did."""
+        """Recompute n particles that have the given `numbers`, with the draws that `move` used."""
         offspring = _Offspring(n, particles.pitch, particles.values, numbers=numbers)
         self._launch(call, Purpose.REPLAY, step, parents, offspring)
 

@@ -27,6 +27,8 @@ REPORT_WORDS = 4 * len(Outcome)  # for each filter
 
 
 class Fault(NamedTuple):
+    """A fault that a kernel reported: its code, the time step, and the offending value."""
+
     code: int
     t: int
     value: np.floating[Any]
@@ -69,6 +71,8 @@ def faults_unreported() -> Iterator[None]:
 
 
 class FaultReporter:
+    """Decodes the fault reports of a model's kernels, and remembers which it has warned of."""
+
     def __init__(self, model: CompiledModel, dtype: np.dtype[Any]) -> None:
         self._model, self._dtype = model, dtype
         self.warned: set[int] = set()  # the codes that have had their warning
@@ -78,16 +82,12 @@ class FaultReporter:
         return Fault(int(words[0]), int(words[1]), words[2:].view(self._dtype)[0])
 
     def _message(self, fault: Fault, where: str, consequence: str = "") -> str:
+        """Word a fault. `where` names the filter, and `consequence` is a closing sentence."""
         kind, number, broken = parts_of(fault.code)
         (position, name, length, axis), value = self._model.sites[number], fault.value
         name = "an array" if name.startswith("clr_v") else name  # of a traced function
-        shown = (
-            "NaN"
-            if np.isnan(value)
-            else f"{value:.0f}"
-            if abs(value) < 1e16 and value % 1 == 0
-            else str(value)
-        )
+        is_whole = abs(value) < 1e16 and value % 1 == 0
+        shown = "NaN" if np.isnan(value) else f"{value:.0f}" if is_whole else str(value)
         when = f"at time step {fault.t}{where}"
         if kind == Kind.SUBSCRIPT:
             on_axis = "" if axis is None else f" on axis {axis}"
@@ -109,7 +109,7 @@ class FaultReporter:
     def error(
         self, report: NDArray[np.uint32], t: int | None = None, member: Member = ONLY_FILTER
     ) -> Exception | None:
-        """Return the error of one filter, if it has one, and has it at the given time."""
+        """Return the error in one filter's report, or None. With `t`, only one at that time."""
         fault = self._fault(report, Outcome.FAILURE)
         if not fault.code or t not in (None, fault.t):
             return None
@@ -117,6 +117,7 @@ class FaultReporter:
         return member.error(kind, self._message(fault, member.phrase), fault.t)
 
     def cause_of_vanishing(self, report: NDArray[np.uint32], t: int) -> str:
+        """Describe the fault in a density that left no weight at time t, or return ""."""
         fault = self._fault(report, Outcome.NO_WEIGHT)
         telling = fault.code and fault.t == t and parts_of(fault.code)[0] >= Kind.DENSITY
         return self._message(fault, "") if telling else ""

@@ -40,7 +40,10 @@ def simulate(
     dtype: DTypeLike | None,
     queue: cl.CommandQueue | None,
 ) -> tuple[Floats, NDArray[Any] | None]:
-    """The results have a leading axis if anything makes a batch."""
+    """Draw the paths that `Model.simulate` is asked for, and return their states and observations.
+
+    Both have a leading axis if anything makes a batch.
+    """
     real, engine, (values, lengths, initial, t) = as_real(dtype), engine_for(rng), request
     as_count(t + as_count(steps, "steps"), "The last time")
     rows, more = read_inputs(description, inputs, steps, real, t, batch=True)
@@ -67,14 +70,14 @@ def draw_paths(
     n: int,
     parents: Parents,
 ) -> tuple[Floats, NDArray[Any] | None]:
-    """Draw n paths, which are whole when the call ends.
+    """Draw n paths from time t. The arrays that it returns are filled when the call ends.
 
     `inputs` has the steps on its second axis. It and the values may have a row for each path.
     """
     model, dtype, length = propagator.model, propagator.dtype, inputs.shape[1]
     layout = data_layout(model.description)
-    differ = len(inputs) > 1 or any(x.ndim > len(layout[k].shape) for k, x in values.items())
-    rows, each = (n, 1) if differ else (1, n)
+    is_batch = len(inputs) > 1 or any(x.ndim > len(layout[k].shape) for k, x in values.items())
+    rows, row_length = (n, 1) if is_batch else (1, n)
     states, states_view = call.host_result((n, length, model.n_states), dtype)
     observations, observations_view, width = None, NULL, model.description.n_observed
     if "observe" in model.snippets:
@@ -92,12 +95,12 @@ def draw_paths(
         with propagator.explaining_build_errors():
             call.launch(
                 propagator.pipeline("models/simulate", Purpose.SIMULATE),
-                propagator.grid(each, count, count * pace.seconds_each, rows),
+                propagator.grid(row_length, count, count * pace.seconds_each, rows),
                 data=data._replace(inputs=data.inputs.skip(first * model.input_size)),
                 key=key,
                 t=t + first,
                 steps=count,
-                n=each,
+                n=row_length,
                 parents=parents.particles.values,
                 parents_pitch=parents.particles.pitch,
                 ancestors=parents.ancestors,
@@ -113,7 +116,7 @@ def draw_paths(
         reports = call.fetch(data.report, rows * REPORT_WORDS).reshape(rows, -1)
         pace.stop(count)
         row = int(reports[:, 0].astype(bool).argmax())
-        path = Member(row, f" in path {row}") if differ else ONLY_FILTER
+        path = Member(row, f" in path {row}") if is_batch else ONLY_FILTER
         if error := propagator.reporter.error(reports[row], member=path):
             raise error
         propagator.reporter.warn(reports)

@@ -14,7 +14,7 @@ class Columns(Protocol):
 
 
 def column_labels(table: Any) -> list[object] | None:
-    """Return None for what is no table. A pandas Series counts as one row."""
+    """Return the labels of a table's columns, or None if it is no table. A Series is one row."""
     if hasattr(table, "keys"):
         return list(table.keys())
     names = getattr(getattr(table, "dtype", None), "names", None)
@@ -28,25 +28,28 @@ def normalise_label(label: object) -> str:
 
 
 def find_column(table: Any, name: str) -> object:
-    """Return None if there is none. Failing an exact label, spaces and case do not count."""
+    """Return a table's column of this name, or None.
+
+    Failing an exact label, case and outer spaces do not count, except in a mapping.
+    """
     labels = column_labels(table) or []
     exact = name in labels
-    found = [
-        x for x in labels if (x == name if exact else normalise_label(x) == normalise_label(name))
-    ]
-    if len(found) > 1 and (exact or not isinstance(table, Mapping)):
-        raise ValueError(f"There are {len(found)} columns named {name!r}. Keep one.")
+    key = name if exact else normalise_label(name)
+    matches = [x for x in labels if (x if exact else normalise_label(x)) == key]
+    if len(matches) > 1 and (exact or not isinstance(table, Mapping)):
+        raise ValueError(f"There are {len(matches)} columns named {name!r}. Keep one.")
     # In a mapping that the user has typed, `N` and `n` are two names.
-    return table[found[0]] if exact or (found and not isinstance(table, Mapping)) else None
+    return table[matches[0]] if exact or (matches and not isinstance(table, Mapping)) else None
 
 
 def listed_labels(table: Any) -> str:
+    """List a table's first column labels, for a message."""
     labels = column_labels(table) or []
     return ", ".join(map(repr, labels[:12])) + (", ..." if len(labels) > 12 else "") or "none"
 
 
 def as_mapping(table: Any, what: str) -> dict[str, object]:
-    """Take a mapping, a Series with one value for each name, or a frame with a column for each."""
+    """Make a dict of a mapping, a Series with a value for each name, or a frame's columns."""
     if table is None:
         return {}
     labels = column_labels(table)

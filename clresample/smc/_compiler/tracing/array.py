@@ -31,6 +31,7 @@ _METHODS = {
 
 
 def is_traced(value: object) -> bool:
+    """Whether a value is traced, or is a list, an array or a pandas object with a traced entry."""
     if isinstance(value, list | tuple):
         return any(map(is_traced, value))
     if not isinstance(value, Traced) and hasattr(value, "iloc"):
@@ -40,7 +41,7 @@ def is_traced(value: object) -> bool:
 
 
 def node_of(value: Any) -> Node:
-    """Take a traced array, numbers, or lists that mix the two."""
+    """Return the graph node of a traced array, of numbers, or of lists that mix the two."""
     if isinstance(value, Traced):
         return value.node
     if hasattr(value, "iloc"):  # a Series may hold traced numbers
@@ -51,11 +52,15 @@ def node_of(value: Any) -> Node:
 
 
 def traced(value: object) -> Traced:
+    """Convert a value to a traced array, as `np.asarray` does to a plain one."""
     return value if isinstance(value, Traced) else Traced(node_of(value))
 
 
 def joined(function: Callable[..., Positions], parts: Any, *options: Any, **named: Any) -> Traced:
-    """Apply a function that only moves the entries of several arrays."""
+    """Join several arrays by a NumPy function that only moves entries, such as `np.stack`.
+
+    The function is run on the entries' positions, to see where each ends up.
+    """
     nodes = [node_of(each) for each in parts]
     ends = np.cumsum([0, *(each.size for each in nodes)])
     numbered = [end + positions_in(x.shape) for end, x in zip(ends, nodes, strict=False)]
@@ -75,13 +80,14 @@ class Traced(NDArrayOperatorsMixin):
     def __init__(self, source: Node | Memory, positions: Positions | None = None) -> None:
         self._memory = Memory(source) if isinstance(source, Node) else source
         self._positions = positions  # in the memory, for a view
-        self._written: Callable[[], None] | None = None  # for a row that a traced index chose
+        self._write_back: Callable[[], None] | None = None  # for a row that a traced index chose
 
     @property
     def node(self) -> Node:
-        return (
-            self._memory.whole() if self._positions is None else self._memory.read(self._positions)
-        )
+        """The graph node of the current entries."""
+        if self._positions is None:
+            return self._memory.whole()
+        return self._memory.read(self._positions)
 
     @property
     def shape(self) -> Shape:
@@ -101,6 +107,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def _is_array(self) -> bool:
+        """Whether NumPy would have an ndarray here, and not a scalar."""
         return self._has_no_axes or bool(self.shape)
 
     @property  # type: ignore[misc]
@@ -140,20 +147,21 @@ class Traced(NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[Traced]:
         return (self[k] for k in range(len(self)))
 
-    def _own_positions(self) -> Positions:
+    def _layout(self) -> Positions:
         """Return where its entries lie in its memory, with the strides that NumPy would have."""
         return positions_in(self.shape) if self._positions is None else self._positions
 
     def as_array_like(self, *others: object) -> Traced:
-        """Make a new value an array, with its axes in memory as NumPy takes them from others."""
+        """Mark a new value as an ndarray, and return it.
+
+        It gets the memory order that NumPy gives a result computed from `others`. That decides
+        whether a later `reshape` or `ravel` is a view.
+        """
         self._has_no_axes = not self.shape
         layouts = [x._positions if isinstance(x, Traced) else x for x in others]
-        if self.ndim > 1 and any(
-            isinstance(x, np.ndarray) and not x.flags.c_contiguous for x in layouts
-        ):
-            arrays = [
-                x._own_positions() if isinstance(x, Traced) else np.asarray(x) for x in others
-            ]
+        strided = any(isinstance(x, np.ndarray) and not x.flags.c_contiguous for x in layouts)
+        if self.ndim > 1 and strided:
+            arrays = [x._layout() if isinstance(x, Traced) else np.asarray(x) for x in others]
             dtypes = [*(x.dtype for x in arrays), np.intp]
             iterator = np.nditer([*arrays, None], ["zerosize_ok", "refs_ok"], op_dtypes=dtypes)
             if (positions := iterator.operands[-1]).shape == self.shape:
@@ -162,22 +170,24 @@ class Traced(NDArrayOperatorsMixin):
         return self
 
     def moved(self, function: Callable[..., Any], *options: Any, **named: Any) -> Any:
-        """Apply a function that only moves entries. It gives a view where NumPy would."""
-        own = self._own_positions()
+        """Apply a NumPy function that only moves entries, such as a slice or a transposition.
 
-        def wrap(found: Any) -> Traced:
-            is_array = isinstance(found, np.ndarray)
-            if is_array and self._is_array and np.may_share_memory(found, own):
-                view = Traced(self._memory, found)
-                view._written, view._has_no_axes = self._written, not found.ndim
+        The function is run on the entries' positions. The result is a view where NumPy's would be.
+        """
+        layout = self._layout()
+
+        def wrap(result: Any) -> Traced:
+            is_array = isinstance(result, np.ndarray)
+            if is_array and self._is_array and np.may_share_memory(result, layout):
+                view = Traced(self._memory, result)
+                view._write_back, view._has_no_axes = self._write_back, not result.ndim
                 return view
-            copy = Traced(Memory(self._memory.read(np.asarray(found)), self._memory.integer))
-            return (
-                copy.as_array_like(found) if is_array and (self._is_array or found.ndim) else copy
-            )
+            copy = Traced(Memory(self._memory.read(np.asarray(result)), self._memory.integer))
+            stays_array = is_array and (self._is_array or result.ndim)
+            return copy.as_array_like(result) if stays_array else copy
 
-        found = function(own, *options, **named)
-        return [wrap(each) for each in found] if isinstance(found, list | tuple) else wrap(found)
+        result = function(layout, *options, **named)
+        return [wrap(each) for each in result] if isinstance(result, list | tuple) else wrap(result)
 
     def copy(self, order: str = "C") -> Traced:
         return traced(self.moved(np.ndarray.copy, order))
@@ -211,64 +221,61 @@ class Traced(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Callable[..., object]:
         # An array of objects, as from `np.array([a, b])`, looks its ufuncs up as methods.
-        found = partial(_apply, name) if name in _METHODS else UFUNCS.get(name)
-        if found is None:
+        method = partial(_apply, name) if name in _METHODS else UFUNCS.get(name)
+        if method is None:
             if name == "__array_struct__" and (context := current.get()):
-                context.object_arrays.append(
-                    current_origin()
-                )  # NumPy asks for this when it makes one
+                # NumPy asks for this when it makes an array of objects.
+                context.object_arrays.append(current_origin())
             raise AttributeError(f"A traced array has no attribute {name!r}")
-        return lambda *options, **named: found(self, *options, **named)
+        return lambda *options, **named: method(self, *options, **named)
 
     def __getitem__(self, key: Any) -> Traced:
         if not is_traced(key):
             return traced(self.moved(np.ndarray.__getitem__, key))
-        entries = _for_each_axis(key, self.ndim)
+        entries = _index_per_axis(key, self.ndim)
         axes = tuple(k for k, each in enumerate(entries) if not isinstance(each, slice))
-        indices = [_wrapped(entries[k], self.shape[k]) for k in axes]
+        indices = [_wrap_negative(entries[k], self.shape[k]) for k in axes]
         front = graph.broadcast(*(each.shape for each in indices))
         rest = tuple(length for k, length in enumerate(self.shape) if k not in axes)
-        found = Traced(Index(front + rest, (self.node, *indices), self._memory.boolean, axes=axes))
+        result = Traced(Index(front + rest, (self.node, *indices), self._memory.boolean, axes=axes))
         if rest and not front:
             place = tuple(x if k in axes else slice(None) for k, x in enumerate(entries))
-            found._stand_for(self, place)
-        found = found[(..., *(each for each in entries if isinstance(each, slice)))]
+            result._act_as_view(self, place)
+        result = result[(..., *(each for each in entries if isinstance(each, slice)))]
         together = axes[-1] - axes[0] < len(axes)  # NumPy then leaves the new axes in their place
         new = np.arange(len(front))
-        return traced(found.moved(np.moveaxis, new, new + axes[0])) if together and front else found
+        if together and front:
+            return traced(result.moved(np.moveaxis, new, new + axes[0]))
+        return result
 
-    def _stand_for(self, whole: Traced, place: tuple[object, ...]) -> None:
-        """Act as a view of the row that a traced index chose."""
+    def _act_as_view(self, whole: Traced, place: tuple[object, ...]) -> None:
+        """Make this copy of `whole[place]`, a row chosen by a traced index, act as a view."""
 
         def write_back() -> None:
             whole[place] = self
-            self._memory.stand_for_a_view(whole._memory)
+            self._memory.act_as_view(whole._memory)
 
-        self._written, self._memory.integer = write_back, whole._memory.integer
-        self._memory.stand_for_a_view(whole._memory)
+        self._write_back, self._memory.integer = write_back, whole._memory.integer
+        self._memory.act_as_view(whole._memory)
 
     def __setitem__(self, key: Any, value: object) -> None:
-        own = self._own_positions()
+        layout = self._layout()
         if is_traced(key):
             key, value = ..., self._replaced(key, value)
-        node, positions = node_of(value), np.asarray(own[key])
+        node, positions = node_of(value), np.asarray(layout[key])
         if graph.broadcast(node.shape, positions.shape) != positions.shape:
             raise InvalidInNumPy(f"assigns shape {node.shape} to shape {positions.shape}.")
         self._memory.write(positions, node)
-        if self._written:
-            self._written()
+        if self._write_back:
+            self._write_back()
 
     def _replaced(self, key: object, value: object) -> object:
-        """Return the array with a value in the place that a mask or a traced index chooses."""
+        """Return a copy of the array with `value` assigned at a traced mask or index."""
         where, new = FUNCTIONS["where"], traced(value)
-        if (
-            isinstance(key, Traced)
-            and key.dtype == bool
-            and key.shape == self.shape
-            and not new.shape
-        ):
+        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
+        if is_mask and not new.shape:
             return where(key, new, self)
-        entries, chosen = _for_each_axis(key, self.ndim), traced(True)
+        entries, chosen = _index_per_axis(key, self.ndim), traced(True)
         kept = [isinstance(each, slice) for each in entries]
         for axis, (each, length) in enumerate(zip(entries, self.shape, strict=True)):
             if each != slice(None) if kept[axis] else traced(each).shape:
@@ -293,11 +300,10 @@ class Traced(NDArrayOperatorsMixin):
         if method == "reduce" and name in _REDUCTIONS and out is None:
             return _apply(_REDUCTIONS[name], *inputs, **{"axis": 0, **options})
         if name not in UFUNCS or method != "__call__":
-            raise unknown(name if method == "__call__" else f"{name}.{method}")
+            raise _unsupported(name if method == "__call__" else f"{name}.{method}")
         if options:
-            raise Untraceable(
-                f"passes {next(iter(options))}= to {name}. Leave it out, or use np.where."
-            )
+            option = next(iter(options))
+            raise Untraceable(f"passes {option}= to {name}. Leave it out, or use np.where.")
         result = UFUNCS[name](*inputs)
         if isinstance(result, Traced) and result.shape and name != "matmul":
             result.as_array_like(*inputs)._labels = _common_labels(inputs)
@@ -313,18 +319,14 @@ class Traced(NDArrayOperatorsMixin):
         return result  # a number is never changed in place
 
     def __array_function__(
-        self,
-        function: Callable[..., object],
-        _: object,
-        given: tuple[object, ...],
-        named: Mapping[str, object],
+        self, function: Callable[..., object], _: object, args: Any, kwargs: Mapping[str, object]
     ) -> object:
         name = function.__name__
         if getattr(np, name, None) is not function:  # np.linalg.trace is not np.trace
             name = f"{function.__module__.removeprefix('numpy.')}.{name}"
         if name not in FUNCTIONS:
-            raise unknown(name)
-        return _apply(name, *given, **named)
+            raise _unsupported(name)
+        return _apply(name, *args, **kwargs)
 
     def __round__(self, decimals: int = 0) -> object:
         return FUNCTIONS["round"](self, decimals)
@@ -376,38 +378,33 @@ def _refuse_matrix(array: Traced, other: object) -> None:
 def _common_labels(inputs: tuple[object, ...]) -> Any:
     """Return the axes of any pandas objects among some operands. They have to agree."""
     indexes = [x._labels if isinstance(x, Traced) else getattr(x, "axes", None) for x in inputs]
-    found = [each for each in indexes if each is not None]
-    for axes in found[1:]:
-        if not all(a.equals(b) for a, b in zip(axes[::-1], found[0][::-1], strict=False)):
+    labelled = [each for each in indexes if each is not None]
+    for axes in labelled[1:]:
+        if not all(a.equals(b) for a, b in zip(axes[::-1], labelled[0][::-1], strict=False)):
             raise Untraceable(
                 "combines pandas objects whose labels differ, which pandas would match by label. "
                 "Put them in one order first, and take .to_numpy()."
             )
-    return max(found, key=len, default=None)
+    return max(labelled, key=len, default=None)
 
 
-def require_arguments(
-    function: Callable[..., object], name: str, /, *given: object, **named: object
-) -> None:
+def _apply(name: str, /, *args: object, **kwargs: object) -> object:
+    """Call the traced version of a NumPy function, or refuse arguments that it does not take."""
+    signature = inspect.signature(FUNCTIONS[name])
     try:
-        inspect.signature(function).bind(*given, **named)
+        signature.bind(*args, **kwargs)
     except TypeError:
-        taken = ", ".join(inspect.signature(function).parameters)
-        raise Untraceable(
-            f"calls {name} in a way that cannot be traced. It takes {taken}."
-        ) from None
+        complaint = f"calls {name} in a way that cannot be traced."
+        raise Untraceable(f"{complaint} It takes {', '.join(signature.parameters)}.") from None
+    return FUNCTIONS[name](*args, **kwargs)
 
 
-def _apply(name: str, /, *given: object, **named: object) -> object:
-    require_arguments(FUNCTIONS[name], name, *given, **named)
-    return FUNCTIONS[name](*given, **named)
-
-
-def unknown(name: str) -> Untraceable:
+def _unsupported(name: str) -> Untraceable:
     return Untraceable(f"calls {name}, which cannot be traced. docs/models.md lists what can.")
 
 
-def _for_each_axis(key: object, ndim: int) -> list[Any]:
+def _index_per_axis(key: object, ndim: int) -> list[Any]:
+    """Expand a subscript to one index or slice for each axis, filling in any ellipsis."""
     entries: list[Any] = list(key) if isinstance(key, tuple) else [key]
     if any(each is None for each in entries):
         raise Untraceable("has None beside a traced index. Add the axis afterwards.")
@@ -418,8 +415,11 @@ def _for_each_axis(key: object, ndim: int) -> list[Any]:
     return [*entries[:at], *[slice(None)] * (ndim - others), *entries[at + 1 :]]
 
 
-def _wrapped(index: object, length: int) -> Node:
-    """A negative index counts from the end. One out of range stays as it is, for the error."""
+def _wrap_negative(index: object, length: int) -> Node:
+    """Return the node of an index, in which a negative one counts from the end.
+
+    An index out of range stays as it is, so that the error can show it.
+    """
     node = node_of(index)
     if node.boolean:
         raise Untraceable(

@@ -11,17 +11,8 @@ from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
-from ..description import (
-    MOVING,
-    PREVIOUS,
-    STARTING,
-    VARIANT,
-    Description,
-    Origin,
-    Place,
-    lay_out,
-    visible_names,
-)
+from .. import description
+from ..description import MOVING, PREVIOUS, STARTING, VARIANT, Description, Origin, Place, lay_out
 from .array import Traced, node_of
 from .context import Untraceable, is_user_frame, origin_of
 from .graph import Argument, as_real, broadcast_to
@@ -43,17 +34,20 @@ class StateAttributes:
 
 
 def arguments_of(part: str, model: Description) -> dict[str, Place]:
-    """Return what a function may take by name, but for `rng`, and also the parts of `previous`."""
-    return {k: x for k, x in visible_names(model, part).items() if x.buffer not in ("drawn", "s")}
+    """Return the names that a model's function may take, and where their values lie.
+
+    They leave out `rng`, and include the named parts of `previous`.
+    """
+    places = description.visible_names(model, part)
+    return {name: place for name, place in places.items() if place.buffer not in ("drawn", "s")}
 
 
-def given(name: str, place: Place) -> Argument:
-    """Make the node of an argument."""
+def argument_node(name: str, place: Place) -> Argument:
+    """Make the graph node of an argument, under the name by which a snippet sees it."""
     spelling = f"(real){name}" if place.buffer in ("t", "substep") else name
     spelling = spelling.replace(PREVIOUS, "previous.")
-    return Argument(
-        place.shape, boolean=name == "missing", name=spelling, is_state=place.buffer == "x"
-    )
+    is_state = place.buffer == "x"
+    return Argument(place.shape, boolean=name == "missing", name=spelling, is_state=is_state)
 
 
 def bound_keywords(function: Function) -> set[str]:
@@ -67,18 +61,18 @@ def bound_keywords(function: Function) -> set[str]:
 def bind(
     function: Function, part: str, available: Mapping[str, object]
 ) -> functools.partial[object]:
-    """Give a function those of some values that its signature names."""
+    """Bind a function to the available values that its signature names. Refuse an unknown name."""
     bound, positional, named = bound_keywords(function), [], dict[str, object]()
-    left = {k: x for k, x in available.items() if k not in bound and not k.startswith(PREVIOUS)}
+    unused = {k: x for k, x in available.items() if k not in bound and not k.startswith(PREVIOUS)}
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind == parameter.VAR_KEYWORD:
-            named.update(left)
-        elif name in left and parameter.kind == parameter.POSITIONAL_ONLY:
-            positional.append(left.pop(name))
-        elif name in left and parameter.kind != parameter.VAR_POSITIONAL:
-            named[name] = left.pop(name)
+            named.update(unused)
+        elif name in unused and parameter.kind == parameter.POSITIONAL_ONLY:
+            positional.append(unused.pop(name))
+        elif name in unused and parameter.kind != parameter.VAR_POSITIONAL:
+            named[name] = unused.pop(name)
         elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_POSITIONAL:
-            near = difflib.get_close_matches(name, left, 1)
+            near = difflib.get_close_matches(name, unused, 1)
             advice = f"Write {near[0]}, or add" if near else "Add"
             advice += " it to the states, the parameters, the inputs or `observed`."
             if name in ("rng", "previous", "y"):
@@ -101,26 +95,26 @@ def read_results(returned: object, part: str, model: Description) -> list[Result
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise Untraceable("has to return the states and the log ratio, as a pair.")
         states, ratio = returned
-        number = _number(ratio)
-        return [*_assigned(states, "x", model.n_states, lay_out("x", model.named_states)), number]
+        density, places = _log_density(ratio), lay_out("x", model.named_states)
+        return [*_assignments(states, "x", model.n_states, places), density]
     if part in STARTING + MOVING:
-        return _assigned(returned, "x", model.n_states, lay_out("x", model.named_states))
+        return _assignments(returned, "x", model.n_states, lay_out("x", model.named_states))
     if part.startswith(VARIANT):
-        return _assigned(returned, "x", model.n_states, lay_out("x", model.particle_parameters))
+        return _assignments(returned, "x", model.n_states, lay_out("x", model.particle_parameters))
     if part == "observe":
         places = lay_out("drawn", model.observed)
         returned = _by_name(returned, places)
         for name in places.keys() - returned.keys() if isinstance(returned, Mapping) else ():
             raise Untraceable(f"does not return {name!r}, which is observed.")
-        return _assigned(returned, "y", model.n_observed, places)
+        return _assignments(returned, "y", model.n_observed, places)
     if part == "statistics":
-        return [
-            x._replace(assignment="+=") for x in _assigned(returned, "s", model.n_statistics, {})
-        ]
-    return [_number(returned)]
+        terms = _assignments(returned, "s", model.n_statistics, {})
+        return [term._replace(assignment="+=") for term in terms]
+    return [_log_density(returned)]
 
 
-def _number(returned: object) -> Result:
+def _log_density(returned: object) -> Result:
+    """Turn a returned log density, which has to be one number, into the snippet's return value."""
     if returned is None:
         raise Untraceable("returns nothing. It has to return a log density.")
     node = as_real(node_of(returned))
@@ -132,25 +126,27 @@ def _number(returned: object) -> Result:
 
 
 def _by_name(returned: Any, places: Mapping[str, Place]) -> object:
-    """Make a mapping of a record, or of a named tuple or a Series whose names matter."""
+    """Convert a returned record to a mapping, and leave anything else as it is.
+
+    A named tuple or a Series is converted only if reading it by name and by position could differ.
+    """
     if isinstance(returned, SimpleNamespace):
         return vars(returned)
     if dataclasses.is_dataclass(returned):
         return {each.name: getattr(returned, each.name) for each in dataclasses.fields(returned)}
-    is_series = (
-        not isinstance(returned, Traced) and hasattr(returned, "iloc") and returned.ndim == 1
-    )
+    is_series = hasattr(returned, "iloc") and returned.ndim == 1
     names = list(returned.index if is_series else getattr(type(returned), "_fields", ()))
-    in_place = [name for name, own in zip(names, places, strict=False) if name == own]
+    in_place = [name for name, expected in zip(names, places, strict=False) if name == expected]
     scalars = len(names) == len(places) and not any(each.shape for each in places.values())
     if sum(name in places for name in names) > len(in_place) * scalars:
         return dict(zip(names, returned, strict=True))
     return returned
 
 
-def _assigned(
-    returned: object, whole: str, length: int, places: Mapping[str, Place]
+def _assignments(
+    returned: object, buffer: str, length: int, places: Mapping[str, Place]
 ) -> list[Result]:
+    """Turn a returned array or mapping into assignments to a buffer, or to its named `places`."""
     if returned is None:
         raise Untraceable(
             "returns nothing. It has to return its results, as a mapping or an array."
@@ -159,17 +155,18 @@ def _assigned(
     if not isinstance(returned, Mapping):
         node = as_real(node_of(returned))
         if node.shape != (length,) and (node.shape or length > 1):
-            raise Untraceable(f"returns shape {node.shape}, and {whole} has shape ({length},).")
-        return [Result(given(whole, Place(whole, 0, (length,))), broadcast_to(node, (length,)))]
+            raise Untraceable(f"returns shape {node.shape}, and {buffer} has shape ({length},).")
+        target = argument_node(buffer, Place(buffer, 0, (length,)))
+        return [Result(target, broadcast_to(node, (length,)))]
     results = []
     for name, value in returned.items():
         if name not in places:
             raise Untraceable(
-                f"returns {name!r}. The names of {whole} are: {', '.join(places) or 'none'}."
+                f"returns {name!r}. The names of {buffer} are: {', '.join(places) or 'none'}."
             )
         node, shape = as_real(node_of(value)), places[name].shape
         lengths = zip(node.shape[::-1], shape[::-1], strict=False)
         if len(node.shape) > len(shape) or any(a not in (1, b) for a, b in lengths):
             raise Untraceable(f"returns shape {node.shape} for {name}, which has shape {shape}.")
-        results.append(Result(given(name, places[name]), broadcast_to(node, shape)))
+        results.append(Result(argument_node(name, places[name]), broadcast_to(node, shape)))
     return results

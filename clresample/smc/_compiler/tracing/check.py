@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..description import PREVIOUS, STARTING, Description, column_names, lay_out, may_draw
-from .calls import Function, StateAttributes, arguments_of, bind, given, read_results
+from .calls import Function, StateAttributes, argument_node, arguments_of, bind, read_results
 from .evaluation import Array, evaluate
 from .generator import DeterministicGenerator
 from .graph import topological_order
@@ -40,8 +40,10 @@ _MOST_SHOWN = 8  # arguments
 
 
 class Comparison(NamedTuple):
+    """The outcome of comparing a function with its trace."""
+
     points: int  # at which the function could be called
-    difference: str = ""  # a sentence on the first that rounding cannot explain
+    difference: str = ""  # a sentence on the first mismatch that rounding cannot explain
     repeats: bool = True  # whether the function gives the same when called there again
 
 
@@ -64,7 +66,10 @@ def compare(
     values: Mapping[str, Array],
     results: list[Result],
 ) -> Comparison:
-    """A point at which the function raises an error is passed over."""
+    """Evaluate a function and its trace at a few points, and report the first difference.
+
+    A point at which the function raises an error is skipped. `values` are the parameters'.
+    """
     entries, compared = sum(each.size for each in topological_order(x.node for x in results)), 0
     for seed in range(min(len(_POINTS), _MOST_ENTRIES // max(entries, 1))):
         point = _point(part, model, values, seed)
@@ -72,21 +77,19 @@ def compare(
             continue
         compared += 1
         traced = _outputs(results, model, point, seed)
-        apart = ~np.isclose(plain, traced, _TOLERANCE, 0, equal_nan=True)
-        for k in range(_ROUNDINGS * bool(apart.any())):
+        differs = ~np.isclose(plain, traced, _TOLERANCE, 0, equal_nan=True)
+        for k in range(_ROUNDINGS * bool(differs.any())):
             rounded = _outputs(results, model, point, seed, np.random.default_rng(k))
             with np.errstate(invalid="ignore"):
-                apart &= ~(abs(plain - traced) <= _SAFETY * abs(rounded - traced))
-            apart &= np.isfinite(rounded) == np.isfinite(traced)
-        if apart.any():
-            k, again = int(apart.argmax()), _call(function, part, model, point, seed)
-            difference = (
-                f"At {_shown(function, point)}, the function gives {_name(part, model, k)} "
-                f"{plain[k]:.8g}, and the trace gives {traced[k]:.8g}."
-            )
-            return Comparison(
-                compared, difference, again is None or np.array_equal(again, plain, True)
-            )
+                differs &= ~(abs(plain - traced) <= _SAFETY * abs(rounded - traced))
+            differs &= np.isfinite(rounded) == np.isfinite(traced)
+        if differs.any():
+            k, again = int(differs.argmax()), _call(function, part, model, point, seed)
+            where, what = _format_arguments(function, point), _output_name(part, model, k)
+            difference = f"At {where}, the function gives {what} {plain[k]:.8g}, "
+            difference += f"and the trace gives {traced[k]:.8g}."
+            repeats = again is None or np.array_equal(again, plain, True)
+            return Comparison(compared, difference, repeats)
     return Comparison(compared)
 
 
@@ -109,17 +112,15 @@ def _point(
     if model.partial and model.n_observed > 1 and seed == 1:
         buffers["y"][0] = np.nan
     point: dict[str, Array] = {"t": np.array(t), "substep": np.array(seed % model.substeps)}
-    point["missing"] = np.array(False)
-    for name, place in arguments_of(part, model).items():
+    point["missing"], places = np.array(False), arguments_of(part, model)
+    for name, place in places.items():
         if name in values:
             moved = values[name] + drawn(_FRACTIONS, values[name].size).reshape(place.shape) / 8
             point[name] = np.asarray(moved if seed + 1 == len(_POINTS) else values[name])
         elif place.buffer in buffers:
-            point[name] = buffers[place.buffer][place.offset : place.columns.stop].reshape(
-                place.shape
-            )
-    places = arguments_of(part, model)
-    return point | {given(name, places[name]).name: x for name, x in point.items()}
+            entries = buffers[place.buffer][place.offset : place.columns.stop]
+            point[name] = entries.reshape(place.shape)
+    return point | {argument_node(name, places[name]).name: x for name, x in point.items()}
 
 
 def _call(
@@ -154,27 +155,26 @@ def _outputs(
     places = lay_out("x", model.named_states) | lay_out("y", model.observed)
     arrays = {"x": point["x"].copy(), "y": np.zeros(model.n_observed)}
     arrays |= {"s": np.zeros(model.n_statistics), "": np.zeros(1)}
-    found = evaluate([each.node for each in results], point, seed, rounding)
-    for (target, _, _), value in zip(results, found, strict=True):
+    values = evaluate([each.node for each in results], point, seed, rounding)
+    for (target, _, _), value in zip(results, values, strict=True):
         name = target.name if target else ""
         buffer, offset = places[name][:2] if name in places else (name, 0)
         arrays[buffer][offset : offset + value.size] = value.ravel()
     return np.concatenate(list(arrays.values()))
 
 
-def _name(part: str, model: Description, k: int) -> str:
+def _output_name(part: str, model: Description, k: int) -> str:
     """Name an entry of `_outputs`."""
     if k < model.n_states:
         return f"{column_names(model)[k]} ="
     if k < model.n_states + model.n_observed:
         return f"y[{k - model.n_states}] ="
-    return (
-        f"term {k - model.n_states - model.n_observed} as" if part == "statistics" else "the number"
-    )
+    term = k - model.n_states - model.n_observed
+    return f"term {term} as" if part == "statistics" else "the number"
 
 
-def _shown(function: Function, point: Mapping[str, Array]) -> str:
-    """Write the values of the arguments that a function names."""
+def _format_arguments(function: Function, point: Mapping[str, Array]) -> str:
+    """Format the values of the arguments that a function names, for a message."""
     names = [name for name in inspect.signature(function).parameters if name in point]
     with np.printoptions(precision=6, threshold=6, edgeitems=2, linewidth=10**4):
         shown = [f"{name} = {' '.join(str(point[name]).split())}" for name in names[:_MOST_SHOWN]]

@@ -18,8 +18,10 @@ LIBRARIES = "clresample", "numpy", "scipy"
 
 @dataclass
 class TraceContext:
+    """The settings of one traced call, and the events in it that the check needs to know of."""
+
     mimics_types: bool = True  # whether `isinstance` takes traced values for NumPy's
-    type_tested: bool = False  # whether it has been asked
+    type_tested: bool = False  # whether the function has tested the type of a traced value
     refusals: list[Untraceable] = field(default_factory=list)
     # The lines that put traced values into an array of objects.
     object_arrays: list[Origin] = field(default_factory=list)
@@ -30,6 +32,7 @@ current: ContextVar[TraceContext | None] = ContextVar("trace", default=None)
 
 @contextlib.contextmanager
 def recording(context: TraceContext) -> Iterator[None]:
+    """Make a context the current one, for the length of a traced call."""
     token = current.set(context)
     try:
         yield
@@ -56,6 +59,7 @@ def is_user_frame(frame: FrameType) -> bool:
 
 
 def origin_of(code: CodeType, line: int) -> Origin:
+    """Describe a line of Python by its function and file, its number and its text."""
     text = linecache.getline(code.co_filename, line).strip()
     return f"{code.co_name} ({os.path.basename(code.co_filename)})", line, text
 

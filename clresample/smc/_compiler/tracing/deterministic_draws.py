@@ -16,16 +16,17 @@ Array = NDArray[Any]
 
 
 def _count(u: Array, mean: Array) -> Any:
+    """Stand in for a random count with about that mean."""
     return np.floor((2 * mean + 1) * u)
 
 
-def _shares(weights: Array) -> Any:
+def _normalised(weights: Array) -> Any:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def _exits(u: Array, n: Array, dt: Array, rates: Array) -> Any:
+def _euler_multinomial(u: Array, n: Array, dt: Array, rates: Array) -> Any:
     leaving = n * -np.expm1(-rates.sum(-1) * dt)
-    return np.floor(u * np.expand_dims(leaving, -1) * np.nan_to_num(_shares(rates)))
+    return np.floor(u * np.expand_dims(leaving, -1) * np.nan_to_num(_normalised(rates)))
 
 
 DETERMINISTIC_DRAWS: dict[str, Callable[..., Any]] = {
@@ -44,14 +45,14 @@ DETERMINISTIC_DRAWS: dict[str, Callable[..., Any]] = {
     "beta_binomial": lambda u, n, a, b: np.minimum(_count(u, n * a / (a + b)), n),
     "negative_binomial": lambda u, n, p: _count(u, n * (1 - p) / p),
     "negative_binomial_mean": lambda u, mean, k: _count(u, mean * (1 + 1 / (1 + k))),
-    "categorical": lambda u, p: (_shares(p).cumsum(-1)[..., :-1] < u[..., None]).sum(-1),
-    "multinomial": lambda u, n, p: np.floor(u * np.expand_dims(n, -1) * _shares(p)),
-    "euler_multinomial": _exits,
+    "categorical": lambda u, p: (_normalised(p).cumsum(-1)[..., :-1] < u[..., None]).sum(-1),
+    "multinomial": lambda u, n, p: np.floor(u * np.expand_dims(n, -1) * _normalised(p)),
+    "euler_multinomial": _euler_multinomial,
 }
 
 
 def uniforms(seed: int, number: int, shape: tuple[int, ...]) -> Array:
-    """Return those of a function's draw with that number, from a Weyl sequence in (0, 1)."""
+    """Return the uniforms for draw `number` of a function, from a Weyl sequence in (0, 1)."""
     steps = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     fractions = (steps * 0.6180339887 + number * 0.7548776662 + seed * 0.5698402910 + 0.3) % 1
     return np.asarray(0.01 + 0.98 * fractions)

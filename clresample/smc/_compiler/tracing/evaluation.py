@@ -9,21 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from . import graph
 from .deterministic_draws import uniforms
-from .graph import (
-    Accumulate,
-    Argument,
-    Assemble,
-    Cholesky,
-    Constant,
-    Draw,
-    Index,
-    Map,
-    Node,
-    Reduce,
-    Take,
-    topological_order,
-)
+from .graph import Cholesky, Map, Node, Reduce
 
 Array: TypeAlias = NDArray[Any]
 
@@ -32,20 +20,20 @@ _ROUNDING = 1e-7  # relative, as in float32, since a function may compute in tha
 
 def evaluate(
     results: Sequence[Node],
-    given: Mapping[str, Array],
+    point: Mapping[str, Array],
     seed: int,
     rounding: np.random.Generator | None = None,
 ) -> list[Array]:
-    """Return the values of some nodes. `seed` selects the known draws.
+    """Return the values of some nodes. `point` has the arguments, and `seed` selects the draws.
 
     With `rounding`, each value that may be inexact gets a random error of the size of a rounding.
     """
-    order, values = topological_order(results), dict[Node, Array]()
+    order, values = graph.topological_order(results), dict[Node, Array]()
     readers = Counter([*results, *(x for node in order for x in node.operands)])
     with np.errstate(all="ignore"):
         for node in order:
             operands = [values[each] for each in node.operands]
-            value = np.asarray(_value(node, operands, given, seed), bool if node.boolean else float)
+            value = np.asarray(_value(node, operands, point, seed), bool if node.boolean else float)
             value = value if value.shape == node.shape else np.broadcast_to(value, node.shape)
             if rounding and not node.boolean and isinstance(node, Map | Reduce | Cholesky):
                 # A sum of fractions may be whole in one order, and not in another.
@@ -60,26 +48,27 @@ def evaluate(
     return [values[each] for each in results]
 
 
-def _value(node: Node, operands: list[Array], given: Mapping[str, Array], seed: int) -> Any:
+def _value(node: Node, operands: list[Array], point: Mapping[str, Array], seed: int) -> Any:
+    """Evaluate one node from the values of its operands."""
     match node:
-        case Argument():
-            return given[node.name]
-        case Constant():
+        case graph.Argument():
+            return point[node.name]
+        case graph.Constant():
             return node.values
-        case Draw():
+        case graph.Draw():
             return node.op.function(uniforms(seed, node.number, node.shape), *operands)
         case Map():
             return node.op.function(*operands)
-        case Take():
+        case graph.Take():
             return operands[0].ravel()[node.positions]
-        case Assemble():
+        case graph.Assemble():
             flat = np.empty(node.size)
             for part, targets in zip(operands, node.targets, strict=True):
                 flat[targets] = part
             return flat.reshape(node.shape)
-        case Index():
+        case graph.Index():
             return _subscripted(operands[0], node.axes, operands[1:])
-        case Accumulate():
+        case graph.Accumulate():
             return _ufunc(node).accumulate(operands[0], node.axes[0])
         case Reduce():
             return _ufunc(node).reduce(operands[0], node.axes, initial=node.start)
@@ -93,7 +82,10 @@ def _ufunc(node: Reduce) -> np.ufunc:
 
 
 def _subscripted(array: Array, axes: tuple[int, ...], indices: list[Array]) -> Any:
-    """An index out of range takes the nearest entry. The function's plain call raises there."""
+    """Index some axes of an array.
+
+    An index out of range takes the nearest entry. The function's plain call raises there.
+    """
     array = np.moveaxis(array, axes, range(len(axes)))
     places = zip(indices, array.shape, strict=False)
     return array[tuple(np.clip(np.nan_to_num(np.rint(x)), 0, n - 1).astype(int) for x, n in places)]

@@ -1,4 +1,4 @@
-"""NumPy's functions of whole arrays, on traced ones. Importing this file enters them."""
+"""NumPy's functions of whole arrays, on traced ones. Importing this file registers them."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ _MOVING = (
 
 
 def _axes(array: Traced, axis: Axes) -> tuple[int, ...]:
+    """Normalise NumPy's `axis` argument to a sorted tuple of axes, none of them negative."""
     if not array.shape and axis in (0, -1):  # NumPy lets a number have these
         return ()
     numbers = np.arange(array.ndim)
-    return tuple(
-        sorted(np.ravel(numbers if axis is None else numbers[np.array(axis, int)]).tolist())
-    )
+    chosen = numbers if axis is None else numbers[np.array(axis, int)]
+    return tuple(sorted(np.ravel(chosen).tolist()))
 
 
 def _reduce(
@@ -54,6 +54,7 @@ _sum, _max = partial(_reduce, ADD, 0), partial(_reduce, MAXIMUM, -math.inf)
 
 
 def _count(a: object, axis: Axes) -> int:
+    """Return the number of entries that a reduction over `axis` combines into each result."""
     return math.prod(traced(a).shape[k] for k in _axes(traced(a), axis))
 
 
@@ -99,9 +100,8 @@ def _argmax(a: object, axis: int | None = None) -> Traced:
 def _matmul(a: object, b: object) -> Traced:
     first, second = traced(a), traced(b)
     if not (first.shape and second.shape) or first.shape[-1] != second.shape[-min(second.ndim, 2)]:
-        raise InvalidInNumPy(
-            f"takes the matrix product of shapes {first.shape} and {second.shape}."
-        )
+        shapes = f"{first.shape} and {second.shape}"
+        raise InvalidInNumPy(f"takes the matrix product of shapes {shapes}.")
     if are_boolean(first, second):
         raise Untraceable("takes the matrix product of conditions. Multiply one by 1 first.")
     if second.ndim == 1:
@@ -164,9 +164,8 @@ def _full_like(
 def _nan_to_num(x: object, *, nan: object = 0.0, posinf: Any = None, neginf: Any = None) -> Traced:
     largest: Any = on_reals(_LARGEST)
     a, high = traced(x), largest if posinf is None else posinf
-    finite = where(
-        a == math.inf, high, where(a == -math.inf, -largest if neginf is None else neginf, a)
-    )
+    low = -largest if neginf is None else neginf
+    finite = where(a == math.inf, high, where(a == -math.inf, low, a))
     return where(a != a, nan, finite)
 
 
@@ -188,10 +187,11 @@ def _diag(a: Traced, k: int = 0) -> Any:
 
 
 def _moving(function: Callable[..., Any], a: object, *options: Any, **named: Any) -> Any:
+    """Apply one of `_MOVING`, the NumPy functions that only move entries."""
     return traced(a).moved(function, *options, **named)
 
 
-def _enter() -> None:
+def _register() -> None:
     UFUNCS["matmul"] = _matmul
     for name in _MOVING:
         FUNCTIONS[name] = partial(_moving, getattr(np, name))
@@ -204,10 +204,9 @@ def _enter() -> None:
             **dict.fromkeys(["max", "amax"], _max),
             **dict.fromkeys(["min", "amin"], partial(_reduce, MINIMUM, math.inf)),
             **dict.fromkeys(["round", "around"], _round),
-            **dict.fromkeys(
-                ["zeros_like", "empty_like"], lambda a, *x, **y: _full_like(a, 0, *x, **y)
-            ),
         },
+        zeros_like=lambda a, *x, **y: _full_like(a, 0, *x, **y),
+        empty_like=lambda a, *x, **y: _full_like(a, 0, *x, **y),
         sum=_sum,
         prod=partial(_reduce, MULTIPLY, 1),
         any=partial(_reduce, OR, 0),
@@ -231,9 +230,7 @@ def _enter() -> None:
         diag=_diag,
         pad=_pad,
         nan_to_num=_nan_to_num,
-        append=lambda a, b, axis=None: joined(
-            lambda parts: np.append(parts[0], parts[1], axis), (a, b)
-        ),
+        append=lambda a, b, axis=None: joined(lambda x: np.append(x[0], x[1], axis), (a, b)),
         full_like=_full_like,
         ones_like=lambda a, *x, **y: _full_like(a, 1, *x, **y),
         shape=lambda a: a.shape,
@@ -242,4 +239,4 @@ def _enter() -> None:
     )
 
 
-_enter()
+_register()

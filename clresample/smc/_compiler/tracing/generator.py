@@ -19,17 +19,18 @@ from .graph import Draw, Elementwise, Shape, VectorDraw, as_real
 from .ufuncs import call, on_reals
 
 # The calls of the draws whose last parameter has an axis of classes.
-_SPLITS = {
+_VECTOR_DRAWS = {
     "categorical": "categorical({k}, {0})",
     "multinomial": "multinomial({0}, {k}, {1}, {out})",
     "euler_multinomial": "euler_multinomial({0}, {k}, {2}, {1}, {out})",
 }
-_INDICES = "clr_integers", "categorical"
+_INDICES = "clr_integers", "categorical"  # the draws that give integers in a plain call
 _EPSILON = Elementwise(call("clr_epsilon", 0), lambda: np.finfo(float).eps)
 _EXCESS = 1e-6  # by which probabilities may pass a sum of 1, as they do in float32
 
 
 def _shape(size: Size | None, *shapes: Shape) -> Shape:
+    """Return the shape of a draw, from its `size` and the shapes of its parameters."""
     natural = graph.broadcast(*shapes)
     if size is not None and graph.broadcast(natural, as_shape(size)) != as_shape(size):
         raise InvalidInNumPy(f"draws size={size} from parameters of shape {natural}.")
@@ -50,17 +51,15 @@ class TracedGenerator:
         """Call a draw of kernels/compiler/library.cl."""
         operands = tuple(as_real(node_of(each)) for each in parameters)
         shapes, text = [each.shape for each in operands], call(name, len(operands))
-        if name not in _SPLITS:
+        if name not in _VECTOR_DRAWS:
             op, shape = Elementwise(text, DETERMINISTIC_DRAWS[name]), _shape(size, *shapes)
             node = Draw(shape, operands, op=op, number=next(self._numbers))
             return self._result(Traced(node), name in _INDICES)
         *numbers, classes = shapes
         if not classes or not classes[-1]:
             raise InvalidInNumPy("needs an array with a rate or a probability for each class.")
-        op, counts = (
-            Elementwise(LIBRARY_PREFIX + _SPLITS[name], DETERMINISTIC_DRAWS[name]),
-            name not in _INDICES,
-        )
+        op = Elementwise(LIBRARY_PREFIX + _VECTOR_DRAWS[name], DETERMINISTIC_DRAWS[name])
+        counts = name not in _INDICES
         shape = _shape(size, classes[:-1], *numbers) + classes[-1:] * counts
         node = VectorDraw(shape, operands, op=op, number=next(self._numbers), counts=counts)
         return self._result(Traced(node), not counts)
@@ -123,7 +122,11 @@ class TracedGenerator:
         return self.draw("negative_binomial", n, p, size=size)
 
     def multinomial(self, n: object, pvals: object, size: Size | None = None) -> Any:
-        """As in NumPy, the last class takes what the others leave, unless that is rounding."""
+        """Draw counts by class.
+
+        As in NumPy, the last class takes the probability that the others leave, unless that differs
+        from its own only by rounding.
+        """
         p: Any = traced(pvals)
         if p.shape and p.shape[-1]:
             rest, last = 1 - p[..., :-1].sum(-1, keepdims=True), p[..., -1:]

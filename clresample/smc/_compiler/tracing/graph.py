@@ -44,9 +44,7 @@ class Node:
     operands: tuple[Node, ...] = ()
     boolean: bool = False
     origin: Origin = field(default_factory=current_origin)
-    serial: int = field(
-        default_factory=next_serial
-    )  # counts all nodes, in the order of their making
+    serial: int = field(default_factory=next_serial)  # numbers all nodes, in order of creation
 
     def __post_init__(self) -> None:
         if self.size > MOST_ENTRIES:
@@ -128,7 +126,7 @@ class Reduce(Node):
 
 @dataclass(eq=False, kw_only=True)
 class Accumulate(Reduce):
-    """The same along one axis, keeping each result."""
+    """A running reduction along one axis, such as a cumulative sum."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -174,10 +172,12 @@ def as_boolean(node: Node) -> Node:
 
 
 def positions_in(shape: Shape) -> Positions:
+    """Return an array of this shape in which each entry is its own flat position."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 def take(node: Node, positions: Positions) -> Node:
+    """Return the node of the entries at some flat positions, folding constants and nested takes."""
     if positions.shape == node.shape and np.array_equal(positions, positions_in(node.shape)):
         return node
     if isinstance(node, Constant):

@@ -26,7 +26,7 @@ _LONGEST_TABLE, _MOST_WRITES = 256, 64
 
 
 class Memory:
-    """Each entry is one of some node's."""
+    """The storage of a traced array. It records which entry of which node each position holds."""
 
     def __init__(self, node: Node, integer: bool = False) -> None:
         self.shape, self.boolean, self.integer = node.shape, node.boolean, integer
@@ -37,11 +37,12 @@ class Memory:
         self._writes: list[tuple[Positions, Node]] = []  # since the entries were last one node's
         self._version = 0  # counts all the writes
 
-    def stand_for_a_view(self, of: Memory) -> None:
-        """A copy can do so until the other is next written to."""
+    def act_as_view(self, of: Memory) -> None:
+        """Let this copy stand in for a view, which is valid until `of` is next written to."""
         self._copied = of, of._version
 
     def _require_current(self) -> None:
+        """Refuse a stand-in for a view whose original has been written to since."""
         if self._copied:
             other, writes = self._copied
             if other._version != writes:
@@ -52,11 +53,13 @@ class Memory:
             other._require_current()
 
     def whole(self) -> Node:
+        """Return the node of all the entries."""
         self._require_current()
         self._whole = self._whole or self.read(positions_in(self.shape))
         return self._whole
 
     def read(self, positions: Positions) -> Node:
+        """Return the node of the entries at some flat positions."""
         self._require_current()
         if self._entries is None or not positions.size:
             return take(self._nodes[0], positions)
@@ -67,12 +70,12 @@ class Memory:
         targets = tuple(np.flatnonzero(which == k) for k in sources)
         covered = any(len(x) < self._nodes[k].size for k, x in zip(sources, targets, strict=True))
         if covered and positions.size > _LONGEST_TABLE and len(self._writes) <= _MOST_WRITES:
-            return take(self._replayed(), positions)
+            return take(self._replay_writes(), positions)
         parts = [_part(self._nodes[k], where[x]) for k, x in zip(sources, targets, strict=True)]
         shaped = tuple(x.reshape(part.shape) for x, part in zip(targets, parts, strict=True))
         return Assemble(positions.shape, tuple(parts), self.boolean, targets=shaped)
 
-    def _replayed(self) -> Node:
+    def _replay_writes(self) -> Node:
         """Make one node of all the entries, which later reads and writes then start from."""
         writes = [(positions_in(self.shape), self._nodes[0]), *self._writes]
         parts = tuple(broadcast_to(node, positions.shape) for positions, node in writes)
@@ -81,7 +84,7 @@ class Memory:
         return whole
 
     def write(self, positions: Positions, node: Node) -> None:
-        """The node has to broadcast to the positions."""
+        """Assign a node to some flat positions, to whose shape it has to broadcast."""
         if self._entries is None:
             first = positions_in(self.shape).ravel()
             self._entries = np.stack([0 * first, first])
@@ -94,5 +97,5 @@ class Memory:
 
 
 def _part(node: Node, positions: Positions) -> Node:
-    """Keep the node's own shape if that is all of it, so that it can be made in place."""
+    """Take entries of a node. If as many as it has, keep its shape, so it can be made in place."""
     return take(node, positions.reshape(node.shape) if positions.size == node.size else positions)

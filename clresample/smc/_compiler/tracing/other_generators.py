@@ -26,11 +26,11 @@ _CONTAINERS = "builtins", "collections", "functools", "types"  # modules whose t
 
 @functools.cache
 def _is_installed(module: str) -> bool:
+    """Whether a module is Python's, an installed package's or clresample's, and not the user's."""
     path = getattr(sys.modules.get(module), "__file__", None) or ""
     folders = tuple(sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib"))
-    return module.split(".")[0] in (*sys.builtin_module_names, "clresample") or path.startswith(
-        folders
-    )
+    package = module.split(".")[0]
+    return package in (*sys.builtin_module_names, "clresample") or path.startswith(folders)
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -54,6 +54,7 @@ def _held_by(value: object, home: str) -> Iterable[object]:
 
 
 def _generators_of(function: object) -> list[object]:
+    """Find the random generators that a function can reach, by a bounded breadth-first search."""
     home = str(getattr(function, "__module__", "")).split(".")[0]
     seen, pending = {id(function): function}, deque([function])
     while pending and len(seen) < _MOST_OBJECTS:
@@ -61,22 +62,19 @@ def _generators_of(function: object) -> list[object]:
             if id(each) not in seen and not isinstance(each, int | float | str):
                 seen[id(each)] = each
                 pending.append(each)
-    return [
-        x
-        for x in seen.values()
-        if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom
-    ]
+    generators = (x for x in seen.values() if isinstance(x, _GENERATORS))
+    return [x for x in generators if type(x) is not random.SystemRandom]
 
 
 class OtherGenerators:
-    """Watches the global ones, and those that a function or its helpers can reach."""
+    """Detects draws from the global generators, and from those that a function can reach."""
 
     def __init__(self, function: object) -> None:
-        self._own = _generators_of(function)
+        self._reachable = _generators_of(function)
         self._before = self._states()
 
     def _states(self) -> bytes:
-        return pickle.dumps((np.random.get_state(), random.getstate(), self._own))  # noqa: NPY002
+        return pickle.dumps((np.random.get_state(), random.getstate(), self._reachable))  # noqa: NPY002
 
     def have_drawn(self) -> bool:
         return self._states() != self._before

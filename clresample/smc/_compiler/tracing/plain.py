@@ -32,6 +32,7 @@ def wrap_angle(x: Array) -> Array:
 
 
 def _times(a: Array, log: Array) -> Array:
+    """Multiply a log by a factor, taking 0 * -inf as 0."""
     return np.where(a == 0, 0, a * log)
 
 
@@ -44,6 +45,7 @@ def _is_positive(x: Array) -> Array:
 
 
 def _density(valid: Array, x: Array, supported: Array | bool, value: Array) -> Array:
+    """Return a log density: `value`, but -inf outside the support and NaN for bad arguments."""
     return np.where(valid & (x == x), np.where(supported, value, -np.inf), np.nan)
 
 
@@ -92,6 +94,7 @@ def log_negative_binomial_mean(k: Array, mean: Array, size: Array) -> Array:
 
 
 def _with_scale(gap: Array, scale: Array, value: Array) -> Array:
+    """Correct a log density for a scale of 0, which is a point mass. `gap` is x minus the mean."""
     return np.where((scale == 0) & (gap == gap), np.where(gap == 0, np.inf, -np.inf), value)
 
 

@@ -11,17 +11,9 @@ from numpy.typing import NDArray
 
 from ..description import PREVIOUS, STARTING, Description, Origin, may_draw
 from ..faults import Position
+from . import calls
 from .array import Traced
-from .calls import (
-    Function,
-    StateAttributes,
-    arguments_of,
-    bind,
-    bound_keywords,
-    definition,
-    given,
-    read_results,
-)
+from .calls import Function, definition
 from .check import compare
 from .context import TraceContext, Untraceable, is_user_frame, origin_of, recording
 from .generator import TracedGenerator
@@ -32,12 +24,16 @@ from .writer import Result, TooLarge, Writer
 
 
 class TracedSnippet(NamedTuple):
+    """The C that a function was traced into, and the warnings from checking it."""
+
     text: str
     origins: tuple[Origin, ...]  # of each of its lines
     warnings: tuple[str, ...]
 
 
 class _Trace(NamedTuple):
+    """The results of one traced call, and what happened during it."""
+
     results: list[Result]
     context: TraceContext
 
@@ -46,7 +42,7 @@ class _Leak(Untraceable):
     """A traced value has outlived its call."""
 
 
-class _Previous(StateAttributes, Traced):
+class _Previous(calls.StateAttributes, Traced):
     """The argument `previous`."""
 
 
@@ -63,41 +59,49 @@ def trace(
     snippets = {}
     for part, function in functions.items():
         warnings = _check(function, part, model, values, first[part])
-        snippets[part] = TracedSnippet(*_written(first[part].results, part), warnings)
+        snippets[part] = TracedSnippet(*_write_snippet(first[part].results, part), warnings)
     return snippets
 
 
 def trace_unchecked(function: Function, part: str, model: Description) -> str:
     """Return the snippet of one of the library's own functions, which the tests check."""
-    return _written(_trace(function, part, model).results, part)[0]
+    return _write_snippet(_trace(function, part, model).results, part)[0]
 
 
-def _says(origin: Origin, part: str, complaint: str) -> str:
+def _message(origin: Origin, part: str, complaint: str) -> str:
+    """Word a complaint about a line of the user's function, with the line's position and text."""
     return Position(*_labelled(origin, part), traced=True).message(complaint)
 
 
 def _labelled(origin: Origin, part: str) -> Origin:
+    """Name a lambda in an origin by the part of the model that it is."""
     return origin[0].replace("<lambda>", part), *origin[1:]
 
 
 def _arguments(part: str, model: Description) -> dict[str, object]:
-    found: dict[str, object] = {"rng": TracedGenerator()} if may_draw(part) else {}
-    for name, place in arguments_of(part, model).items():
+    """Make the traced values of all the arguments that a part of the model may take."""
+    arguments: dict[str, object] = {"rng": TracedGenerator()} if may_draw(part) else {}
+    for name, place in calls.arguments_of(part, model).items():
         unset = place.buffer == "x" and part in STARTING
         kind = _Previous if name == "previous" else Traced
-        found[name] = kind(constant(np.zeros(place.shape)) if unset else given(name, place))
-    if isinstance(previous := found.get("previous"), _Previous):
-        previous.named = {name: found[PREVIOUS + name] for name in model.states}
-    return found
+        node = constant(np.zeros(place.shape)) if unset else calls.argument_node(name, place)
+        arguments[name] = kind(node)
+    if isinstance(previous := arguments.get("previous"), _Previous):
+        previous.named = {name: arguments[PREVIOUS + name] for name in model.states}
+    return arguments
 
 
 def _trace(function: Function, part: str, model: Description, mimics_types: bool = True) -> _Trace:
-    """Call the function on traced arrays. If its branch for numbers fails, try the other."""
+    """Call a function on traced arrays.
+
+    If it tests a type and then fails, as in a branch meant for plain numbers, it is called again
+    with traced values that do not pose as NumPy's types.
+    """
     first_serial, context = next_serial(), TraceContext(mimics_types)
     try:
-        call = bind(function, part, _arguments(part, model))
+        call = calls.bind(function, part, _arguments(part, model))
     except Untraceable as error:
-        raise Untraceable(_says(definition(function), part, str(error))) from None
+        raise Untraceable(_message(definition(function), part, str(error))) from None
     try:
         with recording(context):
             returned = call()
@@ -105,11 +109,11 @@ def _trace(function: Function, part: str, model: Description, mimics_types: bool
         if context.type_tested:
             return _trace(function, part, model, mimics_types=False)
         origin = _users_line(error) or definition(function)
-        raise Untraceable(_says(origin, part, _complaint(error))) from error
+        raise Untraceable(_message(origin, part, _complaint(error))) from error
     try:
-        results = read_results(returned, part, model)
+        results = calls.read_results(returned, part, model)
     except (TypeError, ValueError, OverflowError) as error:
-        raise Untraceable(_says(definition(function), part, _complaint(error))) from None
+        raise Untraceable(_message(definition(function), part, _complaint(error))) from None
     _refuse_leaks(results, first_serial, function, part, model)
     return _Trace(results, context)
 
@@ -121,6 +125,7 @@ def _users_line(error: BaseException) -> Origin | None:
 
 
 def _complaint(error: BaseException) -> str:
+    """Explain an error that tracing raised, with advice if the cause is a common one."""
     modules = [str(x.f_globals.get("__name__")) for x, _ in traceback.walk_tb(error.__traceback__)]
     if any(each.startswith("scipy.") for each in modules):
         return (
@@ -156,7 +161,8 @@ def _refuse_leaks(
             "uses a value that was kept from another call of the model's functions. No call sees "
             "what another has stored. Return the value as a state, and take it as an argument."
         )
-        raise _Leak(_says(readers[0].origin if readers else definition(function), part, complaint))
+        origin = readers[0].origin if readers else definition(function)
+        raise _Leak(_message(origin, part, complaint))
 
 
 def _require_repeatable(
@@ -184,7 +190,7 @@ def _irreproducible(function: Function, part: str) -> Untraceable:
         "draws from a generator that is not its argument `rng`, or gives something else each time "
         "that it is called. Give it an argument `rng`, and draw from that."
     )
-    return Untraceable(_says(definition(function), part, complaint))
+    return Untraceable(_message(definition(function), part, complaint))
 
 
 def _check(
@@ -200,8 +206,8 @@ def _check(
     for refusal, origin in caught[:1]:
         complaint = f"{refusal} The function catches that refusal, so its fallback"
         if comparison.difference or not comparison.points:
-            raise Untraceable(_says(origin, part, f"{complaint} would be the model."))
-        warnings.append(_says(origin, part, f"{complaint} is the model."))
+            raise Untraceable(_message(origin, part, f"{complaint} would be the model."))
+        warnings.append(_message(origin, part, f"{complaint} is the model."))
     if comparison.difference and not comparison.repeats:
         raise _irreproducible(function, part)
     if comparison.difference and traced.context.object_arrays:
@@ -210,24 +216,25 @@ def _check(
             f"differently on those, and the function and its trace differ. {comparison.difference} "
             "Build the array with np.stack."
         )
-        raise Untraceable(_says(traced.context.object_arrays[0], part, complaint))
+        raise Untraceable(_message(traced.context.object_arrays[0], part, complaint))
     if comparison.difference:
         complaint = (
             f"and its trace differ. {comparison.difference} Filters run the trace. Look for a test "
             "of a type, a caught error, a view or an array of a subclass."
         )
-        warnings.append(_says(definition(function), part, complaint))
-    own = {name for name, _ in (*model.parameters, *model.inputs, *model.named_states)}
-    for name in sorted(bound_keywords(function) & own):
+        warnings.append(_message(definition(function), part, complaint))
+    declared = {name for name, _ in (*model.parameters, *model.inputs, *model.named_states)}
+    for name in sorted(calls.bound_keywords(function) & declared):
         complaint = f"has {name} bound by functools.partial, so it does not see the model's {name}."
-        warnings.append(_says(definition(function), part, complaint))
+        warnings.append(_message(definition(function), part, complaint))
     return tuple(warnings)
 
 
-def _written(results: list[Result], part: str) -> tuple[str, tuple[Origin, ...]]:
+def _write_snippet(results: list[Result], part: str) -> tuple[str, tuple[Origin, ...]]:
+    """Write traced results as C. Return the text, and the origin of each of its lines."""
     guard_unused([each.node for each in results])
     try:
         lines = Writer(results).lines
     except TooLarge as error:
-        raise Untraceable(_says(error.args[0].origin, part, error.args[1])) from None
+        raise Untraceable(_message(error.args[0].origin, part, error.args[1])) from None
     return "\n".join(text for text, _ in lines), tuple(_labelled(x, part) for _, x in lines)

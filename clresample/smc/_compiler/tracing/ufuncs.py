@@ -1,4 +1,4 @@
-"""NumPy's and SciPy's entrywise functions on traced arrays. Importing this file enters them."""
+"""NumPy's and SciPy's entrywise functions on traced arrays. Importing this file registers them."""
 
 from __future__ import annotations
 
@@ -10,23 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..c.tokens import LIBRARY_PREFIX
-from . import plain
+from . import graph, plain
 from .array import UFUNCS, Traced, node_of, traced
 from .context import Untraceable
-from .graph import (
-    AND,
-    COPY,
-    NOT,
-    OR,
-    WHERE,
-    Constant,
-    Elementwise,
-    Map,
-    Node,
-    as_boolean,
-    as_real,
-    elementwise,
-)
+from .graph import AND, NOT, OR, Elementwise, Node, as_boolean, as_real, elementwise
 
 
 def call(name: str, count: int) -> str:
@@ -45,21 +32,21 @@ MAXIMUM = Elementwise("({0} > {1}) | ({0} != {0}) ? {0} : {1}", np.maximum)
 MINIMUM = Elementwise("({0} < {1}) | ({0} != {0}) ? {0} : {1}", np.minimum)
 _SUBTRACT, _SQUARE = Elementwise("{0} - {1}", np.subtract), Elementwise("{0} * {0}", np.square)
 _NORMAL_CDF = library_function("normal_cdf", 1)
+_NORMAL_TAIL = Elementwise(LIBRARY_PREFIX + "normal_cdf(-{0})", lambda x: 1 - plain.normal_cdf(x))
 _NORMAL_BETWEEN = Elementwise(
     call("clr_normal_between", 2), lambda a, b: plain.normal_cdf(b) - plain.normal_cdf(a)
 )
 
 # The functions of the library that are NumPy's, by NumPy's names.
 _LIBRARY_NAMES = {
-    **{x: x for x in ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "floor")},
-    **{
-        x: x for x in ("ceil", "rint", "trunc", "fabs", "hypot", "copysign", "fmod", "fmax", "fmin")
-    },
+    **{x: x for x in ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh")},
+    **{x: x for x in ("floor", "ceil", "rint", "trunc")},
+    **{x: x for x in ("fabs", "hypot", "copysign", "fmod", "fmax", "fmin")},
     **{x: f"clr_{x}" for x in ("remainder", "floor_divide")},
     **{"absolute": "fabs", "arctan2": "atan2", "power": "pow"},
 }
 _EXPRESSIONS = {
-    **{name: call(own, getattr(np, name).nin) for name, own in _LIBRARY_NAMES.items()},
+    **{name: call(c_name, getattr(np, name).nin) for name, c_name in _LIBRARY_NAMES.items()},
     # These are the driver's.
     **{x: f"{x}({{0}})" for x in ("log2", "log10", "cbrt")},
     **{f"arc{x}": f"a{x}({{0}})" for x in ("sinh", "cosh", "tanh")},
@@ -84,11 +71,12 @@ _LOGIC = {"and": AND, "or": OR, "xor": Elementwise("{0} != {1}", np.not_equal)}
 _ON_BOOLEANS = {
     **dict.fromkeys(["multiply", "minimum", "fmin"], AND),
     **dict.fromkeys(["maximum", "fmax"], OR),
-    "absolute": COPY,
+    "absolute": graph.COPY,
 }
 
 
 def on_reals(op: Elementwise, *values: object, boolean: bool = False) -> Traced:
+    """Apply an entrywise operation to values taken as reals. `boolean` is the result's type."""
     return Traced(elementwise(op, *(as_real(node_of(x)) for x in values), boolean=boolean))
 
 
@@ -119,28 +107,26 @@ def _sum_or_difference(op: Elementwise, *values: object) -> Traced:
 
 
 def _subtract(a: object, b: object) -> Traced:
-    """Take a difference of normal probabilities in the nearer tail, where it does not cancel."""
+    """Subtract. Normal probabilities are subtracted in the nearer tail, to avoid cancellation."""
     first, second = traced(a), traced(b)
-    low, high = _normal_quantile(second.node), _normal_quantile(first.node)
+    low, high = _normal_cdf_argument(second.node), _normal_cdf_argument(first.node)
     if low and high:
         return Traced(elementwise(_NORMAL_BETWEEN, low, high))
     if low and _is_number(first.node, 1):
-        upper_tail = Elementwise(
-            f"{LIBRARY_PREFIX}normal_cdf(-{{0}})", lambda x: 1 - plain.normal_cdf(x)
-        )
-        return Traced(elementwise(upper_tail, low))
+        return Traced(elementwise(_NORMAL_TAIL, low))
     return _sum_or_difference(_SUBTRACT, first, second)
 
 
-def _normal_quantile(node: Node) -> Node | None:
-    return node.operands[0] if isinstance(node, Map) and node.op == _NORMAL_CDF else None
+def _normal_cdf_argument(node: Node) -> Node | None:
+    """Return x if the node is `normal_cdf(x)`, and else None."""
+    return node.operands[0] if isinstance(node, graph.Map) and node.op == _NORMAL_CDF else None
 
 
 def _is_number(node: Node, value: float) -> bool:
-    return isinstance(node, Constant) and not node.shape and bool(node.values == value)
+    return isinstance(node, graph.Constant) and not node.shape and bool(node.values == value)
 
 
-def _either_kind(name: str, *values: object) -> Traced:
+def _on_reals_or_booleans(name: str, *values: object) -> Traced:
     if are_boolean(*values):
         return _logical(_ON_BOOLEANS[name], *values)
     return on_reals(_ON_REALS[name], *values)
@@ -149,7 +135,7 @@ def _either_kind(name: str, *values: object) -> Traced:
 def where(condition: object, first: object, second: object) -> Traced:
     arms, boolean = [node_of(first), node_of(second)], are_boolean(first, second)
     arms = arms if boolean else [as_real(each) for each in arms]
-    return Traced(elementwise(WHERE, as_boolean(node_of(condition)), *arms, boolean=boolean))
+    return Traced(elementwise(graph.WHERE, as_boolean(node_of(condition)), *arms, boolean=boolean))
 
 
 def _power(base: object, exponent: object) -> Traced:
@@ -167,12 +153,12 @@ def _logaddexp(a: Any, b: Any) -> Traced:
 
 
 def _ldexp(a: Any, k: Any) -> Any:
-    """The power comes in thirds, since it may overflow where the result does not."""
+    """Return a * 2**k. The power comes in thirds, as it may overflow where the result does not."""
     third = np.trunc(k / 3)
     return a * 2**third * 2**third * 2 ** (k - 2 * third)
 
 
-# Those that are written in others. Their arguments are traced reals.
+# The ufuncs that are written in terms of other ufuncs. Their arguments are traced reals.
 _COMPOSED: dict[str, Callable[..., Any]] = {
     "divmod": lambda a, b: (a // b, a % b),
     "modf": lambda a: (UFUNCS["copysign"](where(np.isinf(a), 0, a - np.trunc(a)), a), np.trunc(a)),
@@ -198,9 +184,9 @@ def _composed(function: Callable[..., Any], *values: object) -> Any:
     return function(*(Traced(as_real(node_of(each))) for each in values))
 
 
-def _enter() -> None:
+def _register() -> None:
     UFUNCS.update({name: partial(on_reals, op) for name, op in _ON_REALS.items()})
-    UFUNCS.update({name: partial(_either_kind, name) for name in _ON_BOOLEANS})
+    UFUNCS.update({name: partial(_on_reals_or_booleans, name) for name in _ON_BOOLEANS})
     UFUNCS.update({name: partial(_composed, function) for name, function in _COMPOSED.items()})
     for name, text in _TESTS.items():
         UFUNCS[name] = partial(on_reals, Elementwise(text, getattr(np, name)), boolean=True)
@@ -218,4 +204,4 @@ def _enter() -> None:
     )
 
 
-_enter()
+_register()

@@ -23,6 +23,8 @@ def conditional(model: Description) -> Description:
 
 @dataclass(frozen=True)
 class _Held:
+    """The transformation of the step that sets particle 0 to the reference after the move."""
+
     offset: int  # of the reference among the inputs
 
     def transform(self, step: Step) -> Step:

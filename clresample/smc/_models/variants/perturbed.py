@@ -35,16 +35,13 @@ def perturbed(model: Description, walks: Mapping[str, Walk]) -> Description:
     """
     natural = tuple(each for each in model.parameters if each[0] in walks)
     free = tuple((_free(name), (x.entries.stop - x.entries.start,)) for name, x in walks.items())
-    columns = model.n_states + total_size(natural + free)
+    what = "The number of states and twice that of the parameters"
+    columns = as_count(model.n_states + total_size(natural + free), what, MOST_COLUMNS)
+    fixed = tuple(each for each in model.parameters if each not in natural)
     model = model.without("statistics", "observe", "log_transition")._replace(
-        parameters=(
-            *(x for x in model.parameters if x not in natural),
-            (STEP_SIZES, (total_size(free),)),
-        ),
+        parameters=(*fixed, (STEP_SIZES, (total_size(free),))),
         particle_parameters=natural + free,
-        n_states=as_count(
-            columns, "The number of states and twice that of the parameters", MOST_COLUMNS
-        ),
+        n_states=columns,
     )
     snippets, schedule = list[tuple[str, str]](), list[tuple[str, bool]]()
     for is_initial, names in itertools.groupby(dict(natural), lambda x: walks[x].is_initial):
@@ -57,21 +54,24 @@ def perturbed(model: Description, walks: Mapping[str, Walk]) -> Description:
 
 
 def _free(name: str) -> str:
+    """Name the columns that hold a parameter on the unconstrained scale."""
     return f"clr_free_{name}"
 
 
-def _perturb(walks: Mapping[str, Walk], /, **given: Any) -> dict[str, Any]:
+def _perturb(walks: Mapping[str, Walk], /, **args: Any) -> dict[str, Any]:
     """Take one step of some walks, and return their parameters on both scales. It is traced."""
     moved = {}
     for name, walk in walks.items():
-        sd = given[STEP_SIZES][walk.entries]
-        free = moved[_free(name)] = given[_free(name)] + sd * given["rng"].standard_normal(len(sd))
-        moved[name] = walk.to_natural(free).reshape(given[name].shape)
+        sd = args[STEP_SIZES][walk.entries]
+        free = moved[_free(name)] = args[_free(name)] + sd * args["rng"].standard_normal(len(sd))
+        moved[name] = walk.to_natural(free).reshape(args[name].shape)
     return moved
 
 
 @dataclass(frozen=True)
 class _Perturbed:
+    """The transformation of the step that runs the random walks before the move."""
+
     schedule: tuple[tuple[str, bool], ...]  # each snippet, and whether it runs only at time 0
     model_states: int
 
