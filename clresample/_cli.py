@@ -17,13 +17,14 @@ from ._tuning.tune import tune
 
 
 def _devices(_: argparse.Namespace) -> int:
+    """List and try every device, and mark the default one."""
     default, failure = None, None
     try:
         default = default_queue().device
     except DeviceError as error:
         failure = error
-    found, has_float64 = survey(), False
-    for choice, device in found.devices:
+    installed, has_float64 = survey(), False
+    for choice, device in installed.devices:
         print(f"{'*' if device == default else ' '} {choice}  {describe(device)}", flush=True)
         try:
             if device != default:
@@ -31,10 +32,10 @@ def _devices(_: argparse.Namespace) -> int:
             has_float64 |= has_fp64(device)
         except DeviceError as error:
             print(f"       unusable: {error}")
-    for each in found.failures:
-        print(f"  Not in use: {each}")
+    for reason in installed.failures:
+        print(f"  Not in use: {reason}")
     if not failure and not has_float64:
-        print(f"No device that works has fp64, which float64 needs. {found.advice()}".strip())
+        print(f"No device that works has fp64, which float64 needs. {installed.advice()}".strip())
     if not failure:
         print("* is the default. To choose another, set PYOPENCL_CTX to its number.")
     print('If a device is missing or a call aborts, see "Troubleshooting" in docs/devices.md.')
@@ -73,21 +74,19 @@ def _parser() -> argparse.ArgumentParser:
     timing.set_defaults(run=_bench)
 
     tuning = commands.add_parser("tune", help="find and store the fastest launch parameters")
-    tuning.add_argument(
-        "families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(FAMILIES)}"
-    )
-    tuning.add_argument("--family", action="append", default=[], help="the same, as an option")
-    tuning.add_argument(
-        "--quick", action="store_true", help="fewer candidates; float32, large rows"
-    )
-    tuning.add_argument("--overwrite", action="store_true", help="set an unusable file aside")
-    tuning.add_argument("--csv", metavar="FILE", help="write all measurements")
-    tuning.add_argument("--plot", metavar="FILE", help="plot them (needs matplotlib)")
+    add = tuning.add_argument
+    add("families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(FAMILIES)}")
+    add("--family", action="append", default=[], help="the same, as an option")
+    add("--quick", action="store_true", help="fewer candidates; float32, large rows")
+    add("--overwrite", action="store_true", help="set an unusable file aside")
+    add("--csv", metavar="FILE", help="write all measurements")
+    add("--plot", metavar="FILE", help="plot them (needs matplotlib)")
     tuning.set_defaults(run=_tune)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return the exit status."""
     arguments = _parser().parse_args(argv)
     try:
         return int(arguments.run(arguments))

@@ -21,7 +21,7 @@ _SMALL = 256
 
 
 def _jobs(queue: cl.CommandQueue, n: int) -> dict[str, Callable[[], Workload]]:
-    """Return a function for each job, which sets it up."""
+    """Return the jobs by name, each as a function that sets it up and returns the call to time."""
     weights, rng = bell_shaped(queue, (n,), "float32"), clr.random.default_rng(1, queue=queue)
     model, series = clr.smc.StochasticVolatility(), np.linspace(-1, 1, _STEPS)
     new_filter = partial(clr.smc.ParticleFilter, model, threshold=1, rng=rng)
@@ -31,10 +31,11 @@ def _jobs(queue: cl.CommandQueue, n: int) -> dict[str, Callable[[], Workload]]:
     def resampling(scheme: clr.Scheme | str) -> Callable[[], Workload]:
         return lambda: partial(clr.resample, weights, scheme, rng=rng)
 
+    def copying() -> Workload:
+        return partial(cl.enqueue_copy, queue, weights.copy().data, weights.data)
+
     return {
-        "a copy of the weights": lambda: partial(
-            cl.enqueue_copy, queue, weights.copy().data, weights.data
-        ),
+        "a copy of the weights": copying,
         **{name: resampling(name) for name in ("systematic", "stratified", "multinomial")},
         "residual": resampling("residual"),
         "independent multinomial": resampling(clr.Multinomial(sorted=False)),
@@ -58,7 +59,7 @@ def bench(queue: cl.CommandQueue, n: int) -> bool:
     """Time jobs of n particles, and return whether all of them ran."""
     if not 0 < n < 2**31:
         raise ValueError(f"--particles must be from 1 to 2^31 - 1, not {n}")
-    jobs, copy, passed = _jobs(queue, n), 0.0, True
+    jobs, copy_time, passed = _jobs(queue, n), 0.0, True
     print_setting(queue)
     print(f"{n:,} particles in float32, on the device, with checks. Medians of {_ROUNDS} rounds.\n")
     print(f"| {'Job':36} | {'ms':>9} | {'Copies':>8} |\n| {'-' * 36} | --------: | -------: |")
@@ -66,11 +67,11 @@ def bench(queue: cl.CommandQueue, n: int) -> bool:
         try:
             run = set_up()
             seconds(queue, run)  # which builds the kernels
-            taken = statistics.median(seconds(queue, run) for _ in range(_ROUNDS))
+            median = statistics.median(seconds(queue, run) for _ in range(_ROUNDS))
         except Exception as error:  # the other jobs are still of use
             print(f"| {name:36} | ERROR | {in_one_line(error)} |", flush=True)
             passed = False
         else:
-            copy = copy or taken
-            print(f"| {name:36} | {1e3 * taken:9.3f} | {taken / copy:8.1f} |", flush=True)
+            copy_time = copy_time or median
+            print(f"| {name:36} | {1e3 * median:9.3f} | {median / copy_time:8.1f} |", flush=True)
     return passed

@@ -29,6 +29,8 @@ LEVELS = 0.1, 0.5, 0.9
 
 
 class Case(NamedTuple):
+    """A named call, whose result is compared with the digest of that name."""
+
     name: str
     run: Callable[[cl.CommandQueue], Any]  # returns an array, on the host or the device
     needs_fp64: bool = False
@@ -36,7 +38,10 @@ class Case(NamedTuple):
 
 
 def weights(n: int, dtype: str = "float32") -> NDArray[Any]:
-    """Return whole numbers over powers of two, a seventh of them 0. Nothing here rounds."""
+    """Return n fixed weights, a seventh of them 0.
+
+    They are whole numbers over powers of two, so nothing rounds in making them.
+    """
     mixed = np.arange(1, n + 1, dtype=np.uint64) ** 2 * 2654435761 % 2**32
     values = np.ldexp((mixed >> 12) + 1.0, -(mixed >> 3 & 3).astype(np.int32) - 20)
     return np.where(mixed % 7 == 0, 0, values).astype(dtype)
@@ -48,6 +53,7 @@ def log_weights(n: int, dtype: str = "float32") -> NDArray[Any]:
 
 
 def ancestors(n: int) -> Any:
+    """Return n fixed indices below n, unsorted and with repeats."""
     return (weights(n, "float64") * n).astype(np.int32) % np.int32(n)
 
 
@@ -74,33 +80,28 @@ def _resample(make: Callable[[], Any], scheme: Any, queue: cl.CommandQueue, **op
 
 
 def _on_xorwow(scheme: str, queue: cl.CommandQueue) -> Any:
-    return clr.resample(
-        weights(SMALL), scheme, rng=clr.random.XORWOW(SEED, streams=48), queue=queue
-    )
+    return clr.resample(weights(SMALL), scheme, rng=bit_generator("XORWOW", queue), queue=queue)
 
 
 def _resampling() -> Iterator[Case]:
-    small = partial(weights, SMALL)
+    small, large = partial(weights, SMALL), partial(weights, LARGE)
     for name, scheme in schemes().items():
         yield Case(name, partial(_resample, small, scheme))
-        yield Case(
-            f"{name}, large", partial(_resample, partial(weights, LARGE), scheme), large=True
-        )
+        yield Case(f"{name}, large", partial(_resample, large, scheme), large=True)
     for name in "stratified", "metropolis", "rejection":
         yield Case(f"{name}, XORWOW", partial(_on_xorwow, name))
-    systematic = partial(_resample, scheme="systematic")
     for dtype in "float32", "float64":
         logs = partial(_resample, partial(log_weights, SMALL, dtype), "systematic", log=True)
         yield Case(f"systematic, {dtype} logs", logs, dtype == "float64")
-    yield Case("systematic, float64", lambda q: systematic(partial(weights, SMALL, "f8"), queue=q))
-    yield Case(
-        "systematic, batch", lambda q: systematic(lambda: weights(900).reshape(9, -1), queue=q)
-    )
+    doubles, batch = partial(weights, SMALL, "f8"), lambda: weights(900).reshape(9, -1)
+    yield Case("systematic, float64", partial(_resample, doubles, "systematic"))
+    yield Case("systematic, batch", partial(_resample, batch, "systematic"))
     yield Case("systematic, strided", lambda q: clr.resample(to_device(q, small())[::-1], rng=SEED))
     yield Case("categorical", lambda q: clr.Categorical(small(), queue=q).sample(SMALL, SEED))
 
 
 def _adapt(part: str, scheme: Any, n: int, queue: cl.CommandQueue) -> Any:
+    """Resample adaptively, and return the field `part` of the result."""
     return getattr(clr.resample_adaptive(weights(n), scheme, 0.8, rng=SEED, queue=queue), part)
 
 
@@ -117,6 +118,7 @@ def _adaptive() -> Iterator[Case]:
 
 
 def _into_strided(queue: cl.CommandQueue) -> Any:
+    """Write a cumulative sum into every second element of a device array."""
     out = to_device(queue, np.zeros(2 * SMALL, np.int32))
     clr.cumsum(ancestors(SMALL), out=out[::2])
     return out
@@ -137,9 +139,8 @@ def _primitives() -> Iterator[Case]:
     yield Case("to_ancestors", lambda q: clr.to_ancestors(a % 3, queue=q))
     yield Case("permute", lambda q: clr.permute(np.sort(a), queue=q))
     yield Case("gather", lambda q: clr.gather(rows, a, queue=q))
-    yield Case(
-        "gather_inplace", lambda q: clr.gather_inplace(a.copy(), clr.permute(a, queue=q), queue=q)
-    )
+    permuted = partial(clr.permute, a)
+    yield Case("gather_inplace", lambda q: clr.gather_inplace(a.copy(), permuted(queue=q), queue=q))
 
 
 SAMPLERS: dict[str, tuple[Any, ...]] = {
@@ -204,16 +205,12 @@ def _walk() -> clr.smc.Model:
 
 
 def _filter(queue: cl.CommandQueue, stepper: Any = LocalStepper, **options: Any) -> Any:
-    class Filter(clr.smc.ParticleFilter):
-        """It takes the given stepper, where a user's would choose one by the device."""
+    """Run a filter for two steps with the given stepper, and return its particles."""
 
-        def _set_up(
-            self,
-            model: clr.smc.Model,
-            settings: Settings,
-            engine: Engine,
-            _: cl.CommandQueue | None,
-        ) -> None:
+    class Filter(clr.smc.ParticleFilter):
+        """A filter with the given stepper. A user's filter chooses one by the device."""
+
+        def _set_up(self, model: clr.smc.Model, settings: Settings, engine: Engine, _: Any) -> None:
             super(clr.smc.ParticleFilter, self).__init__(model, stepper(settings, queue), engine)
 
     particles = Filter(_walk(), SMALL, threshold=0.9, rng=SEED, queue=queue, **options)
@@ -221,15 +218,14 @@ def _filter(queue: cl.CommandQueue, stepper: Any = LocalStepper, **options: Any)
 
 
 def _small_filter(queue: cl.CommandQueue) -> Any:
-    """On a GPU its particles stay in local memory."""
-    pf = clr.smc.ParticleFilter(
-        _walk(), 200, threshold=0.9, rng=SEED, queue=queue, quantiles=LEVELS
-    )
+    """Return the last quantiles of a filter whose particles fit in a GPU's local memory."""
+    model = _walk()
+    pf = clr.smc.ParticleFilter(model, 200, threshold=0.9, rng=SEED, queue=queue, quantiles=LEVELS)
     return np.asarray(pf.run([1, 2, 1]).quantiles)[-1]
 
 
 def _large_filter(queue: cl.CommandQueue) -> Any:
-    """The cores of a CPU share it within one launch."""
+    """Return the particles of a filter that a CPU's cores share within one launch."""
     pf = clr.smc.ParticleFilter(_walk(), 2**16 + 1, threshold=0.9, rng=SEED, queue=queue)
     return pf.run([1, 2, 1]).particles
 
@@ -241,14 +237,20 @@ def _simulate(queue: cl.CommandQueue) -> Any:
 
 
 def _subscripts(step: str, queue: cl.CommandQueue) -> Any:
-    """Say which paths have their own values, after subscripts that no compiler can know."""
+    """Simulate a transition that copies `previous[1]` to `x[0]`, and say which paths did so.
+
+    The callers' snippets use subscripts that a compiler cannot know, or run one particle at a time.
+    """
     model = clr.smc.Model("x[0] = normal(); x[1] = normal();", step, "return 0;", n_states=2)
     states, _ = model.simulate(2, SEED, size=256, queue=queue)
     return (states[:, 1, 0] == states[:, 0, 1]) & (states[:, 0, 0] != states[:, 0, 1])
 
 
 def _ladder(rung: int) -> clr.smc.Model:
-    """Each step goes up by exactly one. Only the particles from a given rung up have weight."""
+    """Return a model whose state starts from 0 to 3, and goes up by exactly one in each step.
+
+    Only the particles with a state of at least `t + rung` have weight.
+    """
     return clr.smc.Model(
         "x[0] = integers(0, 4);",
         "x[0] += 1;",
@@ -258,25 +260,25 @@ def _ladder(rung: int) -> clr.smc.Model:
 
 
 def _smooth(queue: cl.CommandQueue) -> Any:
-    """Give each path's steps, and whether it begins on a rung that has weight."""
+    """Smooth a ladder. Return each path's increments, and whether its start has weight."""
     pf = clr.smc.ParticleFilter(_ladder(2), 300, threshold=0.9, rng=SEED, queue=queue)
     paths = pf.smooth([0, 0, 0], 400)[..., 0]
     return np.c_[np.diff(paths), paths[:, 0] >= 2].astype(np.int64)
 
 
 def _conditional_path(queue: cl.CommandQueue) -> Any:
-    """Only the held particle has weight."""
+    """Draw conditional paths on a ladder where only the held particle has weight."""
     pf = clr.smc.ParticleFilter(_ladder(7), 70, rng=SEED, queue=queue)
     return pf.conditional_path([0, 0, 0], np.arange(7, 13).reshape(2, 3, 1)).astype(np.int64)
 
 
 def _paths(queue: cl.CommandQueue) -> Any:
+    """Sample paths from a hand-made history of particles and ancestors."""
     unused, parents = np.zeros(3), np.tile(ancestors(SMALL), (3, 1))
     history = weights(3 * SMALL).reshape(3, SMALL, 1)
     fields: list[Any] = [0.0, *[unused] * 7, log_weights(SMALL), parents, history]
-    return clr.smc.FilterResult(*fields).sample_paths(
-        100, clr.random.default_rng(SEED, queue=queue)
-    )
+    rng = clr.random.default_rng(SEED, queue=queue)
+    return clr.smc.FilterResult(*fields).sample_paths(100, rng)
 
 
 def _filter_on_ranks(replay: bool, queue: cl.CommandQueue) -> Any:
@@ -290,11 +292,15 @@ def _filter_on_ranks(replay: bool, queue: cl.CommandQueue) -> Any:
 
 def _resample_on_ranks(scheme: str, queue: cl.CommandQueue) -> Any:
     def run(comm: Any) -> Any:
-        own = np.split(np.arange(SMALL), [1100])[comm.rank]
-        drawn = clr.distributed.resample(weights(SMALL)[own], comm, scheme, rng=SEED, queue=queue)
-        return clr.distributed.redistribute(own, drawn, comm, queue=queue)
+        part = np.split(np.arange(SMALL), [1100])[comm.rank]
+        drawn = clr.distributed.resample(weights(SMALL)[part], comm, scheme, rng=SEED, queue=queue)
+        return clr.distributed.redistribute(part, drawn, comm, queue=queue)
 
     return np.concatenate(on_ranks(2, run))
+
+
+def _ess_on_ranks(queue: cl.CommandQueue) -> Any:
+    return on_ranks(2, lambda comm: clr.distributed.ess(weights(SMALL), comm, queue=queue))[0]
 
 
 def _filters_and_ranks() -> Iterator[Case]:
@@ -307,10 +313,8 @@ def _filters_and_ranks() -> Iterator[Case]:
     yield Case("filter, large", _large_filter, large=True)
     yield Case("simulate", _simulate)
     yield Case("simulate, subscripts", partial(_subscripts, "x[0] = previous[t % 2];"))
-    yield Case(
-        "simulate, one particle at a time",
-        partial(_subscripts, "goto end; end: x[0] = previous[1];"),
-    )
+    verbatim = "goto end; end: x[0] = previous[1];"  # the IR cannot hold a goto
+    yield Case("simulate, one particle at a time", partial(_subscripts, verbatim))
     yield Case("smooth", _smooth)
     yield Case("conditional_path", _conditional_path)
     yield Case("sample_paths", _paths)
@@ -319,10 +323,7 @@ def _filters_and_ranks() -> Iterator[Case]:
     yield Case("filter, 2 ranks, replay", partial(_filter_on_ranks, True))
     for scheme in "systematic", "stratified", "multinomial":
         yield Case(f"{scheme}, 2 ranks", partial(_resample_on_ranks, scheme))
-    yield Case(
-        "ess, 2 ranks",
-        lambda q: on_ranks(2, lambda comm: clr.distributed.ess(weights(SMALL), comm, queue=q))[0],
-    )
+    yield Case("ess, 2 ranks", _ess_on_ranks)
 
 
 def all_cases() -> list[Case]:

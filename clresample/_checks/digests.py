@@ -1,4 +1,7 @@
-"""Short forms of results, and the known ones. The tests tie those to their references."""
+"""Digests, which are short summaries of results, and the file of expected ones.
+
+The tests tie the expected digests to independent references.
+"""
 
 from __future__ import annotations
 
@@ -34,11 +37,13 @@ def digest(result: Array | ArrayLike) -> Digest:
 
 
 def agree(found: Digest, expected: Digest) -> bool:
+    """Whether two digests match: exactly for integers, and within a tolerance for floats."""
     if isinstance(found, str) or isinstance(expected, str):
         return found == expected
     return bool(np.all(abs(np.subtract(found, expected)) <= _TOLERANCE * expected[0]))
 
 
 def known() -> dict[str, Digest]:
+    """Read the expected digest of each case, by name."""
     digests: dict[str, Digest] = json.loads(FILE.read_text())
     return digests

@@ -14,21 +14,26 @@ from ..distributed._group import Group, starts
 
 
 class _Rank(Group):
+    """A simulated MPI rank, which is a thread.
+
+    Only the rank that holds the lock `running` runs. It lets go while it waits at the barrier.
+    """
+
     def __init__(
-        self, rank: int, posts: list[Any], meeting: threading.Barrier, turn: threading.Lock
+        self, rank: int, mailboxes: list[Any], barrier: threading.Barrier, running: threading.Lock
     ) -> None:
-        self.rank, self.size = rank, len(posts)
-        self._posts, self._meeting, self._turn = posts, meeting, turn
+        self.rank, self.size = rank, len(mailboxes)
+        self._mailboxes, self._barrier, self._running = mailboxes, barrier, running
 
     def exchange_values(self, value: Any) -> list[Any]:
-        self._posts[self.rank] = value
-        self._turn.release()
+        self._mailboxes[self.rank] = value
+        self._running.release()
         try:
-            self._meeting.wait()
-            values = list(self._posts)
-            self._meeting.wait()
+            self._barrier.wait()
+            values = list(self._mailboxes)
+            self._barrier.wait()
         finally:
-            self._turn.acquire()
+            self._running.acquire()
         return values
 
     def allreduce(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -42,12 +47,12 @@ class _Rank(Group):
 
 
 def on_ranks(size: int, work: Callable[[Any], Any]) -> list[Any]:
-    """Return what a function of a communicator returns on each rank."""
-    posts, meeting, turn = [None] * size, threading.Barrier(size), threading.Lock()
+    """Call `work(communicator)` on `size` simulated ranks, and return the result of each."""
+    mailboxes, barrier, running = [None] * size, threading.Barrier(size), threading.Lock()
 
     def run(rank: int) -> Any:
-        with turn:
-            return work(_Rank(rank, posts, meeting, turn))
+        with running:
+            return work(_Rank(rank, mailboxes, barrier, running))
 
     with ThreadPoolExecutor(size) as pool:
         return list(pool.map(run, range(size)))

@@ -17,10 +17,12 @@ from .digests import agree, digest, known
 
 
 def in_one_line(error: Exception) -> str:
+    """Format an exception for a cell of a table."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
 
 
 def _outcome(case: Case, queue: cl.CommandQueue) -> tuple[str, str]:
+    """Run a case, and return the Result and Detail cells of its row."""
     if case.needs_fp64 and not has_fp64(queue.device):
         return "skipped", "the device has no fp64"
     start = time.perf_counter()
@@ -43,7 +45,7 @@ def print_setting(queue: cl.CommandQueue) -> None:
 
 
 def check(queue: cl.CommandQueue, small: bool = False) -> bool:
-    """Whether every case that the device can run gives the known result."""
+    """Run the cases and print their table. Return whether all that ran gave the known results."""
     print_setting(queue)
     print(f"| {'Case':30} | {'Result':8} | Detail |\n| {'-' * 30} | {'-' * 8} | ------ |")
     outcomes = []

@@ -14,7 +14,7 @@ from pyopencl.array import Array
 from typing_extensions import TypeVar
 
 from . import foreign
-from .arrays import DeviceArray
+from .arrays import DeviceArray, DType, Shape
 from .errors import OutputTypeError
 
 AnyArray: TypeAlias = "NDArray[Any] | Array"
@@ -59,7 +59,10 @@ _HINTS = {
 
 
 def as_numbers(x: object, name: str, gaps: bool = False) -> AnyArray:
-    """As `as_array`, for real numbers only. With `gaps`, masked and null entries become NaN."""
+    """Return `x` as a device or NumPy array of real numbers, or raise `TypeError`.
+
+    With `gaps`, masked and null entries become NaN.
+    """
     array = as_array(foreign.unmasked(x) if gaps and foreign.has_mask(x) else x, name)
     kind = array.dtype.kind
     if kind in "fiub" and array.dtype.isbuiltin != _USER_DEFINED:
@@ -69,11 +72,12 @@ def as_numbers(x: object, name: str, gaps: bool = False) -> AnyArray:
     if isinstance(array, np.ndarray) and np.can_cast(array.dtype, np.float32):
         return array.astype(np.float32)  # bfloat16 and its kin
     hint = _HINTS.get(kind, "Convert it with .astype(float).")
-    found = {"c": "complex numbers", "U": "strings", "S": "strings"}.get(kind, array.dtype)
-    raise TypeError(f"{name} must hold real numbers, not {found}. {hint}")
+    contents = {"c": "complex numbers", "U": "strings", "S": "strings"}.get(kind, array.dtype)
+    raise TypeError(f"{name} must hold real numbers, not {contents}. {hint}")
 
 
 def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[np.float64]:
+    """Convert an array of Python objects to float64, entry by entry."""
     converted = np.empty(array.shape)
     for index, value in np.ndenumerate(array):
         if gaps and foreign.is_null(value):
@@ -82,14 +86,12 @@ def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[
             try:
                 converted[index] = value
             except OverflowError as error:
-                raise ValueError(
-                    f"{name} holds a number too large for float64; rescale it"
-                ) from error
+                message = f"{name} holds a number too large for float64; rescale it"
+                raise ValueError(message) from error
         else:
-            # One word makes pandas read a whole column as text.
-            index, value = next(
-                (x for x in np.ndenumerate(array) if _is_word(x[1])), (index, value)
-            )
+            # One word makes pandas read a whole column as text, so blame that entry if it exists.
+            words = (entry for entry in np.ndenumerate(array) if _is_word(entry[1]))
+            index, value = next(words, (index, value))
             raise TypeError(
                 f"{name} must hold real numbers, but has a {type(value).__name__}"
                 f"{at(index)}, {value!r:.40}. Pass a list or an array of floats."
@@ -98,24 +100,25 @@ def _from_objects(array: NDArray[np.object_], name: str, gaps: bool) -> NDArray[
 
 
 def _is_word(value: object) -> bool:
-    return isinstance(value, str) and not re.fullmatch(
-        r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", value
-    )
+    """Whether the value is a string that does not spell a number."""
+    number = r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
+    return isinstance(value, str) and not re.fullmatch(number, value)
 
 
 def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
-    """Return a whole number from 0 to `most`."""
+    """Check that an argument is an integer from 0 to `most`, and return it as an `int`."""
     if type(value) is int and 0 <= value <= (most or 0):
         return value
     try:
         count = operator.index(None if isinstance(value, bool | np.bool_) else value)  # type: ignore[arg-type]
     except TypeError:
-        advice = " Round it with int()." * isinstance(value, float | np.floating)
+        advice = " Round it with int()." if isinstance(value, float | np.floating) else ""
         raise TypeError(f"{name} must be an integer, not {value!r:.60}.{advice}") from None
     if count < 0:
         raise ValueError(f"{name} must be at least 0, not {count}")
     if most is not None and count > most:
-        raise ValueError(f"{name} is {count}, and the limit is {_spell(most)}. Split the job.")
+        limit = f"2^31 - 1 = {most}" if most == MOST_PARTICLES else most
+        raise ValueError(f"{name} is {count}, and the limit is {limit}. Split the job.")
     return count
 
 
@@ -127,6 +130,7 @@ def as_float(value: object, name: str) -> float:
 
 
 def as_shape(size: object) -> tuple[int, ...]:
+    """Check a `size` argument, which is a length or a sequence of lengths, and return a shape."""
     if type(size) is int and size >= 0:
         return (size,)
     lengths: Any = size if isinstance(size, tuple | list) or np.ndim(size) else [size]  # type: ignore[arg-type]
@@ -148,12 +152,8 @@ def require_version(state: Mapping[str, object], what: str, newest: int) -> None
         )
 
 
-def _spell(limit: int) -> str:
-    return f"2^31 - 1 = {limit}" if limit == MOST_PARTICLES else str(limit)
-
-
 def at(index: tuple[int, ...]) -> str:
-    """Say where in an array something is, for a message."""
+    """Format an array index for an error message, such as " at index 3 of row 1"."""
     if not index:
         return ""
     row = index[:-1] if len(index) > 2 else index[0]
@@ -161,13 +161,12 @@ def at(index: tuple[int, ...]) -> str:
 
 
 def first_true(mask: NDArray[np.bool_] | np.bool_) -> tuple[int, ...]:
+    """Return the index of the first true entry, in C order."""
     return tuple(int(k) for k in np.unravel_index(mask.argmax(), mask.shape))
 
 
-def as_output(
-    out: object, shape: tuple[int, ...] | None = None, dtype: np.dtype[Any] | None = None
-) -> AnyArray:
-    """Return `out` as an array that shares its memory, once it is known to suit the result."""
+def as_output(out: object, shape: Shape | None = None, dtype: DType | None = None) -> AnyArray:
+    """Check an `out` argument against the result, and return an array that shares its memory."""
     if not isinstance(out, np.ndarray | Array) and hasattr(out, "__dlpack__"):
         out = foreign.writable(out, "out")
     if not isinstance(out, np.ndarray | Array) or isinstance(out, np.ma.MaskedArray):
@@ -175,9 +174,8 @@ def as_output(
             f"out must be a plain NumPy or pyopencl array, or a tensor, not {type(out).__name__}"
         )
     if dtype is not None and out.dtype != dtype:
-        raise OutputTypeError(
-            f"out has dtype {out.dtype}, but the result has {dtype}; pass that dtype"
-        )
+        message = f"out has dtype {out.dtype}, but the result has {dtype}; pass that dtype"
+        raise OutputTypeError(message)
     if shape is not None and tuple(out.shape) != shape:
         raise ValueError(f"out has shape {out.shape}, but the result has {shape}; pass that shape")
     if isinstance(out, np.ndarray) and not out.flags.writeable:

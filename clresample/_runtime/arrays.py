@@ -5,14 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyopencl as cl
 from numpy.typing import DTypeLike, NDArray
 from pyopencl.array import Array
 
-from .pool import Block, Pool
+from .pool import Pool, PooledBuffer
+
+Shape: TypeAlias = tuple[int, ...]
+DType: TypeAlias = np.dtype[Any]
 
 BYTE, UINT32, UINT64 = np.dtype(np.uint8), np.dtype(np.uint32), np.dtype(np.uint64)
 INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
@@ -24,7 +27,7 @@ class View(NamedTuple):
 
     buffer: cl.MemoryObjectHolder | None
     offset: int  # in bytes
-    dtype: np.dtype[Any]
+    dtype: DType
 
     @property
     def address(self) -> int:
@@ -33,6 +36,7 @@ class View(NamedTuple):
         return host.__array_interface__["data"][0] if isinstance(host, np.ndarray) else 0
 
     def skip(self, count: int) -> View:
+        """Return the view that begins `count` elements later."""
         return View(self.buffer, self.offset + count * self.dtype.itemsize, self.dtype)
 
     def member(self, name: str) -> View:
@@ -42,8 +46,8 @@ class View(NamedTuple):
         return View(self.buffer, self.offset + offset, dtype.base)
 
 
-# `new(View, fields)` skips the constructor of a named tuple, which is written in Python. That adds
-# up over the few places that every call passes.
+# `new(View, fields)` skips the constructor of a named tuple, which is written in Python and slow.
+# It is for the few places that every call passes through.
 new = tuple.__new__
 
 NULL = View(None, 0, BYTE)  # for an array that a kernel documents as optional
@@ -65,7 +69,7 @@ class DeviceArray(Array):
     @property  # type: ignore[override]
     def base_data(self) -> cl.MemoryObjectHolder | None:
         # Whoever takes the buffer may use it on any queue.
-        if isinstance(self._buffer, Block):
+        if isinstance(self._buffer, PooledBuffer):
             self._buffer.owner = None
         return self._buffer
 
@@ -93,10 +97,11 @@ class DeviceArray(Array):
         return twin
 
 
-def wrap(
-    queue: cl.CommandQueue, context: cl.Context, view: View, shape: tuple[int, ...]
-) -> DeviceArray:
-    """Make a result of a whole buffer. The public constructor's checks cost more than a launch."""
+def wrap(queue: cl.CommandQueue, context: cl.Context, view: View, shape: Shape) -> DeviceArray:
+    """Wrap a whole buffer as a `DeviceArray`.
+
+    This avoids the public constructor, whose checks cost more than a launch.
+    """
     array = DeviceArray.__new__(DeviceArray)
     array.__dict__ = _attributes(shape, view.dtype).copy()
     array.queue, array.context, array.events, array._buffer = queue, context, [], view.buffer
@@ -104,28 +109,31 @@ def wrap(
 
 
 @functools.lru_cache(maxsize=256)
-def _attributes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, object]:
-    """Return those of a C-contiguous array that is on no queue."""
+def _attributes(shape: Shape, dtype: DType) -> dict[str, object]:
+    """Return the instance attributes of a C-contiguous `DeviceArray` that is on no queue."""
     strides = tuple(dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
     size = math.prod(shape)
-    own = {"shape": shape, "dtype": dtype, "strides": strides, "size": size}
-    return {**vars(DeviceArray(None, (0,), BYTE)), **own, "nbytes": size * dtype.itemsize}
+    geometry = {"shape": shape, "dtype": dtype, "strides": strides, "size": size}
+    return {**vars(DeviceArray(None, (0,), BYTE)), **geometry, "nbytes": size * dtype.itemsize}
 
 
 def view_of(array: Array, pool: Pool) -> View:
-    """Return the start of the array, for commands on the queue of the pool."""
+    """Return a view of the array's first element, for commands on the pool's queue.
+
+    A buffer from another queue's pool loses its owner, since two queues have now seen it.
+    """
     buffer: Any = array._buffer if type(array) is DeviceArray else array.base_data
-    if type(buffer) is Block and buffer.owner is not pool.token:
+    if type(buffer) is PooledBuffer and buffer.owner is not pool.token:
         buffer.owner = None
     return new(View, (buffer, array.offset, array.dtype))
 
 
 def download(array: Array) -> NDArray[Any]:
-    """Copy an array of any strides to the host. It waits."""
+    """Copy a device array of any strides to the host, and wait for the copy."""
     if not array.size:
         return np.empty(array.shape, array.dtype)
-    reach = [(length - 1) * step for length, step in zip(array.shape, array.strides, strict=True)]
-    before, after = -sum(min(each, 0) for each in reach), sum(max(each, 0) for each in reach)
+    extents = [(length - 1) * step for length, step in zip(array.shape, array.strides, strict=True)]
+    before, after = -sum(min(x, 0) for x in extents), sum(max(x, 0) for x in extents)
     span = np.empty(before + after + array.dtype.itemsize, BYTE)
     buffer: Any = array.base_data
     assert array.context is not None
@@ -136,7 +144,7 @@ def download(array: Array) -> NDArray[Any]:
 
 
 def flush(events: Sequence[cl.Event]) -> None:
-    """Submit the commands of the events. Until then, another queue may wait for them forever."""
+    """Flush the queues of unfinished events. Until then, another queue may wait on them forever."""
     for event in events:
         if not finished(event) and event.command_type != cl.command_type.USER:
             event.command_queue.flush()

@@ -37,7 +37,7 @@ def entry_for(device: cl.Device, source: str, options: str) -> Path | None:
 
 
 def load(entry: Path) -> bytes | None:
-    """Return the binary, if it is there and whole."""
+    """Return the cached binary, or None if it is missing or damaged."""
     try:
         contents = entry.read_bytes()
     except OSError:
@@ -51,6 +51,7 @@ def load(entry: Path) -> bytes | None:
 
 
 def store(entry: Path, binary: bytes) -> None:
+    """Write a binary to the cache atomically, and evict old entries to stay within the limit."""
     if not 0 < len(binary) <= _MOST_BYTES - _CHECKSUM_BYTES:
         return
     with contextlib.suppress(OSError):

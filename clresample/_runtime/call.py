@@ -16,7 +16,7 @@ from pyopencl.array import Array
 
 from . import forks, strided, tuning_file
 from .arguments import AnyArray, as_output
-from .arrays import UINT32, DeviceArray, View, download, finished, new, view_of, wrap
+from .arrays import UINT32, DeviceArray, DType, Shape, View, download, finished, new, view_of, wrap
 from .commands import Commands, as_bytes
 from .devices import default_queue, require_queue
 from .parameters import layout_variable
@@ -32,16 +32,17 @@ _borrowed: dict[weakref.ref[Call], tuple[cl.CommandQueue, list[cl.Buffer]]] = {}
 
 
 class Call(Commands):
-    """A context manager. Leaving it waits for the device once, and only if the host needs to.
+    """The context of one public call, which takes its arrays to the device and back.
 
-    The queue is that of the first device array, else the generator's, else the given one.
+    Leaving the `with` block waits for the device once, and only if the host needs to. The queue is
+    that of the first device array, else the generator's, else the given one.
     """
 
-    _awaited: tuple[cl.Event, ...] = ()
-    _loan: weakref.ref[Call] | None = None
-    _waits = False
+    _awaited: tuple[cl.Event, ...] = ()  # the events that the device arrays came with
+    _loan: weakref.ref[Call] | None = None  # the key in `_borrowed`, once host memory is in use
+    _waits = False  # whether leaving has to wait for the device
     _checks: tuple[tuple[Callable[[int], Exception], Sequence[int] | NDArray[Any], View], ...] = ()
-    _unpacks: tuple[tuple[View, Array], ...] = ()
+    _unpacks: tuple[tuple[View, Array], ...] = ()  # contiguous results, and their strided outputs
     _downloads: tuple[tuple[NDArray[Any], View], ...] = ()
     _late_downloads: tuple[tuple[NDArray[Any], View], ...] = ()  # only if the checks pass
 
@@ -75,12 +76,9 @@ class Call(Commands):
             self.follow(self._awaited)
 
     def _require_one_context(self, *others: Array | cl.CommandQueue | None) -> None:
+        queue, context = self.queue, self.runtime.context
         for other in others:
-            if (
-                other is not None
-                and other is not self.queue
-                and other.context != self.runtime.context
-            ):
+            if other is not None and other is not queue and other.context != context:
                 raise ValueError(
                     "The arrays, the generator and the queue are in different OpenCL contexts. "
                     "Create them all on one queue, and give each device array its queue."
@@ -110,6 +108,7 @@ class Call(Commands):
             self._deliver(host, view)
 
     def _finish(self, waits: bool) -> None:
+        """Wait for the commands or else only flush them, and update the device arrays' events."""
         if waits:
             self.wait()
             if self._loan:
@@ -120,18 +119,21 @@ class Call(Commands):
             self._update_events([] if waits else [self.last])
 
     def _abandon(self) -> None:
-        """End a call that has failed, perhaps before it could note its last command."""
+        """Clean up after a failure, which may have come before the last command was recorded."""
         if self._loan:
             self.queue.finish()
         elif self._arrays:
             self.last = cl.enqueue_marker(self.queue, wait_for=self._wait_for)
         self._finish(waits=bool(self._loan))
 
-    def _update_events(self, new: list[cl.Event]) -> None:
-        """The last event stands for all that it waited for, so those can go."""
+    def _update_events(self, latest: list[cl.Event]) -> None:
+        """Replace the events that this call waited for by `latest`, in each device array.
+
+        The call's last event implies all that it waited for, so those can go.
+        """
         with _events_lock:
             for array in self._arrays:
-                array.events[:] = new + [
+                array.events[:] = latest + [
                     event
                     for event in array.events
                     if (event not in self._awaited and event is not self.last)
@@ -140,6 +142,7 @@ class Call(Commands):
                 ]
 
     def _deliver(self, host: NDArray[Any], view: View) -> None:
+        """Copy a view into a host array of any strides, and wait for the copy."""
         if host.flags.c_contiguous:
             self.download(host, view)
             self.wait()
@@ -147,7 +150,10 @@ class Call(Commands):
             host[...] = self.fetch(view, host.size).reshape(host.shape)
 
     def check(self, status: View, length: int, explain: Callable[[int], Exception]) -> None:
-        """When the call ends, raise the explanation of the first status that is not 0."""
+        """Register `length` status words that kernels write, to be checked when the call ends.
+
+        If any is not 0, the call raises `explain(k)`, where k is the index of the first.
+        """
         visible, first = getattr(status.buffer, "host", None), status.offset // UINT32.itemsize
         words = visible[first : first + length] if visible else self.fetch_later(status, length)
         self._checks += ((explain, words, status),)  # the view keeps the words from being reused
@@ -160,8 +166,11 @@ class Call(Commands):
         self._waits = True
         return array
 
-    def read(self, array: AnyArray, dtype: np.dtype[Any], name: str, out: object = None) -> View:
-        """Return the array as contiguous elements of a dtype, which `out` does not overlap."""
+    def read(self, array: AnyArray, dtype: DType, name: str, out: object = None) -> View:
+        """Return an input on the device, as contiguous elements of the dtype.
+
+        It is copied if `out` overlaps it. `name` is for error messages.
+        """
         overlaps = out is not None and self._overlaps(array, out)
         if isinstance(array, Array):
             if array.dtype == dtype and _is_plain(array) and not overlaps:
@@ -172,47 +181,41 @@ class Call(Commands):
         if array.size * dtype.itemsize > self.runtime.largest_buffer:
             self.runtime.require_room(array.size * dtype.itemsize, name)
         flags = array.flags
-        clean = array.dtype == dtype and flags.c_contiguous and flags.aligned
-        if overlaps or not clean:
+        usable = array.dtype == dtype and flags.c_contiguous and flags.aligned
+        if overlaps or not usable:
             array = np.array(array, dtype, order="C")
         if array.size and self.runtime.shares_memory:
             return self._borrow(array, _READ)
         return self.upload(array, name)
 
-    def result(
-        self, shape: tuple[int, ...], dtype: np.dtype[Any], out: object = None
-    ) -> tuple[Any, View]:
-        """Return the result, and where kernels write it. It is whole when the call ends."""
+    def result(self, shape: Shape, dtype: DType, out: object = None) -> tuple[Any, View]:
+        """Return the call's result, and the view through which kernels write it.
+
+        The result is `out` if that is given, and else a new array on the device or the host. It is
+        complete when the call ends.
+        """
         if out is not None:
             return out, self._bind_output(as_output(out, shape, dtype))
         return (self.device_result if self.on_device else self.host_result)(shape, dtype)
 
-    def device_result(
-        self, shape: tuple[int, ...], dtype: np.dtype[Any]
-    ) -> tuple[DeviceArray, View]:
-        """As `result`, for a new device array."""
+    def device_result(self, shape: Shape, dtype: DType) -> tuple[DeviceArray, View]:
+        """Return a new device array, and the view through which kernels write it."""
         view = self.empty(math.prod(shape), dtype, "the result")
         array = wrap(self.queue, self.runtime.context, view, shape)
         self._arrays.append(array)
         return array, view
 
-    def host_result(
-        self, shape: tuple[int, ...], dtype: np.dtype[Any]
-    ) -> tuple[NDArray[Any], View]:
-        """As `result`, for a new NumPy array."""
-        size = math.prod(shape)
-        if (
-            size
-            and self.runtime.shares_memory
-            and size * dtype.itemsize <= self.runtime.largest_buffer
-        ):
+    def host_result(self, shape: Shape, dtype: DType) -> tuple[NDArray[Any], View]:
+        """Return a new NumPy array, and the view through which kernels write it."""
+        runtime, size = self.runtime, math.prod(shape)
+        if size and runtime.shares_memory and size * dtype.itemsize <= runtime.largest_buffer:
             host = np.empty(shape, dtype)
             return host, self._borrow(host, _WRITE)
         view = self.empty(size, dtype, "the result")
         return self.fetch_later(view, size).reshape(shape), view
 
     def update(self, array: AnyArray) -> View:
-        """Return the array as contiguous elements that kernels read and change."""
+        """Return a contiguous view of an array that kernels change in place."""
         if isinstance(array, Array) or self._can_borrow(array):
             return self._bind_output(array)
         view = self.upload(array, "the array")
@@ -221,11 +224,14 @@ class Call(Commands):
         return view
 
     def to_host(self, array: AnyArray) -> NDArray[Any]:
-        """Return the values of an input, to word an error from. It waits."""
+        """Return an input as a NumPy array, for an error message. A device array is waited for."""
         return download(array.with_queue(self.queue)) if isinstance(array, Array) else array
 
     def _bind_output(self, out: AnyArray) -> View:
-        """A call that is refused leaves as much of `out` as it was as the kernels do."""
+        """Return the view through which kernels write `out`, and arrange any copy back.
+
+        If the call fails its checks, `out` changes no more than the kernels themselves change it.
+        """
         self.runtime.require_room(int(out.nbytes), "the result")
         if isinstance(out, Array) and _is_plain(out):
             return view_of(out, self.runtime.pool)
@@ -241,12 +247,11 @@ class Call(Commands):
         return view
 
     def _can_borrow(self, array: NDArray[Any]) -> bool:
-        flags = array.flags
-        return (
-            self.runtime.shares_memory and flags.c_contiguous and flags.aligned and array.size > 0
-        )
+        flags, shares_memory = array.flags, self.runtime.shares_memory
+        return shares_memory and flags.c_contiguous and flags.aligned and array.size > 0
 
     def _borrow(self, array: NDArray[Any], flags: int) -> View:
+        """Let kernels work directly in a host array's memory, which is kept until a wait."""
         if self._loan is None:
             if _borrowed:
                 _release_abandoned()
@@ -277,9 +282,8 @@ class Call(Commands):
             return array
         buffer: Any = view_of(array, self.runtime.pool).buffer
         if isinstance(buffer, cl.SVMPointer):  # only the bounds of this array are ever read
-            return np.ctypeslib.as_array(
-                (ctypes.c_uint8 * (buffer.size or 1)).from_address(buffer.svm_ptr)
-            )
+            memory = (ctypes.c_uint8 * (buffer.size or 1)).from_address(buffer.svm_ptr)
+            return np.ctypeslib.as_array(memory)
         whole = buffer.associated_memobject or buffer
         if whole.flags & cl.mem_flags.USE_HOST_PTR:
             return np.asarray(whole.get_host_array(whole.size, np.uint8))
@@ -287,6 +291,7 @@ class Call(Commands):
 
 
 def _release_abandoned() -> None:
+    """Release the host memory borrowed by calls that were interrupted before their wait."""
     for loan, (queue, _) in list(_borrowed.items()):
         if loan() is None:
             queue.finish()
@@ -294,7 +299,10 @@ def _release_abandoned() -> None:
 
 
 def _is_plain(array: Array) -> bool:
-    """Whether any command can take the array as it is. Only kernels take shared virtual memory."""
+    """Whether a device array is contiguous, aligned and in a buffer, as any command needs.
+
+    Shared virtual memory does not count, since only kernels take it.
+    """
     if type(array) is not DeviceArray and isinstance(array.base_data, cl.SVMPointer):
         return False
     size = array.dtype.itemsize

@@ -27,16 +27,19 @@ _FILL = pipeline("runtime/fill")
 
 
 class Commands:
-    """The base of `Call`, which sets the first three attributes."""
+    """Enqueues launches, fills and copies in order, and allocates their device memory.
+
+    It is the base class of `Call`, which sets `runtime`, `queue` and `_settings`.
+    """
 
     runtime: Runtime
     queue: cl.CommandQueue
     _settings: object  # all that chooses a plan, besides its pipeline and its grid
 
-    last: cl.Event | None = None  # it stands for every command so far
+    last: cl.Event | None = None  # of the latest command, which ends after all the others
     _wait_for: list[cl.Event] | None = None
-    _transfers: tuple[cl.Event, ...] = ()  # dropping the event of one would block
-    _parallel = False
+    _transfers: tuple[cl.Event, ...] = ()  # kept, since dropping a transfer's event would block
+    _parallel = False  # whether any launch has had more than one work-group
 
     @property
     def fp64(self) -> bool:
@@ -56,6 +59,7 @@ class Commands:
         return plan
 
     def _new_plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
+        """Build a plan, have its machine code generated, and cache it for the queue."""
         runtime, plan = self.runtime, self.build(pipeline, grid)
         generate_code(runtime.builder, plan)
         if len(runtime.plans) >= _MOST_PLANS:
@@ -94,11 +98,12 @@ class Commands:
         return scratch
 
     def _enqueue(self, command: Callable[..., cl.Event], *arguments: object) -> cl.Event:
+        """Enqueue a PyOpenCL command after all earlier ones. Retry once if memory runs out."""
         try:
             event = command(self.queue, *arguments, wait_for=self._wait_for)
         except cl.Error as error:
-            again = partial(command, self.queue, *arguments, wait_for=self._wait_for)
-            event = self.runtime.retry(error, again)
+            repeat = partial(command, self.queue, *arguments, wait_for=self._wait_for)
+            event = self.runtime.retry(error, repeat)
         self.last = event
         self._wait_for = None if self.runtime.in_order else [event]
         return event
@@ -109,6 +114,7 @@ class Commands:
         self._wait_for = [*(self._wait_for or ()), *events]
 
     def wait(self) -> None:
+        """Wait for all commands so far. After small launches, poll first if that is faster."""
         event = self.last
         if event is not None:
             if self.runtime.polls and not self._parallel:
@@ -118,7 +124,10 @@ class Commands:
             event.wait()
 
     def empty(self, count: int, dtype: np.dtype[Any], what: str = "the working memory") -> View:
-        """Allocate an array for this queue. It lives as long as its view."""
+        """Allocate an array from this queue's pool. It lives as long as its view.
+
+        `what` names the array in the error if it is too large.
+        """
         runtime, nbytes = self.runtime, count * dtype.itemsize
         if nbytes > runtime.largest_buffer:
             runtime.require_room(nbytes, what)
@@ -141,7 +150,7 @@ class Commands:
         if not count:
             return
         pattern, nbytes = view.dtype.type(value), count * view.dtype.itemsize
-        # The gpu layout does as on a GPU, so that it can be checked without one.
+        # The gpu layout always fills by a kernel, so that the path can be checked without a GPU.
         if self.runtime.trusts_fill and self.layout(_FILL.template, count) == "cpu":
             self._enqueue(cl.enqueue_fill_buffer, view.buffer, pattern, view.offset, nbytes)
         else:
@@ -149,28 +158,28 @@ class Commands:
             self.launch(_FILL, Grid(1, n, work=n), words=view, n=n, even=words[0], odd=words[-1])
 
     def copy(self, target: View, origin: View, count: int) -> None:
+        """Copy `count` elements from one device array to another."""
         if count:
             nbytes = count * origin.dtype.itemsize
-            places = {"src_offset": origin.offset, "dst_offset": target.offset}
-            command = partial(cl.enqueue_copy, byte_count=nbytes, **places)
+            offsets = {"src_offset": origin.offset, "dst_offset": target.offset}
+            command = partial(cl.enqueue_copy, byte_count=nbytes, **offsets)
             self._enqueue(command, target.buffer, origin.buffer)
 
     def upload(self, array: NDArray[Any], what: str = "an input") -> View:
-        """Copy a host array at once, into a buffer that any queue may use."""
+        """Copy a host array to the device at once, into a buffer that any queue may use."""
         contents = as_bytes(np.ascontiguousarray(array)) if array.size else None
         return View(self.runtime.new_buffer(array.nbytes, what, contents), 0, array.dtype)
 
     def send(self, array: NDArray[Any]) -> View:
-        """Copy a host array for this queue alone. It must not change until the next wait.
+        """Copy a host array to the device, for this queue alone and perhaps asynchronously.
 
-        A call that never waits should `upload` instead, since it would block on the transfer.
+        The array must not change until the next wait. A call that never waits should `upload`
+        instead, since it would block on the transfer.
         """
         if self.runtime.cheap_buffers or not array.size:
             return self.upload(array)
-        view, contents = (
-            self.empty(array.size, array.dtype, "an input"),
-            np.ascontiguousarray(array),
-        )
+        view = self.empty(array.size, array.dtype, "an input")
+        contents = np.ascontiguousarray(array)
         self._transfers += (self._enqueue(_write, view.buffer, as_bytes(contents)),)
         return view
 
@@ -184,11 +193,10 @@ class Commands:
     def download(self, array: NDArray[Any], view: View) -> None:
         """Enqueue a copy into a contiguous host array, which is whole after the next wait."""
         if array.size:
-            event = self._enqueue(_read, view.buffer, as_bytes(array), view.offset)
-            self._transfers += (event,)
+            self._transfers += (self._enqueue(_read, view.buffer, as_bytes(array), view.offset),)
 
     def fetch(self, view: View, count: int) -> NDArray[Any]:
-        """Return the first elements of a view. It waits."""
+        """Copy the first `count` elements of a view to the host, and wait for them."""
         array = np.empty(count, view.dtype)
         self.download(array, view)
         self.wait()

@@ -26,6 +26,8 @@ _VARIABLE = re.compile(r"\s*(const )?(\w+) (\w+)(?:\[(.*)\])?\s*", re.S)
 
 
 class Variable(NamedTuple):
+    """An argument, a scratch field or a local array, as a template declares it."""
+
     type: str
     name: str  # on the host, a dotted path from an argument of `launch`
     length: str | None  # None for a scalar or a struct, and "" for an array that all rows share
@@ -36,6 +38,7 @@ class Variable(NamedTuple):
         return self.name.replace(".", "_")
 
     def within(self, parent: str) -> Variable:
+        """Return the variable as a member of a struct. `parent` is its path, with a final dot."""
         return self._replace(name=parent + self.name)
 
 
@@ -72,15 +75,16 @@ def parse(text: str) -> tuple[Variable, ...]:
     """Read a list such as ``uint size, const float x[size]``."""
     variables = []
     for item in re.split(r",(?![^\[]*\])", text):
-        found = _VARIABLE.fullmatch(item)
-        if found:
-            variables.append(Variable(found[2], found[3], found[4], bool(found[1])))
+        if match := _VARIABLE.fullmatch(item):
+            variables.append(Variable(match[2], match[3], match[4], bool(match[1])))
         elif item.strip():
             raise SyntaxError(f"{item.strip()!r} is not of the form [const] type name[[length]]")
     return tuple(variables)
 
 
 class Declarations:
+    """All that a template declares while it is rendered: types, scratch and kernels."""
+
     def __init__(self, real: str) -> None:
         self.dtypes = {
             **C_TYPES,
@@ -101,7 +105,7 @@ class Declarations:
         self.scratch.update((each.name, each) for each in parse(text))
 
     def add_record(self, name: str, fields: str | np.dtype[Any]) -> tuple[Variable, ...]:
-        """Note the size of a struct, and return its fields."""
+        """Register the dtype of a struct in global memory, and return its fields."""
         if isinstance(fields, str):
             # Only the size matters to the host. This one is enough, whatever the padding.
             size = sum(-(-self.dtypes[each.type].itemsize // 16) * 16 for each in parse(fields))
@@ -114,30 +118,30 @@ class Declarations:
     def function(
         self, name: str, takes: str, scratch: str = "", local: str = "", per: str = "chunk"
     ) -> Function:
+        """Parse the attributes of a kernel's or a constructor's declaration."""
         used = tuple(self.scratch[each] for each in scratch.replace(",", " ").split())
         return Function(name, parse(takes), used, parse(local), {"chunk": False, "row": True}[per])
 
     def entry_points(self, one_launch: bool) -> dict[str, EntryPoint]:
-        """Return one for each kernel, or one that runs them all."""
+        """Return the entry points by name: one for each kernel, or one that runs them all."""
         if one_launch and len(self.kernels) > 1:
             return {ALL_KERNELS: self._entry_point(ALL_KERNELS, tuple(self.kernels.values()))}
         return {name: self._entry_point(name, (each,)) for name, each in self.kernels.items()}
 
     def _entry_point(self, name: str, kernels: tuple[Function, ...]) -> EntryPoint:
+        """Flatten the kernels' arguments, through their structs, into one entry point."""
         nested = [each for kernel in kernels for each in self._with_constructors(kernel, "")]
-        taken = [each.within(parent) for parent, function in nested for each in function.takes]
-        given = _distinct([each for each in taken if each.type not in self.constructors])
-        numbers = [each for each in given if each.length is None]
-        return EntryPoint(
-            name,
-            kernels,
-            tuple(sorted(numbers, key=lambda each: -self.dtypes[each.type].itemsize)),
-            tuple(each for each in given if each.length is not None),
-            _distinct([each for _, function in nested for each in function.scratch]),
-            _distinct([each for _, function in nested for each in function.local]),
-        )
+        arguments = [each.within(parent) for parent, function in nested for each in function.takes]
+        from_host = _distinct([each for each in arguments if each.type not in self.constructors])
+        numbers = [each for each in from_host if each.length is None]
+        numbers.sort(key=lambda each: -self.dtypes[each.type].itemsize)
+        arrays = tuple(each for each in from_host if each.length is not None)
+        scratch = _distinct([each for _, function in nested for each in function.scratch])
+        local = _distinct([each for _, function in nested for each in function.local])
+        return EntryPoint(name, kernels, tuple(numbers), arrays, scratch, local)
 
     def _with_constructors(self, function: Function, parent: str) -> Iterator[tuple[str, Function]]:
+        """Yield a function and the constructors that it needs, each with its argument path."""
         yield parent, function
         for each in function.takes:
             if each.type in self.constructors:
@@ -146,8 +150,9 @@ class Declarations:
 
 
 def _distinct(variables: Sequence[Variable]) -> tuple[Variable, ...]:
-    found: dict[str, Variable] = {}
-    for each in variables:
-        if found.setdefault(each.name, each).type != each.type:
-            raise TypeError(f"{each.name} is declared as {found[each.name].type} and {each.type}")
-    return tuple(found.values())
+    """Drop the variables whose names repeat. Those of one name must have one type."""
+    by_name: dict[str, Variable] = {}
+    for x in variables:
+        if by_name.setdefault(x.name, x).type != x.type:
+            raise TypeError(f"{x.name} is declared as {by_name[x.name].type} and {x.type}")
+    return tuple(by_name.values())

@@ -21,15 +21,18 @@ _default: cl.CommandQueue | None = None
 
 
 class Survey(NamedTuple):
-    """What the drivers offer. The loader's platforms come first, with their own numbers."""
+    """The devices of the installed drivers, and the reasons why some drivers give none.
+
+    The ICD loader's platforms come first, and keep the numbers that it gives them.
+    """
 
     devices: list[tuple[str, cl.Device]]  # with the value of PYOPENCL_CTX that selects each
     failures: list[str]  # of the drivers that are installed, and give no device
-    has_pocl: bool = False  # whether that is installed
+    has_pocl: bool = False  # whether PoCL is installed
     cache_fault: bool = False  # whether PoCL cannot use its cache
 
     def advice(self) -> str:
-        """Say how to get another device, unless the cause is one that another would have too."""
+        """Say how to get another device, or nothing if another would fail for the same reason."""
         devices = [device for _, device in self.devices]
         if self.cache_fault or any(map(quirks.lacks_linker, devices)):
             return ""
@@ -39,32 +42,36 @@ class Survey(NamedTuple):
 
 
 def survey(cpu_drivers: bool = True) -> Survey:
-    """Start the drivers. Without `cpu_drivers`, leave out the CPU's that the loader misses."""
-    found, platforms = Survey([], []), list[cl.Platform]()
+    """Start the installed drivers, and list their devices and failures.
+
+    If `cpu_drivers` is false, CPU runtimes that the ICD loader does not list are left unloaded.
+    """
+    result, platforms = Survey([], []), list[cl.Platform]()
 
     def add(more: Iterable[cl.Platform]) -> None:
         for platform in more:
             if platform not in platforms:
                 with contextlib.suppress(cl.Error):  # a driver without its hardware
                     numbered = enumerate(platform.get_devices())
-                    found.devices.extend((f"{len(platforms)}:{k}", each) for k, each in numbered)
+                    result.devices.extend((f"{len(platforms)}:{k}", each) for k, each in numbered)
                 platforms.append(platform)
 
     def add_unlisted(unlisted: Iterable[drivers.Driver]) -> None:
         for driver in unlisted:
             add(driver.platforms)
-            found.failures.extend([f"{driver.library}: {driver.failure}"] * bool(driver.failure))
+            if driver.failure:
+                result.failures.append(f"{driver.library}: {driver.failure}")
 
     with _starting_drivers():
         with contextlib.suppress(cl.Error):  # there is none
             add(cl.get_platforms())
         add_unlisted(drivers.gpu_drivers(platforms))
-        add_unlisted(drivers.cpu_drivers(bool(found.devices)) if cpu_drivers else ())
+        add_unlisted(drivers.cpu_drivers(bool(result.devices)) if cpu_drivers else ())
         has_pocl = any(each.name == POCL for each in platforms)
         fault = has_pocl and quirks.pocl_cache_fault()
-    if fault and not any(is_pocl_cpu(device) for _, device in found.devices):
-        found.failures.append(f"{POCL}: {fault}")
-    return found._replace(has_pocl=has_pocl, cache_fault=bool(fault))
+    if fault and not any(is_pocl_cpu(device) for _, device in result.devices):
+        result.failures.append(f"{POCL}: {fault}")
+    return result._replace(has_pocl=has_pocl, cache_fault=bool(fault))
 
 
 def all_devices() -> list[tuple[str, cl.Device]]:
@@ -74,6 +81,7 @@ def all_devices() -> list[tuple[str, cl.Device]]:
 
 @contextlib.contextmanager
 def _starting_drivers() -> Iterator[None]:
+    """Guard the process's signals, caches and threads while drivers may be starting."""
     claim_driver()
     quirks.drop_empty_cache_variable()
     with process.guarded(), pinning.naming_new_threads(), interrupts.hidden_from_new_threads():
@@ -81,7 +89,7 @@ def _starting_drivers() -> Iterator[None]:
 
 
 def _preference(device: cl.Device) -> tuple[bool, ...]:
-    """Sort first separate cards, then integrated GPUs, CPU runtimes, the wheel and emulators."""
+    """Return a sort key: discrete GPUs, integrated GPUs, CPU runtimes, PoCL's wheel, emulators."""
     gpu = bool(device.type & cl.device_type.GPU)
     return is_emulated(device), not gpu, is_pocl_wheel(device), bool(device.host_unified_memory)
 
@@ -97,23 +105,26 @@ def _candidates() -> Iterator[cl.Device]:
 
 
 def _selected(choice: str) -> cl.Device:
-    """Read PYOPENCL_CTX as PyOpenCL does, and then among the platforms that its loader misses."""
+    """Return the device that a value of PYOPENCL_CTX selects.
+
+    The value is read as PyOpenCL does, and then matched with the platforms that its loader misses.
+    """
     try:
         with _starting_drivers():
             return next(iter(cl.choose_devices(interactive=False, answers=choice.split(":"))))
     except DeviceError:
         raise
     except (cl.Error, RuntimeError, IndexError):
-        found = survey()
-    platform, _, unit = choice.lower().partition(":")
-    for number, device in found.devices:
+        installed = survey()
+    wanted_platform, _, wanted_device = choice.lower().partition(":")
+    for number, device in installed.devices:
         names = device.platform.name, device.name
-        parts = zip((platform, unit), number.split(":"), names, strict=True)
+        parts = zip((wanted_platform, wanted_device), number.split(":"), names, strict=True)
         if all(x == k if x.isdigit() else x in name.lower() for x, k, name in parts):
             return device
     raise DeviceError(
         f"PYOPENCL_CTX={choice!r} selects no device. Unset it, or take a value from "
-        f"`clresample devices`.{_indented(found.failures)}"
+        f"`clresample devices`.{_indented(installed.failures)}"
     )
 
 
@@ -122,7 +133,7 @@ def _indented(lines: Iterable[str]) -> str:
 
 
 def open_queue(device: cl.Device) -> cl.CommandQueue:
-    """Return a new queue that has run a kernel. A `DeviceError` says why there is none."""
+    """Return a new queue on the device, tested with a kernel, or raise `DeviceError`."""
     reason = quirks.reason_unsupported(device)
     if reason is None:
         claim_driver(device)
@@ -138,6 +149,7 @@ def open_queue(device: cl.Device) -> cl.CommandQueue:
 
 
 def _first_usable_queue() -> cl.CommandQueue:
+    """Open a queue on the most preferred device that works, or raise `DeviceError`."""
     failures = []
     for device in _candidates():
         try:
@@ -154,9 +166,9 @@ def _first_usable_queue() -> cl.CommandQueue:
             f"PYOPENCL_CTX={choice!r} selects a device that does not work. Unset it, or take a "
             f"value from `clresample devices`.{_indented(failures)}"
         )
-    found = survey()
-    reasons = _indented([*failures, *found.failures])
-    raise DeviceError(f"No usable OpenCL device.{reasons}\n{found.advice()}".strip())
+    installed = survey()
+    reasons = _indented([*failures, *installed.failures])
+    raise DeviceError(f"No usable OpenCL device.{reasons}\n{installed.advice()}".strip())
 
 
 def default_queue() -> cl.CommandQueue:

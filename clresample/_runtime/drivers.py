@@ -54,12 +54,16 @@ def cpu_drivers(has_device: bool) -> Iterator[Driver]:
 
 
 def _may_search() -> bool:
-    """Apple's framework dispatches to no other driver, and conda's loader sees its own."""
+    """Whether to look for drivers that the ICD loader does not list.
+
+    Not if OCL_ICD_VENDORS limits the drivers, and not on macOS. There Apple's framework dispatches
+    to no other driver, and conda's loader already sees conda's drivers.
+    """
     return not os.environ.get("OCL_ICD_VENDORS") and sys.platform != "darwin"
 
 
 def _first_of(*paths: str) -> list[Path]:
-    """Return the file from the innermost environment that has it, or nothing."""
+    """Look for the relative paths in each environment, from the innermost. List the first hit."""
     prefixes = sys.prefix, site.USER_BASE, sys.base_prefix, os.environ.get("CONDA_PREFIX")
     files = (Path(prefix, path) for prefix in prefixes if prefix for path in paths)
     return [each for each in files if os.path.isfile(each)][:1]
@@ -72,10 +76,10 @@ def _load_pocl(library: Path, has_device: bool) -> Driver:
     """
     mapped = _mapped_files()
     if library.resolve() not in mapped:
-        own = {_llvm_version(each) for each in library.parent.glob("libLLVM*")}
+        pocl_versions = {_llvm_version(each) for each in library.parent.glob("libLLVM*")}
         for other in mapped:
             foreign = _llvm_version(other) and other.parent != library.resolve().parent
-            if foreign and (has_device or _llvm_version(other) in own):
+            if foreign and (has_device or _llvm_version(other) in pocl_versions):
                 return Driver(
                     str(library),
                     failure=f"its LLVM could crash beside {other}. To use it in place of the "
@@ -85,22 +89,23 @@ def _load_pocl(library: Path, has_device: bool) -> Driver:
 
 
 def _llvm_version(library: Path) -> str | None:
-    found = _SHARED_LLVM.match(library.name)
-    return found[1] if found else None
+    match = _SHARED_LLVM.match(library.name)
+    return match[1] if match else None
 
 
 def _mapped_files() -> list[Path]:
+    """List the files that are mapped into this process, on Linux."""
     try:
         lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
     except OSError:
         return []
-    return [
-        Path(x) for x in dict.fromkeys(each[each.index("/") :] for each in lines if "/" in each)
-    ]
+    paths = (line[line.index("/") :] for line in lines if "/" in line)
+    return [Path(path) for path in dict.fromkeys(paths)]
 
 
 @functools.cache
 def _load(library: str) -> Driver:
+    """Load a driver's library, once, and return its platforms or the reason for having none."""
     try:
         if sys.platform == "win32":
             # Intel's runtime loads its compiler and TBB by name, from the folders of PATH.
@@ -114,28 +119,29 @@ def _load(library: str) -> Driver:
 
 def _platform_handles(library: ctypes.CDLL) -> list[int]:
     """Ask a driver for its platforms, as an ICD loader does."""
-    find = library.clGetExtensionFunctionAddress
-    find.argtypes, find.restype = [ctypes.c_char_p], _Pointer
-    address = find(b"clIcdGetPlatformIDsKHR")
+    find_function = library.clGetExtensionFunctionAddress
+    find_function.argtypes, find_function.restype = [ctypes.c_char_p], _Pointer
+    address = find_function(b"clIcdGetPlatformIDsKHR")
     if not address:
         raise OSError("it is no installable client driver")
     handles, count = (_Pointer * _MOST_PLATFORMS)(), ctypes.c_uint()
     list_platforms = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint, _Pointer, _Pointer)(address)
     if list_platforms(_MOST_PLATFORMS, handles, ctypes.byref(count)):
         return []
-    found = [each for each in handles[: count.value] if each]
-    for handle in found:
+    platforms = [each for each in handles[: count.value] if each]
+    for handle in platforms:
         table, dispatch_data = _first_words(handle)
         tag, first_function = _first_words(table)
         # A loader of cl_khr_icd 2.0 calls such a driver through a table that the loader has given
         # it. The driver's own has the same layout, unless the driver has left it empty.
         if tag == _ICD2_TAG and not dispatch_data:
-            address = find(b"clIcdSetPlatformDispatchDataKHR")
+            address = find_function(b"clIcdSetPlatformDispatchDataKHR")
             if not (address and first_function):
                 raise OSError("it works only through an ICD loader. Name it in OCL_ICD_VENDORS")
             ctypes.CFUNCTYPE(ctypes.c_int, _Pointer, _Pointer)(address)(handle, table)
-    return found
+    return platforms
 
 
 def _first_words(address: int) -> list[int]:
+    """Read the two pointer-sized words at an address."""
     return list((ctypes.c_size_t * 2).from_address(address))

@@ -60,7 +60,7 @@ def writable(tensor: Any, name: str) -> NDArray[Any]:
 
 
 def _shared(tensor: Any) -> NDArray[Any]:
-    """Take a tensor through DLPack. Raises `BufferError` if that gives only a copy."""
+    """Return a NumPy view of a tensor through DLPack. Raises `BufferError` if it gives a copy."""
     try:
         return np.from_dlpack(tensor, copy=False)
     except TypeError:  # NumPy before 2.1 lacks the keyword, and so do older exporters

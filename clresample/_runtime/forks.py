@@ -16,11 +16,12 @@ from .hardware import is_pocl_cpu
 
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
-_claimed = False
-inherited_driver = False  # whether an ancestor of this process started it
+_claimed = False  # whether this process has used OpenCL
+inherited_driver = False  # whether a process that this one was forked from had started OpenCL
 
 
 def refusal() -> DeviceError:
+    """Return the error for a use of OpenCL in a forked child."""
     return DeviceError(
         "OpenCL does not survive a fork, and the parent of this process has used it. "
         "Start workers with multiprocessing.get_context('spawn')."
@@ -43,7 +44,10 @@ class RefusedInFork:
 
 @contextlib.contextmanager
 def unpickling(target: RefusedInFork) -> Iterator[None]:
-    """Leave the object empty, if it cannot go to the device because this process is a fork."""
+    """Guard the unpickling of an object that goes to the device.
+
+    In a forked child, where that fails, the object is left empty and raises at its first use.
+    """
     try:
         yield
     except DeviceError:
@@ -63,7 +67,10 @@ def claim_driver(device: cl.Device | None = None) -> None:
 
 
 def _lost_threads(device: cl.Device) -> bool:
-    """Whether this is a fork that lacks PoCL's threads. The parent may never have called us."""
+    """Whether this process is a fork that lacks PoCL's worker threads.
+
+    This detects a parent that used PoCL without ever calling this package.
+    """
     try:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
         threads = set(map(int, os.listdir("/proc/self/task")))

@@ -16,17 +16,15 @@ def is_cpu(device: cl.Device) -> bool:
 
 
 def work_groups_to_fill(device: cl.Device) -> int:
-    """Return how many run at once in about the time of one.
+    """Return how many work-groups the device runs at once, in about the time of one.
 
     A GPU's multiprocessor needs about four to hide its latencies. Intel counts execution units,
     of which eight or more make one.
     """
     units = int(device.max_compute_units)
-    return (
-        units
-        if is_cpu(device)
-        else 4 * (max(units // 8, 1) if device.vendor_id == INTEL else units)
-    )
+    if is_cpu(device):
+        return units
+    return 4 * (max(units // 8, 1) if device.vendor_id == INTEL else units)
 
 
 def private_memory_copies(device: cl.Device) -> int:
@@ -35,11 +33,11 @@ def private_memory_copies(device: cl.Device) -> int:
     That is once for each work-item that can be resident. Intel's driver reports the memory of a
     whole hardware thread, and an execution unit has up to 8 of those.
     """
-    each = 8 if device.vendor_id == INTEL else 2048
+    per_unit = 8 if device.vendor_id == INTEL else 2048
     if "cl_nv_device_attribute_query" in device.extensions.split():
         capability = device.compute_capability_major_nv, device.compute_capability_minor_nv
-        each = _NVIDIA_RESIDENT.get(capability, each)
-    return each * int(device.max_compute_units)
+        per_unit = _NVIDIA_RESIDENT.get(capability, per_unit)
+    return per_unit * int(device.max_compute_units)
 
 
 def is_pocl_cpu(device: cl.Device) -> bool:
@@ -47,6 +45,7 @@ def is_pocl_cpu(device: cl.Device) -> bool:
 
 
 def is_pocl_wheel(device: cl.Device) -> bool:
+    """Whether this is the CPU device of PyPI's `pocl-binary-distribution`."""
     return is_pocl_cpu(device) and device.driver_version == "3.0-rc2"
 
 

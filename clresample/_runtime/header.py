@@ -1,6 +1,6 @@
 """A short stand-in for the header of OpenCL C's built-in functions, on PoCL.
 
-That parses 18,000 lines of declarations for each program, which takes longer than most kernels do
+PoCL parses 18,000 lines of declarations for each program, which takes longer than most kernels do
 to compile. The library's code calls only these functions there, and only on scalars. Each is
 declared for every type that it has in the header, so a call means what it would mean with that.
 """
@@ -15,6 +15,7 @@ _IMPURE = "__attribute__((overloadable))"
 
 
 def declarations(fp64: bool) -> str:
+    """Return OpenCL C that declares the built-in functions which the library's kernels call."""
     lines = [
         f"size_t {_PURE} get_group_id(uint);",
         f"size_t {_PURE} get_local_id(uint);",

@@ -31,7 +31,10 @@ def hidden_from_new_threads() -> Iterator[None]:
 
 
 def interruptibly(action: Callable[[], _Result]) -> _Result:
-    """Run a long call of the driver in another thread. After Ctrl-C it goes on there to its end."""
+    """Run a long call of the driver in another thread, so that Ctrl-C can end the wait.
+
+    After Ctrl-C the call itself goes on to its end in that thread.
+    """
     if threading.current_thread() is not threading.main_thread():
         return action()
     future: Future[_Result] = Future()

@@ -65,12 +65,8 @@ class Parameters(NamedTuple):
         """Say why the templates cannot take these values, if they cannot."""
         if self.layout not in LAYOUTS:
             return f"layout is {self.layout!r}, and must be cpu or gpu"
-        allowed = {
-            **CHOICES[self.layout],
-            "teams_per_unit": range(1, 257),
-            "grain": range(1, 2**24),
-        }
-        for name, choices in allowed.items():
+        ranges = {"teams_per_unit": range(1, 257), "grain": range(1, 2**24)}
+        for name, choices in {**CHOICES[self.layout], **ranges}.items():
             value = getattr(self, name)
             if type(value) is not int or value not in choices:
                 return f"{name} is {value!r}, and must be in {choices}"
@@ -93,8 +89,9 @@ CHOICES: dict[str, dict[str, tuple[int, ...]]] = {
 _CPU = Parameters("cpu", 1, 1024, 8, 8, 32768)
 _NARROW = Parameters("gpu", 64, 5, 1, 32, 4096)  # so a small row is one work-group, and one launch
 _WIDE = Parameters("gpu", 256, 5, 1, 8, 2560)
+_MEDIUM = _WIDE._replace(group_size=128, grain=1280)
 _GPU_DEFAULTS = {
-    "nvidia": (_NARROW, _WIDE._replace(group_size=128, teams_per_unit=16, grain=1280), _WIDE),
+    "nvidia": (_NARROW, _MEDIUM._replace(teams_per_unit=16), _WIDE),
     "amd": (_NARROW, _WIDE, _WIDE),
     "intel": (_NARROW._replace(teams_per_unit=4), *[Parameters("gpu", 128, 5, 1, 2, 2560)] * 2),
     "other": (_NARROW, _WIDE, _WIDE),
@@ -103,46 +100,35 @@ _VENDORS = {NVIDIA: "nvidia", AMD: "amd", INTEL: "intel"}
 _LONG_TILES = Parameters("gpu", 128, 15, 1, 7, 3840)
 _POINTS = _NARROW, _LONG_TILES._replace(items=7, grain=1792), _LONG_TILES
 _SERIES = Parameters("gpu", 128, 9, 1, 8, 4096)
-# These are from a simulator. By family, then by size class.
+# NVIDIA's defaults, which are chosen on a simulator. By family, then by size class.
 _NVIDIA = {
     **dict.fromkeys(["systematic", "stratified"], _POINTS),
     "multinomial": (_NARROW._replace(items=3), *[Parameters("gpu", 128, 7, 1, 5, 1792)] * 2),
     "levels": (_WIDE._replace(grain=4096), *[Parameters("gpu", 128, 7, 1, 13, 2048)] * 2),
     "chains": (_NARROW, *[_WIDE._replace(teams_per_unit=5)] * 2),
     "butterfly": (_NARROW, *[_WIDE._replace(teams_per_unit=4)] * 2),
-    "samplers": (
-        _NARROW,
-        _WIDE._replace(group_size=128, grain=1280),
-        _WIDE._replace(teams_per_unit=4),
-    ),
+    "samplers": (_NARROW, _MEDIUM, _WIDE._replace(teams_per_unit=4)),
     "series": (_SERIES, _SERIES, _SERIES),
 }
 
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
 _SHORT_CPU_TILES = {"systematic", "stratified", "series", "short series"}
-# These are measured to gain from two native vectors at a time.
-_TWO_VECTORS = {
-    "systematic",
-    "multinomial",
-    "residual",
-    "cumsum",
-    "reductions",
-    "ancestry",
-    "samplers",
-    "counts",
-}
-# These hold a model, which a CPU then compiles once for all sizes.
-_OF_MODELS = {"series", "short series", "models"}
-# These hold two tiles of 64-bit numbers in local memory.
+# The families that are measured to gain from two native vectors at a time: schemes, then others.
+_TWO_VECTORS = {"systematic", "multinomial", "residual"}
+_TWO_VECTORS |= {"cumsum", "reductions", "ancestry", "samplers", "counts"}
+# The families whose kernels hold a model, which a CPU then compiles once for all sizes.
+_MODEL_FAMILIES = {"series", "short series", "models"}
+# The families that hold two tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual", "cumsum"}
 
 
 def size_class(n: int) -> str:
-    """Return the class of a row of n elements."""
+    """Return the size class of a row of n elements: small, medium or large."""
     return SIZE_CLASSES[(n > 2**10) + (n > 2**18)]
 
 
-# Every call looks at the variable, and `os.environ.get` would take a twentieth of a small one.
+# `layout_variable()` gives the raw value of CLRESAMPLE_LAYOUT, as a key for cached plans. Every
+# call reads it, and `os.environ.get` would take a twentieth of a small call's time.
 _environment = getattr(os.environ, "_data", None)
 layout_variable: Callable[[], object] = (
     partial(os.environ.get, "CLRESAMPLE_LAYOUT")
@@ -152,6 +138,7 @@ layout_variable: Callable[[], object] = (
 
 
 def forced_layout() -> str | None:
+    """Return the layout that CLRESAMPLE_LAYOUT asks for, or None."""
     layout = os.environ.get("CLRESAMPLE_LAYOUT", "").strip().lower()
     if layout and layout not in LAYOUTS:
         raise ValueError(f"CLRESAMPLE_LAYOUT is {layout!r}; set it to cpu or gpu, or unset it")
@@ -159,26 +146,26 @@ def forced_layout() -> str | None:
 
 
 def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
+    """Return the untuned parameters for a vendor's GPUs, a family and a size class."""
     family = "samplers" if family == "models" else family
     if vendor == "nvidia" and family in _NVIDIA:
         return _NVIDIA[family][SIZE_CLASSES.index(size)]
-    found = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
+    usual = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
     # A series may hold multinomial's two tiles and a model's draws, and has to stay within 32 KiB.
-    short = family in _SHORT_GPU_TILES or (family == "series" and found.group_size > 128)
-    return found._replace(items=3) if short else found
+    short = family in _SHORT_GPU_TILES or (family == "series" and usual.group_size > 128)
+    return usual._replace(items=3) if short else usual
 
 
 def default(device: cl.Device, family: str | None, size: str, layout: str | None) -> Parameters:
     """Return the untuned parameters. A layout of None leaves it to the kind of device."""
     if not is_cpu(device) or is_emulated(device):
         # With one work-item in a group, llvmpipe leaves a model's loop after the first particle.
-        if layout == "cpu" and not (is_emulated(device) and family in _OF_MODELS):
+        if layout == "cpu" and not (is_emulated(device) and family in _MODEL_FAMILIES):
             return _CPU._replace(items=256, lanes=4, teams_per_unit=32, grain=1024)
         return gpu_default(_VENDORS.get(device.vendor_id, "other"), family, size)
     if layout == "gpu":
         return _NARROW._replace(teams_per_unit=4, grain=_NARROW.grain if size == "small" else 640)
     short = family in _SHORT_CPU_TILES or device.local_mem_size < 2**16
-    gains = family in _OF_MODELS | _TWO_VECTORS
-    doubled = gains and device.local_mem_size >= 2**16
+    doubled = family in _MODEL_FAMILIES | _TWO_VECTORS and device.local_mem_size >= 2**16
     wide = device.native_vector_width_float * (1 + doubled) >= 16
     return _CPU._replace(items=256 if short else _CPU.items, lanes=16 if wide else 8)

@@ -16,27 +16,28 @@ _TASKS = Path("/proc/self/task")
 _NAME = "opencl-driver\n"
 _PATIENCE = 16  # runs of one work-group before the pins come off
 
-_cores: dict[int, int] = {}  # by thread
+_cores: dict[int, int] = {}  # the core of each of the driver's threads
 _lock = threading.Lock()
 pinned = 0  # how many runs of one work-group are left before the pins come off
 
 
 @contextlib.contextmanager
 def naming_new_threads() -> Iterator[None]:
-    """Mark the threads that this one starts meanwhile, which inherit its name, as the driver's."""
-    comm, own = _TASKS / str(threading.get_native_id()) / "comm", None
+    """Mark the threads that start meanwhile as the driver's, by a name that they inherit."""
+    comm, old_name = _TASKS / str(threading.get_native_id()) / "comm", None
     try:
         with contextlib.suppress(OSError):
-            own = comm.read_bytes().rstrip(b"\n")
+            old_name = comm.read_bytes().rstrip(b"\n")
             comm.write_text(_NAME.strip())
         yield
     finally:
-        if own is not None:
+        if old_name is not None:
             with contextlib.suppress(OSError):
-                comm.write_bytes(own)
+                comm.write_bytes(old_name)
 
 
 def _driver_threads() -> list[int]:
+    """List the ids of the marked threads, without those of Python."""
     threads = []
     for task in _TASKS.glob("*"):
         with contextlib.suppress(OSError):
@@ -46,7 +47,10 @@ def _driver_threads() -> list[int]:
 
 
 def adopt(units: int) -> None:
-    """Take the marked threads for those of one PoCL or more, if each has one for every core."""
+    """Assign a core to each marked thread, for a PoCL device with so many compute units.
+
+    It does so only if the threads fit one PoCL or more, each with a thread for every core.
+    """
     threads = _driver_threads()
     if threads and "POCL_AFFINITY" not in os.environ and not _cores:
         cores = sorted(os.sched_getaffinity(0))
@@ -55,7 +59,7 @@ def adopt(units: int) -> None:
 
 
 def expect(work_groups: int) -> None:
-    """Say how many work-groups are about to run."""
+    """Note a launch of so many work-groups, and pin or unpin the threads if it is time to."""
     global pinned
     with _lock:
         was_pinned, pinned = pinned > 0, _PATIENCE if work_groups > 1 else max(pinned - 1, 0)
@@ -65,13 +69,13 @@ def expect(work_groups: int) -> None:
 
 
 def _set_masks(was_pinned: bool) -> None:
-    """Pin or unpin the threads, unless someone else has moved any. That ends the pinning."""
-    every, process = set(_cores.values()), os.sched_getaffinity(os.getpid())
-    ours = {thread: {core} if was_pinned else every for thread, core in _cores.items()}
-    untouched = [thread for thread in _cores if os.sched_getaffinity(thread) == ours[thread]]
-    if len(untouched) == len(_cores) and process == every:
+    """Pin or unpin the threads. If other code has changed an affinity, stop pinning for good."""
+    all_cores, process = set(_cores.values()), os.sched_getaffinity(os.getpid())
+    expected = {thread: {core} if was_pinned else all_cores for thread, core in _cores.items()}
+    untouched = [thread for thread in _cores if os.sched_getaffinity(thread) == expected[thread]]
+    if len(untouched) == len(_cores) and process == all_cores:
         for thread, core in _cores.items():
-            os.sched_setaffinity(thread, every if was_pinned else {core})
+            os.sched_setaffinity(thread, all_cores if was_pinned else {core})
         return
     _cores.clear()
     for thread in untouched if was_pinned else ():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import struct
 import threading
 from collections.abc import Callable, Collection, Mapping
@@ -27,7 +26,8 @@ MOST_SERIAL_WORK = 2**18
 _ALIGNMENT = 128  # bytes, which keeps scratch fields on cache lines of their own
 _FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
 
-# From the arguments by name, makes the rest of the struct of numbers, and (index, buffer, ...).
+# Takes a launch's arguments by name. Returns the part of the kernel's struct of numbers that
+# depends on them, and its buffer arguments as (index, buffer, index, buffer, ...).
 _Binder: TypeAlias = Callable[[Mapping[str, object]], tuple[bytes, tuple[object, ...]]]
 
 
@@ -44,6 +44,7 @@ class Pipeline(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def pipeline(template: str, *kernels: str, **options: object) -> Pipeline:
+    """Name some kernels of a template, or all of them, with the options that specialise it."""
     return Pipeline(template, kernels, tuple(options.items()))
 
 
@@ -67,7 +68,12 @@ class Field(NamedTuple):
     dtype: np.dtype[Any]
 
 
+Fields: TypeAlias = Mapping[str, Field]
+
+
 class Launch(NamedTuple):
+    """One enqueue of a kernel: its sizes, and how its arguments are set."""
+
     kernel: cl.Kernel
     work_items: tuple[int]
     group_size: tuple[int]
@@ -76,18 +82,21 @@ class Launch(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """A pipeline prepared for one grid: its program, its launches and the layout of its scratch."""
+
     template: str
     names: frozenset[str]  # of the arguments
     launches: tuple[Launch, ...]
     lock: threading.Lock
     chunks: int
     work_groups: int
-    fields: Mapping[str, Field]
+    fields: Fields
     scratch_bytes: int
     program: Program
     entries: tuple[EntryPoint, ...]
 
     def mismatch(self, given: Collection[str]) -> TypeError:
+        """Return the error for a launch with missing or unknown arguments."""
         faults = {"missing": self.names - set(given), "unknown": set(given) - self.names}
         listed = [f"{fault}: {', '.join(sorted(each))}" for fault, each in faults.items() if each]
         return TypeError(f"Wrong arguments for {self.template} ({'; '.join(listed)})")
@@ -105,46 +114,41 @@ class Scratch(NamedTuple):
 
 
 def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
+    """Choose a pipeline's parameters and chunks for a grid, build it, and plan its launches."""
     template, names, options = pipeline
-    given = dict(options)
-    tuned_as, real = str(given.get("tuned_as", template)), str(given.get("real", "float"))
+    by_name = dict(options)
+    tuned_as, real = str(by_name.get("tuned_as", template)), str(by_name.get("real", "float"))
     wanted = builder.parameters(tuned_as, real, grid.n)
     parts = max(-(-grid.rows * grid.work // MOST_WORK), 1)
     chunks = grid.chunks or _chunks(wanted, grid, parts * builder.device.max_compute_units)
-    # With one chunk, a barrier can stand for the end of a launch. PoCL compiles each entry point
-    # apart, so its cpu layout takes the joint one for more chunks too, a kernel at a time.
+    # With one chunk, one launch can run all the kernels, with barriers between. PoCL compiles each
+    # entry point apart, so its cpu layout uses that joint one for more chunks too, once per kernel.
     if not names and (chunks == 1 or (builder.target.pocl and wanted.layout == "cpu")):
         options += (("one_launch", True),)
     program = builder.program(template, wanted, options)
-    fields, scratch_bytes = _lay_out(program, grid, chunks)
-    entries = [program.source.entry_points[name] for name in names or program.source.entry_points]
-    launches = [_launches(program, each, grid.rows, chunks, fields, parts) for each in entries]
-    return Plan(
-        template,
-        frozenset(each.name.split(".")[0] for e in entries for each in e.numbers + e.arrays),
-        tuple(itertools.chain(*launches)),
-        program.lock,
-        chunks,
-        grid.rows * chunks,
-        fields,
-        scratch_bytes,
-        program,
-        tuple(entries),
-    )
+    fields, nbytes = _lay_out(program, grid, chunks)
+    entry_points, rows = program.source.entry_points, grid.rows
+    entries = tuple(entry_points[name] for name in names or entry_points)
+    launches = tuple(x for e in entries for x in _launches(program, e, rows, chunks, fields, parts))
+    takes = frozenset(x.name.split(".")[0] for e in entries for x in e.numbers + e.arrays)
+    lock, groups = program.lock, rows * chunks
+    return Plan(template, takes, launches, lock, chunks, groups, fields, nbytes, program, entries)
 
 
 def generate_code(builder: Builder, plan: Plan) -> None:
-    """Launch the plan's new kernels idly, if it is at a first launch that PoCL compiles them.
+    """Make PoCL generate the machine code of the plan's new kernels, by empty launches.
 
-    The wait for a real launch could not be interrupted, since that may use the caller's memory.
+    On its cpu layout, PoCL compiles a kernel at the first launch. The wait for a real launch could
+    not be interrupted, since that may use the caller's memory.
     """
     if builder.target.pocl and plan.program.parameters.layout == "cpu":
         for entry in plan.entries:
             if entry.name not in plan.program.launched:
-                interruptibly(functools.partial(_launch_idly, builder, plan.program, entry))
+                interruptibly(functools.partial(_launch_empty, builder, plan.program, entry))
 
 
-def _launch_idly(builder: Builder, program: Program, entry: EntryPoint) -> None:
+def _launch_empty(builder: Builder, program: Program, entry: EntryPoint) -> None:
+    """Launch an entry point with no chunks, so that it returns at once, and wait for it."""
     queue, kernel = cl.CommandQueue(builder.context, builder.device), program.kernels[entry.name]
     numbers = _numbers(entry, program.source.declarations.dtypes)
     with program.lock:
@@ -156,11 +160,10 @@ def _launch_idly(builder: Builder, program: Program, entry: EntryPoint) -> None:
 
 
 def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
-    """Return as many chunks for a row as fill the compute units, if it has work for them all."""
+    """Return the number of chunks in a row: enough to fill the compute units, if there is work."""
     # A GPU rounds up, so that no work-group has a tile more than all the others.
-    worthwhile = (
-        grid.work + (parameters.grain - 1) * (parameters.layout == "gpu")
-    ) // parameters.grain
+    rounding = parameters.grain - 1 if parameters.layout == "gpu" else 0
+    worthwhile = (grid.work + rounding) // parameters.grain
     chunks = min(worthwhile, -(-parameters.teams_per_unit * units // max(grid.rows, 1)))
     if grid.parallel:
         chunks = min(chunks, -(-grid.parallel // (parameters.group_size * parameters.lanes)))
@@ -168,60 +171,53 @@ def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:
 
 
 def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field], int]:
+    """Place the declared scratch fields in one buffer. Return them, and its size in bytes."""
     declarations, tile = program.source.declarations, program.parameters.tile
-    known: dict[str, object] = {
-        "n": grid.n,
-        "size": grid.size,
-        "columns": grid.columns,
-        "chunks": chunks,
-    }
-    known["tiles"] = lambda n: -(-n // tile)
+    lengths = {"n": grid.n, "size": grid.size, "columns": grid.columns, "chunks": chunks}
+    scope = {**lengths, "tiles": lambda n: -(-n // tile)}
     fields, end = {}, 0
     for name, variable in declarations.scratch.items():
-        length, dtype = eval(variable.length or "", known), declarations.dtypes[variable.type]
+        length, dtype = eval(variable.length or "", scope), declarations.dtypes[variable.type]
         fields[name] = Field(end, length, dtype)
         end += -(-grid.rows * length * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT
     return fields, end
 
 
 def _launches(
-    program: Program,
-    entry: EntryPoint,
-    rows: int,
-    chunks: int,
-    fields: Mapping[str, Field],
-    parts: int,
+    program: Program, entry: EntryPoint, rows: int, chunks: int, fields: Fields, parts: int
 ) -> list[Launch]:
-    """Fill the struct of kernels/runtime/entry_point.cl.mako, for each part of the grid."""
+    """Return the launches of an entry point, with the grid cut into about `parts` parts.
+
+    Each has the constant start of the struct of kernels/runtime/entry_point.cl.mako.
+    """
     bind, size = _binder(entry, program.source.declarations.dtypes), program.parameters.group_size
-    places = [number for each in entry.scratch for number in fields[each.name][:2]]
-    turns = [(0, rows)]
+    scratch_layout = [number for each in entry.scratch for number in fields[each.name][:2]]
+    # Each pass has the kernel to run, counted from 1 or 0 for all, and its number of work-groups.
+    passes = [(0, rows)]
     if chunks > 1:
-        turns = [(k, rows if x.per_row else rows * chunks) for k, x in enumerate(entry.kernels, 1)]
-    most = min(max(-(-rows * chunks // parts), 1), MOST_WORK_ITEMS // size)
-    return [
-        Launch(
-            program.kernels[entry.name],
-            (min(groups - first, most) * size,),
-            (size,),
-            struct.pack(f"<QII{len(places)}Q", first, chunks, only, *places),
-            bind,
-        )
-        for only, groups in turns
-        for first in range(0, groups, most)
-    ]
+        passes = [(k, rows * (1 if x.per_row else chunks)) for k, x in enumerate(entry.kernels, 1)]
+    limit = min(max(-(-rows * chunks // parts), 1), MOST_WORK_ITEMS // size)
+    kernel, launches = program.kernels[entry.name], []
+    for only, groups in passes:
+        for first in range(0, groups, limit):
+            head = struct.pack(f"<QII{len(scratch_layout)}Q", first, chunks, only, *scratch_layout)
+            work_items = min(groups - first, limit) * size
+            launches.append(Launch(kernel, (work_items,), (size,), head, bind))
+    return launches
 
 
 def _numbers(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> struct.Struct:
-    """Return the part of a kernel's struct of numbers that changes from call to call."""
-    codes = "Q" * len(entry.arrays) + "".join(
-        _FORMATS[dtypes[e.type].str[1:]] for e in entry.numbers
-    )
-    return struct.Struct(f"<{codes}{-struct.calcsize('<' + codes) % 8}x")
+    """Return the format of the part of a kernel's struct of numbers that varies between calls."""
+    codes = "<" + "Q" * len(entry.arrays)
+    codes += "".join(_FORMATS[dtypes[each.type].str[1:]] for each in entry.numbers)
+    return struct.Struct(f"{codes}{-struct.calcsize(codes) % 8}x")
 
 
 def _binder(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> _Binder:
-    """Write it as one expression, since a loop over the arguments outlasts a small kernel."""
+    """Generate the function that turns a launch's named arguments into the kernel's arguments.
+
+    It is compiled from one expression, since a loop over the arguments outlasts a small kernel.
+    """
 
     def read(path: str) -> str:
         name, dot, rest = path.partition(".")

@@ -25,14 +25,18 @@ _lock = threading.RLock()
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Run a part of the driver that may take signal handlers, or open a cache."""
+    """Guard a call of the driver: restore the signal handlers, and give it a writable cache."""
     with _lock, _keeping_handlers(), _with_writable_cache():
         yield
 
 
 @contextlib.contextmanager
 def _keeping_handlers() -> Iterator[None]:
-    """Python can set a handler only in its main thread, and knows only its own. So this uses C."""
+    """Restore the signal handlers that the driver replaces meanwhile.
+
+    This calls C's `sigaction`, since Python can set a handler only in its main thread, and knows
+    only the handlers that it has set.
+    """
     if sys.platform == "win32":
         yield
         return
@@ -45,8 +49,7 @@ def _keeping_handlers() -> Iterator[None]:
         yield
     finally:
         for number, handler, action in saved:
-            now = signal.getsignal(number)
-            if now is handler:  # or else the program has set a new one meanwhile
+            if signal.getsignal(number) is handler:  # or else the program has set a new one
                 sigaction(int(number), action, None)
 
 
@@ -87,11 +90,12 @@ def _spare_cache() -> str | None:
 
 @contextlib.contextmanager
 def _with_writable_cache() -> Iterator[None]:
-    """PoCL and PyOpenCL read the variable once, when they start, so it need not stay set."""
-    spare, before = (
-        _spare_cache() if sys.platform == "linux" else None,
-        os.environ.get("XDG_CACHE_HOME"),
-    )
+    """Point XDG_CACHE_HOME at a temporary folder meanwhile, if the usual one is unusable.
+
+    PoCL and PyOpenCL read the variable once, when they start, so it need not stay set.
+    """
+    spare = _spare_cache() if sys.platform == "linux" else None
+    before = os.environ.get("XDG_CACHE_HOME")
     if spare is None:
         yield
         return

@@ -22,6 +22,8 @@ Options = tuple[tuple[str, object], ...]
 
 
 class Program(NamedTuple):
+    """A template that is rendered and compiled for one set of parameters and options."""
+
     source: Source
     parameters: Parameters
     kernels: Mapping[str, cl.Kernel]
@@ -49,19 +51,18 @@ def reason_unusable(queue: cl.CommandQueue) -> str | None:
 
 
 class Builder:
-    """The programs of one device in one context."""
+    """Renders, compiles and caches the programs of one device in one context."""
 
     def __init__(self, context: cl.Context, device: cl.Device) -> None:
-        reason = quirks.reason_unsupported(device)
-        if reason:
+        if reason := quirks.reason_unsupported(device):
             raise DeviceError(f"{device.name} cannot run kernels: {reason}")
         self.context = context
         self.device = device
         self.target = quirks.target_of(device)
         self.programs: dict[tuple[str, Parameters, Options], Program] = {}
-        # Chooses a template's parameters in place of the tuning file. They are used or refused.
+        # Chooses a template's parameters in place of the tuning file. They are never shrunk to fit.
         self.override: Callable[[str], Parameters | None] | None = None
-        # By their text, which many options and parameters leave as it is.
+        # The compiled kernels by source text, which many options and parameters have in common.
         self._built: dict[str, tuple[Mapping[str, cl.Kernel], threading.Lock, set[str]]] = {}
         self._lock = threading.Lock()
 
@@ -70,15 +71,17 @@ class Builder:
         family, size = table.FAMILY_OF.get(template), table.size_class(n)
         layout = table.forced_layout()
         if self.override:
-            found = self.override(template)
+            chosen = self.override(template)
         else:
-            found = tuning_file.tuned(self.device).get((family or "", table.PRECISIONS[real], size))
-        if found and layout in (None, found.layout):
-            return found
+            chosen = tuning_file.tuned(self.device).get(
+                (family or "", table.PRECISIONS[real], size)
+            )
+        if chosen and layout in (None, chosen.layout):
+            return chosen
         return table.default(self.device, family, size, layout)
 
     def program(self, template: str, parameters: Parameters, options: Options) -> Program:
-        """Return the specialised template. Its work-groups shrink if the device needs that."""
+        """Return a template's program, built at first use. Its work-groups shrink if they must."""
         request = template, parameters, options
         return self.programs.get(request) or interruptibly(lambda: self._built_once(request))
 
@@ -89,13 +92,14 @@ class Builder:
             return self.programs[request]
 
     def forget(self, unwanted: Callable[[Options], bool]) -> None:
-        """Drop the programs that have such options."""
+        """Drop the cached programs whose options satisfy `unwanted`."""
         with self._lock:
             self.programs = {k: x for k, x in self.programs.items() if not unwanted(k[2])}
             texts = {each.source.text for each in self.programs.values()}
             self._built = {text: x for text, x in self._built.items() if text in texts}
 
     def _build(self, template: str, wanted: Parameters, options: Options) -> Program:
+        """Compile a template with ever smaller work-groups, until the program fits the device."""
         exact = self.override and self.override(template) == wanted
         failure: quirks.BuildError | None = None
         # Only a built kernel knows its own limits. Some compilers refuse to exceed them.
@@ -113,16 +117,14 @@ class Builder:
         raise self._explained(template, failure)
 
     def _explained(self, template: str, failure: quirks.BuildError | None) -> DeviceError:
-        """Tell a fault of the driver or its cache from one of this program."""
+        """Return the error for a failed build, blaming the device, its driver or the program."""
         name = self.device.name.strip()
         if failure is None:
             return DeviceError(
                 f"{name} cannot run {template}: its work-groups or its local memory are too small."
             )
-        reason = quirks.reason_unsupported(self.device) or reason_unusable(
-            cl.CommandQueue(self.context, self.device)
-        )
-        if reason:
+        reason = quirks.reason_unsupported(self.device)
+        if reason := reason or reason_unusable(cl.CommandQueue(self.context, self.device)):
             return DeviceError(f"{name} cannot run kernels: {reason}")
         error = ProgramRefused(
             f"{name} compiles other programs, but not {template}. Choose another device from "
@@ -132,46 +134,44 @@ class Builder:
         return error
 
     def _compile(self, template: str, parameters: Parameters, options: Options) -> Program:
+        """Render a template, and compile it unless the same text is compiled already."""
         target = self.target
         source = render(template, parameters, target, **dict(options))
         barriers = parameters.layout == "gpu" and any(e.local for e in source.entry_points.values())
         if barriers and (target := quirks.with_barriers(target, self.device)) != self.target:
             source = render(template, parameters, target, **dict(options))
         if source.text not in self._built:
-            names = list(source.entry_points)
-            kernels = quirks.build(
-                self.context,
-                self.device,
-                source.text,
-                names,
-                target.optimised,
-                source.declarations.most_registers,
-                source.declarations.any_builtins,
-            )
+            names, declared = list(source.entry_points), source.declarations
+            settings = target.optimised, declared.most_registers, declared.any_builtins
+            kernels = quirks.build(self.context, self.device, source.text, names, *settings)
             self._built[source.text] = kernels, threading.Lock(), set()
         return Program(source, parameters, *self._built[source.text])
 
     def _require_private_memory(self, template: str, program: Program) -> None:
-        """Smaller work-groups would not help, since as many work-items would be resident."""
+        """Raise `DeviceError` if private memory would take over half of a GPU's memory.
+
+        Smaller work-groups would not help, since as many work-items would be resident.
+        """
         info, device = cl.kernel_work_group_info, self.device
         if is_cpu(device):
             return
         for kernel in program.kernels.values():
-            each = kernel.get_work_group_info(info.PRIVATE_MEM_SIZE, device)
-            reserved = each * private_memory_copies(device)
+            size = kernel.get_work_group_info(info.PRIVATE_MEM_SIZE, device)
+            reserved = size * private_memory_copies(device)
             if reserved > device.global_mem_size // 2:
                 raise DeviceError(
-                    f"{device.name} cannot run {template}: a thread takes {each:,} bytes of "
+                    f"{device.name} cannot run {template}: a thread takes {size:,} bytes of "
                     "private memory, which the driver reserves for all that can be resident. That "
                     f"is {reserved:,} bytes, over half of the device's {device.global_mem_size:,}. "
                     "Give the model fewer states or smaller arrays, or use a CPU device."
                 )
 
     def _fits(self, program: Program) -> bool:
+        """Whether the device allows each kernel its work-group size and its local memory."""
         info, device = cl.kernel_work_group_info, self.device
+        group_size = program.parameters.group_size
         return all(
-            kernel.get_work_group_info(info.WORK_GROUP_SIZE, device)
-            >= program.parameters.group_size
+            kernel.get_work_group_info(info.WORK_GROUP_SIZE, device) >= group_size
             and kernel.get_work_group_info(info.LOCAL_MEM_SIZE, device) <= device.local_mem_size
             for kernel in program.kernels.values()
         )

@@ -25,6 +25,8 @@ _OUT_OF_MEMORY = cl.status_code.OUT_OF_RESOURCES, cl.status_code.OUT_OF_HOST_MEM
 
 
 class Runtime:
+    """The state of one queue: its plans, its pool, its constant tables and its device's traits."""
+
     def __init__(self, queue: cl.CommandQueue) -> None:
         device = queue.device
         forks.claim_driver(device)
@@ -45,6 +47,7 @@ class Runtime:
         self.largest_buffer = device.max_mem_alloc_size
 
     def require_room(self, nbytes: int, what: str) -> None:
+        """Raise `MemoryError`, naming `what`, if one buffer cannot hold so many bytes."""
         if nbytes > self.largest_buffer:
             raise MemoryError(
                 f"{what} would take {nbytes:,} bytes, and {self.queue.device.name} allocates at "
@@ -72,14 +75,14 @@ class Runtime:
             runtime.pool.clear()
         try:
             return action(*arguments)
-        except cl.Error as again:
-            if not _is_out_of_memory(again):
+        except cl.Error as second_error:
+            if not _is_out_of_memory(second_error):
                 raise
             device = self.queue.device
             raise MemoryError(
                 f"{device.name} has no room for this call in its {device.global_mem_size:,} bytes. "
                 "Free some arrays, or split the job."
-            ) from again
+            ) from second_error
 
 
 def _is_out_of_memory(error: cl.Error) -> bool:
@@ -91,6 +94,7 @@ _lock = threading.Lock()
 
 
 def runtime_for(queue: cl.CommandQueue) -> Runtime:
+    """Return the queue's runtime, made at first use. Only the newest few are kept."""
     runtime = runtimes.get(queue)
     if runtime is None:
         with _lock:
@@ -103,8 +107,8 @@ def runtime_for(queue: cl.CommandQueue) -> Runtime:
 def forget_programs(options: Collection[object]) -> None:
     """Free the programs, on every queue, that were specialised by any of these option values."""
 
-    def has_any(given: Options) -> bool:
-        return any(value is each for _, value in given for each in options)
+    def has_any(specialisation: Options) -> bool:
+        return any(value is each for _, value in specialisation for each in options)
 
     pipeline.cache_clear()
     for runtime in list(runtimes.values()):
@@ -126,7 +130,10 @@ def _finish(queue: cl.CommandQueue, seconds: float) -> None:
 
 @atexit.register
 def _finish_all() -> None:
-    """PoCL compiles a kernel in its own threads, and crashes if the process exits meanwhile."""
+    """Wait for every queue at exit.
+
+    PoCL compiles a kernel in its own threads, and crashes if the process exits meanwhile.
+    """
     if not forks.inherited_driver:
         for queue in list(runtimes):
             _finish(queue, _EXIT_SECONDS)

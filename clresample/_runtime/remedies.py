@@ -30,7 +30,7 @@ def for_missing_driver(found: Sequence[cl.Device] = ()) -> str:
 
 
 def _cpu_runtimes(found: Sequence[cl.Device]) -> list[str]:
-    """List the commands that install one."""
+    """List the commands that would install a further OpenCL runtime for the CPU."""
     x86 = platform.machine().lower() in ("x86_64", "amd64")
     has_pocl = any(is_pocl_cpu(each) and not is_pocl_wheel(each) for each in found)
     if sys.platform == "win32":

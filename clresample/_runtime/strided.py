@@ -18,7 +18,7 @@ _READABLE = {**C_NAMES, np.dtype(np.bool_): "uchar", np.dtype(np.float16): "half
 
 
 def pack(commands: Commands, array: Array, packed: View) -> None:
-    """Write the elements of the array in C order, converted to the dtype of `packed`."""
+    """Copy a strided array into `packed` in C order, converting it to that view's dtype."""
     view, axes = view_of(array, commands.runtime.pool), _axes(array)
     if array.dtype == packed.dtype:
         move(commands, "pack", view, axes, packed)
@@ -31,21 +31,21 @@ def pack(commands: Commands, array: Array, packed: View) -> None:
     aligned = all(step % native.itemsize == 0 for step in (array.offset, *array.strides))
     order = "swapped" if native != array.dtype else "aligned" if aligned else "unaligned"
     types = _READABLE[native], _READABLE[packed.dtype]
-    _launch(commands, "pack", view, axes, packed, types, order)
+    _launch(commands, "pack", view, axes, packed, types=types, order=order)
 
 
 def unpack(commands: Commands, packed: View, array: Array) -> None:
+    """Copy contiguous elements into a strided array of the same dtype."""
     move(commands, "unpack", view_of(array, commands.runtime.pool), _axes(array), packed)
 
 
 def move(commands: Commands, kernel: str, strided: View, axes: Axes, packed: View) -> None:
-    """Pack or unpack without conversion, in the widest integers that stay aligned."""
+    """Run the kernel "pack" or "unpack" with no conversion, in the widest aligned integers."""
     size = strided.dtype.itemsize
     unit = math.gcd(8, size, strided.offset, *(stride for _, stride in axes))
     name = C_NAMES[np.dtype(f"u{unit}")]
-    _launch(
-        commands, kernel, strided, [*axes, (size // unit, unit)], packed, (name, name), "aligned"
-    )
+    axes = [*axes, (size // unit, unit)]
+    _launch(commands, kernel, strided, axes, packed, types=(name, name), order="aligned")
 
 
 def _axes(array: Array) -> Axes:
@@ -53,28 +53,18 @@ def _axes(array: Array) -> Axes:
 
 
 def _launch(
-    commands: Commands,
-    kernel: str,
-    strided: View,
-    axes: Axes,
-    packed: View,
-    types: tuple[str, str],
-    order: str,
+    commands: Commands, kernel: str, strided: View, axes: Axes, packed: View, **options: object
 ) -> None:
+    """Launch a kernel of kernels/runtime/strided.cl.mako, with the template's options."""
     axes = [axis for axis in axes if axis[0] != 1] or [(1, 0)]
     n = math.prod(length for length, _ in axes)
     if n:
-        commands.launch(
-            pipeline("runtime/strided", kernel, axes=len(axes), types=types, order=order),
-            Grid(1, n, work=2 * n),
-            strided=strided,
-            packed=packed,
-            n=n,
-            **geometry(axes),
-        )
+        copy = pipeline("runtime/strided", kernel, axes=len(axes), **options)
+        grid = Grid(1, n, work=2 * n)
+        commands.launch(copy, grid, strided=strided, packed=packed, n=n, **geometry(axes))
 
 
 def geometry(axes: Axes) -> dict[str, int]:
-    """Name the numbers that kernels/runtime/defs.mako declares for some axes."""
+    """Return the axes' lengths and strides as the arguments that runtime/defs.mako declares."""
     lengths = {f"length{k}": length for k, (length, _) in enumerate(axes)}
     return {**lengths, **{f"stride{k}": stride for k, (_, stride) in enumerate(axes)}}

@@ -28,7 +28,7 @@ _DEFINITION = re.compile(
     r"|typedef .* (\w+)(?:\[.*\])?;|\} (\w+);)",
     re.M,
 )
-_SHARED = {"real", "local"}  # with an epilogue
+_SHARED = {"real", "local"}  # the names that keep their meaning in a user's code
 
 
 class Source(NamedTuple):
@@ -53,25 +53,25 @@ def _literal(value: float, real: str) -> str:
 
 def _defined_names(text: str) -> set[str]:
     """Find the macros, functions and types of rendered code, but for those that begin with clr_."""
-    found = {"".join(groups) for groups in _DEFINITION.findall(text)}
-    return {name for name in found if not name.startswith("clr_")}
+    names = {"".join(groups) for groups in _DEFINITION.findall(text)}
+    return {name for name in names if not name.startswith("clr_")}
 
 
 def with_private_names(text: str) -> str:
     """Rename all that rendered code defines, so that it can stand beside any other code."""
     names = _defined_names(text)
-    return re.sub(r"//.*|\w+", lambda word: "clr_private_" * (word[0] in names) + word[0], text)
+    return re.sub(r"//.*|\w+", lambda m: f"clr_private_{m[0]}" if m[0] in names else m[0], text)
 
 
 def _hiding(text: str, epilogue: str) -> str:
-    """Write the lines that free the names of the rendered code for the epilogue's own use."""
+    """Return preprocessor lines that let the epilogue, a user's code, reuse names of `text`."""
     names = sorted(_defined_names(text) & set(re.findall(r"\w+", epilogue)) - _SHARED)
     macros = set(re.findall(r"^#define (\w+)", text, re.M))
     return "".join(f"#undef {x}\n" if x in macros else f"#define {x} clr_user_{x}\n" for x in names)
 
 
 def render(template: str, parameters: Parameters, target: Target, **options: object) -> Source:
-    """Specialise a template. docs/design.md lists the names that a template sees."""
+    """Render a template into OpenCL C. docs/design.md lists the names that a template sees."""
     real = str(options.get("real", "float"))
     has_real = real == "float" or target.fp64
     declarations, included = Declarations(real), set()
@@ -114,7 +114,6 @@ def render(template: str, parameters: Parameters, target: Target, **options: obj
     for each in entry_points.values():
         text += include("runtime/entry_point", entry=each)
     text = re.sub(r"\n\s*\n", "\n\n", text).strip()
-    epilogue = (
-        declarations.epilogue and _hiding(text, declarations.epilogue) + declarations.epilogue
-    )
+    if epilogue := declarations.epilogue:
+        epilogue = _hiding(text, epilogue) + epilogue
     return Source(f"{text}\n{epilogue}", declarations, entry_points)

@@ -28,12 +28,12 @@ revision = 0  # counts this process's writes, so that what was derived from the 
 
 
 class UnusableFile(ValueError):
-    pass
+    """The tuning file cannot be read, or its contents are invalid."""
 
 
 def location() -> Path:
-    chosen = os.environ.get("CLRESAMPLE_TUNING")
-    if chosen:
+    """Return the path of the tuning file, which need not exist."""
+    if chosen := os.environ.get("CLRESAMPLE_TUNING"):
         return Path(os.path.expanduser(chosen))
     usual = "~/Library/Application Support" if sys.platform == "darwin" else "~/.config"
     folder = os.environ.get("APPDATA" if os.name == "nt" else "XDG_CONFIG_HOME") or usual
@@ -41,6 +41,7 @@ def location() -> Path:
 
 
 def device_key(device: cl.Device) -> str:
+    """Return the name under which the file holds a device's entries."""
     return " | ".join(s.strip() for s in (device.platform.name, device.name, device.driver_version))
 
 
@@ -55,9 +56,8 @@ def read(path: Path, device: cl.Device) -> tuple[dict[str, Any], dict[Entry, Par
         version = document.get("version")
         if type(version) is not int or version != VERSION:
             advice = "; upgrade clresample" if type(version) is int and version > VERSION else ""
-            raise ValueError(
-                f"its version is {version!r}, and this release reads {VERSION}{advice}"
-            )
+            fault = f"its version is {version!r}, and this release reads {VERSION}"
+            raise ValueError(fault + advice)
         devices = _table(document.get("devices"), "devices")
         return document, dict(_entries(devices.get(device_key(device), {})))
     except (OSError, ValueError, RecursionError) as error:
@@ -65,12 +65,14 @@ def read(path: Path, device: cl.Device) -> tuple[dict[str, Any], dict[Entry, Par
 
 
 def _table(value: Any, name: str) -> dict[str, Any]:
+    """Return a JSON value, after checking that it is an object."""
     if not isinstance(value, dict):
         raise ValueError(f"{name} must be a JSON object")
     return value
 
 
 def _entries(families: Any) -> Iterator[tuple[Entry, Parameters]]:
+    """Check and yield the entries in one device's part of the file."""
     for family, precisions in _table(families, "the device's entry").items():
         if family not in FAMILIES:
             continue  # a later release may have more
@@ -79,32 +81,32 @@ def _entries(families: Any) -> Iterator[tuple[Entry, Parameters]]:
                 name = f"{family}/{precision}/{size}"
                 if precision not in PRECISIONS.values() or size not in SIZE_CLASSES:
                     raise ValueError(f"{name} is not a known precision and size class")
-                found = Parameters._make(map(_table(values, name).get, Parameters._fields))
-                if found.fault():
-                    raise ValueError(f"in {name}, {found.fault()}")
-                yield (family, precision, size), found
+                parameters = Parameters._make(map(_table(values, name).get, Parameters._fields))
+                if parameters.fault():
+                    raise ValueError(f"in {name}, {parameters.fault()}")
+                yield (family, precision, size), parameters
 
 
 def tuned(device: cl.Device) -> dict[Entry, Parameters]:
     """Return the device's entries. An unusable file has none, and is warned of once."""
     path = location()
-    place = path, device_key(device)
+    key = path, device_key(device)
     with _lock:
-        if place not in _loaded:
-            _loaded[place] = {}
+        if key not in _loaded:
+            _loaded[key] = {}
             try:
-                _loaded[place] = read(path, device)[1]
+                _loaded[key] = read(path, device)[1]
             except UnusableFile as error:
                 if path not in _warned:
                     _warned.add(path)
                     advice = "Using the defaults. Mend it, or run `clresample tune --overwrite`."
                     warnings.warn(f"{error} {advice}", stacklevel=2)
-        return _loaded[place]
+        return _loaded[key]
 
 
 def prepare(path: Path, device: cl.Device, overwrite: bool) -> Path | None:
     """Make sure that results can be stored. Returns where an unusable file was moved to, if any."""
-    kept = None
+    backup = None
     try:
         read(path, device)
     except UnusableFile as error:
@@ -113,14 +115,14 @@ def prepare(path: Path, device: cl.Device, overwrite: bool) -> Path | None:
                 f"{error} Mend or move it, or pass --overwrite to set it aside and start a new one."
             ) from error
         names = (path.with_name(f"{path.name}.{k}.bak") for k in range(1, sys.maxsize))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        backup = path.rename(next(name for name in names if not name.exists()))
     path.resolve().parent.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    return kept
+    return backup
 
 
 def store(path: Path, device: cl.Device, entry: Entry, parameters: Parameters) -> None:
-    """Change one entry. Readers see the old file or the new one, never a part."""
+    """Write one entry to the file atomically, so that readers see the old file or the new."""
     global revision
     path = path.resolve()
     with _lock, _exclusive(path.parent):
@@ -144,7 +146,10 @@ def store(path: Path, device: cl.Device, entry: Entry, parameters: Parameters) -
 
 @contextlib.contextmanager
 def _exclusive(folder: Path) -> Iterator[None]:
-    """Keeps the tuners of two devices from losing each other's entries, where the system can."""
+    """Lock a folder against other processes, where the system can.
+
+    This keeps the tuners of two devices from losing each other's entries.
+    """
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl

@@ -16,6 +16,7 @@ COLUMNS = (
 
 
 def label(row: dict[str, Any]) -> str:
+    """Name the candidate that a row of measurements is about."""
     if row["radices"]:
         return f"radices {row['radices']}"
     shape = "{layout}, group {group_size}, items {items}, lanes {lanes}, groups {teams_per_unit}"
@@ -23,6 +24,7 @@ def label(row: dict[str, Any]) -> str:
 
 
 def describe(row: dict[str, Any]) -> str:
+    """Format a row of measurements as a line of the progress report."""
     time = "" if row["seconds"] is None else f"{row['seconds'] * 1e3:.3f} ms, "
     error = "" if row["error"] is None else f"error {row['error']:.2f}, "
     time += "" if row["relative"] in (None, 1) else f"{row['relative']:.2f} of the best so far, "
@@ -30,7 +32,7 @@ def describe(row: dict[str, Any]) -> str:
 
 
 def check_targets(csv_path: Path | None, plot_path: Path | None) -> None:
-    """Refuse now what would fail after minutes of measuring."""
+    """Check the output paths now, so that writing does not fail after minutes of measuring."""
     for path in csv_path, plot_path:
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
@@ -48,6 +50,7 @@ def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
 
 
 def write_plot(rows: list[dict[str, Any]], path: Path) -> None:
+    """Plot the candidates' times, with a panel for each entry of the table."""
     from matplotlib.figure import Figure
 
     panels: dict[str, list[dict[str, Any]]] = {}
@@ -60,8 +63,7 @@ def write_plot(rows: list[dict[str, Any]], path: Path) -> None:
     for k, (title, timed) in enumerate(panels.items(), 1):
         axis = figure.add_subplot(down, across, k, title=title, xscale="log", xlabel="ms")
         colours = ["tab:orange" if row["chosen"] else "tab:blue" for row in timed]
-        axis.barh(
-            [label(row) for row in timed], [1e3 * row["seconds"] for row in timed], color=colours
-        )
+        milliseconds = [1e3 * row["seconds"] for row in timed]
+        axis.barh([label(row) for row in timed], milliseconds, color=colours)
         axis.invert_yaxis()
     figure.savefig(path, dpi=80)

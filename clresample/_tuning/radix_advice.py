@@ -20,7 +20,10 @@ _RADICES = [(1024, 1024), (32,) * 4, (128, 128, 64), (2048, 512), (16,) * 5, (4,
 
 
 def sweep(queue: cl.CommandQueue, quick: bool) -> Iterator[dict[str, Any]]:
-    """The error is the mean squared error of the offspring, which is 1 for multinomial draws."""
+    """Time the butterfly with several radices, and yield a row of measurements for each.
+
+    A row's error is the mean squared error of the offspring, which is 1 for multinomial draws.
+    """
     weights = bell_shaped(queue, (_N,), "float32")
     host = weights.get().astype(np.float64)
     for radices in _RADICES[: 3 if quick else None]:

@@ -17,9 +17,11 @@ from .._runtime.queues import runtime_for
 from .._runtime.tuning_file import Entry
 from .workloads import Workload
 
+Times = list[float]  # in seconds, one for each round
+
 _MARGIN = 0.95  # a challenger has to take less than this share of the time,
 _ROUNDS, _MAY_LOSE = 11, 1  # and win nearly every round: luck does that once in 170 times
-_HOPELESS = 3.0
+_HOPELESS = 3.0  # a challenger that is this many times slower gets no more rounds
 
 
 def seconds(queue: cl.CommandQueue, run: Workload) -> float:
@@ -32,15 +34,18 @@ def seconds(queue: cl.CommandQueue, run: Workload) -> float:
     return (time.perf_counter() - start) / count
 
 
-def beats(challenger: list[float], holder: list[float]) -> bool:
-    """Whether times that were taken in turns show a real gain."""
+def beats(challenger: Times, holder: Times) -> bool:
+    """Whether the challenger is significantly faster than the holder, by paired timings."""
     ratios = [ours / theirs for ours, theirs in zip(challenger, holder, strict=True)]
     losses = sum(ratio >= 1 for ratio in ratios)
     return len(ratios) == _ROUNDS and losses <= _MAY_LOSE and statistics.median(ratios) < _MARGIN
 
 
 class Search:
-    """The queue is in a context of the tuner's own, so no other call meets a candidate."""
+    """A coordinate search for the fastest parameters of one family, precision and size class.
+
+    The queue is in a context that only the tuner uses, so no other call runs with a candidate.
+    """
 
     def __init__(
         self, queue: cl.CommandQueue, entry: Entry, run: Workload, report: Callable[..., None]
@@ -58,6 +63,7 @@ class Search:
         return table.default(self.queue.device, self.family, self.size, layout)
 
     def _use(self, candidate: Parameters) -> None:
+        """Make the family's templates take the candidate's parameters from now on."""
         runtime_for(self.queue).builder.override = self._overrides.setdefault(
             candidate,
             lambda template: candidate if table.FAMILY_OF.get(template) == self.family else None,
@@ -67,14 +73,13 @@ class Search:
         self._use(candidate)
         return self.run().get()
 
-    def _take_turns(
-        self, challenger: Parameters, holder: Parameters
-    ) -> tuple[list[float], list[float]]:
-        times: tuple[list[float], list[float]] = [], []
+    def _time_alternately(self, challenger: Parameters, holder: Parameters) -> tuple[Times, Times]:
+        """Time two candidates in alternate rounds, and return the times of each."""
+        times: tuple[Times, Times] = [], []
         for _ in range(_ROUNDS):
-            for candidate, found in zip((challenger, holder), times, strict=True):
+            for candidate, samples in zip((challenger, holder), times, strict=True):
                 self._use(candidate)
-                found.append(seconds(self.queue, self.run))
+                samples.append(seconds(self.queue, self.run))
             if min(times[0]) > _HOPELESS * max(times[1]):
                 break
         return times
@@ -109,7 +114,7 @@ class Search:
                 self.report(candidate, "skipped: the device cannot run it")
                 continue
             if expected is None:
-                expected, self.best, first = output, candidate, candidate
+                expected, self.best, baseline = output, candidate, candidate
                 times = [seconds(self.queue, self.run) for _ in range(_ROUNDS)]
                 self.report(candidate, "baseline", statistics.median(times), 1.0)
             elif not np.array_equal(output, expected):
@@ -119,15 +124,14 @@ class Search:
         if expected is None:
             return None
         # After many comparisons one win may be luck, so the winner has to beat the baseline afresh.
-        return (
-            self.best if self.best == first or beats(*self._take_turns(self.best, first)) else first
-        )
+        confirmed = self.best == baseline or beats(*self._time_alternately(self.best, baseline))
+        return self.best if confirmed else baseline
 
     def _challenge(self, candidate: Parameters) -> None:
-        ours, theirs = self._take_turns(candidate, self.best)
+        """Time a candidate against the best so far, which it replaces if it wins."""
+        ours, theirs = self._time_alternately(candidate, self.best)
         won, median = beats(ours, theirs), statistics.median(ours)
-        self.report(
-            candidate, "faster" if won else "no gain", median, median / statistics.median(theirs)
-        )
+        relative = median / statistics.median(theirs)
+        self.report(candidate, "faster" if won else "no gain", median, relative)
         if won:
             self.best = candidate

@@ -62,8 +62,8 @@ def tune(
     require_queue(queue)
     device = (queue or default_queue()).device
     tuner = _Tuner(device, quick, progress)
-    kept = tuning_file.prepare(tuner.path, device, overwrite)
-    tuner.say(f"Tuning {describe(device)}" + (f"\nThe old file is now {kept}" if kept else ""))
+    backup = tuning_file.prepare(tuner.path, device, overwrite)
+    tuner.say(f"Tuning {describe(device)}" + (f"\nThe old file is now {backup}" if backup else ""))
     try:
         tuner.run(chosen)
     finally:
@@ -85,6 +85,8 @@ def _as_families(families: str | Iterable[str] | None) -> list[str]:
 
 
 class _Tuner:
+    """One run of the tuner on a device, which collects the rows of measurements."""
+
     def __init__(self, device: cl.Device, quick: bool, progress: bool) -> None:
         self.context = cl.Context([device])
         self.queue = cl.CommandQueue(self.context)
@@ -115,11 +117,10 @@ class _Tuner:
                 self._record(("butterfly", "float32", "large"), row)
 
     def _search(self, entry: tuning_file.Entry, deadline: float) -> None:
+        """Search one entry of the table, store the winner, and mark its row as chosen."""
         first = len(self.rows)
-        search = Search(
-            self.queue, entry, workload(self.queue, *entry), partial(self._report, entry)
-        )
-        winner = search.find(self.quick, deadline)
+        run, report = workload(self.queue, *entry), partial(self._report, entry)
+        winner = Search(self.queue, entry, run, report).find(self.quick, deadline)
         if winner:
             tuning_file.store(self.path, self.queue.device, entry, winner)
             for row in self.rows[first:]:
@@ -135,11 +136,13 @@ class _Tuner:
         seconds: float | None = None,
         relative: float | None = None,
     ) -> None:
-        found = {"outcome": outcome, "seconds": seconds, "relative": relative}
-        self._record(entry, {**candidate._asdict(), **found})
+        """Record a candidate's outcome. `relative` is its time over that of the best so far."""
+        measured = {"outcome": outcome, "seconds": seconds, "relative": relative}
+        self._record(entry, {**candidate._asdict(), **measured})
 
-    def _record(self, entry: tuning_file.Entry, found: dict[str, Any]) -> None:
-        row = {**dict.fromkeys(export.COLUMNS), "chosen": False, **found}
+    def _record(self, entry: tuning_file.Entry, columns: dict[str, Any]) -> None:
+        """Add a row of measurements, and report it as progress."""
+        row = {**dict.fromkeys(export.COLUMNS), "chosen": False, **columns}
         row["family"], row["precision"], row["size"] = entry
         self.rows.append(row)
         self.say(export.describe(row))

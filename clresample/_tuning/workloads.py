@@ -18,7 +18,7 @@ from .._resampling.classical import Multinomial
 from .._resampling.resample import resample
 from ..random import default_rng
 
-# Returns device arrays, which are the same on every run.
+# A call to time. It returns device arrays, which are the same on every run.
 Workload: TypeAlias = Callable[[], Any]
 
 # Small rows come in batches, since one alone would time little but the launch.
@@ -26,11 +26,13 @@ SHAPES = {"small": (256, 512), "medium": (1, 2**16), "large": (1, 2**20)}
 
 
 def bell_shaped(queue: cl.CommandQueue, shape: tuple[int, ...], precision: str) -> Any:
+    """Return fixed weights on the device: a Gaussian likelihood of standard normal particles."""
     x = np.random.default_rng(0).standard_normal(shape)
     return to_device(queue, np.exp(-0.5 * (x - 2) ** 2).astype(precision))
 
 
 def workload(queue: cl.CommandQueue, family: str, precision: str, size: str) -> Workload:
+    """Return the call that is timed to tune a family, at a precision and a size class."""
     shape = SHAPES[size]
     weights = bell_shaped(queue, shape, precision)
     if family == "cumsum":
@@ -49,6 +51,9 @@ def workload(queue: cl.CommandQueue, family: str, precision: str, size: str) -> 
 
 
 def precisions_of(family: str, fp64: bool) -> tuple[str, ...]:
-    """Some families never see a weight, or see it in one form only."""
+    """Return the precisions in which to tune a family.
+
+    Some families never see a weight, or see it in one precision only.
+    """
     single = family in ("ancestry", "butterfly", "chains", "counts") or not fp64
     return ("float32",) if single else ("float32", "float64")

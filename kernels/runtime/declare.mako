@@ -4,7 +4,7 @@
 ##
 ##   uint size               a number from the host
 ##   const real x[]          a global array from the host, which passes a View
-##   uint ancestors[size]    the same with `size` elements for each row. The body gets its own row's
+##   uint ancestors[size]    the same with `size` elements for each row. The body gets a pointer to its row
 ##   Draws draws             a struct declared below. The host passes an object with its fields
 ##
 ## Every body also sees `row`, `chunk` and `chunks`: the work-group's row, and its share of that.
@@ -21,11 +21,11 @@ ${space} ${"const " if each.const else ""}${each.type} *${each.name}
 ${",\n    ".join(["ulong row, uint chunk, uint chunks", *listed])}
 </%def>
 
-## Global arrays that last for one run of the template's kernels, with so many elements for each row.
+## Declares scratch: global arrays that last for one run of the template's kernels. Lengths are per row.
 ## A length is a Python expression in `n`, `size` and `columns` (of the host's Grid), `chunks` and `tiles(k)`.
 <%def name="scratch(variables)"><% declarations.add_scratch(variables) %></%def>
 
-## A kernel. Those of a template run in the order of their declaration, unless the host names some.
+## Declares a kernel. A template's kernels run in the order of their declaration, unless the host names some.
 ## `scratch` names the fields that it uses, and `local` declares its arrays in local memory.
 ## It has a work-group `per` "chunk" or "row". It also gets all the variables of the Functions that it `calls`.
 <%def name="kernel(name, takes='', scratch='', local='', per='chunk', calls=())">
@@ -45,7 +45,7 @@ ${capture(caller.body).strip("\n")}
 }
 </%def>
 
-## The same for a struct that only holds its variables. This also defines the type.
+## Defines a struct that only holds the listed variables, with its constructor, so that kernels can take it.
 <%def name="struct(type, takes='', scratch='', local='')">
 <% function = declarations.function(type, takes, scratch, local) %>
 typedef struct {

@@ -1,18 +1,18 @@
 ## Defs that write code which C cannot: functions and expressions for any type and number of lanes.
 
-## The scalar type behind each type that has a vector form.
+## Maps the name of each type that has a vector form to the scalar type of its lanes.
 <%def name="lane_types()"><%
     names = ["int", "uint", "long", "ulong", "float"] + ["double"] * target.fp64
     aliases = {"bits": "uint" if real == "float" else "ulong", **({"real": real} if has_real else {})}
     return {**dict(zip(names, names)), **aliases}
 %></%def>
 
-## The arguments that give the length and the stride of each of some axes.
+## Declares the kernel arguments for the length and the stride of each of `axes` axes.
 <%def name="geometry(axes)"><%
     return ", ".join(f"ulong length{k}, long stride{k}" for k in range(axes))
 %></%def>
 
-## NAME(x) combines the lanes of a vector. `combine` is a format of two operands.
+## Defines NAME(x), which reduces the lanes of a vector. `combine` is a format string with two operands.
 <%def name="lane_fold(name, type, combine)">
 INLINE ${type} ${name}(v${type} x${lanes})
 {
@@ -67,7 +67,7 @@ INLINE v${type} ${name}(${state} *scan, v${type} x)
 (v${type})(${", ".join(element.replace("{}", ".s%x" % k if lanes > 1 else "") for k in range(lanes))})
 </%def>
 
-## Half 0 or 1 of the lanes of a and b taken in turns, as a vector.
+## Interleaves the lanes of a and b, and gives the first (0) or second (1) half of them as a vector.
 <%def name="interleaved(type, a, b, half)"><%
     both = [f"{x}.s{k:x}" if lanes > 1 else x for k in range(lanes) for x in (a, b)]
     return f"(v{type})({', '.join(both[half * lanes : (half + 1) * lanes])})"

@@ -3,7 +3,8 @@
 ## Options: type.
 ${include("runtime/types")}
 
-## With AVX2, goes through the 32-byte parts of the vector `staged.whole`, each with the mask of its words that count.
+## A masked load or store. With AVX2, it runs `statement` for each 32-byte part of the vector `staged.whole`,
+## with the `mask` of the words that lie in the array. Without AVX2, it runs the body instead.
 <%def name="masked(value, statement, result)">\
 % if target.pocl and lanes >= 8:
 #ifdef __AVX2__

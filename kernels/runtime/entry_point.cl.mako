@@ -16,14 +16,14 @@
         if each.length is None:
             return number(parent + each.name)
         name = each.within(parent).c_name
-        length = re.sub(r"\b[a-z][\w.]*", lambda found: number(parent + found[0]), each.length)
+        length = re.sub(r"\b[a-z][\w.]*", lambda match: number(parent + match[0]), each.length)
         start = f"(global {each.type} *)({name} + numbers->{name}_offset)"
         return f"{start} + row * ({length})" if length else start
 
     def call(prefix, function, parent):
-        given = [argument(each, parent) for each in function.takes]
-        own = ["row, chunk, chunks", *given, *(each.name for each in function.scratch + function.local)]
-        return f"{prefix}{function.name}(" + ",\n        ".join(own) + ")"
+        from_host = [argument(each, parent) for each in function.takes]
+        arguments = ["row, chunk, chunks", *from_host, *(each.name for each in function.scratch + function.local)]
+        return f"{prefix}{function.name}(" + ",\n        ".join(arguments) + ")"
 %>
 typedef struct {
     ulong first_group;
@@ -45,17 +45,17 @@ typedef struct {
 <%
     buffers = ["scratch"] * bool(entry.scratch) + [each.c_name for each in entry.arrays]
     takes = "".join(f", global uchar *{name}" for name in buffers)
-    heading = f"""kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
+    signature = f"""kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
 void {entry.name}(const Numbers_{entry.name} given{takes})"""
-    # PoCL compiles an entry point three times, so there it is only a call.
-    apart = target.pocl and layout == "cpu"
-    chooses = apart and len(entry.kernels) > 1
+    # PoCL compiles an entry point three times, so there it only wraps a call of the body.
+    wrapped = target.pocl and layout == "cpu"
+    selects_kernel = wrapped and len(entry.kernels) > 1
 %>
-% if apart:
+% if wrapped:
 NOINLINE void enter_${entry.name}(const Numbers_${entry.name} *numbers, ulong group${takes})
 {
 % else:
-${heading}
+${signature}
 {
     const Numbers_${entry.name} *numbers = &given;
     const ulong group = given.first_group + get_group_id(0);
@@ -64,7 +64,7 @@ ${heading}
     local ${each.type} ${each.name}[${each.length}];
 % endfor
     const uint chunks = numbers->chunks;
-% if chooses:
+% if selects_kernel:
     const bool per_row = ${" || ".join(["chunks == 1", *(f"numbers->only == {k}" for k, x in enumerate(entry.kernels, 1) if x.per_row)])};
     const ulong row = per_row ? group : group / chunks;
     const uint chunk = per_row ? 0 : group - row * chunks;
@@ -83,7 +83,7 @@ ${heading}
     // this loop the copies multiply from kernel to kernel, and take minutes to compile.
     for (uint turn = 0; turn < ${len(entry.kernels)}; turn++) {
 % for kernel in entry.kernels:
-        ${"else " * bool(loop.index)}if (turn == ${loop.index}) ${call("run_", kernel, "")};
+        ${"else " if loop.index else ""}if (turn == ${loop.index}) ${call("run_", kernel, "")};
 % endfor
         GLOBAL_BARRIER();  // at the top of the loop, PoCL would make it endless
     }
@@ -92,13 +92,13 @@ ${heading}
 % if loop.index:
     GLOBAL_BARRIER();
 % endif
-    ${f"if (!numbers->only || numbers->only == {loop.index + 1}) " * chooses}${call("run_", kernel, "")};
+    ${f"if (!numbers->only || numbers->only == {loop.index + 1}) " if selects_kernel else ""}${call("run_", kernel, "")};
 % endfor
 % endif
 }
-% if apart:
+% if wrapped:
 
-${heading}
+${signature}
 {
     // A launch with no chunks only makes PoCL generate the kernel's machine code.
     if (given.chunks) enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});

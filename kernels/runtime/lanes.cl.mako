@@ -2,7 +2,8 @@
 <%namespace import="lane_fold" file="defs.mako"/>
 ${include("runtime/types")}
 
-## Returns `plain`. With AVX, whose one instruction a compiler does not find, it takes the signs of each register.
+## The body of a function that tests the sign bits of x: for a bit from each lane if `each_bit`, and else for any.
+## With AVX it uses movmsk, which a compiler does not find by itself. Otherwise it returns the expression `plain`.
 <%def name="of_signs(type, plain, each_bit)">\
 <%
     width, suffix, real = (8, "ps", "float") if type == "int" else (4, "pd", "double")

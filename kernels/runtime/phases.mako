@@ -1,16 +1,18 @@
 ## Lets the work-groups of a row share the phases of one launch, on PoCL's cpu layout. Elsewhere a row has
 ## one work-group, and these add no code.
 ##
-## A work-group claims the chunks of a phase that no other has, from its own on. The one that finishes the
-## last chunk does the serial part, and opens the next phase. So none needs another to start or to stay:
-## one that has waited too long leaves, and one that comes late catches up.
+## A work-group claims the chunks of a phase that no other has, starting at its home chunk. The one that
+## finishes the last chunk does the serial part, and opens the next phase. So none needs another to start or
+## to stay: one that has waited too long leaves, and one that comes late catches up.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%! from clresample.smc._filtering.sharing import LINE %>
 
+## Whether the work-groups of a row share a launch on this target.
 <%def name="shared()"><% return target.pocl and layout == "cpu" %></%def>
 
+## Defines the struct `Sharing`, and the functions that claim chunks and pass from phase to phase.
 <%def name="define()">
-## `counters` begins as zeros, and has a line for each chunk and two more. It is null if there is one chunk.
+## `counters` begins as zeros, and has a cache line for each chunk and two more. It is null if there is one chunk.
 ${declare.struct("Sharing", "ulong pitch, uint counters[pitch], uint patience")}
 % if shared():
 #define LINE ${LINE}
@@ -18,20 +20,20 @@ ${declare.struct("Sharing", "ulong pitch, uint counters[pitch], uint patience")}
 typedef struct {
     global uint *open, *finished, *claims;  // the phase that is open, the chunks so far, and each chunk's next phase
     uint patience;                          // how often to look for the next phase
-    uint own, chunks;
+    uint home, chunks;                      // the chunk that this work-group tries first, and their number
     uint phase, tried, taken;  // where this work-group is
 } Phases;
 
-INLINE Phases first_phase(Sharing s, uint own, uint chunks)
+INLINE Phases first_phase(Sharing s, uint home, uint chunks)
 {
-    const Phases p = {s.counters, s.counters + LINE, s.counters + 2 * LINE, s.patience, own, chunks, 0, 0, 0};
+    const Phases p = {s.counters, s.counters + LINE, s.counters + 2 * LINE, s.patience, home, chunks, 0, 0, 0};
     return p;
 }
 
 INLINE bool claim_shared(Phases *p, uint *chunk)
 {
     while (p->tried < p->chunks && __atomic_load_n(p->open, __ATOMIC_RELAXED) == p->phase) {
-        *chunk = (p->own + p->tried++) % p->chunks;
+        *chunk = (p->home + p->tried++) % p->chunks;
         global uint *claim = p->claims + *chunk * LINE;
         if (__atomic_load_n(claim, __ATOMIC_RELAXED) == p->phase && __sync_bool_compare_and_swap(claim, p->phase, p->phase + 1))
             return ++p->taken;

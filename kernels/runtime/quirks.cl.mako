@@ -11,7 +11,7 @@
 #pragma OPENCL FP_CONTRACT OFF
 
 // PoCL defines `inline` away, so these are static.
-#define INLINE static${" inline __attribute__((always_inline))" * target.optimised}
+#define INLINE static${" inline __attribute__((always_inline))" if target.optimised else ""}
 // For kernels and rare paths. PoCL compiles an entry point three times, with all that is inlined in it.
 // But it crashes on a printf that is not.
 #define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised and not context.get("prints") else "INLINE"}
@@ -30,7 +30,7 @@
 
 // A CPU's own prefetching stops at each page, and while a tile is worked on. PoCL's `prefetch` does nothing.
 // The address may be past the array's end, which is harmless.
-#define FETCH(address) ${"__builtin_prefetch((const void *)(address))" * (target.pocl and layout == "cpu")}
+#define FETCH(address) ${"__builtin_prefetch((const void *)(address))" if target.pocl and layout == "cpu" else ""}
 #define FETCH_AHEAD(p) FETCH((size_t)(p) + 2048)
 
 // PoCL calls its library for the built-in min and max. These also take vectors.

@@ -6,12 +6,12 @@
 <%namespace import="geometry" file="/runtime/defs.mako"/>
 ${include("runtime/types")}
 <%
-    given, wanted = types
+    from_type, to_type = types
     integers = {"half": "ushort", "float": "uint", "double": "ulong"}
-    raw, stored = integers.get(given, given), integers.get(wanted, wanted)
+    raw, stored = integers.get(from_type, from_type), integers.get(to_type, to_type)
     takes = f"uchar strided[], {stored} packed[], ulong n, " + geometry(axes)
 %>
-${require("double") if given != wanted and given in integers and "double" in types else ""}
+${require("double") if from_type != to_type and from_type in integers and "double" in types else ""}
 INLINE ${raw} fetch(global const uchar *p)
 {
 % if order == "aligned":
@@ -26,12 +26,12 @@ INLINE ${raw} fetch(global const uchar *p)
 
 INLINE ${stored} converted(${raw} x)
 {
-% if given == wanted or wanted not in ("float", "double"):
+% if from_type == to_type or to_type not in ("float", "double"):
     return x;
-% elif given == "half":
-    return as_${stored}((${wanted})vload_half(0, (const half *)&x));
-% elif wanted == "float" or given == "float":
-    return as_${stored}((${wanted})as_${given}(x));
+% elif from_type == "half":
+    return as_${stored}((${to_type})vload_half(0, (const half *)&x));
+% elif to_type == "float" or from_type == "float":
+    return as_${stored}((${to_type})as_${from_type}(x));
 % else:
     // The bits of the nearest double, with ties to even.
     const ulong magnitude = x < 0 ? -(ulong)x : (ulong)x;
@@ -42,21 +42,21 @@ INLINE ${stored} converted(${raw} x)
 % endif
 }
 
-% for direction in ["pack"] + ["unpack"] * (given == wanted and order == "aligned"):
+% for direction in ["pack"] + ["unpack"] * (from_type == to_type and order == "aligned"):
 <%declare:kernel name="${direction}" takes="${takes}">
     const ulong end = split(n, chunk + 1, chunks);
     for (ulong i = split(n, chunk, chunks) + LOCAL_ID; i < end; i += GROUP_SIZE) {
         ulong rest = i;
-        long place = 0;
+        long offset = 0;
 % for k in range(axes - 1, 0, -1):
-        place += (long)(rest % length${k}) * stride${k};
+        offset += (long)(rest % length${k}) * stride${k};
         rest /= length${k};
 % endfor
-        place += (long)rest * stride0;
+        offset += (long)rest * stride0;
 % if direction == "pack":
-        packed[i] = converted(fetch(strided + place));
+        packed[i] = converted(fetch(strided + offset));
 % else:
-        *(global ${stored} *)(strided + place) = packed[i];
+        *(global ${stored} *)(strided + offset) = packed[i];
 % endif
     }
 </%declare:kernel>

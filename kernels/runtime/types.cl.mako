@@ -51,7 +51,7 @@ INLINE uint tile_length(uint n, uint first) { return MIN(n - first, (uint)TILE);
 // Where a chunk begins if n things are split evenly. Chunk number `chunks` begins at n.
 INLINE ulong split(ulong n, uint chunk, uint chunks) { return chunks == 1 ? n * chunk : n * chunk / chunks; }
 
-// The same in whole tiles.
+// Where a chunk begins if n things are split in whole tiles.
 INLINE uint chunk_begin(uint n, uint chunk, uint chunks)
 {
     const uint i = (tiles_in(n) == chunks ? chunk : (uint)split(tiles_in(n), chunk, chunks)) * TILE;
@@ -69,13 +69,13 @@ INLINE uint chunk_begin(uint n, uint chunk, uint chunks)
 #define FOR_LOADED(i, end, type, x, load, statement) \
     for (uint i##_first = LOCAL_ID; i##_first < (end); i##_first += 8 * GROUP_SIZE) { \
         type x##_all[8]; \
-        UNROLLED for (uint turn = 0; turn < 8; turn++) { \
-            const uint i = MIN(i##_first + turn * GROUP_SIZE, (end) - 1); \
-            x##_all[turn] = load; \
+        UNROLLED for (uint slot = 0; slot < 8; slot++) { \
+            const uint i = MIN(i##_first + slot * GROUP_SIZE, (end) - 1); \
+            x##_all[slot] = load; \
         } \
-        UNROLLED for (uint turn = 0; turn < 8; turn++) { \
-            const uint i = i##_first + turn * GROUP_SIZE; \
-            const type x = x##_all[turn]; \
+        UNROLLED for (uint slot = 0; slot < 8; slot++) { \
+            const uint i = i##_first + slot * GROUP_SIZE; \
+            const type x = x##_all[slot]; \
             if (i < (end)) statement; \
         } \
     }

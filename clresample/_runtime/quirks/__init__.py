@@ -56,13 +56,17 @@ def _is_after_pocl_3(device: cl.Device) -> bool:
 
 
 def _stack_bytes(device: cl.Device) -> int | None:
-    """Intel's runtime also runs work-groups in the calling thread, and its own have 4 MiB."""
+    """Return the stack size that a work-group can count on, or None if this is no real CPU.
+
+    Intel's runtime also runs work-groups in the calling thread, and its worker threads have 4 MiB.
+    """
     if not is_cpu(device) or is_emulated(device):
         return None
     return min(process.thread_stack_bytes(), 2**23 if is_pocl_cpu(device) else 2**22)
 
 
 def target_of(device: cl.Device) -> Target:
+    """Describe a device to the templates."""
     pocl = is_pocl_cpu(device)
     return Target(
         fp64=has_fp64(device),
@@ -108,11 +112,9 @@ def reason_unsupported(device: cl.Device) -> str | None:
     if not device.endian_little:
         return "it is big-endian; use another device"
     if lacks_linker(device):
-        remedy = (
-            "run `xcode-select --install`"
-            if sys.platform == "darwin"
-            else "install binutils (`apt install binutils`)"
-        )
+        remedy = "install binutils (`apt install binutils`)"
+        if sys.platform == "darwin":
+            remedy = "run `xcode-select --install`"
         return f"PoCL needs the linker `ld` on PATH; {remedy}"
     return pocl_cache_fault() if is_pocl_cpu(device) else None
 
@@ -137,7 +139,7 @@ def pocl_cache_fault() -> str | None:
 
 
 def drop_empty_cache_variable() -> None:
-    """PoCL aborts the process when it starts, if the variable is set and empty."""
+    """Unset POCL_CACHE_DIR if it is empty, since PoCL would abort the process when it starts."""
     if os.environ.get("POCL_CACHE_DIR") == "":
         del os.environ["POCL_CACHE_DIR"]
 
@@ -149,7 +151,7 @@ def _usual_cache() -> str:
 
 
 def lasting_context(device: cl.Device) -> cl.Context:
-    """Create a context that is never freed. On Intel's runtime a queue does not keep its own."""
+    """Create a context that is never freed, since Intel's queues do not keep theirs alive."""
     with process.guarded():
         context = cl.Context([device])
     _contexts.append(context)
@@ -214,7 +216,7 @@ def build(
     This goes round `Program.build` for two reasons. That warns of any report from the compiler,
     and some compilers report every success. It also keeps a cache that stalls on a stale lock.
 
-    Without `any_builtins`, the source calls only the functions that the library's code does.
+    If `any_builtins` is false, the source calls only the built-in functions of `header.py`.
     """
     _forbid_implicit_barriers(device)
     retarget_wheel(device)
@@ -237,9 +239,8 @@ def build(
         entry = binaries.entry_for(device, source, flags) if needs_binary_cache(device) else None
         if entry and (binary := binaries.load(entry)):
             with contextlib.suppress(cl.Error, BuildError):
-                return _kernels(
-                    _PRIVATE._Program(context, [device], [binary]), device, flags, names
-                )
+                program = _PRIVATE._Program(context, [device], [binary])
+                return _kernels(program, device, flags, names)
         program = _PRIVATE._Program(context, source)
         try:
             kernels = _kernels(program, device, flags, names)
@@ -247,14 +248,15 @@ def build(
             raise BuildError(with_line_directives(str(error), source)) from None
         if entry:
             with contextlib.suppress(cl.Error):
-                place = program.get_info(cl.program_info.DEVICES).index(device)
-                binaries.store(entry, program.get_info(cl.program_info.BINARIES)[place])
+                index = program.get_info(cl.program_info.DEVICES).index(device)
+                binaries.store(entry, program.get_info(cl.program_info.BINARIES)[index])
         return kernels
 
 
 def _kernels(
     program: Any, device: cl.Device, options: str, names: Sequence[str]
 ) -> dict[str, cl.Kernel]:
+    """Build a program, and return the named kernels. Raises `BuildError` with the log."""
     try:
         program._build(options=options.encode(), devices=[device])
         # Apple's driver finds only here that a kernel takes too much local memory.
@@ -268,11 +270,11 @@ def with_line_directives(log: str, source: str) -> str:
     """Apply the source's #line directives to a log of NVIDIA's compiler, which ignores them."""
     lines = source.split("\n")
 
-    def place(found: re.Match[str]) -> str:
-        for distance, line in enumerate(lines[: int(found[1]) - 1][::-1]):
+    def place(match: re.Match[str]) -> str:
+        for distance, line in enumerate(lines[: int(match[1]) - 1][::-1]):
             if directive := re.fullmatch(r' *#line (\d+) "(.*)" *', line):
                 return f"{directive[2]}:{int(directive[1]) + distance}"
-        return found[0]
+        return match[0]
 
     return re.sub(r"<kernel>:(\d+)", place, log)
 
@@ -287,5 +289,5 @@ class BuildError(Exception):
         AMD's compiler gives line 0 for too much local memory.
         """
         place = r":[1-9]\d*:\d+"
-        found = re.search(rf"{place}: (?:fatal )?error|error: \S+{place}|constant data", str(self))
-        return bool(found) and "exceeds limit" not in str(self)
+        match = re.search(rf"{place}: (?:fatal )?error|error: \S+{place}|constant data", str(self))
+        return bool(match) and "exceeds limit" not in str(self)

@@ -58,11 +58,13 @@ def target_for(flags: Collection[str], guessed: str) -> str:
 
 
 def cpu_flags() -> set[str]:
-    """Return what CPUID has told NumPy. Under an emulator, /proc/cpuinfo describes the host."""
-    module = sys.modules.get("numpy._core._multiarray_umath") or sys.modules.get(
-        "numpy.core._multiarray_umath"
-    )
-    return {name for name, present in getattr(module, "__cpu_features__", {}).items() if present}
+    """Return the CPU's instruction-set flags, as CPUID has told them to NumPy.
+
+    /proc/cpuinfo will not do, since under an emulator it describes the host.
+    """
+    name = "numpy._core._multiarray_umath"
+    module = sys.modules.get(name) or sys.modules.get("numpy.core._multiarray_umath")
+    return {flag for flag, present in getattr(module, "__cpu_features__", {}).items() if present}
 
 
 @functools.cache
