@@ -11,18 +11,8 @@ from numpy.typing import ArrayLike
 from pyopencl.array import Array
 
 from .._primitives.rows import Rows
-from .._runtime import foreign
-from .._runtime.arguments import (
-    AnyArray,
-    ArrayInput,
-    DeviceOut,
-    HostOut,
-    Output,
-    as_array,
-    as_count,
-    at,
-    first_true,
-)
+from .._runtime import arguments, foreign
+from .._runtime.arguments import AnyArray, ArrayInput, DeviceOut, HostOut, Output, at, first_true
 from .._runtime.arrays import View
 from .._runtime.call import Call
 from .._runtime.commands import Commands
@@ -88,7 +78,8 @@ def gather(
             return result
         rows = read_indices(call, indices, "the ancestors", out)
         if axis == 0 and rows.n_rows > 1:
-            rows = rows._replace(n_rows=1, n=as_count(indices.size, "The number of ancestors"))
+            total = arguments.as_count(indices.size, "The number of ancestors")
+            rows = rows._replace(n_rows=1, n=total)
         origin = call.read(source, source.dtype, "the particles", out)
         nbytes = source.dtype.itemsize * math.prod(trailing)
         status = move(call, rows, origin, n, nbytes, target)
@@ -146,17 +137,10 @@ def gather_inplace(
             kernels = rows.pipeline("ancestry/gather", unit=unit, single=width == 1, in_place=True)
             grid = rows.grid(rows.n * width)
             # Every row is checked before any moves, so these cannot share a launch.
-            scratch = call.launch(
-                kernels.only("find_maximum", "check"), grid, ancestors=rows, refused=refused
-            )
+            checking, moving = kernels.only("find_maximum", "check"), kernels.only("move")
+            scratch = call.launch(checking, grid, ancestors=rows, refused=refused)
             call.launch(
-                kernels.only("move"),
-                grid,
-                scratch,
-                ancestors=rows,
-                width=width,
-                particles=view,
-                refused=refused,
+                moving, grid, scratch, ancestors=rows, width=width, particles=view, refused=refused
             )
             if check or isinstance(array, np.ndarray):
                 call.check(refused, 1, lambda _: _not_permuted(call, indices))
@@ -164,7 +148,10 @@ def gather_inplace(
 
 
 def move(call: Commands, ancestors: Rows, particles: View, n: int, nbytes: int, out: View) -> View:
-    """Gather from rows of n particles, of `nbytes` each. Returns the status of each row."""
+    """Enqueue `gather` from rows of n particles, of `nbytes` each.
+
+    Returns each row's status, which is not 0 if an ancestor is out of range.
+    """
     unit, width = _units(nbytes, particles, out)
     kernels = ancestors.pipeline("ancestry/gather", unit=unit, single=width == 1, in_place=False)
     grid = ancestors.grid(ancestors.n * width)
@@ -181,6 +168,7 @@ def _units(nbytes: int, *views: View) -> tuple[str, int]:
 
 
 def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
+    """Return the error for ancestors that `gather_inplace` has refused."""
     values, n = call.to_host(ancestors), int(ancestors.shape[-1])
     if values.min() < 0 or values.max() >= n:
         return out_of_range(call, ancestors, n)
@@ -192,7 +180,8 @@ def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
 
 
 def as_particles(particles: object) -> AnyArray:
-    array = as_array(particles, "particles")
+    """Convert a `particles` argument to an array that can go to a device."""
+    array = arguments.as_array(particles, "particles")
     if array.dtype.hasobject or array.dtype.itemsize == 0:
         raise TypeError(
             f"particles of dtype {array.dtype} cannot go to a device. Use particles[ancestors]."
@@ -203,6 +192,7 @@ def as_particles(particles: object) -> AnyArray:
 
 
 def _particle_axis(particles: AnyArray, ancestors: AnyArray) -> int:
+    """Return the axis of `particles` that the ancestors index: 1 for a batch, and else 0."""
     if len(ancestors.shape) == 1 or len(particles.shape) == 1:
         return 0
     if particles.shape[0] != ancestors.shape[0]:

@@ -1,4 +1,4 @@
-"""Takes arrays of indices in, and words what is wrong with them."""
+"""Validates arrays of indices, takes them to the device, and makes their error messages."""
 
 from __future__ import annotations
 
@@ -11,17 +11,13 @@ from .._runtime.call import Call
 
 
 def as_indices(x: object, name: str) -> AnyArray:
+    """Convert an argument to an integer array of one or two axes. Its values are not checked."""
     array = as_array(x, name)
     if array.size == 0 and isinstance(x, list | tuple | range):
         array = array.astype(INT32)  # NumPy makes floats of an empty list
-    if (
-        isinstance(array, np.ndarray)
-        and array.dtype == object
-        and set(map(type, array.flat)) <= {int}
-    ):
-        array = np.array(array.tolist(), None if array.size else INT32).reshape(
-            array.shape
-        )  # as from pandas
+    boxed = array.dtype == object  # as from pandas
+    if boxed and isinstance(array, np.ndarray) and set(map(type, array.flat)) <= {int}:
+        array = np.array(array.tolist(), None if array.size else INT32).reshape(array.shape)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, not {array.dtype}. Convert with .astype(int).")
     if not 1 <= len(array.shape) <= 2:
@@ -40,6 +36,7 @@ def read_indices(call: Call, array: AnyArray, name: str, out: object = None) -> 
 
 
 def out_of_range(call: Call, ancestors: AnyArray, n: int) -> ValueError:
+    """Return the error that names the first ancestor outside ``[0, n)``."""
     values = call.to_host(ancestors)
     index = first_true((values < 0) | (values >= np.int64(n)))
     return ValueError(

@@ -4,22 +4,14 @@ from __future__ import annotations
 
 from typing import Any, overload
 
-import numpy as np
 import pyopencl as cl
 from numpy.typing import ArrayLike, NDArray
 from pyopencl.array import Array
 
 from .._primitives.rows import Rows
 from .._primitives.scans import difference
-from .._runtime.arguments import (
-    MOST_PARTICLES,
-    ArrayInput,
-    Indices,
-    as_count,
-    as_flag,
-    at,
-    first_true,
-)
+from .._runtime import arguments
+from .._runtime.arguments import MOST_PARTICLES, ArrayInput, Indices, at, first_true
 from .._runtime.arrays import INT32, DeviceArray, View
 from .._runtime.call import Call
 from .._runtime.commands import Commands
@@ -63,7 +55,7 @@ def to_offspring(
     array([1, 0, 2], dtype=int32)
     """
     indices = as_indices(ancestors, "ancestors")
-    count = int(indices.shape[-1]) if n is None else as_count(n, "n")
+    count = int(indices.shape[-1]) if n is None else arguments.as_count(n, "n")
     with Call(indices, queue=queue) as call:
         result, view = call.result((*indices.shape[:-1], count), INT32)
         if indices.size:
@@ -77,6 +69,7 @@ def to_offspring(
 
 
 def _count(call: Commands, ancestors: Rows, n: int, counts: View) -> View:
+    """Enqueue `to_offspring`. Return each row's status, which flags an ancestor out of range."""
     kernels, grid = ancestors.pipeline("ancestry/histogram"), ancestors.grid(n)
     return call.launch(kernels, grid, ancestors=ancestors, n=n, counts=counts).field("status")
 
@@ -122,7 +115,7 @@ def permute(
 
 
 def write_permuted(call: Commands, ancestors: Rows, out: View) -> View:
-    """Do what `permute` does, and return each row's status. `out` may be the ancestors."""
+    """Enqueue `permute`, and return each row's status. `out` may be the ancestors."""
     offspring = ancestors._replace(values=call.empty(ancestors.n_rows * ancestors.n, INT32))
     status = _count(call, ancestors, ancestors.n, offspring.values)
     kernels = offspring.pipeline("ancestry/permute")
@@ -165,7 +158,8 @@ def to_ancestors(
     >>> clr.to_ancestors([1, 0, 3]), clr.to_ancestors([1, 1, 4], cumulative=True)
     (array([0, 2, 2, 2], dtype=int32), array([0, 2, 2, 2], dtype=int32))
     """
-    counts, cumulative = as_indices(offspring, "offspring"), as_flag(cumulative, "cumulative")
+    counts = as_indices(offspring, "offspring")
+    cumulative = arguments.as_flag(cumulative, "cumulative")
     # Only the device knows the total. It is usually N, which then saves a second wait.
     size = int(counts.shape[-1]) if counts.size else 0
     while True:
@@ -186,9 +180,8 @@ def to_ancestors(
         size = int(totals[0])
 
 
-def _bad_offspring(
-    values: NDArray[Any], cumulative: bool, totals: NDArray[np.uint64]
-) -> ValueError:
+def _bad_offspring(values: NDArray[Any], cumulative: bool, totals: NDArray[Any]) -> ValueError:
+    """Return the error for counts that `to_ancestors` has refused."""
     bad = values < 0
     if cumulative:
         bad[..., 1:] |= values[..., 1:] < values[..., :-1]

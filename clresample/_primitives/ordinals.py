@@ -1,4 +1,8 @@
-"""The host's side of kernels/primitives/ordinals.cl.mako: weights as integers that order them."""
+"""Converts between weights and their ordinals, as kernels/primitives/ordinals.cl.mako does.
+
+An ordinal is a weight's bits as an unsigned integer, arranged so that valid weights keep their
+order and invalid ones come after them all.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +29,8 @@ def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
 def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArray[np.float64]:
     """Return the log-weights of ordinals, none of which may be invalid."""
     sign, hidden = _fields(dtype)
-    bits: NDArray[np.signedinteger[Any]] = ordinals.astype(
-        np.int32 if dtype.itemsize == 4 else np.int64
-    )
+    signed = np.int32 if dtype.itemsize == 4 else np.int64
+    bits: NDArray[np.signedinteger[Any]] = ordinals.astype(signed)
     bits += hidden - 1
     # A clear top bit marks a negative number, all of whose bits flip. Otherwise only the top does.
     bits ^= (~bits >> (8 * dtype.itemsize - 1)) | -sign
@@ -35,6 +38,6 @@ def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArra
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:
-    """Whether no weight may have this ordinal."""
+    """Return whether this is the ordinal of an invalid weight, such as NaN."""
     sign, hidden = _fields(dtype)
     return ordinal >= (2 * (sign - hidden) + 1 if log else sign - hidden)

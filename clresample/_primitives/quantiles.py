@@ -12,18 +12,9 @@ import pyopencl as cl
 from numpy.typing import ArrayLike, NDArray
 from pyopencl.array import Array
 
+from .._runtime import arrays
 from .._runtime.arguments import ArrayInput, as_count, as_numbers
-from .._runtime.arrays import (
-    FLOAT32,
-    FLOAT64,
-    INT32,
-    INT64,
-    NULL,
-    UINT64,
-    DeviceArray,
-    View,
-    download,
-)
+from .._runtime.arrays import FLOAT32, FLOAT64, INT32, INT64, NULL, UINT64, DeviceArray, View
 from .._runtime.call import Call
 from .._runtime.commands import Commands
 from .._runtime.plans import Grid, pipeline
@@ -34,8 +25,9 @@ _MOST_SELECTIONS = 2**14  # in one launch, since each has 4 KiB of scratch
 
 
 def read_levels(q: object, name: str) -> NDArray[np.float64]:
+    """Validate quantile levels, and return them as a float64 array on the host."""
     given = as_numbers(q, name)
-    levels = np.asarray(download(given) if isinstance(given, Array) else given, np.float64)
+    levels = np.asarray(arrays.download(given) if isinstance(given, Array) else given, np.float64)
     if not np.all((levels >= 0) & (levels <= 1)):
         raise ValueError(
             f"{name} is {q}, and quantiles are from 0 to 1. Divide percentages by 100."
@@ -44,7 +36,7 @@ def read_levels(q: object, name: str) -> NDArray[np.float64]:
 
 
 def as_fractions(levels: Iterable[float]) -> NDArray[np.uint64]:
-    """Write levels as kernels/primitives/quantile.cl.mako takes them.
+    """Convert levels to the 64-bit fixed point that kernels/primitives/quantile.cl.mako takes.
 
     A share of the weight that would round to the level reaches it, as it does in NumPy.
     """
@@ -53,7 +45,7 @@ def as_fractions(levels: Iterable[float]) -> NDArray[np.uint64]:
 
 
 class Tables(NamedTuple):
-    """Rows of values that share a row of weights, such as the states of one filter."""
+    """The layout of tables: groups of rows that share weights, such as one filter's states."""
 
     rows: int
     pitch: int  # between the values of two tables,
@@ -71,10 +63,11 @@ def select(
     out: View,
     tables: Tables | None = None,
 ) -> None:
-    """Write each quantile of each row, whose values start `pitch` apart, as (quantiles, rows).
+    """Enqueue the radix selection of `n_levels` quantiles of each row, as (levels, rows).
 
-    There is a row of weights for each, or one for all. `maxima` has the ordinals of their largest.
-    With `tables`, all that holds for each table by itself.
+    The rows of values start `pitch` apart. `weights` has a row for each of them or one for all, or
+    is None for equal weights. `maxima` has the ordinal of the largest weight in each of its rows.
+    With `tables`, each table has one row of weights and a (levels, rows) array of its own.
     """
     kind, integers = weights.kind if weights else "linear", values.kind == "integer"
     kernels = pipeline(
@@ -157,44 +150,36 @@ def quantile(
     if w is not None and w.shape not in (x.shape, x.shape[-1:]):
         raise ValueError(f"weights has shape {w.shape}, and must have {x.shape} or {x.shape[-1:]}.")
     n, n_rows = as_count(x.shape[-1], "The length of a row"), math.prod(x.shape[:-1])
-    own = _own_dtype(x.dtype)
+    result_dtype = _result_dtype(x.dtype)
     # The kernels take values and weights of one width.
-    wide = own.itemsize == 8 or (w is not None and precision_of(w) == FLOAT64)
-    dtype = np.dtype(f"{own.kind}8") if wide else own
+    wide = result_dtype.itemsize == 8 or (w is not None and precision_of(w) == FLOAT64)
+    dtype = np.dtype(f"{result_dtype.kind}8") if wide else result_dtype
     shares = levels.ravel().tolist()
     if w is None:  # NumPy rounds n * q, and then takes the next rank
         shares = [max(math.ceil(n * each) - 0.5, 0) / n for each in shares]
     fractions, shape = as_fractions(shares), levels.shape + tuple(x.shape[:-1])
     with Call(x, w, queue=queue) as call:
         result, out = (call.result if shape else call.host_result)(shape, dtype)
-        rows = Rows(
-            call.read(x, dtype, "the values"),
-            n_rows,
-            n,
-            "signed" if dtype.kind == "f" else "integer",
-        )
+        kind = "signed" if dtype.kind == "f" else "integer"
+        rows = Rows(call.read(x, dtype, "the values"), n_rows, n, kind)
         weight_rows, maxima = (None, NULL) if w is None else _read_weights(call, w, log, wide)
         uploaded = call.upload(fractions)
-        for k, first, count, number in _pieces(len(fractions), n_rows):
-            shared = weight_rows is None or weight_rows.n_rows == 1
-            select(
-                call,
-                rows._replace(values=rows.values.skip(first * n), n_rows=count),
-                n,
-                weight_rows
-                if shared or not weight_rows
-                else weight_rows._replace(values=weight_rows.values.skip(first * n), n_rows=count),
-                maxima if shared else maxima.skip(first),
-                uploaded.skip(k),
-                min(number, len(fractions) - k),
-                out.skip(k * n_rows + first),
-            )
+        for k, first, count, n_levels in _split_selections(len(fractions), n_rows):
+            x_part, w_part, w_maxima = _slice_rows(rows, first, count), weight_rows, maxima
+            if weight_rows and weight_rows.n_rows > 1:
+                w_part, w_maxima = _slice_rows(weight_rows, first, count), maxima.skip(first)
+            out_part = out.skip(k * n_rows + first)
+            select(call, x_part, n, w_part, w_maxima, uploaded.skip(k), n_levels, out_part)
     if not shape:
         return result.item()
-    return result if dtype == own else result.astype(own)
+    return result if dtype == result_dtype else result.astype(result_dtype)
 
 
-def _own_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def _slice_rows(rows: Rows, first: int, count: int) -> Rows:
+    return rows._replace(values=rows.values.skip(first * rows.n), n_rows=count)
+
+
+def _result_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Return the dtype of the quantiles of such values."""
     for each in (FLOAT32,) if dtype.kind == "f" else (INT32, INT64):
         if np.can_cast(dtype, each):
@@ -205,20 +190,20 @@ def _own_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def _read_weights(
     call: Call, array: NDArray[Any] | Array, log: bool, wide: bool
 ) -> tuple[Rows, View]:
+    """Upload and validate weights. Return their rows, and the ordinal of each row's largest."""
     n = int(array.shape[-1])
     view = call.read(array, FLOAT64 if wide else FLOAT32, "the weights")
     rows = Rows(view, int(array.size) // n, n, "log" if log else "linear")
     maxima = call.empty(rows.n_rows, UINT64)
-    scratch = call.launch(
-        rows.pipeline("primitives/largest"), rows.grid(), weights=rows, largest=maxima
-    )
+    kernels = rows.pipeline("primitives/largest")
+    scratch = call.launch(kernels, rows.grid(), weights=rows, largest=maxima)
     Weights(rows, array if len(array.shape) <= 2 else None).check(call, scratch.field("status"))
     return rows, maxima
 
 
-def _pieces(levels: int, rows: int) -> Iterable[tuple[int, int, int, int]]:
-    """Split the selections, as the first level and row, and the numbers of rows and levels."""
+def _split_selections(levels: int, rows: int) -> Iterable[tuple[int, int, int, int]]:
+    """Split the work into launches. Yield (first level, first row, row count, level count)."""
     across = max(_MOST_SELECTIONS // max(rows, 1), 1)
     for k in range(0, levels, across):
         for first in range(0, rows, _MOST_SELECTIONS):
-            yield k, first, min(rows - first, _MOST_SELECTIONS), across
+            yield k, first, min(rows - first, _MOST_SELECTIONS), min(levels - k, across)

@@ -72,6 +72,7 @@ def ess(weights: ArrayInput, *, log: bool = False, queue: cl.CommandQueue | None
 
 
 def _summarise(summary: str, given: ArrayInput, log: bool, queue: cl.CommandQueue | None) -> object:
+    """Reduce each row of weights to its "ess" or its "logsumexp"."""
     array = as_weights(given)
     batch = tuple(array.shape[:-1])
     with Call(array, queue=queue) as call:

@@ -11,6 +11,8 @@ _REALS = {4: "float", 8: "double"}
 
 
 class Rows(NamedTuple):
+    """A batch of contiguous rows of equal length on the device, and what their values are."""
+
     values: View
     n_rows: int
     n: int  # the length of a row

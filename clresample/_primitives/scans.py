@@ -9,18 +9,8 @@ import pyopencl as cl
 from numpy.typing import ArrayLike, NDArray
 from pyopencl.array import Array
 
-from .._runtime.arguments import (
-    AnyArray,
-    ArrayInput,
-    DeviceOut,
-    HostOut,
-    Output,
-    as_count,
-    as_flag,
-    as_numbers,
-    at,
-    first_true,
-)
+from .._runtime import arguments
+from .._runtime.arguments import AnyArray, ArrayInput, DeviceOut, HostOut, Output, at, first_true
 from .._runtime.arrays import FLOAT32, FLOAT64, INT64, DeviceArray, View
 from .._runtime.call import Call
 from .._runtime.commands import Commands
@@ -67,7 +57,7 @@ def cumsum(
     >>> clr.cumsum([1, 2, 3]), clr.cumsum([0.5, 2.0, 3.0], exclusive=True)
     (array([1, 3, 6]), array([0. , 0.5, 2.5]))
     """
-    array, exclusive = _as_rows(x), as_flag(exclusive, "exclusive")
+    array, exclusive = _as_rows(x), arguments.as_flag(exclusive, "exclusive")
     with Call(array, out, queue=queue) as call:
         result, view = call.result(tuple(array.shape), _sum_dtype(array), out)
         if array.size:
@@ -79,6 +69,7 @@ def cumsum(
 
 
 def running_sums(call: Commands, rows: Rows, out: View, exclusive: bool = False) -> Scratch:
+    """Enqueue `cumsum` of the rows. For floats, the scratch's "status" flags non-finite rows."""
     single = "primitives/cumsum_single"
     in_doubles = rows.values.dtype == FLOAT32 and call.fp64 and call.layout(single, rows.n) == "cpu"
     kernels = rows.pipeline(single if in_doubles else "primitives/cumsum")
@@ -117,19 +108,22 @@ def adjacent_difference(x: ArrayInput, *, queue: cl.CommandQueue | None = None) 
 
 
 def difference(call: Commands, rows: Rows, out: View) -> None:
+    """Enqueue `adjacent_difference` of the rows."""
     kernels = rows.pipeline("primitives/difference")
     call.launch(kernels, rows.grid(rows.n), n=rows.n, x=rows.values, out=out)
 
 
 def _as_rows(x: object) -> AnyArray:
-    array = as_numbers(x, "x")
+    """Validate `x` as an array of numbers with at least one axis."""
+    array = arguments.as_numbers(x, "x")
     if not array.shape:
         raise ValueError("x must have at least one axis, but is a scalar. Pass [x].")
-    as_count(array.shape[-1], "The length of a row of x")
+    arguments.as_count(array.shape[-1], "The length of a row of x")
     return array
 
 
 def _sum_dtype(array: AnyArray) -> np.dtype[Any]:
+    """Return the dtype in which the array is summed, which is also that of the result."""
     dtype = array.dtype
     if dtype.kind == "f":
         return FLOAT32 if dtype.itemsize <= 4 else FLOAT64
@@ -137,12 +131,14 @@ def _sum_dtype(array: AnyArray) -> np.dtype[Any]:
 
 
 def _read(call: Call, array: AnyArray, out: object = None) -> Rows:
+    """Take the array to the device, as rows along its last axis."""
     dtype, n = _sum_dtype(array), int(array.shape[-1])
     kind = "signed" if dtype.kind == "f" else "integer"
     return Rows(call.read(array, dtype, "x", out), int(array.size) // n, n, kind)
 
 
 def _not_finite(call: Call, array: AnyArray) -> ValueError:
+    """Return the error that names the first NaN or infinity in the array."""
     values = call.to_host(array)
     index = first_true(~(abs(values) <= np.finfo(_sum_dtype(array)).max))
     found = "NaN" if np.isnan(values[index]) else f"{values[index]:+}"

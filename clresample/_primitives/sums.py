@@ -30,11 +30,13 @@ def to_int(uint128: np.void) -> int:
 
 
 def to_floats(uint128: NDArray[np.void]) -> NDArray[np.float64]:
+    """Convert an array of `UINT128` records to float64."""
     # NumPy takes longer to set up a cast within arithmetic than to convert a thousand numbers.
     low, high = uint128["low"].astype(np.float64), uint128["high"]
     return low + high * 2.0**64 if np.count_nonzero(high) else low
 
 
 def ess_from_sums(total: ArrayLike, squares: ArrayLike, n: int) -> NDArray[np.float64]:
+    """Return the effective sample size, from 1 to n, from the `total` and `squares` of `SUMS`."""
     total, squares = np.asarray(total, np.float64), np.asarray(squares, np.float64)
     return np.asarray(np.minimum(np.maximum(total * total / (squares * 2.0**53), 1.0), float(n)))

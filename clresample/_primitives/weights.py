@@ -1,4 +1,4 @@
-"""Takes weights in, and words what is wrong with them."""
+"""Validates weights, takes them to the device, and makes the error messages for bad ones."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from .rows import Rows
 
 
 def as_weights(weights: object) -> AnyArray:
-    """Check all that the shape and the dtype can show."""
+    """Convert a `weights` argument to an array, and validate its shape and dtype.
+
+    The values are validated later, by the kernels.
+    """
     plain = (
         type(weights) is np.ndarray or isinstance(weights, Array)
     ) and weights.dtype.char in "fd"
@@ -40,7 +43,7 @@ def as_weights(weights: object) -> AnyArray:
 
 
 def precision_of(array: AnyArray) -> np.dtype[Any]:
-    """Return the precision in which such weights run."""
+    """Return the float dtype in which kernels process weights of this array's dtype."""
     return FLOAT32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else FLOAT64
 
 
@@ -58,17 +61,17 @@ def read_weights(
     if (narrow or array.dtype.itemsize > 8) and isinstance(array, np.ndarray):
         dtype = FLOAT32 if narrow else FLOAT64
         call.runtime.require_room(array.size * dtype.itemsize, "the weights")
-        values, shift = _centred(array, log, dtype)
+        values, shift = _rescale_and_narrow(array, log, dtype)
     view, n = call.read(values, dtype, "the weights", out), int(array.shape[-1])
     rows = new(Rows, (view, int(array.size) // n, n, "log" if log else "linear", NULL))
     return new(Weights, (rows, array, shift))
 
 
 class Weights(NamedTuple):
-    """A user's weights on the device, and what it takes to word an error about them."""
+    """A user's weights on the device, with the original array for error messages."""
 
     rows: Rows
-    given: AnyArray | None = None  # without it, errors are worded from the rows
+    given: AnyArray | None = None  # the user's array. Without it, errors are made from the rows
     # What narrowing took out of each row: a term of log-weights, or the exponent of a factor.
     shift: NDArray[Any] | None = None
 
@@ -77,6 +80,7 @@ class Weights(NamedTuple):
         return self.rows.kind == "log"
 
     def with_rows(self, **changes: Any) -> Weights:
+        """Return a copy in which these fields of `rows` are replaced."""
         return self._replace(rows=self.rows._replace(**changes))
 
     def check(self, call: Call, status: View) -> None:
@@ -84,15 +88,17 @@ class Weights(NamedTuple):
         call.check(status, self.rows.n_rows, partial(self.explain, call))
 
     def place(self, row: int) -> tuple[int, ...]:
-        """Return the index of a row among the given weights, which is empty without a batch."""
+        """Return the index of a row in the user's array: ``(row,)``, or ``()`` without a batch."""
         return (row,) if self.given is not None and len(self.given.shape) == 2 else ()
 
     def to_host(self, call: Call, row: int) -> NDArray[Any]:
+        """Return one row of the weights as a NumPy array, as the user gave it if possible."""
         if self.given is None:
             return call.fetch(self.rows.values.skip(row * self.rows.n), self.rows.n)
         return call.to_host(self.given[row] if self.place(row) else self.given)
 
     def explain(self, call: Call, row: int) -> ValueError:
+        """Return the error for a refused row: its first invalid weight, or that all are zero."""
         where, values = self.place(row), self.to_host(call, row)
         name = "log-weight" if self.log else "weight"
         with np.errstate(invalid="ignore"):
@@ -114,10 +120,13 @@ class Weights(NamedTuple):
         return ValueError(f"{subject} is negative ({value}). For log-weights, pass log=True.")
 
 
-def _centred(
+def _rescale_and_narrow(
     array: NDArray[Any], log: bool, dtype: np.dtype[Any]
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the rows in a narrower dtype, moved to fit it. What was invalid stays invalid."""
+    """Rescale each row by its maximum, and convert it to a narrower dtype.
+
+    Returns the rows and the `shift` of `Weights`. An invalid weight stays invalid.
+    """
     array = array.astype(np.promote_types(array.dtype, np.float64), copy=False)
     maximum = array.max(axis=-1, keepdims=True)
     maximum = np.where(np.isfinite(maximum), maximum, 0)

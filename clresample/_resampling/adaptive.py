@@ -1,4 +1,4 @@
-"""Resampling that does no more than the effective sample size needs."""
+"""`resample_adaptive`: resampling that stops once the effective sample size is high enough."""
 
 from __future__ import annotations
 
@@ -88,17 +88,19 @@ def resample_adaptive(
     engine, shape = engine_for(rng), tuple(array.shape)
     batch = shape[:-1]
     with Call(array, queue=queue, generator_queue=engine.queue) as call:
-        given = read_weights(call, array, log)
+        device_weights = read_weights(call, array, log)
         ancestors, ancestors_view = call.result(shape, INT32)
-        after, after_view = call.result(shape, given.rows.values.dtype)
+        after, after_view = call.result(shape, device_weights.rows.values.dtype)
         for_each_row = call.result if batch else call.host_result
         ess, ess_view = for_each_row(batch, FLOAT64)
         stages, stages_view = for_each_row(batch, INT32)
-        job = Job(call, given, given.rows.n, engine, ancestors_view, waits=True)
+        job = Job(call, device_weights, device_weights.rows.n, engine, ancestors_view, waits=True)
         adapted = adapt(chosen, job, Request(threshold, ess_view), after_view, stages_view)
         job.check(Outcome(adapted.test.status, adapted.refusal))
-    if given.shift is not None:
-        shift, after = given.shift[..., None], after.astype(np.result_type(array.dtype, FLOAT64))
+    if device_weights.shift is not None:
+        # The host rescaled the weights to narrow them. Undo that in the new weights.
+        shift = device_weights.shift[..., None]
+        after = after.astype(np.result_type(array.dtype, FLOAT64))
         after = after + shift if log else np.ldexp(after, shift)
         after = np.where(stages[..., None], after, np.asarray(array))
     if batch:

@@ -42,50 +42,51 @@ class Butterfly(Scheme):
         if self.radices is None:
             return
         fixed = np.ndim(self.radices) == 0
-        given = tuple(
-            as_count(each, "A radix", None) for each in np.ravel(np.array(self.radices, object))
-        )
+        listed = np.ravel(np.array(self.radices, object))
+        given = tuple(as_count(radix, "A radix", None) for radix in listed)
         if not given or min(given) < 2:
             raise ValueError(f"radices is {self.radices}. Give one or more, each at least 2.")
         object.__setattr__(self, "radices", given[0] if fixed else given)
 
     def _radices_for(self, n: int) -> tuple[int, ...]:
+        """Return the radix of each stage for n particles."""
         given = tuple(self.radices) if isinstance(self.radices, Sequence) else self.radices
         return radix_rules.fit(given, n)
 
     def _stage_count(self, n: int) -> int:
         return len(self._radices_for(n))
 
-    def _fitted(self, job: Job) -> tuple[int, ...]:
-        fitted, device = self._radices_for(job.weights.rows.n), job.call.queue.device
+    def _checked_radices(self, job: Job) -> tuple[int, ...]:
+        """Return the job's radices, or raise if a group would not fit in local memory."""
+        radices, device = self._radices_for(job.weights.rows.n), job.call.queue.device
         room = max(device.local_mem_size - _RESERVED, 8) // 8
         most = min(radix_rules.LARGEST, 1 << room.bit_length() - 1)
-        if max(fitted) > most:
+        if max(radices) > most:
             raise ValueError(
-                f"A group of radix {max(fitted)} does not fit in local memory on {device.name}, "
+                f"A group of radix {max(radices)} does not fit in local memory on {device.name}, "
                 f"where the limit is {most}. Use more stages, with smaller radices."
             )
-        return fitted
+        return radices
 
     def _draw(self, job: Job) -> Outcome:
-        return self._run_stages(job, Levels.allocate(job.call, job.weights.rows, self._fitted(job)))
+        levels = Levels.allocate(job.call, job.weights.rows, self._checked_radices(job))
+        return self._run_stages(job, levels)
 
     def _adapt(self, job: Job, request: Request) -> Adapted:
-        radices = self._fitted(job)
-        if request.turn is not None:
-            radices = (radices[request.turn % len(radices)],)
+        radices = self._checked_radices(job)
+        if request.stage_index is not None:
+            radices = (radices[request.stage_index % len(radices)],)
         test = request.test(job, radices)
         self._run_stages(job.masked(test.depths), test.levels, test)
         return Adapted(test)
 
     def _run_stages(self, job: Job, levels: Levels, test: EssTest | None = None) -> Outcome:
+        """Enqueue the stages. For adaptive resampling, `test` measures the ESS after each."""
         call, rows, radices = job.call, job.weights.rows, levels.radices
         strides = [math.prod(radices[:k]) for k in range(len(radices) + 1)]
         # If N is not the product of the radices, the padding needs ancestors too between stages.
-        pitch = max(
-            count * stride for count, stride in zip(levels.counts, strides[:-1], strict=False)
-        )
-        # The stages of a GPU take turns in two arrays, and the last writes to neither.
+        pitch = max(levels.counts[k] * strides[k] for k in range(len(radices)))
+        # On a GPU the stages alternate between two arrays, and the last writes to neither.
         if call.layout("resampling/butterfly", rows.n) == "gpu":
             arrays = [call.empty(rows.n_rows * pitch, INT32) for _ in radices[1:3]] or [NULL]
         else:
@@ -105,7 +106,7 @@ class Butterfly(Scheme):
                     "resampling/butterfly",
                     generator=job.engine.indexed,
                     within=self.local,
-                    radix=radix * specialised,
+                    radix=radix if specialised else 0,
                     capacity=capacity_for(radix),
                     first=specialised and stage == 0,
                 ),

@@ -11,16 +11,8 @@ from pyopencl.array import Array
 from typing_extensions import TypeVar
 
 from .._primitives.weights import as_weights, read_weights
-from .._runtime.arguments import (
-    ArrayInput,
-    DeviceOut,
-    Indices,
-    Output,
-    Size,
-    as_count,
-    as_shape,
-    require_version,
-)
+from .._runtime import arguments
+from .._runtime.arguments import ArrayInput, DeviceOut, Indices, Output, Size
 from .._runtime.arrays import INT32, DeviceArray
 from .._runtime.call import Call
 from .._runtime.forks import RefusedInFork, unpickling
@@ -84,7 +76,7 @@ class Categorical(RefusedInFork, Generic[_Result]):
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        require_version(state, "Categorical", _PICKLE_VERSION)
+        arguments.require_version(state, "Categorical", _PICKLE_VERSION)
         *batch, n = state["positions"].shape
         with unpickling(self), Call() as call:
             arrays = call.upload(state["positions"]), call.upload(state["guide"])
@@ -112,11 +104,10 @@ class Categorical(RefusedInFork, Generic[_Result]):
         Returns:
             int32 indices, which are on the device if the weights were.
         """
-        shape, engine = as_shape(size), engine_for(rng)
-        count, rows = as_count(math.prod(shape), "size"), math.prod(self._batch)
-        with Call(
-            out, queue=self._queue, generator_queue=engine.queue, on_device=self._on_device
-        ) as call:
+        shape, engine = arguments.as_shape(size), engine_for(rng)
+        count, rows = arguments.as_count(math.prod(shape), "size"), math.prod(self._batch)
+        queue, on_device = self._queue, self._on_device
+        with Call(out, queue=queue, generator_queue=engine.queue, on_device=on_device) as call:
             result, view = call.result((*self._batch, *shape), INT32, out)
             call.launch(
                 pipeline("resampling/categorical", generator=engine.indexed),

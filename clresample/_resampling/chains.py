@@ -1,4 +1,4 @@
-"""The schemes that need no prefix sum: each output walks by itself."""
+"""Metropolis, Megopolis and rejection: a chain for each output, with no prefix sum."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from .._primitives.ordinals import to_ordinal
 from .._runtime.arguments import as_count, as_float, at
 from .._runtime.arrays import NULL, UINT64, View
 from .._runtime.plans import MOST_SERIAL_WORK, MOST_WORK, Pipeline, pipeline
-from ..random._engine import WORD, PhiloxDraws, Retries, cut_turns, grid_of_units
+from ..random._engine import WORD, PhiloxDraws, Retries, grid_of_units, split_launches
 from .scheme import Job, Outcome, Refusal, Scheme, Traits
 from .table import Table, blocks_for_draws
 
 _MOST_STEPS = 2**20
 _TRIES = 64  # of rejection, before an exact draw
-_STEP_WORK = 4  # a read from a random place counts as so many elements
+_STEP_WORK = 4  # a read from a random place counts as this many elements of `Grid.work`
 _FEWEST_STEPS = 2**11  # in a launch, if the chains have more
 _ROW_STEP = 0x9E3779B97F4A7C15 << 20  # what a row adds to the key in `shared_step`
 _PADDING = 16  # a row's chains are padded to whole vectors of any width
@@ -27,6 +27,8 @@ _PADDING = 16  # a row's chains are padded to whole vectors of any width
 
 @dataclass(frozen=True)
 class _Chain(Scheme):
+    """The options and launches that `Metropolis` and `Megopolis` share."""
+
     steps: int | None = None
     tolerance: float = 0.01
 
@@ -43,34 +45,27 @@ class _Chain(Scheme):
         # A derived number of steps may not make the call much longer than 2^31 steps in all.
         chains = job.size * (1 if job.engine.rows_apart else rows.n_rows)
         most = min(max(2**31 // max(chains, 1), 2**10), 2**16)
+        planning = rows.pipeline("resampling/chain_plan", metropolis=True)
+        steps, tolerance = int(self.steps or 0), int(float(self.tolerance) * 2**64)
         scratch = job.call.launch(
-            rows.pipeline("resampling/chain_plan", metropolis=True),
-            rows.grid(rows.n),
-            weights=rows,
-            steps=int(self.steps or 0),
-            tolerance=int(float(self.tolerance) * 2**64),
-            most=most,
+            planning, rows.grid(rows.n), weights=rows, steps=steps, tolerance=tolerance, most=most
         )
-        plans, steps = scratch.field("plans"), int(self.steps or most)
+        plans, steps = scratch.field("plans"), steps or most
         if job.waits and not self.steps and _STEP_WORK * most * rows.n_rows * job.size > MOST_WORK:
             # The true number may need fewer launches than the limit would.
             fetched = job.call.fetch(plans._replace(dtype=UINT64), 2 * rows.n_rows)
             steps = max(int(fetched[1::2].max()), 1)
+        kernels = pipeline("resampling/chains", rule=self._rule, generator=job.engine.kind)
+        unsettled, floats = scratch.field("unsettled"), scratch.field("floats")
         with job.engine.lock:
             retries = job.engine.retries()
-            _walk(
-                job,
-                pipeline("resampling/chains", rule=self._rule, generator=job.engine.kind),
-                steps,
-                scratch.field("unsettled"),
-                weights=scratch.field("floats"),
-                plans=plans,
-                key=(retries.key ^ retries.nonce) + job.engine.first_row * _ROW_STEP & WORD,
-            )
+            key = (retries.key ^ retries.nonce) + job.engine.first_row * _ROW_STEP & WORD
+            _run_chains(job, kernels, steps, unsettled, weights=floats, plans=plans, key=key)
         refusal = Refusal(scratch.field("refused"), partial(self._too_uneven, job, most))
         return Outcome(scratch.field("status"), refusal)
 
     def _too_uneven(self, job: Job, most: int, row: int) -> ValueError:
+        """Return the error for a row that needs more than `most` steps to meet the tolerance."""
         w = job.weights.to_host(job.call, row).astype(np.float64)
         beta = float(np.mean(np.exp(w - w.max()) if job.weights.log else w / w.max()))
         steps = math.ceil(math.log(self.tolerance) / math.log1p(-beta))
@@ -120,31 +115,30 @@ class Rejection(Scheme):
     max_weight: float | None = None
 
     def __post_init__(self) -> None:
-        if self.max_weight is not None and not math.isfinite(
-            as_float(self.max_weight, "max_weight")
-        ):
-            raise ValueError(f"max_weight must be finite, not {self.max_weight}. Or pass None.")
+        bound = self.max_weight
+        if bound is not None and not math.isfinite(as_float(bound, "max_weight")):
+            raise ValueError(f"max_weight must be finite, not {bound}. Or pass None.")
 
-    def _own_traits(self) -> Traits:
+    def _instance_traits(self) -> Traits:
         return Traits(scale_free=self.max_weight is None)
 
     def _draw(self, job: Job) -> Outcome:
         call, rows, bound = job.call, job.weights.rows, self._bound(job)
         kernels = rows.pipeline("resampling/chains", rule="rejection", generator=job.engine.kind)
-        walk = partial(_walk, job, kernels, _TRIES, weights=rows.values, bound=bound)
+        run = partial(_run_chains, job, kernels, _TRIES, weights=rows.values, bound=bound)
         if bound and job.size == rows.n and rows.mask is NULL:
-            # The first proposals see every weight, and a row in doubt is checked as it is redrawn.
+            # The first proposals see every weight, and `_redraw` validates any suspect row.
             refused = call.zeros(rows.n_rows)
-            status = walk(call.zeros(rows.n_rows), plans=NULL, refused=refused)
+            status = run(call.zeros(rows.n_rows), plans=NULL, refused=refused)
         else:
             planning = rows.pipeline("resampling/chain_plan", metropolis=False)
             scratch = call.launch(planning, rows.grid(), weights=rows, bound=bound)
             status, refused = scratch.field("status"), scratch.field("refused")
-            walk(scratch.field("unsettled"), plans=scratch.field("plans"), refused=refused)
+            run(scratch.field("unsettled"), plans=scratch.field("plans"), refused=refused)
         return Outcome(status, Refusal(refused, partial(self._exceeded, job)))
 
     def _bound(self, job: Job) -> int:
-        """Return the ordinal of the bound, or 0 if the kernels are to find one."""
+        """Return the ordinal of `max_weight`, or 0 if the kernels are to find the maximum."""
         weights = job.weights
         if self.max_weight is None:
             return 0
@@ -162,11 +156,11 @@ class Rejection(Scheme):
         dtype = weights.rows.values.dtype
         limits = np.finfo(dtype)
         least = float(limits.min if weights.log else limits.smallest_subnormal)
-        return to_ordinal(
-            min(max(float(self.max_weight), least), float(limits.max)), dtype, weights.log
-        )
+        clamped = min(max(float(self.max_weight), least), float(limits.max))
+        return to_ordinal(clamped, dtype, weights.log)
 
     def _exceeded(self, job: Job, row: int) -> ValueError:
+        """Return the error for a row that has a weight above `max_weight`."""
         values = job.weights.to_host(job.call, row)
         index = int((values > self.max_weight).argmax())
         return ValueError(
@@ -175,11 +169,13 @@ class Rejection(Scheme):
         )
 
 
-def _walk(job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments: object) -> View:
-    """Run chains of at most so many steps, and then exact draws for those that failed.
+def _run_chains(
+    job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments: object
+) -> View:
+    """Run chains of at most `steps` steps, and then exact draws for the outputs that failed.
 
-    `unsettled` starts as a 0 for each row. Returns the status of the weights, for those rows that
-    had a failure.
+    `unsettled` starts as a 0 for each row, and the kernels set it where a chain fails. Returns the
+    status of the weights, which are validated only in those rows.
     """
     call, rows = job.call, job.weights.rows
     units = rows.n_rows * -(-job.size // _PADDING) * _PADDING
@@ -191,7 +187,7 @@ def _walk(job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments:
         stride = _steps_for_launch(grid_of_units(streams, units, 0).parallel)
         cost = _STEP_WORK * max(min(steps, stride), 8)
         # A XORWOW stream has to finish one chain before it starts the next.
-        for part in cut_turns(streams, cost if steps <= stride else MOST_SERIAL_WORK):
+        for part in split_launches(streams, cost if steps <= stride else MOST_SERIAL_WORK):
             grid = grid_of_units(part, units, cost)
             for begin in range(0, steps, stride):
                 if begin and job.waits:
@@ -204,12 +200,16 @@ def _walk(job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments:
 
 
 def _steps_for_launch(chains: int) -> int:
-    """Return a power of two. Many short stretches keep a GPU fuller than a few long ones."""
+    """Return how many steps of this many chains one launch takes, as a power of two.
+
+    Many short stretches keep a GPU fuller than a few long ones.
+    """
     steps = (MOST_WORK // _STEP_WORK) >> (chains - 1).bit_length()
     return min(max(steps, _FEWEST_STEPS), MOST_SERIAL_WORK // _STEP_WORK)
 
 
 def _redraw(job: Job, unsettled: View, retries: Retries) -> View:
+    """Make exact multinomial draws for the failed chains. Return the status of the weights."""
     call, rows, blocks = job.call, job.weights.rows, blocks_for_draws(job.size)
     scratch = call.launch(
         rows.pipeline("resampling/redraw", generator="philox"),

@@ -18,21 +18,26 @@ from .table import Table, blocks_for_draws
 
 SSP_BLOCK = 512  # the particles that a work-group settles in local memory
 _SSP_SHARED = 3  # random blocks, with a word for each level of the tree of pivotal steps
-_SSP_SPARE = 3  # for the steps of the last block that have no partner
+_SSP_SPARE = 3  # for the unpartnered steps among the last SSP_BLOCK particles
 _SHUFFLE_KEY = 2  # random blocks
 
 
 def blocks_for_points(template: str, size: int) -> int:
-    """Count the random blocks for sorted points: one for the row, and perhaps a word for each."""
+    """Count the random blocks that a row needs for `size` sorted points.
+
+    The row takes one block. Except in systematic resampling, each point also takes a word.
+    """
     return 1 if template == "systematic" else 1 + -(-size // 4)
 
 
 def _draw_points(job: Job, template: str) -> Outcome:
+    """Run a scheme whose template places sorted points on the running sum."""
     scratch = job.launch(f"resampling/{template}", blocks_for_points(template, job.size))
     return new(Outcome, (scratch.field("status"), None))
 
 
 def _draw_from_table(job: Job, template: str, blocks: int) -> Outcome:
+    """Run a scheme whose template draws from a guide table, with `blocks` for each row."""
     table = Table.allocate(job.call, job.weights.rows)
     return Outcome(job.launch(f"resampling/{template}", blocks, table=table).field("status"))
 
@@ -55,7 +60,7 @@ class Systematic(Scheme):
     def __post_init__(self) -> None:
         as_flag(self.shuffle, "shuffle")
 
-    def _own_traits(self) -> Traits:
+    def _instance_traits(self) -> Traits:
         return Traits() if self.shuffle else self._traits
 
     def _draw(self, job: Job) -> Outcome:
@@ -67,19 +72,11 @@ class Systematic(Scheme):
         shuffle = pipeline("resampling/shuffle", real=rows.real, generator=job.engine.indexed)
         grid, key = rows.grid(job.size), job.draws(_SHUFFLE_KEY)
         copy = call.empty(rows.n_rows * rows.n, rows.values.dtype)
-        call.launch(
-            shuffle.only("reorder"), grid, draws=key, n=rows.n, weights=rows.values, shuffled=copy
-        )
+        reorder, restore = shuffle.only("reorder"), shuffle.only("restore")
+        call.launch(reorder, grid, draws=key, n=rows.n, weights=rows.values, shuffled=copy)
         shuffled = job._replace(weights=job.weights.with_rows(values=copy))
         outcome = _draw_points(shuffled, "systematic")
-        call.launch(
-            shuffle.only("restore"),
-            grid,
-            draws=key,
-            n=rows.n,
-            size=job.size,
-            ancestors=job.ancestors,
-        )
+        call.launch(restore, grid, draws=key, n=rows.n, size=job.size, ancestors=job.ancestors)
         return outcome
 
 
@@ -107,7 +104,7 @@ class Multinomial(Scheme):
     def __post_init__(self) -> None:
         as_flag(self.sorted, "sorted")
 
-    def _own_traits(self) -> Traits:
+    def _instance_traits(self) -> Traits:
         return Traits(sorted_points="multinomial" if self.sorted else None)
 
     def _draw(self, job: Job) -> Outcome:
@@ -134,7 +131,7 @@ class SSP(Scheme):
 
     def _draw(self, job: Job) -> Outcome:
         call, rows = job.call, job.weights.rows
-        # There is a word for each step within a block, and a random block for each step above them.
+        # A pivotal step takes a word within SSP_BLOCK particles, and a random block above that.
         blocks = _SSP_SHARED + rows.n // 4 + _SSP_SPARE + -(-rows.n // SSP_BLOCK)
         kernels = rows.pipeline("resampling/ssp", generator=job.engine.indexed)
         scratch = call.launch(

@@ -29,7 +29,7 @@ class Blocks(Scheme):
         check_local(self.local)
 
     def _adapt(self, job: Job, request: Request) -> Adapted:
-        """Find the size as if by stages of radix 2, and then draw once."""
+        """Find the block size by testing the ESS after stages of radix 2, and then draw once."""
         depth = max((job.weights.rows.n - 1).bit_length(), 1)
         test = request.test(job, radices=(2,) * depth)
         call, rows, levels = job.call, test.rows, test.levels
@@ -81,11 +81,12 @@ class Augmented(Scheme):
                 f"The matrices are {self._stages[0].n} by {self._stages[0].n}, and there are {n} "
                 "particles. Give them a row and a column for each."
             )
-        # The weights before and after a stage take turns in one level and the spare room.
+        # The weights before and after a stage alternate between one level and the spare room.
         test = request.test(job, radices=(1,), spare=n)
         rows, levels = test.rows, test.levels
         levels.build(call, rows, 0)
         kernels = pipeline("adaptive/augmented", generator=job.engine.indexed)
+        weigh, pick = kernels.only("weigh"), kernels.only("pick")
         between = call.empty(rows.n_rows * 2 * n, INT32)
         for stage, matrix in enumerate(self._stages):
             before, after = levels.offsets[stage % 2], levels.offsets[1 - stage % 2]
@@ -99,14 +100,9 @@ class Augmented(Scheme):
                 "stage": stage,
                 "size": n,
             }
-            call.launch(kernels.only("weigh"), grid, **product)
+            call.launch(weigh, grid, **product)
             test.after_stage(stage, stage + 1 == len(self._stages), 1, after)
             call.launch(
-                kernels.only("pick"),
-                grid,
-                **product,
-                draws=job.draws(n),
-                between=between,
-                ancestors=job.ancestors,
+                pick, grid, **product, draws=job.draws(n), between=between, ancestors=job.ancestors
             )
         return Adapted(test)

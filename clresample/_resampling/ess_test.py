@@ -22,6 +22,7 @@ PROGRESS = np.dtype([(name, np.uint64) for name in ("maximum", "total", "block",
 
 
 def as_threshold(threshold: object) -> float:
+    """Validate a threshold, which is a fraction of N."""
     value = as_float(threshold, "threshold")
     if not 0 <= value <= 1:
         raise ValueError(f"threshold is {threshold}. It is a fraction of N, so pass 0 to 1.")
@@ -29,7 +30,10 @@ def as_threshold(threshold: object) -> float:
 
 
 def least_ess(threshold: float, n: int) -> float:
-    """Return the ESS that is enough. A margin lets an exact tie pass, however its sums round."""
+    """Return the least effective sample size that needs no more resampling.
+
+    A margin lets an exact tie pass, however its sums round.
+    """
     return math.inf if threshold == 1 else abs(threshold) * n * (1 - 2**-40)
 
 
@@ -39,7 +43,11 @@ def as_soft_double(value: float) -> int:
 
 
 class EssTest(NamedTuple):
-    """Each row's effective sample size, and its depth: the stages that it has run or needs."""
+    """The device arrays that track each row's effective sample size through the stages.
+
+    A row's *depth* is the number of stages that it has run or is known to need. The depths are also
+    the mask of `rows`, so kernels skip the rows that need none.
+    """
 
     call: Commands
     rows: Rows
@@ -63,19 +71,19 @@ class EssTest(NamedTuple):
         spare: int,
         complete: bool,
     ) -> EssTest:
-        """Give depth 1 to the rows that are too uneven, and 0 to the others.
+        """Measure the ESS, and give depth 1 to the rows below the threshold and 0 to the others.
 
-        With `complete`, one stage will make all the weights of a row equal.
+        `sums` has the sums of the weights, if the caller has computed them. `radices` and `spare`
+        size the `Levels`. `complete` says that one stage will make all the weights of a row equal.
         """
         least = as_soft_double(least_ess(threshold, rows.n))
         levels = Levels.allocate(call, rows, radices, spare)
         progress, depths = call.empty(rows.n_rows, PROGRESS), call.empty(rows.n_rows, UINT32)
+        data = {"records": sums, "record_size": sums.dtype.itemsize} if sums else {"weights": rows}
         scratch = call.launch(
             rows.pipeline("adaptive/ess_test", summed=sums is not None),
             rows.grid(),
-            **(
-                {"records": sums, "record_size": sums.dtype.itemsize} if sums else {"weights": rows}
-            ),
+            **data,
             n=rows.n,
             least_ess=least,
             complete=complete,
@@ -91,9 +99,9 @@ class EssTest(NamedTuple):
         return cls(call, masked, least, levels, progress, ess, depths, status, pitch)
 
     def after_stage(self, stage: int, last: bool, block: int, offset: int) -> None:
-        """Measure the ESS that a stage leaves, and deepen the rows that need another.
+        """Measure the ESS that a stage leaves, and add 1 to the depth of rows that need more.
 
-        The level at `offset` has the total weight of each `block` neighbouring particles.
+        The level at `offset` has the total weight of each group of `block` neighbouring particles.
         """
         count = -(-self.rows.n // block)
         self.call.launch(
@@ -112,7 +120,7 @@ class EssTest(NamedTuple):
         )
 
     def finish(self, new_weights: View, ancestors: View, stages: View, most_stages: int) -> None:
-        """Write the new weights, the numbers of stages, and the ancestors of rows that had none."""
+        """Write the new weights and the numbers of stages, and identity ancestors at depth 0."""
         self.call.launch(
             self.rows.pipeline("adaptive/reweigh"),
             self.rows.grid(self.rows.n),

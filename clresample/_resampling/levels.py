@@ -1,4 +1,4 @@
-"""The shrinking weights of a scheme that works in stages."""
+"""The tree of group weights for a scheme that works in stages."""
 
 from __future__ import annotations
 
@@ -16,10 +16,14 @@ def capacity_for(radix: int) -> int:
 
 
 class Levels(NamedTuple):
-    """Each row's total and then, for each radix, the totals of groups of the level before."""
+    """The total weights of ever larger groups of particles, with one level for each stage.
+
+    A row of `totals` begins with the row's total. Level k follows at `offsets[k]`, and has the sum
+    of each `radices[k]` neighbours in the level before, or in the weights for level 0.
+    """
 
     totals: View  # soft doubles
-    pitch: int  # the length of a row of those
+    pitch: int  # the length of a row of `totals`
     radices: tuple[int, ...]
     counts: tuple[int, ...]  # of the weights, and then of each level
     offsets: tuple[int, ...]  # of each level, and then of the spare room
@@ -28,6 +32,7 @@ class Levels(NamedTuple):
     def allocate(
         cls, call: Commands, rows: Rows, radices: tuple[int, ...], spare: int = 0
     ) -> Levels:
+        """Allocate the levels for these radices, and `spare` more elements in each row."""
         counts, offsets = [rows.n], [1]
         for radix in radices:
             counts.append(-(-counts[-1] // radix))
@@ -37,7 +42,7 @@ class Levels(NamedTuple):
         return cls(totals, pitch, radices, tuple(counts), tuple(offsets))
 
     def build(self, call: Commands, rows: Rows, stage: int, running: View = NULL) -> Scratch:
-        """Fill a stage's level, and the running sums within its groups if those are wanted.
+        """Fill a stage's level. If `running` is given, write the groups' running sums there.
 
         The mask of the rows, if they have one, is their number of stages.
         """

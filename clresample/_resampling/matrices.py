@@ -1,4 +1,4 @@
-"""Takes in the matrices of `Augmented`, as compressed rows."""
+"""Validates the matrices of `Augmented`, and converts them to compressed sparse rows."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _TOLERANCE = 1e-6  # on sums: entries that were rounded to float32 pass
 
 
 class SparseMatrix(Protocol):
+    """A SciPy sparse matrix or array, for annotations that do not import SciPy."""
+
     def tocsr(self, copy: bool = ...) -> object: ...
 
 
@@ -33,7 +35,10 @@ class CompressedRows(NamedTuple):
 
 
 class Matrix:
-    """A checked matrix. Pickles of `Augmented` hold this class's path and attributes."""
+    """A validated doubly stochastic matrix, in compressed sparse rows.
+
+    Pickles of `Augmented` hold this class's path and attributes.
+    """
 
     def __init__(self, given: Any, name: str) -> None:
         sparse = hasattr(given, "tocsr")
@@ -61,6 +66,7 @@ class Matrix:
     def _check(
         self, rows: NDArray[Any], columns: NDArray[Any], entries: NDArray[Any], name: str
     ) -> None:
+        """Raise a ValueError unless these entries make a doubly stochastic matrix."""
         bad = ~((entries >= 0) & (entries < np.inf))
         if bad.any():
             k = bad.argmax()
@@ -91,7 +97,7 @@ class Matrix:
 
 
 def as_matrices(matrices: object) -> tuple[tuple[MatrixInput, ...], tuple[Matrix, ...]]:
-    """Return the matrices as they were given, and in their checked form."""
+    """Validate a sequence of matrices. Return them as given, and as `Matrix` objects."""
     if hasattr(matrices, "tocsr") or not isinstance(matrices, Iterable):
         raise TypeError("matrices must be a sequence of matrices. For one stage, pass [matrix].")
     given = tuple(matrices)

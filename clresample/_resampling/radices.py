@@ -21,7 +21,7 @@ def _factorise(n: int, stages: int, limit: int) -> tuple[int, ...] | None:
 
 
 def _root(n: int, degree: int) -> int:
-    """Return the least whole number whose power reaches n."""
+    """Return the least integer r with ``r**degree >= n``."""
     root = int(n ** (1 / degree))
     while root**degree < n:
         root += 1
@@ -38,12 +38,16 @@ def default_radices(n: int) -> tuple[int, ...]:
 
 
 def _covering(n: int, stages: int) -> tuple[int, ...]:
+    """Return nearly equal radices whose product is at least n, for an n that will not factorise."""
     first = _root(n, stages)
     return (first, *_covering(-(-n // first), stages - 1)) if stages > 1 else (n,)
 
 
 def fit(radices: int | tuple[int, ...] | None, n: int) -> tuple[int, ...]:
-    """Return the radices that run: those that n needs, with the last no larger than it needs."""
+    """Return the radix of each stage for n particles, from the `radices` option of `Butterfly`.
+
+    Stages that n does not need are dropped, and the last radix is cut down to what is left.
+    """
     if radices is None:
         return default_radices(n)
     given = (radices,) * n.bit_length() if isinstance(radices, int) else radices

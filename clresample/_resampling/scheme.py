@@ -1,4 +1,4 @@
-"""What a scheme is, and what it is given to work with."""
+"""The base class of resampling schemes, their inputs and results, and their lookup by name."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ LOCAL_SCHEMES = ("multinomial", "stratified", "systematic")
 
 
 class Traits(NamedTuple):
-    """What callers may need to know of a scheme."""
+    """The properties of a scheme that decide where and how callers can use it."""
 
     keeps_size: bool = False  # it draws one ancestor for each particle, and no other number
     equalises: bool = True  # it can end with equal weights, which `resample` requires
@@ -30,14 +30,17 @@ class Traits(NamedTuple):
 
 
 class Refusal(NamedTuple):
-    """Valid weights that a scheme cannot serve: a status for each row, and the error for a row."""
+    """A report of rows whose weights are valid, but which the scheme cannot resample.
+
+    `status` is not 0 for such a row, and `explain` makes the error from the row's index.
+    """
 
     status: View
     explain: Callable[[int], Exception]
 
 
 class Outcome(NamedTuple):
-    """Where the kernels of a scheme say that they have refused a row."""
+    """The device arrays in which a scheme's kernels flag the rows that they could not resample."""
 
     status: View  # for the weights themselves
     refusal: Refusal | None = None
@@ -45,12 +48,12 @@ class Outcome(NamedTuple):
 
 @cache
 def _pipeline(template: str, real: str, kind: str, generator: str) -> Pipeline:
-    """Every small call passes here, and a cache is faster without keywords."""
+    """Return a cached `Pipeline`. Every small call needs one, and positional keys are faster."""
     return pipeline(template, real=real, kind=kind, generator=generator)
 
 
 class Job(NamedTuple):
-    """The drawing of `size` ancestors for each row of weights."""
+    """The inputs and output of one resampling, which draws `size` ancestors for each row."""
 
     call: Call
     weights: Weights
@@ -102,7 +105,7 @@ class Scheme:
             cls.__module__ = "clresample"  # for pickles
             SCHEMES[cls.__name__.lower()] = cls
 
-    def _own_traits(self) -> Traits:
+    def _instance_traits(self) -> Traits:
         """Return the traits of the class, as this scheme's options change them."""
         return self._traits
 
@@ -123,50 +126,52 @@ class Scheme:
 
 
 class Request(NamedTuple):
-    """What adaptive resampling is asked for."""
+    """The parameters of one adaptive resampling."""
 
     threshold: float
     ess: View  # gets each row's effective sample size, as a float64
     sums: Sums | None = None  # of the weights, if the caller has them already
-    turn: int | None = None  # with `single_stages`, run only the stage whose turn this is
+    # With `single_stages`, run only this stage, modulo the number of stages.
+    stage_index: int | None = None
 
     def test(
         self, job: Job, radices: tuple[int, ...] = (), spare: int = 0, complete: bool = False
     ) -> EssTest:
+        """Start the ESS test of the job's weights. The options are those of `EssTest.begin`."""
+        call, rows = job.call, job.weights.rows
         return EssTest.begin(
-            job.call,
-            job.weights.rows,
-            self.threshold,
-            self.ess,
-            self.sums,
-            radices,
-            spare,
-            complete,
+            call, rows, self.threshold, self.ess, self.sums, radices, spare, complete
         )
 
 
 class Adapted(NamedTuple):
+    """The result of `Scheme._adapt`: the state of the ESS test, and any refused rows."""
+
     test: EssTest
     refusal: Refusal | None = None
-    most_stages: int = 2**31  # that a row's depth counts as
+    most_stages: int = 2**31  # a cap on the number of stages that is reported
 
 
 SCHEMES: dict[str, type[Scheme]] = {}  # by their lower-case names
 
 
 def traits(scheme: Scheme) -> Traits:
-    return scheme._own_traits()
+    """Return a scheme's traits, given its options."""
+    return scheme._instance_traits()
 
 
 def class_traits(kind: type[Scheme]) -> Traits:
+    """Return the traits of a scheme's class, before any options change them."""
     return kind._traits
 
 
 def stage_count(scheme: Scheme, n: int) -> int:
+    """Return how many stages a complete resampling of n particles counts as."""
     return scheme._stage_count(n)
 
 
 def draw(scheme: Scheme, job: Job) -> Outcome:
+    """Enqueue the kernels that write the job's ancestors."""
     return scheme._draw(job)
 
 
@@ -178,6 +183,7 @@ def adapt(scheme: Scheme, job: Job, request: Request, new_weights: View, stages:
 
 
 def as_scheme(scheme: object) -> Scheme:
+    """Convert a `scheme` argument, which is an instance, a class or a name, to an instance."""
     if isinstance(scheme, str):
         return _named(scheme)
     return scheme if isinstance(scheme, Scheme) else _named.__wrapped__(scheme)
@@ -185,6 +191,7 @@ def as_scheme(scheme: object) -> Scheme:
 
 @lru_cache(maxsize=64)
 def _named(scheme: object) -> Scheme:
+    """Make a scheme with its default options, from its name or its class."""
     kind = SCHEMES.get(scheme.strip().lower()) if isinstance(scheme, str) else scheme
     if isinstance(kind, type) and issubclass(kind, Scheme):
         try:
@@ -201,5 +208,6 @@ def _named(scheme: object) -> Scheme:
 
 
 def check_local(local: object) -> None:
+    """Validate the `local` option, which names the scheme within a group."""
     if local not in LOCAL_SCHEMES:
         raise ValueError(f"local is {local!r}. The known ones are {', '.join(LOCAL_SCHEMES)}.")

@@ -10,6 +10,8 @@ from .._runtime.commands import Commands
 
 
 class Table(NamedTuple):
+    """Each row's scaled running sums, and a guide that narrows the search among them."""
+
     n: int
     guide_bits: int  # the guide brackets 2^guide_bits equal intervals
     positions: View
@@ -17,7 +19,7 @@ class Table(NamedTuple):
 
     @classmethod
     def allocate(cls, call: Commands, rows: Rows, lasting: bool = False) -> Table:
-        """A `lasting` table may outlive the call, and be used on other queues."""
+        """Allocate an unfilled table. A `lasting` one may outlive the call and change queues."""
         bits, empty = rows.n.bit_length() - 1, call.lasting if lasting else call.empty
         positions = empty(rows.n_rows * rows.n, INT64, "the table")
         return cls(rows.n, bits, positions, empty(rows.n_rows * (2**bits + 1), UINT32, "the table"))

@@ -1,4 +1,4 @@
-"""The public side of a bit generator: its state, and its raw words."""
+"""`BitGenerator`, the public base class: its state, and its raw words."""
 
 from __future__ import annotations
 
@@ -45,6 +45,7 @@ class BitGenerator:
         self._engine.restore(self._read_state(state))
 
     def _read_state(self, state: Mapping[str, Any]) -> dict[str, int]:
+        """Validate a dict from `state`, and return the engine's fields from it."""
         if not isinstance(state, Mapping):
             raise TypeError(f"A state is the dict from .state, not a {type(state).__name__}")
         missing = [key for key in ("version", "bit_generator") if key not in state]

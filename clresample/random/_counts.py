@@ -1,4 +1,7 @@
-"""Launches kernels/random/sample_counts.cl.mako, and words what is wrong with its parameters."""
+"""Poisson, binomial and negative binomial variates: their launches and error messages.
+
+The kernel is in kernels/random/sample_counts.cl.mako.
+"""
 
 from __future__ import annotations
 
@@ -32,9 +35,9 @@ _RULES: dict[str, dict[str, tuple[str, Callable[[NDArray[Any]], NDArray[np.bool_
 
 
 def read_parameters(distribution: str, values: Sequence[object]) -> dict[str, AnyArray]:
-    arrays = {
-        name: as_numbers(x, name) for name, x in zip(_RULES[distribution], values, strict=True)
-    }
+    """Convert a distribution's arguments to arrays, by name. The kernel checks their ranges."""
+    names = _RULES[distribution]
+    arrays = {name: as_numbers(x, name) for name, x in zip(names, values, strict=True)}
     if distribution == "binomial" and not _is_whole(arrays["n"]):
         raise TypeError("n must hold whole numbers. Convert it with .astype(int).")
     return arrays
@@ -47,6 +50,7 @@ def _is_whole(n: AnyArray) -> bool:
 
 
 def check_dtype(dtype: np.dtype[Any]) -> None:
+    """Raise a TypeError unless counts can have this dtype."""
     if dtype not in (INT32, INT64):
         raise TypeError(f"Counts are int64 or int32, not {dtype}. Ask for one of those.")
 
@@ -60,7 +64,11 @@ def fill_counts(
     shape: tuple[int, ...],
     out: object,
 ) -> None:
-    """Draw into the target. It waits, to learn whether any mean needs float64 arithmetic."""
+    """Fill `target` with counts.
+
+    It draws in float32 first, and waits for the device to learn whether any mean was so large that
+    its output was deferred to a second launch in float64.
+    """
     n, value = math.prod(shape), FLOAT64 if call.fp64 else FLOAT32
     parameters = [_as_parameter(name, array, value) for name, array in arrays.items()]
     inputs, names = bind_all(call, parameters, shape, out)
@@ -75,12 +83,12 @@ def fill_counts(
             names=names,
         )
         call.launch(kernels, Grid(1, n, work=32 * n), inputs=inputs, key=key, out=target)
-        invalid, too_large, left = call.fetch(inputs.status, 3)
+        invalid, too_large, deferred = call.fetch(inputs.status, 3)
         if invalid:
             raise _invalid(distribution, {name: call.to_host(x) for name, x in arrays.items()})
-        if too_large or (left and not call.fp64):
+        if too_large or (deferred and not call.fp64):
             raise _too_large(distribution, target.dtype, call.fp64)
-        if not left:
+        if not deferred:
             return
 
 
@@ -93,16 +101,18 @@ def _as_parameter(name: str, array: AnyArray, dtype: np.dtype[Any]) -> Parameter
 
 
 def _invalid(distribution: str, arrays: dict[str, NDArray[Any]]) -> ValueError:
+    """Return the error that names the first parameter value that breaks its rule."""
     for name, (demand, holds) in _RULES[distribution].items():
         values = arrays[name]
         if not holds(values).all():
             index = first_true(~holds(values))
-            found = "NaN" if np.isnan(values[index]) else values[index]
-            return ValueError(f"{name} is {found}{at(index)}. It must be {demand}.")
+            shown = "NaN" if np.isnan(values[index]) else values[index]
+            return ValueError(f"{name} is {shown}{at(index)}. It must be {demand}.")
     return ValueError("A parameter is out of range in float32, and the device has no fp64")
 
 
 def _too_large(distribution: str, dtype: np.dtype[Any], fp64: bool) -> ValueError:
+    """Return the error for counts that the result's dtype, or the device, cannot hold."""
     if not fp64:
         limit = "a device without fp64, where means end at 2^23 and counts at 2^24"
     else:

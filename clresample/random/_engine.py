@@ -1,4 +1,9 @@
-"""The inner side of a bit generator: what schemes, samplers and filters take random words from."""
+"""`Engine`: the internal source of random words for schemes, samplers and filters.
+
+Kernels take words in two ways. `Draws` gives blocks of four words by index. `Streams` gives them in
+sequence to *units* of work, such as one chain or a few variates. The units form a grid of `width`
+columns, and `turns` is the trip count: the number of units in each column.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +43,10 @@ class StoredDraws(NamedTuple):
 
 
 class PhiloxStreams(NamedTuple):
-    """The `Streams` of kernels/random/streams.cl.mako: `width` by `turns` units of `blocks`."""
+    """The `Streams` of kernels/random/streams.cl.mako, as a key and a first counter.
+
+    There are `width` by `turns` units, each of which takes `blocks` Philox blocks.
+    """
 
     key: int
     low: int
@@ -69,10 +77,11 @@ Draws: TypeAlias = PhiloxDraws | StoredDraws
 Streams: TypeAlias = PhiloxStreams | XorwowStreams
 
 
-def cut_turns(streams: Streams, cost: int) -> list[Streams]:
-    """Cut a grid of units into launches, since a XORWOW stream takes its turns one by one.
+def split_launches(streams: Streams, cost: int) -> list[Streams]:
+    """Split a grid of units into parts, each short enough for one launch.
 
-    The `cost` of a unit is in the measure of `Grid.work`.
+    Only XORWOW needs this, since each of its streams runs its column of units serially. The `cost`
+    of a unit is in the measure of `Grid.work`.
     """
     if isinstance(streams, PhiloxStreams):
         return [streams]
@@ -84,12 +93,15 @@ def cut_turns(streams: Streams, cost: int) -> list[Streams]:
 
 
 def grid_of_units(streams: Streams, n: int, cost: int, together: int = 1) -> Grid:
-    """`together` is the most turns of a XORWOW stream that work-items can share."""
+    """Return the launch `Grid` for these units, at `cost` each. n selects the launch parameters.
+
+    `together` is the most units of one XORWOW stream that work-items can process in parallel.
+    """
     if isinstance(streams, PhiloxStreams):
         units = parallel = streams.width * streams.turns
     else:
-        turns = streams.turns - streams.first_turn
-        units, parallel = streams.width * turns, streams.width * max(min(turns, together), 1)
+        trips = streams.turns - streams.first_turn
+        units, parallel = streams.width * trips, streams.width * max(min(trips, together), 1)
     return new(Grid, (1, n, units * cost, 0, parallel, 0, 0))
 
 
@@ -103,13 +115,16 @@ def launch_units(
     /,
     **arguments: object,
 ) -> None:
-    """Launch a kernel that takes `streams`. n selects the launch parameters."""
-    for part in cut_turns(streams, cost):
+    """Launch a kernel that takes `streams`, in as many parts as `split_launches` makes.
+
+    n, `cost` and `together` are those of `grid_of_units`.
+    """
+    for part in split_launches(streams, cost):
         call.launch(kernels, grid_of_units(part, n, cost, together), streams=part, **arguments)
 
 
 def as_seed(seed: Any) -> int:
-    """Return 64 bits. Seeds that fit are kept as they are, and others are mixed down by NumPy."""
+    """Convert a seed argument to 64 bits. One that fits is kept, and NumPy mixes down others."""
     if type(seed) is int and 0 <= seed <= WORD:
         return seed
     if seed is None:
@@ -132,6 +147,7 @@ def as_seed(seed: Any) -> int:
 
 
 def _refuse_foreign(seed: object) -> None:
+    """Raise a TypeError, with the remedy, for a PyTorch generator or a JAX key."""
     library = type(seed).__module__.split(".")[0]
     is_key = getattr(seed, "shape", ()) or str(getattr(seed, "dtype", "")).startswith("key")
     if library == "torch" and type(seed).__name__ == "Generator":
@@ -153,14 +169,17 @@ def hash_of(*parts: object) -> int:
 
 
 class Engine:
-    """A sequence of 32-bit words, and a place in it. A block is four words."""
+    """The state behind a `BitGenerator`: a sequence of 32-bit words, and an offset into it.
+
+    A block is four words. To *take* words is to hand them to a kernel and advance past them.
+    """
 
     kind: ClassVar[str]  # the `generator` of kernels/random/streams.cl.mako,
     indexed: ClassVar[str]  # and of kernels/random/draws.cl.mako
     fields: ClassVar[tuple[str, ...]] = ("seed", "offset", "spawned")  # all of its state
     streams: int  # the width of a grid of units
-    rows_apart = False  # whether a row has to come out as it would in any other company,
-    first_row = 0  # and the number of the first
+    rows_apart = False  # whether a row's result must not depend on which rows run with it
+    first_row = 0  # the index of the first row in the whole batch
 
     def __init__(self, seed: int = 0, queue: cl.CommandQueue | None = None) -> None:
         self.queue = queue
@@ -191,7 +210,10 @@ class Engine:
         return self
 
     def split_off(self: _Engine, blocks: int) -> _Engine:
-        """Take blocks as `draws` does, but make none: return an engine that starts at them."""
+        """Return a copy that starts at the next blocks, and skip `blocks` of them in this engine.
+
+        The blocks are those that `draws` would take, but none is generated.
+        """
         with self.lock:
             if self.indexed == "philox":
                 self.offset += -self.offset % 4
@@ -211,22 +233,25 @@ class Engine:
         return Retries(both & WORD, both >> 64)
 
     def moved(self) -> None:
-        """Drop whatever was derived from the seed and the offset."""
+        """Drop any cache that was derived from the seed and the offset, which are changing."""
 
     def write_words(self, call: Commands, out: View, n: int) -> None:
-        """Take the next n words. The caller holds the lock."""
+        """Take the next n words, and write them to `out`. The caller holds the lock."""
         raise NotImplementedError
 
     def draws(self, call: Commands, rows: int, blocks: int) -> Draws:
-        """Take so many blocks for each row, for kernels that read them by index."""
+        """Take `blocks` blocks for each row, for kernels that read them by index."""
         raise NotImplementedError
 
     def open_units(self, call: Commands, turns: int, blocks: int) -> Streams:
-        """Take a grid of units for one kernel. The caller holds the lock until `close_units`."""
+        """Take a grid of `turns` units for each stream, with `blocks` blocks for each unit.
+
+        It is for one kernel. The caller holds the lock until `close_units`.
+        """
         raise NotImplementedError
 
     def close_units(self, call: Commands, streams: Streams) -> None:
-        """Note that the kernel has been enqueued."""
+        """Note that the kernel that uses the streams from `open_units` has been enqueued."""
 
     def reserve_units(self, call: Commands, units: int) -> Streams:
         """Take a grid of units that may each draw up to 2^20 blocks. The caller holds the lock."""

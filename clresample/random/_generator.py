@@ -209,16 +209,8 @@ class Generator:
             result, view = call.result(shape, chosen, out)
             if math.prod(shape):
                 bounds.check_before(call)
-                status = fill(
-                    call,
-                    self._bits._engine,
-                    "integers",
-                    view,
-                    shape,
-                    bounds.parameters,
-                    out,
-                    bounds.limits,
-                )
+                engine, limits = self._bits._engine, bounds.limits
+                status = fill(call, engine, "integers", view, shape, bounds.parameters, out, limits)
                 if status is not None:
                     call.check(status, 1, lambda _: bounds.explain(call))
         return cast(DeviceOut, result)
@@ -263,6 +255,7 @@ class Generator:
         out: DeviceOut | None,
         *given: object,
     ) -> DeviceOut:
+        """Draw from a distribution of counts, with its parameters in NumPy's order."""
         chosen, arrays = dtype_of(dtype, out, INT64), read_parameters(distribution, given)
         check_dtype(chosen)
         shape = result_shape([tuple(each.shape) for each in arrays.values()], size, out)
@@ -273,6 +266,7 @@ class Generator:
         return cast(DeviceOut, result)
 
     def _call(self, *arrays: object) -> Call:
+        """Begin a `Call` on the generator's queue, with its result on the device."""
         return Call(*arrays, generator_queue=self._bits._engine.queue, on_device=True)
 
     def _sample(
@@ -283,6 +277,7 @@ class Generator:
         out: DeviceOut | None,
         *given: tuple[str, object, str],
     ) -> DeviceOut:
+        """Draw from a continuous distribution. Each parameter is given as (name, value, rule)."""
         real = as_real(dtype, out)
         parameters = [Parameter.read(*each, real) for each in given]
         shape = result_shape([each.shape for each in parameters], size, out)

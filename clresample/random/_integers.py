@@ -13,16 +13,19 @@ from ._parameters import Parameter
 
 
 class Bounds:
-    """Low and high in 64 bits, which are unsigned if the result is uint64."""
+    """The `low` and `high` of `Generator.integers`, as kernel parameters, and their checks.
+
+    The kernel takes both in 64 bits, which are unsigned if the result is uint64. `limits` has the
+    further fields of the `Inputs` in kernels/random/parameters.cl.mako.
+    """
 
     def __init__(self, low: object, high: object, dtype: np.dtype[Any], endpoint: bool) -> None:
         if dtype.kind not in "iub" or not dtype.isnative:
             raise TypeError(f"integers gives an integer or bool dtype, not {dtype}")
         self.dtype = dtype
         self.endpoint = endpoint
-        self.least, self.most = (
-            (0, 1) if dtype.kind == "b" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
-        )
+        least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        self.least, self.most = int(least), int(most)
         self.given = [_as_bound(low, "low"), _as_bound(high, "high")]
         wide = np.dtype(np.uint64 if dtype == np.uint64 else np.int64)
         # The kernel can check only what survives conversion to its own type.
@@ -35,25 +38,23 @@ class Bounds:
         first, last = self.given
         exact = isinstance(last, np.ndarray) and last.dtype == object
         if exact and not endpoint and np.all(np.asarray(last) > 0):
-            last, endpoint = np.asarray(last - 1, object), True  # one past a dtype's end fits none
-        self.parameters = [_wrapped("low", first, wide), _wrapped("high", last, wide)]
+            last, endpoint = np.asarray(last - 1, object), True  # high itself may not fit 64 bits
+        self.parameters = [_as_parameter("low", first, wide), _as_parameter("high", last, wide)]
         flip = 0 if wide.kind == "u" else 2**63
-        self.limits = {
-            "flip": flip,
-            "least": self.least + flip,
-            "most": self.most + flip,
-            "endpoint": int(endpoint),
-        }
+        least, most = self.least + flip, self.most + flip
+        self.limits = {"flip": flip, "least": least, "most": most, "endpoint": int(endpoint)}
 
     def check_before(self, call: Call) -> None:
-        fault = None if self._kernel_checks else self._fault(call)
-        if fault:
-            raise fault
+        """Validate the bounds on the host before the launch, unless the kernel can do so."""
+        if not self._kernel_checks and (error := self._find_error(call)):
+            raise error
 
     def explain(self, call: Call) -> ValueError:
-        return self._fault(call) or ValueError("A bound changed during the call")
+        """Return the error for bounds that the kernel has refused."""
+        return self._find_error(call) or ValueError("A bound changed during the call")
 
-    def _fault(self, call: Call) -> ValueError | None:
+    def _find_error(self, call: Call) -> ValueError | None:
+        """Return the error for the first range that is empty or exceeds the dtype, if any."""
         low, high = map(call.to_host, self.given)
         # Mixed signs would be compared as floats by older NumPy.
         if low.dtype.kind != high.dtype.kind:
@@ -66,13 +67,13 @@ class Bounds:
         ]:
             if np.any(bad):
                 index = first_true(np.asarray(bad, bool))
-                return ValueError(
-                    f"low is {low[index]} and high is {high[index]}{at(index)}. {reason}."
-                )
+                pair = f"low is {low[index]} and high is {high[index]}"
+                return ValueError(f"{pair}{at(index)}. {reason}.")
         return None
 
 
 def _as_bound(value: Any, name: str) -> AnyArray:
+    """Convert a bound to an array of integers. A single one stays an exact Python int."""
     array = as_array(value, name)
     exact = array.dtype == object and all(isinstance(each, int) for each in np.ravel(value))
     if array.dtype.kind not in "iub" and not exact:
@@ -80,7 +81,8 @@ def _as_bound(value: Any, name: str) -> AnyArray:
     return array.astype(object) if isinstance(array, np.ndarray) and array.size == 1 else array
 
 
-def _wrapped(name: str, bound: Any, wide: np.dtype[Any]) -> Parameter:
+def _as_parameter(name: str, bound: Any, wide: np.dtype[Any]) -> Parameter:
+    """Make a kernel parameter of a bound. Python ints wrap modulo 2^64."""
     if bound.dtype == object:
         bound = np.array(bound & WORD, np.uint64).view(wide)
     shape = tuple(map(int, bound.shape))

@@ -18,7 +18,7 @@ _ORDINARY = 1e-30, 1e30  # every rule allows a number between these, in either p
 
 
 class Parameter(NamedTuple):
-    """A scalar, which the host has checked, or an array, which the kernel checks."""
+    """One parameter of a distribution. The host checks a scalar, and the kernel an array."""
 
     name: str
     rule: str  # names a check in kernels/random/distributions.mako
@@ -29,6 +29,7 @@ class Parameter(NamedTuple):
 
     @classmethod
     def read(cls, name: str, value: object, rule: str, dtype: np.dtype[Any]) -> Parameter:
+        """Make a parameter from a user's argument. A scalar that breaks `rule` raises here."""
         if type(value) is float or (type(value) is int and abs(value) < 2**53):
             least = -_ORDINARY[1] if rule == "finite" else _ORDINARY[0]
             if least < value < _ORDINARY[1]:
@@ -37,8 +38,7 @@ class Parameter(NamedTuple):
         given = cls(name, rule, dtype, tuple(map(int, array.shape)), None, array)
         if not isinstance(array, np.ndarray) or array.size != 1 or rule == "concentration":
             return given
-        fault = given.fault(array)
-        if fault:
+        if fault := given.fault(array):
             raise fault
         return given._replace(scalar=array.astype(dtype).item(), array=None)
 
@@ -58,13 +58,17 @@ class Parameter(NamedTuple):
         if valid.all():
             return None
         index = first_true(~valid)
-        found = "NaN" if np.isnan(values[index]) else values[index]
+        shown = "NaN" if np.isnan(values[index]) else values[index]
         return ValueError(
-            f"{self.name} is {found}{at(index)}. It must be {demand} in {self.dtype}."
+            f"{self.name} is {shown}{at(index)}. It must be {demand} in {self.dtype}."
         )
 
     def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[str | int, object]:
-        """Return the form and the argument by which kernels/random/parameters.cl.mako reads."""
+        """Return how kernels/random/parameters.cl.mako reads this, and its kernel argument.
+
+        The access is "scalar", "full" for an array of the result's shape, or else the number of its
+        `_broadcast_axes`.
+        """
         array = self.array
         if array is None:
             return "scalar", self.scalar
@@ -85,18 +89,21 @@ def bind_all(
     """Return the `Inputs` of kernels/random/parameters.cl.mako, and its option `names`."""
     inputs, names = SimpleNamespace(n=math.prod(shape)), []
     for name, parameter in zip("ab", parameters, strict=False):
-        form, argument = parameter.bind(call, shape, out)
+        access, argument = parameter.bind(call, shape, out)
         setattr(inputs, name, argument)
-        names.append((name, form, parameter.rule))
+        names.append((name, access, parameter.rule))
     return inputs, tuple(names)
 
 
-def _broadcast_axes(own: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    """Return (length, stride) for each axis of the result, merging neighbours where possible."""
-    own = (1,) * (len(shape) - len(own)) + own
+def _broadcast_axes(source: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Return (length, stride) for each axis of `shape`, to read an array of shape `source`.
+
+    The stride of a broadcast axis is 0. Neighbouring axes are merged where possible.
+    """
+    source = (1,) * (len(shape) - len(source)) + source
     axes: list[tuple[int, int]] = []
     for k, length in enumerate(shape):
-        stride = math.prod(own[k + 1 :]) if own[k] > 1 else 0
+        stride = math.prod(source[k + 1 :]) if source[k] > 1 else 0
         if axes and length > 1 and bool(axes[-1][1]) == bool(stride):
             axes[-1] = axes[-1][0] * length, stride
         elif length > 1:

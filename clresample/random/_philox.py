@@ -16,11 +16,13 @@ _STATE_WORDS = 7  # of a stream in a user's kernel
 
 
 class PhiloxEngine(Engine):
+    """The engine of `Philox`. The key is the seed, and the counter is the index of a block."""
+
     kind = indexed = "philox"
     streams = 64
 
     def _take(self, blocks: int) -> tuple[int, int, int]:
-        """Return the key and the counter of the next whole block, and skip so many."""
+        """Take `blocks` whole blocks. Return the key, and the first counter as (low, high)."""
         with self.lock:
             first = -(-self.offset // 4)
             self.offset = 4 * (first + blocks)
@@ -30,9 +32,8 @@ class PhiloxEngine(Engine):
         return new(PhiloxDraws, (*self._take(rows * blocks), blocks))
 
     def open_units(self, call: Commands, turns: int, blocks: int) -> PhiloxStreams:
-        return PhiloxStreams(
-            *self._take(turns * self.streams * blocks), self.streams, turns, blocks
-        )
+        key, low, high = self._take(turns * self.streams * blocks)
+        return PhiloxStreams(key, low, high, self.streams, turns, blocks)
 
     def reserve_units(self, call: Commands, units: int) -> PhiloxStreams:
         return self.open_units(call, -(-units // self.streams), 2**20)
@@ -55,10 +56,10 @@ class PhiloxEngine(Engine):
 
 
 class BatchEngine(PhiloxEngine):
-    """The draws of one time step, for some rows of a batch. No row's depend on which others run.
+    """The engine for one time step of some rows in a batch of filters.
 
-    A counter's high word has the time and the number of the request. Its low word runs on from
-    row to row.
+    A row's draws do not depend on which other rows run. A counter's high word has the time and the
+    number of the request. Its low word runs on from row to row.
     """
 
     rows_apart = True
@@ -72,9 +73,8 @@ class BatchEngine(PhiloxEngine):
         return self.seed, blocks // self._rows * self.first_row & WORD, self.offset
 
     def reserve_units(self, call: Commands, units: int) -> PhiloxStreams:
-        return PhiloxStreams(
-            *self._take(units * 2**20), self.streams, -(-units // self.streams), 2**20
-        )
+        key, low, high = self._take(units * 2**20)
+        return PhiloxStreams(key, low, high, self.streams, -(-units // self.streams), 2**20)
 
 
 class Philox(BitGenerator):

@@ -22,7 +22,7 @@ from ._parameters import Parameter, bind_all
 # it takes. Other distributions turn each number into a result.
 _UNITS = {"gamma": (2, 4), "loggamma": (2, 4), "beta": (1, 4)}
 _REJECTING = ("gamma", "loggamma", "beta", "integers")
-_SHARED_TURNS = 16  # see `each_with_words` in kernels/random/streams.mako
+_PARALLEL_UNITS = 16  # of one XORWOW stream: see `each_with_words` in kernels/random/streams.mako
 _LONGEST_SHORT_ROW = 256
 
 
@@ -34,6 +34,7 @@ def dtype_of(dtype: DTypeLike | None, out: object, default: np.dtype[Any]) -> np
 
 
 def as_real(dtype: DTypeLike | None, out: object = None) -> np.dtype[Any]:
+    """Return the dtype of continuous variates, which has to be float32 or float64."""
     chosen = dtype_of(dtype, out, FLOAT32)
     if chosen not in (FLOAT32, FLOAT64):
         raise TypeError(f"Variates are float32 or float64, not {chosen}. Ask for one of those.")
@@ -50,12 +51,16 @@ def fill(
     out: object = None,
     limits: Mapping[str, int] | None = None,
 ) -> View | None:
-    """Draw into the target. If any parameter is an array, return the status of them all."""
+    """Fill `target` with variates of a distribution of kernels/random/distributions.mako.
+
+    If any parameter is an array, this returns a status word, which the kernel sets for an invalid
+    value. `limits` is the `Bounds.limits` of "integers".
+    """
     n, dtype = math.prod(shape), target.dtype
     per_block = 4 if dtype == FLOAT32 else 2
     results, numbers = _UNITS.get(distribution, (per_block, per_block))
     inputs, names = bind_all(call, parameters, shape, out)
-    status = call.zeros(1) if any(form != "scalar" for _, form, _ in names) else None
+    status = call.zeros(1) if any(access != "scalar" for _, access, _ in names) else None
     vars(inputs).update(limits or {}, status=status)
     kernels = pipeline(
         "random/sample",
@@ -71,19 +76,18 @@ def fill(
     with engine.lock:
         retries = {"retries": engine.retries()} if distribution in _REJECTING else {}
         streams = engine.open_units(call, -(-n // (results * engine.streams)), numbers // per_block)
-        together = _SHARED_TURNS if call.layout(kernels.template, n) == "gpu" else 1
-        launch_units(
-            call, kernels, streams, n, 4 * results, together, inputs=inputs, out=target, **retries
-        )
+        shared = _PARALLEL_UNITS if call.layout(kernels.template, n) == "gpu" else 1
+        cost = 4 * results
+        launch_units(call, kernels, streams, n, cost, shared, inputs=inputs, out=target, **retries)
         engine.close_units(call, streams)
     return status
 
 
 def check_parameters(call: Call, status: View | None, parameters: Sequence[Parameter]) -> None:
+    """When the call ends, raise the error for an invalid parameter if `fill` has flagged one."""
+
     def explain(_: int) -> Exception:
-        faults = (
-            each.fault(call.to_host(each.array)) for each in parameters if each.array is not None
-        )
+        faults = (p.fault(call.to_host(p.array)) for p in parameters if p.array is not None)
         return next(filter(None, faults), ValueError("A parameter changed during the call"))
 
     if status is not None:
@@ -91,7 +95,10 @@ def check_parameters(call: Call, status: View | None, parameters: Sequence[Param
 
 
 def to_proportions(call: Call, logs: View, shape: tuple[int, ...]) -> tuple[View, int]:
-    """Normalise rows of logarithms in place. Returns their status, and its length."""
+    """Turn rows of logarithms, in place, into proportions that sum to 1.
+
+    Returns a status array, which flags a row that is all -inf, and the length of that array.
+    """
     rows = Rows(logs, math.prod(shape[:-1]), as_count(shape[-1], "The length of alpha"), "log")
     if rows.n > _LONGEST_SHORT_ROW:
         kernels = rows.pipeline("primitives/normalize")
@@ -104,6 +111,7 @@ def to_proportions(call: Call, logs: View, shape: tuple[int, ...]) -> tuple[View
 
 
 def fill_sorted(call: Call, engine: Engine, target: View, shape: tuple[int, ...]) -> None:
+    """Fill each row with sorted uniforms, as normalised running sums of exponential spacings."""
     length = as_count(shape[-1] if shape else 1, "The length of a sorted row")
     rows = Rows(target, math.prod(shape) // length, length, "linear")
     closing = call.empty(rows.n_rows, target.dtype)

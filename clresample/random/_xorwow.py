@@ -62,6 +62,7 @@ def _origin(seed: int, steps: int) -> _Origin:
 
 
 def _pitch(streams: int) -> int:
+    """Round a number of streams up to whole vectors of any width, as `pitch_of` does in C."""
     return -(-streams // 16) * 16
 
 
@@ -70,21 +71,21 @@ def _new_states(call: Commands, streams: int) -> View:
 
 
 def _seed_states(call: Commands, seed: int, streams: int, offset: int) -> View:
+    """Compute all the streams' states on the device, as they are after `offset` words."""
     states = _new_states(call, streams)
     steps, lead = divmod(offset, streams)
+    kernels = pipeline("random/xorwow_seed")
+    grid = Grid(1, streams, work=1024 * streams, parallel=streams)
+    powers, origin = call.constant(_powers), _origin(seed, steps)
     call.launch(
-        pipeline("random/xorwow_seed"),
-        Grid(1, streams, work=1024 * streams, parallel=streams),
-        powers=call.constant(_powers),
-        origin=_origin(seed, steps),
-        states=states,
-        streams=streams,
-        lead=lead,
+        kernels, grid, powers=powers, origin=origin, states=states, streams=streams, lead=lead
     )
     return states
 
 
 class XorwowEngine(Engine):
+    """The engine of `XORWOW`, which caches its streams' states on the device between calls."""
+
     kind, indexed = "xorwow", "stored"
     fields = ("seed", "streams", "offset", "spawned")
 
@@ -96,7 +97,10 @@ class XorwowEngine(Engine):
         self.cache = None
 
     def _check_out(self, call: Commands) -> View:
-        """Take the states, for a kernel to change. If that fails, no stale ones are left behind."""
+        """Remove the states from the cache, or seed them, for a kernel that will change them.
+
+        If the launch then fails, no stale states are left behind.
+        """
         cache, self.cache = self.cache, None
         if cache is None or cache[0] != call.runtime.context:
             return _seed_states(call, self.seed, self.streams, self.offset)
@@ -104,6 +108,7 @@ class XorwowEngine(Engine):
         return cache[1]
 
     def _check_in(self, call: Commands, states: View, words: int) -> None:
+        """Cache the states again, after the last launch has drawn `words` words from them."""
         assert call.last is not None
         self.offset += words
         self.cache = call.runtime.context, states, [call.last]
@@ -122,14 +127,8 @@ class XorwowEngine(Engine):
         launch_units(call, kernels.only("raw"), streams, width, 1, n=n, out=out)
         if n % width:
             turned, grid = _new_states(call, width), Grid(1, width, work=2 * _STATE_WORDS * width)
-            call.launch(
-                kernels.only("turn_columns"),
-                grid,
-                states=states,
-                turned=turned,
-                width=width,
-                lead=n % width,
-            )
+            rotate = kernels.only("turn_columns")
+            call.launch(rotate, grid, states=states, turned=turned, width=width, lead=n % width)
             states = turned
         self._check_in(call, states, n)
 
@@ -141,7 +140,7 @@ class XorwowEngine(Engine):
         return StoredDraws(words, max(rows * blocks, 1), blocks)
 
     def _skip_steps(self, steps: int) -> int:
-        """Skip whole steps of every stream, and return the first of them."""
+        """Skip whole steps of every stream, and return the index of the first that is skipped."""
         first = -(-self.offset // self.streams)
         self.advance((first + steps) * self.streams - self.offset)
         return first
@@ -191,9 +190,8 @@ class XORWOW(BitGenerator):
     ) -> None:
         require_queue(queue)
         self._engine = XorwowEngine(as_seed(seed), queue)
-        self._engine.restore(
-            {"streams": _as_streams(streams), "offset": as_count(offset, "offset", None)}
-        )
+        streams, offset = _as_streams(streams), as_count(offset, "offset", None)
+        self._engine.restore({"streams": streams, "offset": offset})
 
     @property
     def streams(self) -> int:

@@ -24,7 +24,8 @@ INLINE soft_double weight_of(Product p, uint i)
     return uint128_to_soft(sum, soft_exponent(maximum) - 61);
 }
 
-// The last column with any weight takes what rounding leaves. With none, the output stays.
+// Picks the column for output i by the uniform u. The last column with any weight takes what rounding leaves.
+// If no column has weight, this returns i.
 INLINE uint choice_of(Product p, uint i, soft_double total, ulong u)
 {
     const int exponent = soft_exponent(total);
@@ -46,7 +47,7 @@ INLINE uint choice_of(Product p, uint i, soft_double total, ulong u)
     if (stage < *depths) FOR_CHUNK(i, size, chunk, chunks) after[i] = weight_of(p, i);
 </%declare:kernel>
 
-## Until a row's last stage, the stages take turns to write their ancestors to the halves of `between`.
+## Until a row's last stage, the stages write their ancestors to alternate halves of `between`.
 <%declare:kernel name="pick"
     takes="Matrix matrix, ulong pitch, const soft_double before[pitch], soft_double after[pitch], const uint depths[1],
            uint stage, uint size, Draws draws, uint between[2 * size], uint ancestors[size]">

@@ -49,7 +49,7 @@ NOINLINE void pick_chunk(Row r, Draws draws, ulong block, global const ulong *ru
     FOR_TILES(first, r)
         FOR_LANES(j, first, first + tile_length(r.n, first)) {
             ulong u[LANES];
-            STORE(private, ulong, u, blocks_at(draws, TO(ulong, j + LANE_IDS)${" & -block" * (within == "systematic")}).first);
+            STORE(private, ulong, u, blocks_at(draws, TO(ulong, j + LANE_IDS)${" & -block" if within == "systematic" else ""}).first);
             for (uint k = 0; k < MIN(r.n - j, (uint)LANES); k++) out[j + k] = pick(r, running, block, j + k, u[k]);
         }
 }

@@ -17,6 +17,7 @@ typedef struct {
     local uint *fields;  // the largest exponent field of each group of the tile
 } Level;
 
+// Quantises a soft double by `field`, the largest exponent field in its group.
 // The headroom is 1 more than the bits of the radix.
 % for name, t in ("member_weight", "ulong"), ("member_weights", "vulong"):
 INLINE ${t} ${name}(${t} w, uint field, uint headroom)

@@ -15,7 +15,7 @@ INLINE soft_double ess_of(soft_double total, soft_double last, uint128 sum, uint
 }
 
 ${declare.scratch("uint128 partial[chunks]")}
-// Over the blocks before the last. On this scale the row's total is below 2^63.
+// Sums the squared totals of all blocks but the last. On this scale the row's total is below 2^63.
 <%declare:kernel name="sum_squares"
     takes="Progress progress[1], ulong pitch, const soft_double level[pitch], uint depths[1], uint stage, uint n, ulong block,
            WorkGroup group"

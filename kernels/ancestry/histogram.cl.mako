@@ -9,7 +9,7 @@ ${include("primitives/search", space="global", type="bits")}
 % if layout == "cpu":
 ${lane_scan("lane_latest", "Latest", "uint", "MAX({0}, {1})")}
 
-// As find_chunk_maximum, and notes whether any ancestor of the chunk is below the one before it.
+// Finds the chunk's largest ancestor, and notes in `disorder` whether the chunk is unsorted.
 NOINLINE void inspect_chunk(Row r, global uint *disorder)
 {
     const uint begin = chunk_begin(r.n, r.chunk, r.chunks), end = chunk_begin(r.n, r.chunk + 1, r.chunks);

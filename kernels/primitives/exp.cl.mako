@@ -6,7 +6,7 @@ ${require(real)}
     import math
     single = real == "float"
     taylor = [1 / math.factorial(k) for k in range(2, 8 if single else 14)]
-    # The high chunk of log 2 is short, so that its product with the exponent is exact.
+    # The high part of log 2 is short, so that its product with the exponent is exact.
     high, low = (355 / 512, -2.1219444005469058e-4) if single else (
         2977044471 / 2**32, 1.9082149292705877e-10)
 %>

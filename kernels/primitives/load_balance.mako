@@ -1,6 +1,6 @@
 ## The load-balancing search: from cumulative offspring to ancestors, with the work split evenly
-## whatever the counts. Lay out each tile's particles, then its outputs, and so on: a chunk begins an even
-## share of the way along.
+## whatever the counts. Picture one sequence of the first tile's particles, then its outputs, then the next
+## tile's particles, and so on. Each chunk takes an equal share of that sequence.
 <%namespace name="cpu" file="load_balance_cpu.mako"/>
 <%namespace name="gpu" file="load_balance_gpu.mako"/>
 

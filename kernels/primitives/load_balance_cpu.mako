@@ -26,7 +26,7 @@ INLINE vuint next_ancestors(MarksSpread *scan, local const uint *marks)
 // Each particle marks the output where the next one begins, later marks overwrite earlier ones,
 // and a running maximum spreads them. No branch depends on a count. Marks only grow, so those
 // that earlier windows left in `marks` do no harm. Its first LANES stay 0.
-// Outputs up to `limit` are the caller's, who writes again any that this spoils past `end`.
+// Vector stores may overwrite outputs from `end` up to `limit`, which the caller writes later.
 INLINE void load_balance_tile(TileMemory memory, uint length, uint first, uint begin, uint end, uint limit, global uint *out)
 {
     local uint *cumulative = memory.cumulative, *marks = memory.marks + LANES;

@@ -4,14 +4,14 @@
 ##   void terms_of(type, const bits *values, ulong *terms)
 ##       what each of those adds to the running sum
 ##   void count_offspring(type, Tile, ulong *sums, uint *cumulative, local uint *spare)
-##       with `counts`: `offspring_at` for ITEMS + 1 running sums of the tile. It may use those up, and WINDOW spare words
+##       with `counts`: `offspring_at` for ITEMS + 1 running sums of the tile. It may overwrite those sums, and WINDOW spare words
 ##
 ## Without `carried`, the row has each tile's own sum, and the kernel calls `cut_row` first. Every
 ## work-group then adds those sums up for itself, which saves a launch.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 
 <%def name="search(type, carried=True, counts=False)">
-// A chunk begins so many outputs into a tile.
+// The boundary between two chunks: `skipped` outputs into a tile, whose running sum starts at `before`.
 typedef struct {
     uint128 before;
     uint tile, skipped;
@@ -20,7 +20,7 @@ typedef struct {
 
 ${declare.struct("TileMemory", local="bits marks[WINDOW], Cut cuts[2], uint ends[2]")}
 
-// How far along tile t begins. Without `carried` that is rough, but it never decreases.
+// Where tile t begins in the sequence of particles and outputs. Without `carried` that is rough, but it never decreases.
 % if carried:
 #define WAY_TO(t, sum) ((long)(t) * TILE + offspring_at(c, sum))
 #define SUM_AFTER(t, before) r.sums[(t) + 1]

@@ -12,7 +12,7 @@ INLINE vfloat unfused_float(vfloat a, vfloat b, vfloat c) { return a * b + c; }
 // The e of x = 2^e (1 + t), with 1 + t between the square roots of 1/2 and 2.
 INLINE vint octave_of(vfloat x) { return (as_vint(x) - 0x3f3504f3) >> 23; }
 
-## The ancestors of sorted multinomial resampling rest on the unfused form, so its bits never change.
+## The ancestors of sorted multinomial resampling depend on the unfused version, so its bits never change.
 % for step, prefix in ("fma", ""), ("unfused", "unfused_"):
 // log(2^e (1 + t)), with a relative error near 2^-23.
 INLINE vfloat ${prefix}log_of_parts(vfloat e, vfloat t)
@@ -44,7 +44,7 @@ INLINE vfloat log_one_plus(vfloat x)
     return log_of_parts(TO(float, e), as_vfloat(as_vuint(x) - shift) + rest);
 }
 % elif target.fp64:
-// The same for a double, from the series of atanh. Devices must round a double's division alike.
+// t - log(1 + t) for a double, from the series of atanh. Devices must round a double's division alike.
 INLINE vdouble log_shortfall(vdouble t)
 {
     const vdouble s = t / (2 + t), square = s * s;

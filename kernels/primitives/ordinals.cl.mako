@@ -33,4 +33,4 @@ INLINE vbits ordinal(vbits x) { return x & ~SIGN; }
 % endif
 % endif
 
-INLINE bool usable(bits maximum) { return ${"maximum != 0 && " * (kind in ("linear", "log"))}maximum < INVALID; }
+INLINE bool usable(bits maximum) { return ${"maximum != 0 && " if kind in ("linear", "log") else ""}maximum < INVALID; }

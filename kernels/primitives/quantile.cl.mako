@@ -3,12 +3,12 @@
 ## Each pass sums the integer weights of the values by their next 8 bits, among those that begin with
 ## the bits found so far. The sums are exact, so no layout or split changes the answer.
 ##
-## Options: kind (of the weights), space (of the values), integers (whether they are; False by default).
+## Options: kind (of the weights), space (of the values), integers (whether the values are integers).
+<%page args="integers: bool = False"/>
 ${include("primitives/collectives")}
 ${include("primitives/quantiser")}
 ${include("runtime/lanes")}
 ${include("runtime/edges", type="bits")}
-<% integers = context.get("integers", False) %>
 
 #define PASSES sizeof(bits)
 #define BINS 257  // the last is for NaN
@@ -50,6 +50,7 @@ INLINE void add_to_bin(local uint128 *bin, ulong weight)
 % endif
 }
 
+// Sums the weights of the values in [begin, end) that start with `prefix`, into a bin for each next digit.
 NOINLINE void count_digits(Weighted w, uint begin, uint end, uint pass, bits prefix, local uint128 *bins)
 {
     const uint shift = 8 * (PASSES - 1 - pass);

@@ -14,7 +14,7 @@ typedef struct {
 % endif
 } Quantiser;
 
-// For a positive normal weight, on the scale where the largest is 1 to 2.
+// Quantises a positive normal weight that is on the scale where the largest is 1 to 2.
 INLINE vulong quantise_below_two(vbits w)
 {
     const vbits gap = BIAS - (w >> MANTISSA);
@@ -27,7 +27,7 @@ ${include("primitives/exp")}
 
 INLINE Quantiser quantiser(bits maximum)
 {
-    const Quantiser q = {log_weight_of(maximum), BIAS, 52 - MANTISSA${", true, 1" * shortcuts}};
+    const Quantiser q = {log_weight_of(maximum), BIAS, 52 - MANTISSA${", true, 1" if shortcuts else ""}};
     return q;
 }
 

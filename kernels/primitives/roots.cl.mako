@@ -4,7 +4,7 @@ ${include("runtime/types")}
 ${require(real)}
 
 <% single = real == "float" %>
-// For a positive normal x, by Newton's method. Halving the exponent's bits gives a start within 4%.
+// Roughly 1 / sqrt(x) for a positive normal x, by Newton's method. Halving the exponent's bits gives a start within 4%.
 INLINE vreal rough_inverse_root(vreal x)
 {
     vreal y = as_vreal(${"0x5f375a86u" if single else "0x5fe6eb50c7b537a9UL"} - (as_vbits(x) >> 1));
@@ -13,7 +13,7 @@ INLINE vreal rough_inverse_root(vreal x)
     return y;
 }
 
-// These two are good to about 1 ulp.
+// 1 / sqrt(x) and 1 / x. Both are good to about 1 ulp.
 INLINE vreal inverse_root(vreal x)
 {
     const vreal y = rough_inverse_root(x);
@@ -26,11 +26,11 @@ INLINE vreal reciprocal(vreal x)
     return fma_real(z, fma_real(-x, z, 1), z);
 }
 
-// Correctly rounded. clresample/_runtime/quirks/ asks the device for that, and for its division.
+// The correctly rounded root. clresample/_runtime/quirks/ asks the device for that, and for its division.
 INLINE vreal square_root(vreal x)
 {
 % if target.pocl:
-    return ${by_lane("real", "__builtin_sqrt%s(x{})" % ("f" * single))};
+    return ${by_lane("real", "__builtin_sqrt%s(x{})" % ("f" if single else ""))};
 % elif target.exact_roots or not single:
     return sqrt(x);
 % else:

@@ -8,7 +8,7 @@ INLINE vreal magnitude_of(vreal x) { return as_vreal(as_vbits(x) & ~SIGN); }
 // For x >= 0: x with the sign of `other`.
 INLINE vreal signed_like(vreal x, vreal other) { return as_vreal(as_vbits(x) | (as_vbits(other) & SIGN)); }
 
-## Ties go to the even neighbour.
+## floor and rint. In `nearest_whole`, ties go to the even neighbour.
 % for name, builtin, for_vectors in ("whole_below", "floor", "floor"), ("nearest_whole", "rint", "roundeven"):
 INLINE vreal ${name}(vreal x)
 {
@@ -16,7 +16,7 @@ INLINE vreal ${name}(vreal x)
 #if __has_builtin(__builtin_elementwise_${for_vectors}) && defined(__SSE4_1__)
     return __builtin_elementwise_${for_vectors}(x);
 #else
-    return ${by_lane("real", "__builtin_%s%s(x{})" % (builtin, "f" * (real == "float")))};
+    return ${by_lane("real", "__builtin_%s%s(x{})" % (builtin, "f" if real == "float" else ""))};
 #endif
 % else:
     return ${builtin}(x);

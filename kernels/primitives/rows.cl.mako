@@ -62,7 +62,8 @@ INLINE void load_strided(global const bits *values, uint n, uint first, bits pad
     else FOR_OWN(k) x[k] = (int)(k * GROUP_SIZE) < left ? own[k * GROUP_SIZE] : padding;
 }
 
-// The same, but of neighbours. `staged` has room for a tile, and is free after the next barrier.
+// Loads a work-item's ITEMS neighbouring values of the tile at `first`.
+// `staged` has room for a tile, and is free after the next barrier.
 INLINE void load_neighbours(Row r, uint first, local bits *staged, bits *x)
 {
     load_strided(r.values, r.n, first, NOTHING, x);
@@ -112,7 +113,7 @@ NOINLINE void find_chunk_maximum(Row r)
     if (LOCAL_ID == 0) r.maxima[r.chunk] = maximum;
 }
 
-// Every work-group finishes the reduction for itself, which saves a launch.
+// Returns the largest of the chunks' maxima. Every work-group does this for itself, which saves a launch.
 INLINE bits join_maxima(Row r)
 {
     if (r.chunks == 1) return r.maxima[0];
@@ -132,7 +133,7 @@ INLINE bits join_maxima(Row r)
 // Whether this is the one work-item that writes for the whole row.
 INLINE bool leads(Row r) { return r.chunk == 0 && LOCAL_ID == 0; }
 
-// Also sets the row's status, and stores the maximum for later kernels.
+// Returns the row's largest ordinal, stores it for `row_maximum` in later kernels, and sets the row's status.
 INLINE bits settle_maximum(Row r)
 {
     const bits maximum = join_maxima(r);
@@ -145,14 +146,14 @@ INLINE bits settle_maximum(Row r)
 
 INLINE bits row_maximum(Row r) { return r.maxima[r.chunks]; }
 
-// The ancestors for a row that gives none: the identity, as far as it is in range.
+// Writes placeholder ancestors for a row that cannot be resampled: the identity, as far as it is in range.
 INLINE void fill_in_range(Row r, uint size, global uint *out)
 {
     FOR_CHUNK(j, size, r.chunk, r.chunks) out[j] = MIN(j, r.n - 1);
 }
 % if kind == "integer":
 
-// Whether every value of the row is in [0, limit), which is also the status.
+// Whether every value of the row is in [0, limit). If not, this also sets the row's status.
 INLINE bool indices_below(Row r, ulong limit)
 {
     const bits maximum = join_maxima(r);

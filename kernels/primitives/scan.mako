@@ -27,7 +27,7 @@ ${find_maximum(rows)}
 </%declare:kernel>
 </%def>
 
-## The same, for a pipeline whose kernels always run together.
+## As `sum_tiles`, for a pipeline whose kernels always run together. That lets a CPU sum some tiles in the first pass.
 <%def name="maximum_and_sums(rows)">
 % if shortcuts and kind == "linear":
 ${include("primitives/weights")}
@@ -42,6 +42,7 @@ ${sum_tiles(rows)}
 % endif
 </%def>
 
+## The whole exact scan: the sum before each tile, and the row's total.
 <%def name="exact_scan(rows)">
 ${sum_tiles(rows)}
 ${carry(rows)}

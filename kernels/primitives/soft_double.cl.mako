@@ -34,7 +34,7 @@ INLINE soft_double soft_times(soft_double a, soft_double b)
     return to_soft(high_product(soft_leading(a), soft_leading(b)), soft_exponent(a) + soft_exponent(b) - 62);
 }
 
-// For b > 0.
+// a / b, for b > 0.
 INLINE soft_double soft_over(soft_double a, soft_double b)
 {
     return to_soft(fraction(soft_leading(a) >> 1, soft_leading(b)), soft_exponent(a) - soft_exponent(b) - 63);

@@ -42,7 +42,7 @@ NOINLINE ulong fraction(ulong a, ulong b)
     return quotient;
 }
 
-// The same for a < b < 2^127.
+// floor(a * 2^64 / b), for a < b < 2^127, a bit at a time.
 NOINLINE ulong fraction128(uint128 a, uint128 b)
 {
     ulong quotient = 0;

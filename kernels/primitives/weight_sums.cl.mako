@@ -1,7 +1,7 @@
 ## The sum of a row's integer weights, and the sum of their squares.
 ##
-## Options: kind, with_squares (True by default).
-<% with_squares = context.get("with_squares", True) %>
+## Options: kind, with_squares (if not, the sum of the squares is left at 0).
+<%page args="with_squares: bool = True"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/weights")}
 

@@ -8,6 +8,7 @@ ${include("primitives/rows")}
 ${include("primitives/quantiser")}
 
 % if layout == "gpu":
+// Quantises a work-item's ITEMS weights.
 INLINE void quantise_own(Quantiser q, const bits *x, ulong *w)
 {
 % if kind == "linear" and real == "float":
@@ -85,8 +86,9 @@ NOINLINE void sum_chunk_tiles(Row r)
 % if shortcuts and kind == "linear":
 NOINLINE ulong sum_tile_apart(const Row *r, bits maximum, uint first) { return sum_tile(*r, quantiser(maximum), first); }
 
-// The same two passes with fewer trips through memory. A tile that reaches the octave of the largest weight so
-// far suggests that this is the row's, as with bounded weights. The first pass sums such a tile while it is in
+// `find_chunk_maximum` and `sum_chunk_tiles`, with fewer reads of memory. If a tile reaches the exponent of the largest
+// weight so far, that is probably the row's exponent, as with bounded weights.
+// The first pass sums such a tile while it is in
 // the cache, and notes the exponent. The second sums the tiles whose note is not the row's exponent.
 NOINLINE void find_maximum_and_sum(Row r)
 {

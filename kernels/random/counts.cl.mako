@@ -56,7 +56,7 @@ INLINE vreal tail_of(vuint high, vuint low)
     return signed_like(size, TO(real, sign));
 }
 
-// The normal quantile takes two steps, so that a CPU can make short loops of them.
+// -log(4u(1 - u)), which `normal_quantile` takes. It is a separate step so that a CPU can make short loops of both.
 INLINE vreal depth_of(vreal tail) { return -logarithm(fma_real(-tail, tail, magnitude_of(tail)), 2); }
 
 INLINE vreal normal_quantile(vreal tail, vreal depth)
@@ -70,7 +70,7 @@ INLINE vreal normal_quantile(vreal tail, vreal depth)
     return signed_like(fma_real(magnitude_of(tail), -2, 1) * ratio, tail);
 }
 
-// A binomial law of n trials whose chance is at most 1/2, or a Poisson law, whose chance is 0.
+// A binomial distribution of n trials whose chance is at most 1/2, or a Poisson distribution, whose chance is 0.
 typedef struct {
     vreal n, chance, mean;
     bool is_binomial;
@@ -106,7 +106,7 @@ INLINE vreal expand_quantile(CountLaw law, vreal w)
     return close | (magnitude_of(w) > (real)1.25f * s) ? (vreal)UNDECIDED : whole + whole_below(x);
 }
 
-// The lanes that have to walk. The chance of more than 0 is at most the mean.
+// The lanes that have to *walk*: to sum the distribution function from 0. The chance of more than 0 is at most the mean.
 INLINE vmask must_walk(CountLaw law, vreal tail) { return (law.mean < WALKED) & ((tail < 0 ? 1 + tail : tail) < law.mean); }
 
 INLINE vreal log_chance_of_zero(CountLaw law) { return law.is_binomial ? law.n * log_one_plus(-law.chance) : -law.mean; }
@@ -180,7 +180,7 @@ INLINE vreal decided(CountLaw law, vreal tail, vreal found)
     return sum_to_quantile(law.n, law.chance, law.is_binomial, tail, found);
 }
 
-// The parameters have to be finite and not negative.
+// The Poisson or binomial quantile of a uniform. The parameters have to be finite and not negative.
 INLINE vreal count_quantile(CountLaw law, vreal tail)
 {
     const vmask walks = must_walk(law, tail), expands = law.mean >= WALKED;

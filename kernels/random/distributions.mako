@@ -2,6 +2,7 @@
 ## variates x[]; `NAME` returns result k from those and the parameters p, and may set *accepted.
 ## Each line of `raw_NAME` is a statement, which a CPU runs over a batch of units before the next.
 
+## A C expression for whether the parameter x satisfies the named rule.
 <%def name="rule(name, x)" filter="trim" buffered="True">
 % if name == "finite":
 (as_vbits(${x}) & ~SIGN) < INFINITE
@@ -9,7 +10,7 @@
 as_vbits(${x}) < INFINITE
 % else:
 ## Below the least concentration, an exponential over it overflows.
-((${x} >= ${literal(1e-36 if real == "float" else 1e-300, real)}) & (${x} < (real)INFINITY))${f" | ({x} == 0)" * (name == "concentration")}
+((${x} >= ${literal(1e-36 if real == "float" else 1e-300, real)}) & (${x} < (real)INFINITY))${f" | ({x} == 0)" if name == "concentration" else ""}
 % endif
 </%def>
 

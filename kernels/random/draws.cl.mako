@@ -16,11 +16,17 @@ typedef struct {
     ulong first;  // the block that this row calls 0
 } Draws;
 
-<% own = "ulong key, ulong low, ulong high" if generator == "philox" else "const ulong words[], ulong stored" %>
-<%declare:constructor type="Draws" takes="${own}, ulong per_row">
-    const Draws d = {${"key, low, high" if generator == "philox" else "words, stored"}, row * per_row};
+% if generator == "philox":
+<%declare:constructor type="Draws" takes="ulong key, ulong low, ulong high, ulong per_row">
+    const Draws d = {key, low, high, row * per_row};
     return d;
 </%declare:constructor>
+% else:
+<%declare:constructor type="Draws" takes="const ulong words[], ulong stored, ulong per_row">
+    const Draws d = {words, stored, row * per_row};
+    return d;
+</%declare:constructor>
+% endif
 
 INLINE Block blocks_at(Draws d, vulong index)
 {

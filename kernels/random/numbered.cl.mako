@@ -15,7 +15,7 @@ typedef struct {
 
 INLINE Block shared_block(Counter c, uint k) { return philox(c.key + k, c.label + (c.number >> 2), c.high); }
 
-// The words of an element and of its partner: the even one's in the low half.
+// The words of elements 2j and 2j + 1, one of which is this one. The even one's is in the low half.
 INLINE vulong pair_of_words(Counter c, uint k)
 {
     const Block b = shared_block(c, k);
@@ -34,7 +34,7 @@ INLINE vuint draw_word(Counter c) { return word_at(c, 0); }
 INLINE vreal draw_uniform(Counter c) { return uniform(bits_at(c)); }
 INLINE vreal draw_exponential(Counter c) { return exponential_variate(bits_at(c)); }
 
-// Partners take the two normals of one pair.
+// A standard normal. Elements 2k and 2k + 1 are partners, and take the two normals of one Box-Muller pair.
 INLINE vreal draw_normal(Counter c)
 {
     const vulong pair = pair_of_words(c, 0);
@@ -48,7 +48,7 @@ INLINE vreal draw_normal(Counter c)
 }
 
 % if single:
-// One word gives a tail of at least this to 2^-17 of its size. A smaller one takes a second word.
+// One word gives a tail of at least this size with a relative error of 2^-17. A smaller one takes a second word.
 #define COARSE_TAIL 0x1p-16f
 
 INLINE vreal coarse_tail(vuint word) { return fma_real(TO(real, as_vint(word)), 0x1p-32f, 0x1p-33f); }

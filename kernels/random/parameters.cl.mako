@@ -1,39 +1,41 @@
 ## Reads the parameters of a distribution, which are scalars or arrays that broadcast.
 ##
 ## Options: value (their C type), checks (whether their rules are applied here), names (for each of the
-## parameters a and b: its name; "scalar", "full" or a number of broadcast axes; and its rule).
+## parameters a and b: its name; its access, which is "scalar", "full" or a number of broadcast axes; and its rule).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace import="geometry" file="/runtime/defs.mako"/>
 <%namespace name="distributions" file="distributions.mako"/>
 ${include("runtime/lanes")}
 <%
-    whole = value == "ulong"
-    bounds = "ulong flip, ulong least, ulong most, uint endpoint" * whole
-    has_arrays = any(form != "scalar" for _, form, _ in names)
+    integers = value == "ulong"
+    has_arrays = any(access != "scalar" for _, access, _ in names)
+    inputs = ["ulong n"]
+    inputs += [f"{value} {name}" if access == "scalar" else f"Array_{name} {name}" for name, access, _ in names]
+    if has_arrays or not checks:
+        inputs += ["uint status[]"]
+    if integers:  # `flip` is the top bit if the bounds are signed, which then order as unsigned ones
+        inputs += ["ulong flip", "ulong least", "ulong most", "uint endpoint"]
 %>
-% for name, form, _ in names:
-% if form != "scalar":
-${declare.struct(f"Array_{name}", f"const {value} values[], " + geometry(0 if form == "full" else form))}
+% for name, access, _ in names:
+% if access != "scalar":
+${declare.struct(f"Array_{name}", f"const {value} values[]" if access == "full" else f"const {value} values[], {geometry(access)}")}
 % endif
 % endfor
-## For integers, `flip` is the top bit if the bounds are signed, which then order as unsigned ones.
-${declare.struct("Inputs", ", ".join([
-    "ulong n", *(f"{value if form == 'scalar' else 'Array_' + name} {name}" for name, form, _ in names),
-    "uint status[]" * (has_arrays or not checks), bounds]))}
+${declare.struct("Inputs", ", ".join(inputs))}
 typedef struct {
     v${value} a, b;
 } Parameters;
 
-% for name, form, _ in names:
-% if form != "scalar":
+% for name, access, _ in names:
+% if access != "scalar":
 INLINE ulong place_${name}(Inputs in, ulong i)
 {
     ulong place = 0;
-% for k in range(form - 1, 0, -1) if form != "full" else []:
+% for k in range(access - 1, 0, -1) if access != "full" else []:
     place += i % in.${name}.length${k} * in.${name}.stride${k};
     i /= in.${name}.length${k};
 % endfor
-    return place + i${"" if form == "full" else f" * in.{name}.stride0"};
+    return place + i${"" if access == "full" else f" * in.{name}.stride0"};
 }
 
 % endif
@@ -42,7 +44,7 @@ INLINE ulong place_${name}(Inputs in, ulong i)
 INLINE Parameters checked(Inputs in, Parameters p)
 {
 % if has_arrays and checks:
-% if whole:
+% if integers:
     const vulong low = p.a ^ in.flip, last = (p.b ^ in.flip) - (1 - in.endpoint);
     const vmask valid = (low >= in.least) & (low <= last) & (last <= in.most) & (last <= (p.b ^ in.flip));
 % else:
@@ -60,8 +62,8 @@ INLINE Parameters checked(Inputs in, Parameters p)
 INLINE Parameters parameters_at(Inputs in, const ulong *at)
 {
     Parameters p = {0, 0};
-% for name, form, _ in names:
-% if form == "scalar":
+% for name, access, _ in names:
+% if access == "scalar":
     p.${name} = in.${name};
 % else:
     ${value} staged_${name}[LANES];
@@ -77,8 +79,8 @@ INLINE Parameters parameters_from(Inputs in, ulong i, uint left)
 {
 <%
     straight = ["left >= LANES"] + [
-        f"i % in.{name}.length{form - 1} + LANES <= in.{name}.length{form - 1}"
-        for name, form, _ in names if isinstance(form, int)]
+        f"i % in.{name}.length{access - 1} + LANES <= in.{name}.length{access - 1}"
+        for name, access, _ in names if isinstance(access, int)]
 %>\
 % if lanes > 1 and has_arrays:
     if (!(${" && ".join(straight)})) {
@@ -88,12 +90,12 @@ INLINE Parameters parameters_from(Inputs in, ulong i, uint left)
     }
 % endif
     Parameters p = {0, 0};
-% for name, form, _ in names:
-% if form == "scalar":
+% for name, access, _ in names:
+% if access == "scalar":
     p.${name} = in.${name};
 % else:
     global const ${value} *${name} = in.${name}.values + place_${name}(in, i);
-    p.${name} = ${"" if form == "full" else f"in.{name}.stride{form - 1} == 0 ? (v{value})*{name} : "}LOAD(global, ${value}, ${name});
+    p.${name} = ${"" if access == "full" else f"in.{name}.stride{access - 1} == 0 ? (v{value})*{name} : "}LOAD(global, ${value}, ${name});
 % endif
 % endfor
     return checked(in, p);

@@ -1,8 +1,8 @@
 ## Fills an array with variates of one distribution.
 ##
-## A unit of the streams makes a first proposal for each of `results` outputs, which lie a turn's
-## width apart. A rejected output tries again with Philox blocks indexed by its own position, so no
-## output depends on the luck of another, or on how the work is split.
+## A unit of the streams makes a first proposal for each of `results` outputs, which lie `streams.width`
+## apart. A rejected output tries again with Philox blocks indexed by its own position, so no
+## output depends on whether another was rejected, or on how the work is split.
 ##
 ## Options: generator, distribution (a def of distributions.mako), result (a C type), blocks and results
 ## (per unit), retries (whether it may reject), names (as in parameters.cl.mako).
@@ -12,17 +12,17 @@
 ${include("random/streams")}
 ${include("runtime/lanes")}
 <%
-    whole = distribution == "integers"
-    value = "ulong" if whole else real
+    integers = distribution == "integers"
+    value = "ulong" if integers else real
     wide = result in (value, "uint")  # narrower integers have no vector type here
     lines = capture(getattr(distributions, "raw_" + distribution), results).splitlines()
     passes = [line.strip() for line in lines if line.strip()]
-    # A CPU overlaps the turns of short loops better than those of a long one.
+    # A CPU overlaps the iterations of short loops better than those of a long one.
     batch = 16 if lanes > 1 and len(passes) > 1 else 1
 %>
 ${include("runtime/edges", type=result if wide else value)}
 ${include("random/parameters", value=value, checks=True)}
-${include("random/bounded" if whole else "random/variates")}
+${include("random/bounded" if integers else "random/variates")}
 
 // What a unit's words give before any parameter is known.
 typedef struct {
@@ -55,7 +55,7 @@ INLINE v${value} propose(Inputs in, const Raw *raw, uint k, Parameters p, vmask 
 }
 
 % if retries:
-// Settles the outputs at[0, LANES), which need not differ.
+// Proposes again until the outputs at[0, LANES) are all accepted. Those indices may repeat.
 NOINLINE void retry(Inputs in, const ulong *at, ulong key, ulong nonce, global ${result} *out)
 {
     const Parameters p = parameters_at(in, at);
@@ -128,7 +128,7 @@ typedef struct {
 } Batch;
 
 ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
-    Inputs in, uint width, const Batch *batch, uint units, global ${result} *out${", Retries retries, Rejects *r" * retries})
+    Inputs in, uint width, const Batch *batch, uint units, global ${result} *out${", Retries retries, Rejects *r" if retries else ""})
 {
     Raw raw[${batch}];
     raw_variates(batch->words, raw, units);
@@ -166,8 +166,10 @@ ${"NOINLINE" if batch > 1 else "INLINE"} void propose_all(
     }
 }
 
-<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]${', Retries retries' * retries}"
-    local="${units.local(blocks)}${', ulong rejected[NOTED], uint n_rejected[1]' if retries and lanes == 1 else ''}">
+## A distribution that may reject needs the variables of `retry_all` too. With one lane, the work-group shares the list.
+<% shared_list = "ulong rejected[NOTED], uint n_rejected[1]" if lanes == 1 else "" %>\
+<%declare:kernel name="sample" takes="Streams streams, Inputs inputs, ${result} out[]" local="${units.local(blocks)}"
+    calls="${[declarations.function('retry_all', takes='Retries retries', local=shared_list)] if retries else []}">
 <%
     rest = "out, retries, &rejects" if retries else "out"
     between = "if (++rounds % ROUNDS == 0) retry_all(inputs, &rejects, retries.key, retries.nonce, out);" if retries else ""

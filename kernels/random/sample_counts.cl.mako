@@ -9,7 +9,7 @@
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%
     again, strip = real == "double", 256 if lanes > 1 else 1
-    law = "binomial" if distribution == "binomial" else "poisson"
+    family = "binomial" if distribution == "binomial" else "poisson"
     modest = "0x1p16f" if value == "double" else "0x1p23f"
 %>
 ${include("random/strips", capacity=strip) if lanes > 1 else include("random/numbered")}
@@ -21,7 +21,8 @@ ${include("runtime/edges", type=result)}
 // A comparison of parameters, as a mask for reals.
 #define HOLDS(condition) TO(${"long" if again else "int"}, condition)
 
-// Sets the law's parameters, with 0 in the lanes that this precision does not take. Returns the others.
+// Sets the distribution's parameters a and b, and returns the mask of the lanes that this precision draws.
+// The other lanes get 0, and are reported in the status.
 INLINE vmask prepare(Inputs inputs, Parameters p, vmask wanted, vreal *a, vreal *b)
 {
 % if distribution == "poisson":
@@ -80,13 +81,13 @@ INLINE v${result} to_count(Inputs inputs, Parameters p, vreal k)
         FOR_VECTORS(v, vectors) a[v] = found[v] * b[v];
 % endif
         strip_tail(tail, vectors, &counter);
-        strip_${law}_quantile(found, vectors, ${"a, b" if law == "binomial" else "a"}, tail);
+        strip_${family}_quantile(found, vectors, ${"a, b" if family == "binomial" else "a"}, tail);
 % else:
         const Counter counter = {key, 0, first, high}, for_gamma = {key, 0, first, high + 1};
 % if distribution == "negative_binomial":
         *a = draw_gamma(for_gamma, *a) * *b;
 % endif
-        *found = count_quantile(${law}_law(${"*a, *b" if law == "binomial" else "*a"}), draw_tail(counter));
+        *found = count_quantile(${family}_law(${"*a, *b" if family == "binomial" else "*a"}), draw_tail(counter));
 % endif
         for (uint v = 0, i = 0; v < vectors; v++, i += LANES) {
             // Spare lanes could be too large.

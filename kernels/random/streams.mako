@@ -18,7 +18,7 @@
     const uint columns_begin = split(runs, chunk, chunks) * GROUP_SIZE * LANES;
     const uint columns_end = MIN((uint)split(runs, chunk + 1, chunks) * GROUP_SIZE * LANES, streams.width);
 % if layout == "gpu":
-    // A state stays in registers through all its turns.
+    // A state stays in registers through all its iterations.
     FOR_ITEMS(column, columns_begin, columns_end) {
         Stream stream = load_xorwow(streams.states + column, pitch);
         for (ulong turn = streams.first_turn; turn < streams.turns; turn++) {
@@ -27,7 +27,7 @@
         store_xorwow(streams.states + column, pitch, stream);
     }
 % else:
-    // A tile of states stays in the cache, so that each turn writes long runs of memory.
+    // A tile of states stays in the cache, so that each iteration writes long runs of memory.
     for (uint first = columns_begin; first < columns_end; first += TILE)
         for (ulong turn = streams.first_turn; turn < streams.turns; turn++)
             FOR_LANES(column, first, MIN(first + TILE, columns_end)) {
@@ -39,18 +39,19 @@
 % endif
 </%def>
 
-## The same for units that each take `blocks`, which the body sees as `words`. The kernel also needs
-## `local="${units.local(blocks)}"`. On the gpu layout, all the work-items run `between` after each round of units.
+## The local memory that `each_with_words` needs. The kernel declares it by `local="${units.local(blocks)}"`.
 <%def name="local(blocks)" filter="trim" buffered="True">
 ${f"uint drawn[{4 * blocks} * GROUP_SIZE]" if generator == "xorwow" and layout == "gpu" else ""}
 </%def>
 
+## As `each`, for units that take `blocks` random blocks each, which the body sees as `words`.
+## On the gpu layout, all the work-items run `between` after each round of units.
 <%def name="each_with_words(blocks, between='')">
 <% text = capture(caller.body).strip() %>\
     Words words[${blocks}];
 % if local(blocks):
     // A few thousand streams cannot fill a GPU. But a stream's words are cheap beside what is made of them, so
-    // a work-group takes few columns. Some work-items draw turns of each, while the others use the last turns.
+    // a work-group takes few columns. Some work-items draw each column's next words, while the others use the last ones.
     const uint wanted = MAX((streams.width - 1) / chunks, 7u), column_bits = MIN(32 - clz(wanted), 31 - clz((uint)GROUP_SIZE));
     const uint columns = 1u << column_bits, apart = columns <= 32 && GROUP_SIZE >= 128 ? 32 : 0;
     const uint turns = GROUP_SIZE - apart >> column_bits, pitch = pitch_of(streams.width);

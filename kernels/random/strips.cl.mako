@@ -48,8 +48,8 @@ NOINLINE void strip_word(vuint *out, uint n, const StripCounter *c)
     FOR_VECTORS(v, n) out[v] = words[v];
 }
 
-% for law, variate in ("uniform", "uniform"), ("exponential", "exponential_variate"), ("tail", None):
-NOINLINE void strip_${law}(vreal *out, uint n, const StripCounter *c)
+% for name, variate in ("uniform", "uniform"), ("exponential", "exponential_variate"), ("tail", None):
+NOINLINE void strip_${name}(vreal *out, uint n, const StripCounter *c)
 {
     vuint high[WHOLE_BLOCKS];
     fill_words(high, n, c, 0);
@@ -91,7 +91,7 @@ NOINLINE void strip_normal(vreal *out, uint n, const StripCounter *given)
     }
 }
 
-// Few are rejected, so those are listed, and try again side by side.
+// Gamma variates. Few proposals are rejected, so those are listed, and try again together in full vectors.
 NOINLINE void strip_gamma(vreal *out, uint n, const StripCounter *c, const vreal *shape)
 {
     uint list[(VECTORS + 1) * LANES], count = n * LANES;
@@ -120,15 +120,15 @@ NOINLINE void strip_gamma(vreal *out, uint n, const StripCounter *c, const vreal
     }
 }
 
-// This is `count_quantile`. The vectors are listed by the method that any of their lanes needs.
-% for law, takes, made in ("poisson", "const vreal *mean", "mean[v]"), ("binomial", "const vreal *trials, const vreal *chance", "trials[v], chance[v]"):
-NOINLINE void strip_${law}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
+// `count_quantile` for a strip. The vectors are listed by the method that any of their lanes needs.
+% for family, takes, made in ("poisson", "const vreal *mean", "mean[v]"), ("binomial", "const vreal *trials, const vreal *chance", "trials[v], chance[v]"):
+NOINLINE void strip_${family}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
 {
-<% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountLaw law = {law}_law({made});" %>\
+<% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountLaw law = {family}_law({made});" %>\
     uint walking[VECTORS], expanding[VECTORS], n_walking = 0, n_expanding = 0;
     vreal staged[VECTORS];
     FOR_VECTORS(v, n) {
-        const CountLaw law = ${law}_law(${made});
+        const CountLaw law = ${family}_law(${made});
         walking[n_walking] = expanding[n_expanding] = v;
         n_walking += any_real(must_walk(law, tail[v]));
         n_expanding += any_real(law.mean >= WALKED);

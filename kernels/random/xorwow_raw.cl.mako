@@ -13,13 +13,13 @@ ${include("runtime/edges", type="uint")}
             const uint left = MIN(n - i, (ulong)(streams.width - column));
             const Xorwow before = stream;
             store_uint(out + i, left, xorwow(&stream));
-            // A last, partial turn leaves the other streams where they were.
+            // A last, partial iteration leaves the other streams where they were.
             if (left < LANES) take_back(&stream, before, LANE_IDS >= left);
         }
     </%units:each>
 </%declare:kernel>
 
-## Brings the stream that is next, which is in column `lead`, to column 0.
+## Rotates the states, to bring the stream that is next, which is in column `lead`, to column 0.
 <%declare:kernel name="turn_columns" takes="const uint states[], uint turned[], uint width, uint lead">
     const size_t pitch = pitch_of(width);
     FOR_CHUNK(c, pitch, chunk, chunks)

@@ -5,10 +5,10 @@
 ## those in local memory. A CPU holds the ancestors of some neighbouring columns there too, so its stages work
 ## in place. A GPU reads them from the stage before, which writes to another array.
 ##
-## A work-item makes four picks from one random block. Each uniform is a word of its own and one
-## that the stage shares, so each alone has 64 bits.
+## A work-item makes four picks from one random block. Each uniform has a high word of its own and a low word
+## that the whole stage shares, so its marginal distribution has 64 bits.
 ##
-## Options: generator, within (a local scheme), first (whether the stage is known to be), and those of butterfly_tile.cl.mako.
+## Options: generator, within (a local scheme), first (whether this is compiled for stage 0 only), and those of butterfly_tile.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("resampling/butterfly_tile")}
 ${include("random/draws")}
@@ -21,10 +21,10 @@ ${include("random/draws")}
 typedef struct {
     Draws draws;
     ulong shared;
-    uint rotate;  // whether only some outputs are kept, so that each alone needs the right law
+    uint rotate;  // whether only some outputs are kept, so that each needs the right marginal distribution
 } Stage;
 
-// Makes one of so many parts of the tile's picks.
+// Splits the tile's picks into `parts` shares, and makes those of share number `part`.
 INLINE void pick_tile(Stage s, MemberTile t, uint part, uint parts)
 {
     const uint items = t.blocks * QUARTER << t.column_bits, each = ((items - 1) / parts / 32 + 1) * 32, block = t.first / RADIX;
@@ -78,7 +78,7 @@ INLINE void pick_tile(Stage s, MemberTile t, uint part, uint parts)
     const Stage s = {draws, one_draw(draws, 0) >> 32, rotate};
 
 % if layout == "cpu":
-    // A tile has so many groups: few enough that every chunk gets one, but four columns for the sake of
+    // `groups` is the number in a tile: few enough that every chunk gets one, but four columns for the sake of
     // the cache, and no more than fit.
     const uint share = size / chunks / RADIX, groups = MIN(MAX(share, stride > 1 ? 4u : 1u), slots_for(stride) / RADIX);
     t.column_bits = MIN(31 - clz(groups), 32 - clz(stride - 1));
@@ -88,7 +88,7 @@ INLINE void pick_tile(Stage s, MemberTile t, uint part, uint parts)
 % endif
     const uint across = ((stride - 1) >> t.column_bits) + 1;
     const uint down = ${"across > 1 ? 1 : MIN(CAPACITY / RADIX, groups >> t.column_bits)" if layout == "cpu" else "CAPACITY / RADIX"};
-    // If there are fewer tiles than chunks, a GPU shares each out.
+    // If there are fewer tiles than chunks, a GPU splits each tile among several work-groups.
     const uint tiles = (blocks + down - 1) / down * across, parts = ${"MAX(chunks / tiles, 1u)" if layout == "gpu" else 1};
     const uint end = split(tiles * parts, chunk + 1, chunks);
     for (uint task = split(tiles * parts, chunk, chunks); task < end; task++) {

@@ -76,7 +76,7 @@ INLINE void load_sums(MemberTile t)
     scan_marks(alone, guide, t.blocks << bits, 0);
 }
 
-// In the first stage each member is its own ancestor. Later there are `held` of them.
+// Loads the tile's ancestors so far. In the first stage each member is its own ancestor. Later, `from` has `held` entries.
 INLINE void load_ancestors(MemberTile t, uint held)
 {
     global const uint *from = t.from;
@@ -90,13 +90,14 @@ INLINE void load_ancestors(MemberTile t, uint held)
     }
 }
 
-// Picks wait, and are then looked up in short loops, where their loads overlap.
+// Picks are buffered, and then looked up in short loops, where their loads overlap.
 #define WAITING 256
 typedef struct {
     ulong uniforms[WAITING];
     uint highs[WAITING], buckets[WAITING], columns[WAITING], targets[WAITING], n;
 } Picks;
 
+// Searches on from member k for the member that owns the uniform, whose top 31 bits are `high`.
 INLINE size_t search_on(MemberTile t, size_t k, uint high, ulong uniform)
 {
     if (!t.memory.bounds[k]) return k;  // no bound is 0, but rusticl's idle lanes read 0 and would loop for ever
@@ -142,7 +143,7 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, vuint b, vuint member, vuint c
     if ((p->n = i + LANES) == WAITING) look_up_picks(t, p);
 }
 
-// Also puts back the members of the blocks without weight.
+// Looks up the buffered picks, and then restores the ancestors in the blocks that have no weight.
 INLINE void finish_picks(MemberTile t, Picks *p)
 {
     look_up_picks(t, p);
@@ -155,13 +156,14 @@ INLINE void finish_picks(MemberTile t, Picks *p)
 % else:
 ${include("primitives/search", space="global", type="ulong")}
 
+// Loads the high bits of the running sums into local memory.
 // The sums are below 2^63, and their high bits decide all but one search in a thousand or more.
 INLINE void load_sums(MemberTile t)
 {
     FOR_LOADED(k, t.blocks * RADIX, ulong, sum, t.sums[k], t.memory.highs[PADDED(k)] = sum >> 31)
 }
 
-// No pick waits. This keeps the total of the last pick's block, whose number is n - 1.
+// A GPU buffers no picks. This caches the total of the last pick's block, whose number is n - 1.
 typedef struct {
     uint n;
     ulong total;

@@ -1,4 +1,4 @@
-## Schemes in which each output walks by itself, on a stream of its own, with no prefix sum.
+## Metropolis, Megopolis and rejection: each output runs a chain on its own random stream, with no prefix sum.
 ##
 ## A unit of the streams is an output. Rows are padded to 16 units, so no vector straddles two.
 ## An output that finds no particle is left UNSETTLED, and its row is marked for redraw.cl.mako.
@@ -67,7 +67,7 @@ typedef struct {
     vfloat weight;
 } Chain;
 
-// `uniform` has 31 bits.
+// One Metropolis step: accepts or rejects the proposed `place`. `uniform` has 31 bits.
 INLINE void move(Chain *chain, vuint place, vfloat weight, vuint uniform)
 {
     const vint accepted = TO(float, as_vint(uniform)) * 0x1p-31f * chain->weight < weight;
@@ -87,7 +87,7 @@ INLINE uint2 shared_step(ulong key, ulong index, uint n)
     return (uint2)(product >> 32, (uint)product >> 17);
 }
 
-// A CPU runs a row's chains one after another, so it remembers a page of their steps.
+// A CPU runs a row's chains one after another, so it caches PAGE results of `shared_step`.
 #define PAGE 256
 typedef struct {
     ulong key;
@@ -107,7 +107,8 @@ INLINE vuint particle_at(vuint place, uint start, uint n)
     return any_int(place >= n) ? place % n : place;
 }
 
-// `kept` has the places of the chains after the launch before.
+// Runs steps w.begin to w.end. Returns the ancestors if the chains end there, and else their places.
+// `kept` has the places that the previous launch returned.
 INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *stream, Steps *steps, global const uint *kept)
 {
     const uint start = w.first % w.n;
@@ -129,7 +130,7 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
         }
     }
 % else:
-    // A uniform is 16 bits of the chain's own and 15 of the step's, so each alone has all 31.
+    // A uniform is 16 bits of the chain's own and 15 of the step's, so taken alone it is uniform in all 31.
     for (uint step = w.begin; step < w.end; step += 8) {
         const ulong index = (w.row << 20) + step;
 % if layout == "cpu":
@@ -164,12 +165,16 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
 % endif
 
 <%
-    own = "const bits weights[], ulong bound, uint refused[]" if rule == "rejection" else "const float weights[], ulong key"
+    if rule == "rejection":
+        takes = """Streams streams, const bits weights[], ulong bound, uint refused[], uint n, ulong rows,
+                   const ulong2 plans[], uint begin, uint end, uint unsettled[], uint size, uint ancestors[]"""
+    else:
+        takes = """Streams streams, const float weights[], ulong key, uint n, ulong rows,
+                   const ulong2 plans[], uint begin, uint end, uint unsettled[], uint size, uint ancestors[]"""
 %>
 ## `plans` are those of chain_plan.cl.mako, or null if every row has the same `bound`. The launch takes
 ## steps `begin` to `end`, which are multiples of 8.
-<%declare:kernel name="chains" takes="Streams streams, ${own}, uint n, ulong rows, const ulong2 plans[],
-                                      uint begin, uint end, uint unsettled[], uint size, uint ancestors[]">
+<%declare:kernel name="chains" takes="${takes}">
     const uint padded = (size + 15) / 16 * 16;
     ulong marked = ULONG_MAX;  // the last row in which this work-item has had a failure
 % if rule != "rejection":
@@ -181,7 +186,7 @@ INLINE vuint walk(Walk w, global const float *weights, Streams streams, Stream *
 % endif
     <%units:each>
         const ulong place = turn * streams.width + column, which = rows == 1 ? place >= padded : place / padded;
-        const ulong2 plan = which >= rows ? (ulong2)0 : ${"!plans ? (ulong2)(bound, 0) : " * (rule == "rejection")}plans[which];
+        const ulong2 plan = which >= rows ? (ulong2)0 : ${"!plans ? (ulong2)(bound, 0) : plans[which]" if rule == "rejection" else "plans[which]"};
         if (which < rows && (begin == 0 || (plan.x && begin < plan.y))) {
             const Walk w = {which, plan.x, n, size, place - which * padded, begin, MIN(end, (uint)plan.y), plan.y};
             global uint *out = ancestors + which * size + w.first;

@@ -1,7 +1,7 @@
 ## A shortcut for SIMD units: positions within a tile to 31 bits, with a bound on their error.
 ##
-## It never decides a close call. A scheme whose point may lie within the error takes the tile
-## again in exact integers, about one tile in twenty at 256 weights. So results do not depend on it.
+## If a sampling point may lie within the error of a position, the scheme recomputes the tile
+## in exact integers, about one tile in twenty at 256 weights. So results do not depend on it.
 ${include("primitives/weights")}
 
 // Positions are whole + x / 2^point, where the true x is in [estimate, estimate + error).
@@ -13,7 +13,7 @@ typedef struct {
     CountsScan scan;
 } Estimate;
 
-// `origin` is where the tile starts, in the fixed point of `scale`, with `point` fractional bits.
+// Sets up the estimate for a tile. `origin` is where the tile starts, in the fixed point of `scale`, with `point` fractional bits.
 INLINE Estimate begin_estimate(Quantiser q, Scale scale, uint point, ulong origin, ulong tile_sum)
 {
     Estimate e;

@@ -22,7 +22,7 @@ ${declare.scratch("ulong factor[1]")}
     if (plans_row(weights, size)) *factor = fraction128(to_uint128((ulong)size << (20 + clz(size))), total);
 </%declare:kernel>
 
-// For a usable row and size > 0. The whole work-group calls it.
+// Returns the constants of `split_expected`, for a usable row and size > 0. The whole work-group calls it.
 INLINE Divider divider(Row r, uint size, global const ulong *factor)
 {
     Divider d = {quantiser(row_maximum(r)), 0, 0, 31 + clz(size), size};
@@ -31,6 +31,7 @@ INLINE Divider divider(Row r, uint size, global const ulong *factor)
     return d;
 }
 
+// Returns the fractional part of the expected offspring of weights x, and sets their whole part.
 INLINE vulong split_expected(Divider d, vbits x, vuint *whole)
 {
     const ulong word = 0xffffffffUL, b1 = d.factor >> 32, b0 = d.factor & word;

@@ -18,7 +18,8 @@ ${include("resampling/sorted_points")}
 #define STEPS_AHEAD 1
 typedef long${block if block > 1 else ""} block;
 
-// Compares a block of points with a block of positions, all pairs at once, and moves on in the one
+// Writes the ancestors of points `begin` to `end`, which this tile of particles owns.
+// It compares BLOCK points with BLOCK positions, all pairs at once, and advances in the sequence
 // that ends first. No branch depends on the data.
 INLINE void match_tile(local long *boundaries, uint length, uint first, local const long *points,
                    PointTile tile, uint begin, uint end, local long *owners, global uint *out)
@@ -61,7 +62,7 @@ typedef struct {
     uint t, v;
 } MergeStep;
 
-// Step number s, whose v is known to be in [v, most]. Past the end of either sequence it is empty.
+// Finds step number s by bisection, given that its v is in [v, most]. Past the end of either sequence it is empty.
 INLINE void plan_step(Row r, Circle c, Spacings g, uint s, uint v, uint most, local MergeStep *step)
 {
     const uint tiles = tiles_in(r.n);

@@ -9,7 +9,8 @@ ${include("resampling/common")}
 ${include("resampling/expected")}
 ${include("resampling/sorted_points")}
 
-// The sums of its row are those of the whole parts for the copies, and of the fractions for the draws.
+// A row of expected offspring. Its `sums` are of the whole parts while the certain copies are written,
+// and of the fractions while the rest are drawn.
 typedef struct {
     Row row;
     Divider divider;

@@ -1,7 +1,7 @@
 ## Puts weights in a random order, and afterwards turns places in that order back into particles.
 ##
 ## The order is a Feistel network on 2^b by ceil(n / 2^b) numbers, keyed by the row's two blocks.
-## Few of its values are n or more, and those walk on along their cycle, which has to come back.
+## Few of its values are n or more, and the network is applied to those again until they are in range (cycle walking).
 ##
 ## Options: generator.
 <%namespace name="declare" file="/runtime/declare.mako"/>

@@ -12,14 +12,15 @@ ${include("primitives/search", space="local", type="long")}
 
 // `span` is the sum of the `size` spacings, times 2^up, and `origin` is in [1, span]. The first point
 // at or past the origin is number `skip`, in tile `cut`. That tile comes first and again last, so
-// `tiles` is one more than hold spacings. `fixed` scales the particles to the span.
+// `tiles` is one more than the number of tiles of spacings. `fixed` scales the particles to the span.
 ${declare.record("Circle", "PositionScale fixed, long span, long origin, uint up, uint size, uint tiles, uint cut, uint skip")}
 
 ## The sum of the spacings before each tile and the spacings in whole vectors.
 ${declare.scratch("uint128 tile_sums[tiles(size) + 1], Circle circle[1], uint stored[(size + 15) // 16 * 16]")}
 ${declare.struct("Spacings", scratch="tile_sums, circle, stored")}
 
-// Spacing k is from word k % 4 of block 1 + k / 4. This returns the work-item's share of the sum of a tile.
+// Draws and stores the spacings of tile v, and returns the work-item's share of their sum.
+// Spacing k is from word k % 4 of random block 1 + k / 4.
 % if layout == "cpu":
 INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local ulong *words)
 {
@@ -46,7 +47,7 @@ INLINE ulong draw_spacings(Draws draws, uint v, uint length, Spacings g, local u
 }
 % endif
 
-// `spare` is room for a tile of points.
+// Draws and stores the spacings of this work-group's tiles, and each tile's sum. `spare` is room for a tile of points.
 NOINLINE void sum_chunk_spacings(Row r, Draws draws, uint size, Spacings g, local long *spare)
 {
     if (!r.wanted) return;

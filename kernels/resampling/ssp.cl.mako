@@ -3,7 +3,8 @@
 ## A pivotal step takes the fractional parts of two particles' expected offspring. One becomes 0 or 1,
 ## and the other keeps the rest. The steps pair neighbours, up a binary tree. Work-groups reduce
 ## blocks of BLOCK_SIZE particles, and then one work-group reduces the fractions that the blocks leave.
-## A step's uniform is a word of its own and one that its level shares, so each alone has 64 bits.
+## A step's uniform has a high word of its own and a low word that its level shares, so its marginal
+## distribution has 64 bits.
 ##
 ## Options: kind, generator.
 <%namespace name="declare" file="/runtime/declare.mako"/>

@@ -23,7 +23,8 @@ NOINLINE uint offspring_at(Stratified s, uint128 sum)
 % if shortcuts:
 ${include("resampling/estimate")}
 
-// Draws the words of the tile's strata once, and looks each particle's up. False if in doubt.
+// Estimates the tile's cumulative offspring. It draws the random words of the tile's strata once, and looks up
+// the word for each particle. It returns false if rounding could have changed a count.
 INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local ulong *running, local uint *cumulative)
 {
     const uint t = tile.number;
@@ -54,7 +55,7 @@ INLINE bool estimate_cumulative(Stratified s, Tile tile, uint length, local ulon
 % if layout == "gpu":
 INLINE void terms_of(Stratified s, const bits *values, ulong *terms) { quantise_own(s.quantiser, values, terms); }
 
-// The words of the tile's strata are drawn once, if they fit.
+// Finds a work-item's cumulative offspring. The random words of the tile's strata are drawn once, if they fit.
 INLINE void count_offspring(Stratified s, Tile tile, ulong *sums, uint *cumulative, local uint *words)
 {
     const uint first = position(s.fixed, tile.before) >> s.strata.point >> 2;
@@ -71,7 +72,7 @@ INLINE void count_offspring(Stratified s, Tile tile, ulong *sums, uint *cumulati
             cumulative[k] = points_below_word(s.strata, x, words[(uint)(x >> s.strata.point) - 4 * first]);
         }
     } else {
-        // Only constant subscripts keep an array in registers, so its elements take turns at the front.
+        // Only constant subscripts keep an array in registers, so each iteration rotates it by one element.
         ROLLED for (uint turn = 0; turn <= ITEMS; turn++) {
             const uint count = strata_points_below(s.strata, positions(s.fixed, tile.before, sums[0]));
             FOR_OWN(k) sums[k] = sums[k + 1];

@@ -21,7 +21,8 @@ NOINLINE uint offspring_at(Systematic s, uint128 sum) { return grid_points_below
 % if shortcuts:
 ${include("resampling/estimate")}
 
-// The fast way for SIMD units. It returns false if rounding could have changed a count.
+// Estimates the tile's cumulative offspring in 32 bits, which is fast on SIMD units.
+// It returns false if rounding could have changed a count.
 INLINE bool estimate_cumulative(Systematic s, Tile tile, uint length, local uint *cumulative)
 {
     const ulong origin = scaled(s.grid->scale, tile.before) + s.grid->u, tile_sum = tile.after.x - tile.before.x;
