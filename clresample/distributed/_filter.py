@@ -54,13 +54,8 @@ class ParticleFilter(FilterBase):
     ) -> None:
         group = as_group(comm)
         with group.together():
-            stepper = RankStepper(
-                group,
-                Settings.read(model, n_particles, scheme, threshold, dtype),
-                rng,
-                replay,
-                queue,
-            )
+            settings = Settings.read(model, n_particles, scheme, threshold, dtype)
+            stepper = RankStepper(group, settings, rng, replay, queue)
             super().__init__(model, stepper, stepper.engine)
 
     def __reduce__(self) -> NoReturn:

@@ -1,4 +1,4 @@
-"""The ranks of a communicator, and the ways in which they talk.
+"""Collective communication between the ranks of a communicator, which passes errors on.
 
 Every exchange begins with `allgather`, and every operation ends with one. A rank that fails sends
 its error in the place of its next value. So all ranks raise it, and none is left waiting.
@@ -32,14 +32,19 @@ class Communicator(Protocol):
 
 
 class _Failure(NamedTuple):
+    """An error, as a rank sends it in place of a value."""
+
     kind: type[Exception]
     message: str
 
 
 class Group:
-    """`exchange_values`, `allreduce` and `exchange_rows` are all that talks to MPI."""
+    """Wraps a communicator, so that an error on one rank is raised on all.
 
-    _common: Exception | None = None  # the error that every rank is raising
+    Only `exchange_values`, `allreduce` and `exchange_rows` call MPI.
+    """
+
+    _shared_error: Exception | None = None  # the error that every rank is raising
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
@@ -48,10 +53,11 @@ class Group:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
+        """Enclose a collective operation, so that every rank raises if any rank does."""
         try:
             yield
         except Exception as error:
-            if error is not self._common:
+            if error is not self._shared_error:
                 kind = next((kind for kind in _KINDS if isinstance(error, kind)), RuntimeError)
                 self.allgather(_Failure(kind, str(error) or repr(error)))
             raise
@@ -59,16 +65,16 @@ class Group:
             self.exchange_values(_Failure(RuntimeError, f"The rank is leaving, by {leaving!r}"))
             raise
         finally:
-            self._common = None
+            self._shared_error = None
         self.allgather(None)
 
     def refuse(self, error: Exception) -> NoReturn:
-        """Raise an error that all ranks have found in what they shared."""
-        self._common = error
+        """Raise an error that every rank is raising from the same data, so it need not be sent."""
+        self._shared_error = error
         raise error
 
     def allgather(self, value: _Value) -> list[_Value]:
-        """Return each rank's value, which is a few numbers."""
+        """Gather a small value from every rank, or raise the error that a rank sent instead."""
         values: list[_Value] = self.exchange_values(value)
         for rank, each in enumerate(values):
             if isinstance(each, _Failure):
@@ -80,38 +86,38 @@ class Group:
         for rank, each in enumerate(settings):
             for name, first in settings[0].items():
                 if each.get(name) != first:
-                    self.refuse(
-                        ValueError(
-                            f"The {name} on rank {rank} is {each.get(name)}, and on rank 0 it is "
-                            f"{first}. Pass the same on every rank."
-                        )
-                    )
+                    message = f"The {name} on rank {rank} is {each.get(name)}, and on rank 0 it is"
+                    self.refuse(ValueError(f"{message} {first}. Pass the same on every rank."))
 
     def generator(self, rng: Seed, **settings: Any) -> Engine:
         """Return the engine, once it and the settings are known to be the same on all ranks."""
         engine = None if rng is None else engine_for(rng)
         seed = None if engine is None else describe(engine)
-        found = self.allgather(({"seed (rng)": seed, **settings}, as_seed(None)))
-        self.require_same([each for each, _ in found])
-        return engine or engine_for(found[0][1])
+        gathered = self.allgather(({"seed (rng)": seed, **settings}, as_seed(None)))
+        self.require_same([each for each, _ in gathered])
+        return engine or engine_for(gathered[0][1])
 
     def exchange(
         self, rows: NDArray[Any], counts: NDArray[Any]
     ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Send the rows in order, counts[r] of them to rank r. Returns the same of what came."""
+        """Send consecutive rows to the ranks, `counts[r]` of them to rank r.
+
+        Return the rows received, and how many came from each rank.
+        """
         rows = np.ascontiguousarray(rows)
         plans = self.allgather({int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)})
-        coming = np.array([plan.get(self.rank, 0) for plan in plans], np.int64)
-        received = np.empty((int(coming.sum()), *rows.shape[1:]), rows.dtype)
-        width = _width(rows)
+        incoming = np.array([plan.get(self.rank, 0) for plan in plans], np.int64)
+        received = np.empty((int(incoming.sum()), *rows.shape[1:]), rows.dtype)
+        width = _row_bytes(rows)
         if any(plans) and width:
             if max(len(rows), len(received), width) >= 2**31:
                 raise ValueError("A message has 2^31 rows, or a row 2^31 bytes. Use more ranks.")
             self.allgather(None)  # every rank has found room
-            self.exchange_rows(rows, counts, received, coming)
-        return received, coming
+            self.exchange_rows(rows, counts, received, incoming)
+        return received, incoming
 
     def exchange_values(self, value: Any) -> list[Any]:
+        """Gather a value from every rank, with no check for errors."""
         return list(self._comm.allgather(value))
 
     def allreduce(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -121,15 +127,20 @@ class Group:
         return total
 
     def exchange_rows(
-        self, rows: NDArray[Any], counts: NDArray[Any], received: NDArray[Any], coming: NDArray[Any]
+        self,
+        rows: NDArray[Any],
+        counts: NDArray[Any],
+        received: NDArray[Any],
+        incoming: NDArray[Any],
     ) -> None:
+        """Fill `received` by MPI's Alltoallv, given the numbers of rows to and from each rank."""
         from mpi4py import MPI
 
-        row = MPI.BYTE.Create_contiguous(_width(rows)).Commit()  # so that counts fit an int
+        row = MPI.BYTE.Create_contiguous(_row_bytes(rows)).Commit()  # so that counts fit an int
         try:
             messages = [
                 (each.reshape(-1).view(np.uint8), (lengths.tolist(), starts(lengths)[:-1]), row)
-                for each, lengths in ((rows, counts), (received, coming))
+                for each, lengths in ((rows, counts), (received, incoming))
             ]
             self._comm.Alltoallv(*messages)
         finally:
@@ -137,6 +148,7 @@ class Group:
 
 
 def as_group(comm: Any) -> Group:
+    """Check a user's communicator, and wrap it."""
     if isinstance(comm, Group):
         return comm
     if not hasattr(comm, "Alltoallv") or not comm or comm.Is_inter():
@@ -148,11 +160,12 @@ def as_group(comm: Any) -> Group:
 
 
 def describe(engine: Engine) -> str:
+    """Return a generator's state as text, for the ranks to compare and for errors to show."""
     shown = [f"{name}={value}" for name, value in engine.state.items() if name != "spawned"]
     return f"<{engine.kind} {', '.join(shown)}>"
 
 
-def _width(rows: NDArray[Any]) -> int:
+def _row_bytes(rows: NDArray[Any]) -> int:
     return int(rows.dtype.itemsize * np.prod(rows.shape[1:]))
 
 

@@ -1,4 +1,4 @@
-"""Settles who has how many offspring, from each rank's sum of weights and a shared generator."""
+"""Computes each particle's cumulative offspring, from the ranks' weights and a shared generator."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ _PADDING = 32  # room for the spacings that share the first random block, and fo
 
 
 def scheme_name(scheme: object) -> str:
+    """Return the name of a scheme's template, or refuse a scheme that cannot run across ranks."""
     chosen = as_scheme(scheme)
     name = traits(chosen).sorted_points
     if name is None:
@@ -37,7 +38,10 @@ def take_draws(engine: Engine, scheme: str, size: int) -> Engine:
 def cumulative_offspring(
     group: Group, shard: Shard, totals: list[int], bounds: list[int], engine: Engine
 ) -> tuple[View, int]:
-    """Return the shard's n + 1 cumulative offspring, and the value that stands for slot 0."""
+    """Return the shard's n + 1 cumulative offspring, and the value that stands for slot 0.
+
+    `totals` has each rank's sum of integer weights, and `bounds` the edges of the shards.
+    """
     call, size, sums = shard.call, bounds[-1], starts(totals)
     before, after, total = sums[group.rank], sums[group.rank + 1], sums[-1]
     words = call.empty(1, UINT64)
@@ -50,24 +54,25 @@ def cumulative_offspring(
         draws = {"draws": _draws_for(call, engine, first, last + 1), "skipped": 1 + first // 4}
         return shard.cumulative(before, total, size, first_draw=first_draw, **draws), 0
     points = _Points(call, group, bounds, engine)
-    origin, positions = (
-        (first_draw * points.span >> 64) + 1,
-        shard.cumulative(before, total, points.span),
-    )
+    origin = (first_draw * points.span >> 64) + 1
+    positions = shard.cumulative(before, total, points.span)
     low, high = (origin + points.span * each // total for each in (before, after))
-    cumulative = points.count_below(
-        positions, shard.rows.n + 1, origin, low - _MARGIN, high + _MARGIN
-    )
+    low, high = low - _MARGIN, high + _MARGIN
+    cumulative = points.count_below(positions, shard.rows.n + 1, origin, low, high)
     return cumulative, group.allgather(int(call.fetch(cumulative, 1)[0]))[0]
 
 
 def _draws_for(call: Commands, engine: Engine, first: int, end: int) -> Draws:
-    """Return the blocks that hold the words of the points [first, end)."""
+    """Return the Philox blocks that hold the random words of the points [first, end)."""
     return engine.copy().advance(4 + first // 4 * 4).draws(call, 1, -(-end // 4) - first // 4)
 
 
 class _Points:
-    """Sorted points on a circle, with exponential spacings. Each rank sums those of its slots."""
+    """The sorted points of multinomial resampling, on a circle of length `span`.
+
+    Their spacings are exponential. Each rank sums the spacings of its slots, and draws another
+    rank's again when it needs them.
+    """
 
     def __init__(self, call: Commands, group: Group, bounds: list[int], engine: Engine) -> None:
         self._call, self._bounds, self._engine = call, bounds, engine
@@ -76,10 +81,10 @@ class _Points:
         self._drawn = -1
         self._spacings, self._sums = (call.empty(self._longest + _PADDING, INT64) for _ in range(2))
         count = self._draw(group.rank)
-        own = int(call.fetch(self._sums.skip(count - 1), 1)[0]) if count else 0
-        self._starts = starts(group.allgather(own))
-        self._up = 62 - self._starts[-1].bit_length()
-        self.span = self._starts[-1] << self._up
+        local_sum = int(call.fetch(self._sums.skip(count - 1), 1)[0]) if count else 0
+        self._starts = starts(group.allgather(local_sum))
+        self._shift = 62 - self._starts[-1].bit_length()
+        self.span = self._starts[-1] << self._shift
 
     def _draw(self, rank: int) -> int:
         """Fill the running sums of the spacings of a rank's slots, and return their number."""
@@ -94,26 +99,24 @@ class _Points:
                 drop=max(self._bounds[-1].bit_length() - 35, 0),  # a spacing has about 27 bits
                 spacings=self._spacings,
             )
-            running_sums(
-                call, Rows(self._spacings.skip(first % 4), 1, end - first, "integer"), self._sums
-            )
+            spacings = Rows(self._spacings.skip(first % 4), 1, end - first, "integer")
+            running_sums(call, spacings, self._sums)
         return end - first
 
     def count_below(self, positions: View, n: int, origin: int, low: int, high: int) -> View:
-        """Count the points below each position. The origin takes those into [low, high]."""
+        """Count the points below each position. Plus `origin`, the positions lie in [low, high]."""
         cumulative = self._call.empty(n, INT64)
         for lap in 0, 1:
             for rank, before in enumerate(self._bounds[:-1]):
-                begin, end = (
-                    (x << self._up) + lap * self.span for x in self._starts[rank : rank + 2]
-                )
+                begin = (self._starts[rank] << self._shift) + lap * self.span
+                end = (self._starts[rank + 1] << self._shift) + lap * self.span
                 if begin < high and low <= end and begin < end:
                     self._call.launch(
                         self._kernels.only("count_points"),
                         Grid(1, self._longest, work=8 * n),
                         count=self._draw(rank),
                         sums=self._sums,
-                        up=self._up,
+                        up=self._shift,
                         start=(begin - origin) % 2**64,
                         before=before + lap * self._bounds[-1],
                         positions=positions,

@@ -67,25 +67,27 @@ def redistribute(
             raise ValueError(f"ancestors must have one axis, not shape {indices.shape}. Ravel it.")
         owned = as_count(particles.shape[0], "The number of local particles", MOST_IN_A_SHARD)
         slots = as_count(indices.size, "The number of local ancestors", MOST_IN_A_SHARD)
-        found = group.allgather((owned, (particles.dtype, tuple(particles.shape[1:]))))
-        dtype, trailing = form = max(found, key=lambda each: each[0] > 0)[1]
-        if owned and found[group.rank][1] != form:
+        shards = group.allgather((owned, (particles.dtype, tuple(particles.shape[1:]))))
+        dtype, trailing = layout = max(shards, key=lambda each: each[0] > 0)[1]
+        if owned and shards[group.rank][1] != layout:
             raise ValueError(
                 f"Particles have dtype {particles.dtype} and shape {particles.shape[1:]}, but "
                 f"{dtype} and {trailing} on an earlier rank. Give them one form."
             )
-        bounds = starts(each[0] for each in found)
+        bounds = starts(each[0] for each in shards)
         with Call(particles, indices, queue=queue) as call:
             result, target = call.result((slots, *trailing), dtype)
             routes = Routes(call, group, bounds, slots)
             if not routes.from_ancestors(call.read(indices, INT64, "the ancestors")):
                 raise out_of_range(call, indices, bounds[-1])
-            own = call.read(particles, dtype, "the particles") if owned else NULL
-            _deliver(routes, own._replace(dtype=BYTE), target, dtype.itemsize * math.prod(trailing))
+            local = call.read(particles, dtype, "the particles") if owned else NULL
+            _deliver(
+                routes, local._replace(dtype=BYTE), target, dtype.itemsize * math.prod(trailing)
+            )
     return result
 
 
-def _deliver(routes: Routes, own: View, target: View, width: int) -> None:
+def _deliver(routes: Routes, local: View, target: View, width: int) -> None:
     """Send and receive particles, as rows of `width` bytes, and copy them to their slots."""
     call, count = routes.call, len(routes.outgoing)
 
@@ -94,14 +96,14 @@ def _deliver(routes: Routes, own: View, target: View, width: int) -> None:
             move(call, Rows(indices, 1, slots, "integer"), origin, n, width, out)
 
     packed = call.empty(count * width, BYTE)
-    gather(call.upload(routes.outgoing), count, own, routes.owned, packed)
+    gather(call.upload(routes.outgoing), count, local, routes.owned, packed)
     leaving = call.fetch(packed, count * width).reshape(count, width)
     received = routes.group.exchange(leaving, routes.counts)[0]
-    n, candidates = routes.owned + len(received), own
+    n, candidates = routes.owned + len(received), local
     if received.size:
         candidates, foreign = call.empty(n * width, BYTE), call.upload(received)
         left, middle = routes.left * width, routes.owned * width
         call.copy(candidates, foreign, left)
-        call.copy(candidates.skip(left), own, middle)
+        call.copy(candidates.skip(left), local, middle)
         call.copy(candidates.skip(left + middle), foreign.skip(left), received.size - left)
     gather(routes.chosen, routes.slots, candidates, n, target)

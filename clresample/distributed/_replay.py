@@ -24,45 +24,44 @@ _BASE_DIVISOR = 8  # a base has at most 1/8 as many particles as a shard
 
 @dataclass(frozen=True)
 class Lineage:
+    """The ancestry of a rank's particles back to the base, with the steps that replay it."""
+
     base: Particles | None  # before time 0 there is one particle, without a state.
     numbers: NDArray[Any]  # of the base's particles
     tree: Tree  # its first level is within the base, and its last is the rank's own particles
-    spans: tuple[
-        tuple[StepArguments, ...], ...
-    ]  # the steps that each later level has lived through
+    spans: tuple[tuple[StepArguments, ...], ...]  # the steps taken at each level after the first
 
     @classmethod
-    def begin(cls, own: range) -> Lineage:
+    def begin(cls, local: range) -> Lineage:
+        """Return the lineage before time 0, for the particles whose global numbers are `local`."""
         root = Level(np.zeros(1, np.int64), np.zeros(1, np.int32))
-        first = Level(np.arange(own.start, own.stop), np.zeros(len(own), np.int32))
+        first = Level(np.arange(local.start, local.stop), np.zeros(len(local), np.int32))
         return cls(None, root.numbers, (root, first), ((),))
 
     def after(self, step: StepArguments) -> Lineage:
+        """Return the lineage with one more step recorded at its last level."""
         return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], step)))
 
     def resampled(self, routes: Routes, propagator: Propagator) -> tuple[Lineage, Particles | None]:
-        """Return the lineage of the offspring, and the foreign particles, if any come."""
+        """Return the offspring's lineage, and any particles of other ranks, rebuilt here."""
         call, group = routes.call, routes.group
         groups = np.split(routes.outgoing, starts(routes.counts)[1:-1])
-        came = _trade(
-            group,
-            [pruned(self.tree, each) if len(each) else None for each in groups],
-            len(self.tree),
-        )
-        foreign = self._replay(call, propagator, joined(list(came.values()))) if came else None
+        subtrees = [pruned(self.tree, each) if len(each) else None for each in groups]
+        trees = _exchange_trees(group, subtrees, len(self.tree))
+        foreign = self._replay(call, propagator, joined(list(trees.values()))) if trees else None
         chosen = call.fetch(routes.chosen, routes.slots)
         new = changes(chosen)
         survivors = chosen[new] - routes.left
         survivors = survivors[(survivors >= 0) & (survivors < routes.owned)]
         if len(survivors):
-            came[group.rank] = pruned(self.tree, survivors)
+            trees[group.rank] = pruned(self.tree, survivors)
         offspring = Level(self.tree[-1].numbers, places(new))
-        tree = *joined([came[rank] for rank in sorted(came)]), offspring
+        tree = *joined([trees[rank] for rank in sorted(trees)]), offspring
         grown = replace(self, tree=tree, spans=(*self.spans, ()))
         return grown._rebased(call, group, propagator, routes.bounds[-1]), foreign
 
     def _rebased(self, call: Commands, group: Group, propagator: Propagator, n: int) -> Lineage:
-        """Move the base to the latest level that is narrow enough."""
+        """Move the base to the latest level that has few enough nodes for every rank to hold."""
         most = max(n // (_BASE_DIVISOR * group.size), group.size)
         sizes = np.sum(group.allgather([len(level.numbers) for level in self.tree[:-1]]), axis=0)
         depth = int(np.count_nonzero(sizes <= most)) - 1
@@ -70,13 +69,12 @@ class Lineage:
             return self
         trunk = self.tree[: depth + 1]
         others = [None if rank == group.rank else trunk for rank in range(group.size)]
-        came = {**_trade(group, others, len(trunk)), group.rank: trunk}
-        whole = joined([came[rank] for rank in sorted(came)])
+        trees = {**_exchange_trees(group, others, len(trunk)), group.rank: trunk}
+        whole = joined([trees[rank] for rank in sorted(trees)])
         root = trunk[-1]._replace(parents=np.zeros_like(trunk[-1].parents))
         tree = root, *self.tree[depth + 1 :]
-        return Lineage(
-            self._replay(call, propagator, whole), whole[-1].numbers, tree, self.spans[depth:]
-        )
+        base = self._replay(call, propagator, whole)
+        return Lineage(base, whole[-1].numbers, tree, self.spans[depth:])
 
     def _replay(self, call: Commands, propagator: Propagator, tree: Tree) -> Particles:
         """Rebuild the particles of the tree's last level. Each node is computed once."""
@@ -84,9 +82,8 @@ class Lineage:
         roots = np.searchsorted(self.numbers, tree[0].numbers).astype(np.int32)
         for depth, (level, span) in enumerate(zip(tree[1:], self.spans, strict=False)):
             n, identities = len(level.numbers), call.upload(level.numbers)
-            parents = Parents(
-                particles, call.upload(level.parents if depth else roots[level.parents])
-            )
+            ancestors = level.parents if depth else roots[level.parents]
+            parents = Parents(particles, call.upload(ancestors))
             particles = propagator.allocate(call, n)
             for step in span:
                 propagator.replay(call, step, n, parents, particles, identities)
@@ -94,11 +91,10 @@ class Lineage:
         return particles
 
 
-def _trade(group: Group, trees: list[Tree | None], depth: int) -> dict[int, Tree]:
-    """Send each rank its tree, if it has one. Returns those that came, by rank."""
+def _exchange_trees(group: Group, trees: list[Tree | None], depth: int) -> dict[int, Tree]:
+    """Send `trees[r]` to rank r, unless it is None. Return the trees received, by sender."""
     messages = [packed(tree) if tree else np.empty(0, np.int64) for tree in trees]
-    received, counts = group.exchange(
-        np.concatenate(messages), np.array([len(m) for m in messages])
-    )
+    lengths = np.array([len(message) for message in messages])
+    received, counts = group.exchange(np.concatenate(messages), lengths)
     pieces = enumerate(np.split(received, starts(counts)[1:-1]))
     return {rank: unpacked(piece, depth) for rank, piece in pieces if len(piece)}

@@ -18,7 +18,7 @@ from ..random._generator import Seed
 from ._group import Communicator, as_group
 from ._offspring import cumulative_offspring, scheme_name, take_draws
 from ._routes import Routes
-from ._shard import Joined, as_shard
+from ._shard import Population, as_shard
 
 
 # fmt: off
@@ -65,14 +65,13 @@ def resample(
         engine = group.generator(rng, scheme=name)
         with Call(array, queue=queue, generator_queue=engine.queue) as call:
             ancestors, view = call.result(tuple(array.shape), INT64)
-            joined = Joined(call, group, array, log, name, engine.indexed)
-            joined.require_weight(group)
-            totals, bounds = group.allgather(joined.shard.total()), joined.bounds
+            population = Population(call, group, array, log, name, engine.indexed)
+            population.require_weight(group)
+            totals, bounds = group.allgather(population.shard.total()), population.bounds
             draws = take_draws(engine, name, bounds[-1])
-            cumulative = cumulative_offspring(group, joined.shard, totals, bounds, draws)
-            Routes(call, group, bounds, int(array.size)).from_offspring(
-                *cumulative
-            ).write_ancestors(view)
+            cumulative = cumulative_offspring(group, population.shard, totals, bounds, draws)
+            routes = Routes(call, group, bounds, int(array.size))
+            routes.from_offspring(*cumulative).write_ancestors(view)
     return ancestors
 
 
@@ -98,8 +97,8 @@ def ess(
     Raises:
         ValueError: A weight on any rank is invalid, or all weights are zero.
     """
-    joined, total, squares = _sums(local_weights, comm, log, queue, needs_weight=True)
-    return float(ess_from_sums(total, squares, joined.bounds[-1]))
+    population, total, squares = _sums(local_weights, comm, log, queue, needs_weight=True)
+    return float(ess_from_sums(total, squares, population.bounds[-1]))
 
 
 def logsumexp(
@@ -118,8 +117,8 @@ def logsumexp(
     Raises:
         ValueError: A log-weight on any rank is NaN or +inf.
     """
-    joined, total, _ = _sums(local_log_weights, comm, True, queue, needs_weight=False)
-    return joined.log_sum(total)
+    population, total, _ = _sums(local_log_weights, comm, True, queue, needs_weight=False)
+    return population.log_sum(total)
 
 
 def _sums(
@@ -128,13 +127,14 @@ def _sums(
     log: bool,
     queue: cl.CommandQueue | None,
     needs_weight: bool,
-) -> tuple[Joined, int, int]:
+) -> tuple[Population, int, int]:
+    """Return the population, and the global sums of its integer weights and of their squares."""
     group = as_group(comm)
     with group.together():
         array = as_shard(local_weights)
         with Call(array, queue=queue) as call:
-            joined = Joined(call, group, array, log)
+            population = Population(call, group, array, log)
             if needs_weight:
-                joined.require_weight(group)
-            totals, squares = zip(*group.allgather(joined.shard.sums()), strict=True)
-    return joined, sum(totals), sum(squares)
+                population.require_weight(group)
+            totals, squares = zip(*group.allgather(population.shard.sums()), strict=True)
+    return population, sum(totals), sum(squares)

@@ -21,6 +21,7 @@ from ._group import MOST_IN_A_SHARD, MOST_IN_ALL, Group, starts
 
 
 def as_shard(local_weights: object) -> AnyArray:
+    """Check a rank's weights, which have one axis and may be empty."""
     array = as_numbers(local_weights, "local_weights")
     if len(array.shape) != 1:
         raise ValueError(f"local_weights must have one axis, not shape {array.shape}. Ravel it.")
@@ -34,7 +35,7 @@ def read_maximum(call: Commands, scratch: Scratch) -> int:
 
 
 def override_maximum(call: Commands, scratch: Scratch, ordinal: int) -> None:
-    """Make the later kernels take this for what `find_maximum` found."""
+    """Replace the maximum that `find_maximum` found, for the kernels that follow it."""
     call.fill(scratch.field("maxima"), scratch.plan.chunks, ordinal)
 
 
@@ -46,22 +47,25 @@ class Halves(NamedTuple):
 
 
 class Shard:
-    """The kernels of kernels/distributed/cumulative.cl.mako over a row, which may be empty."""
+    """One rank's weights, which may be none, and the kernels that sum and scan them.
+
+    The kernels are those of kernels/distributed/cumulative.cl.mako.
+    """
 
     def __init__(
         self, call: Commands, rows: Rows, scheme: str = "systematic", generator: str = "philox"
     ) -> None:
         self.call, self.rows, self.scheme = call, rows, scheme
         self._kernels = rows.pipeline("distributed/cumulative", scheme=scheme, generator=generator)
-        self.scratch = call.launch(
-            self._kernels.only("find_maximum"), rows.grid(rows.n), weights=rows
-        )
+        find_maximum = self._kernels.only("find_maximum")
+        self.scratch = call.launch(find_maximum, rows.grid(rows.n), weights=rows)
 
     def _launch(self, *kernels: str, **arguments: object) -> None:
         rows, chosen = self.rows, self._kernels.only(*kernels)
         self.call.launch(chosen, rows.grid(rows.n), self.scratch, weights=rows, **arguments)
 
     def sum_tiles(self) -> None:
+        """Enqueue the exact sums of the tiles, and their running totals."""
         self._launch("sum_tiles", "carry")
 
     def total(self) -> int:
@@ -79,29 +83,30 @@ class Shard:
     def cumulative(self, before: int, total: int, size: int, **draws: object) -> View:
         """Return n + 1 cumulative offspring, once the tiles have been summed."""
         out = self.call.empty(self.rows.n + 1, INT64)
-        sums = {
-            "before": Halves(before & WORD, before >> 64),
-            "total": Halves(total & WORD, total >> 64),
-        }
-        self._launch("emit", **sums, size=size, cumulative=out, **draws)
+        start, whole = (Halves(x & WORD, x >> 64) for x in (before, total))
+        self._launch("emit", before=start, total=whole, size=size, cumulative=out, **draws)
         return out
 
 
-class Joined:
-    """The shards of a user's weights, in one precision and under one maximum."""
+class Population:
+    """A user's weights over all the ranks, brought to one precision and one global maximum.
+
+    `shard` is this rank's part, and `bounds` has the edges of all the shards.
+    """
 
     def __init__(self, call: Call, group: Group, array: AnyArray, log: bool, *options: str) -> None:
         log = as_flag(log, "log")
         wide = bool(array.size) and precision_of(array) == FLOAT64
-        found = group.allgather((int(array.size), wide, call.fp64, {"value of log": log}))
-        group.require_same([each[3] for each in found])
-        self.bounds = starts(each[0] for each in found)
+        facts = int(array.size), wide, call.fp64, {"value of log": log}
+        sizes, are_wide, have_fp64, settings = zip(*group.allgather(facts), strict=True)
+        group.require_same(settings)
+        self.bounds = starts(sizes)
         if not 0 < self.bounds[-1] <= MOST_IN_ALL:
             count = self.bounds[-1]
             group.refuse(ValueError(f"The ranks have {count} weights in all. Pass 1 to 2^40."))
-        dtype = FLOAT64 if any(each[1] for each in found) else FLOAT32
+        dtype = FLOAT64 if any(are_wide) else FLOAT32
         self._shift, given = 0.0, array
-        if dtype == FLOAT64 and log and not all(each[2] for each in found):
+        if dtype == FLOAT64 and log and not all(have_fp64):
             host = call.to_host(array).astype(FLOAT64)
             maxima = group.allgather(float(host[np.isfinite(host)].max(initial=-np.inf)))
             self._shift, dtype = max(maxima) if max(maxima) > -np.inf else 0.0, FLOAT32
@@ -117,19 +122,17 @@ class Joined:
         override_maximum(call, self.shard.scratch, self._maximum)
 
     def require_weight(self, group: Group) -> None:
+        """Raise on every rank if all the weights are zero."""
         if self._maximum == 0:
-            nothing = (
-                "log-weights are -inf" if self.shard.rows.kind == "log" else "weights are zero"
-            )
-            group.refuse(
-                ValueError(f"On every rank, all {nothing}, so there is nothing to draw from.")
-            )
+            log = self.shard.rows.kind == "log"
+            nothing = "log-weights are -inf" if log else "weights are zero"
+            message = f"On every rank, all {nothing}, so there is nothing to draw from."
+            group.refuse(ValueError(message))
 
     def log_sum(self, total: int) -> float:
         """Return the logsumexp of log-weights, given the sum of all the integer weights."""
         if self._maximum == 0:
             return -math.inf
-        maximum = to_log_weights(
-            np.array([self._maximum], np.uint64), self.shard.rows.values.dtype
-        ).item()
+        ordinals = np.array([self._maximum], np.uint64)
+        maximum = to_log_weights(ordinals, self.shard.rows.values.dtype).item()
         return float(self._shift + maximum + math.log1p((total - ONE) / ONE))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 
 class Level(NamedTuple):
-    """The nodes between two resamplings. Only those with a descendant in the tree are kept."""
+    """The particles between two resamplings that have a descendant in the tree."""
 
     numbers: NDArray[Any]  # in the whole population, ascending
     parents: NDArray[Any]  # places in the level before, which the first level has none of
@@ -30,12 +30,12 @@ def changes(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def places(new: NDArray[Any]) -> NDArray[Any]:
-    """Return each entry's place among the distinct values, given where they change."""
+    """Return each entry's index among the distinct values, given the mask from `changes`."""
     return np.cumsum(new, dtype=np.int32) - np.int32(1)
 
 
 def pruned(tree: Tree, leaves: NDArray[Any]) -> Tree:
-    """Keep the lines of some nodes of the last level, given by their ascending places."""
+    """Return the subtree of the ancestors of `leaves`, ascending indices in the last level."""
     levels: list[Level] = []
     for depth in reversed(range(len(tree))):
         numbers, parents = tree[depth]
@@ -49,25 +49,32 @@ def pruned(tree: Tree, leaves: NDArray[Any]) -> Tree:
 
 
 def joined(trees: Sequence[Tree]) -> Tree:
-    """Unite trees whose leaves are in order. Neighbours may share their outermost nodes."""
+    """Merge trees whose leaves are in order. Neighbours may share their outermost nodes."""
     if len(trees) == 1:
         return trees[0]
-    levels, moved = [], [np.zeros(len(tree[0].numbers), np.int32) for tree in trees]
+    levels, new_places = [], [np.zeros(len(tree[0].numbers), np.int32) for tree in trees]
     for parts in zip(*trees, strict=True):
         numbers = np.concatenate([part.numbers for part in parts])
-        parents = np.concatenate([to[part.parents] for to, part in zip(moved, parts, strict=True)])
+        parents = np.concatenate(
+            [to[part.parents] for to, part in zip(new_places, parts, strict=True)]
+        )
         new = changes(numbers)
         levels.append(Level(numbers[new], parents[new]))
-        moved = np.split(places(new), np.cumsum([len(part.numbers) for part in parts[:-1]]))
+        new_places = np.split(places(new), np.cumsum([len(part.numbers) for part in parts[:-1]]))
     return tuple(levels)
 
 
 def packed(tree: Tree) -> NDArray[np.int64]:
-    """List the levels' sizes, then each node's number with a bit for whether its parent is new."""
+    """Encode a tree as a message.
+
+    It has the levels' sizes, and then each node's number with a bit for whether its parent differs
+    from that of the node before.
+    """
     sizes = np.array([len(level.numbers) for level in tree], np.int64)
     return np.concatenate([sizes, *(2 * numbers + changes(parents) for numbers, parents in tree)])
 
 
 def unpacked(message: NDArray[Any], depth: int) -> Tree:
+    """Decode a message from `packed` into a tree of `depth` levels."""
     levels = np.split(message[depth:], np.cumsum(message[: depth - 1]))
     return tuple(Level(nodes >> 1, places(nodes & 1)) for nodes in levels)

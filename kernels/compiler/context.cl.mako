@@ -33,7 +33,7 @@ typedef struct {
     uint code_before_observing;  // of the fault
     local const real *early;     // the particle's first early draw
 % if model.verbatim:
-    const real *columns;                      // the particle's states, which its own parameters follow
+    const real *columns;                      // the particle's states, which its particle parameters follow
     uint counts[${max(model.draw_sites, 1)}];  // of the draws that each site has made
 % endif
 } clr_Context;
@@ -45,7 +45,7 @@ INLINE clr_Context clr_context_of(clr_StepData step)
     return c;
 }
 
-// The transition's early draw k, if there was room to make it.
+// The transition's early draw k if there was room to make it beforehand, and otherwise `draw`.
 #define clr_EARLY(k, draw) (k < ${early} ? c->early[(c->substep * ${early} + k) * ${together}] : draw)
 
 INLINE uint clr_kind_of(uint code) { return code >> ${KIND_SHIFT}; }
@@ -94,18 +94,18 @@ INLINE ${each.type()} clr_draw_${each.value}(clr_Context *c, uint call, uint cou
 
 % endfor
 #define OVERLOADED INLINE __attribute__((overloadable))
-% for type in ["int", "uint", "long", "ulong", "float"] + ["double"] * target.fp64:
-<% whole = type not in ("float", "double") %>\
+% for type in ["int", "uint", "long", "ulong", "float"] + (["double"] if target.fp64 else []):
+<% is_integer = type not in ("float", "double") %>\
 // Checks a subscript. A bad one is a fault, and becomes 0.
 OVERLOADED int clr_index(${type} i, int length, clr_Context *c, uint code)
 {
-    const bool valid = ${f"(u{type.lstrip('u')})i < length" if whole else "i >= 0 && i < 0x1p31f && (int)i == i && (int)i < length"};
+    const bool valid = ${f"(u{type.lstrip('u')})i < length" if is_integer else "i >= 0 && i < 0x1p31f && (int)i == i && (int)i < length"};
     clr_note(c, !valid, code, i);
     return valid ? (int)i : 0;
 }
 
 // OpenCL's abs takes only integers.
-OVERLOADED ${"u" + type.lstrip("u") if whole else type} clr_abs(${type} x) { return x <= 0 ? 0 - x : x; }
+OVERLOADED ${"u" + type.lstrip("u") if is_integer else type} clr_abs(${type} x) { return x <= 0 ? 0 - x : x; }
 
 % endfor
 INLINE real clr_nan(void) { return NAN; }

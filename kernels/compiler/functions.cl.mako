@@ -1,4 +1,4 @@
-## The mathematical functions that compiled snippets are built on, one per lane. Unlike OpenCL's own they
+## The mathematical functions that compiled snippets are built on, one per lane. Unlike OpenCL's prefix they
 ## call nothing, and every device rounds them alike. library.cl has the rest.
 ##
 ## With one lane their names begin with clr_, and with several, lanes_.
@@ -18,7 +18,7 @@ ${include("random/counts")}
 <%
     import math
     from fractions import Fraction
-    single, own = real == "float", "clr_" if lanes == 1 else "lanes_"
+    single, prefix = real == "float", "clr_" if lanes == 1 else "lanes_"
     c = lambda number: literal(number, real)
     # pi / 2 in three pieces. The first two have half a mantissa each, so products with them are exact.
     half = 11 if single else 25
@@ -51,14 +51,14 @@ ${include("random/counts")}
 // Whether x is positive, finite and normal.
 INLINE vmask is_ordinary(vreal x) { return as_vbits(x) - HIDDEN < INFINITE - HIDDEN; }
 
-INLINE vreal ${own}fabs(vreal x) { return magnitude_of(x); }
-INLINE vreal ${own}copysign(vreal x, vreal other) { return signed_like(magnitude_of(x), other); }
-INLINE vreal ${own}floor(vreal x) { return whole_below(x); }
-INLINE vreal ${own}rint(vreal x) { return nearest_whole(x); }
-INLINE vreal ${own}fmin(vreal a, vreal b) { return (b < a) | (a != a) ? b : a; }
-INLINE vreal ${own}fmax(vreal a, vreal b) { return (b > a) | (a != a) ? b : a; }
-INLINE vreal ${own}fma(vreal a, vreal b, vreal c) { return fma_real(a, b, c); }
-INLINE vreal ${own}sqrt(vreal x) { return square_root(x); }
+INLINE vreal ${prefix}fabs(vreal x) { return magnitude_of(x); }
+INLINE vreal ${prefix}copysign(vreal x, vreal other) { return signed_like(magnitude_of(x), other); }
+INLINE vreal ${prefix}floor(vreal x) { return whole_below(x); }
+INLINE vreal ${prefix}rint(vreal x) { return nearest_whole(x); }
+INLINE vreal ${prefix}fmin(vreal a, vreal b) { return (b < a) | (a != a) ? b : a; }
+INLINE vreal ${prefix}fmax(vreal a, vreal b) { return (b > a) | (a != a) ? b : a; }
+INLINE vreal ${prefix}fma(vreal a, vreal b, vreal c) { return fma_real(a, b, c); }
+INLINE vreal ${prefix}sqrt(vreal x) { return square_root(x); }
 
 // The exact remainder of a >= 0 over b > 0, given their quotient, which is below 2^20 and may be a little off.
 INLINE vreal short_remainder(vreal a, vreal b, vreal quotient)
@@ -67,7 +67,7 @@ INLINE vreal short_remainder(vreal a, vreal b, vreal quotient)
     return fma_real(rest < 0 ? 1 - whole : rest >= b ? -1 - whole : -whole, b, a);
 }
 
-// The same for any a and b that are not negative, by long division with 16 bits of the quotient at a time.
+// Replaces a by its exact remainder over b, for any that are not negative. It is long division, 16 bits at a time.
 NOINLINE void long_remainder(vreal *a, const vreal *b)
 {
     const vmask ordinary = (*a < ENDLESS) & (*b > 0) & (*b < ENDLESS);
@@ -82,7 +82,7 @@ NOINLINE void long_remainder(vreal *a, const vreal *b)
     *a = ordinary ? rest : (*a < ENDLESS) & (*b == ENDLESS) ? *a : NO_NUMBER;
 }
 
-INLINE vreal ${own}fmod(vreal x, vreal y)
+INLINE vreal ${prefix}fmod(vreal x, vreal y)
 {
     const vreal a = magnitude_of(x), b = magnitude_of(y), quotient = a / b;
     if (__builtin_expect(any_real(!((quotient < ${c(2**20)}) & (b < ENDLESS))), 0)) {
@@ -104,7 +104,7 @@ INLINE void multiply_pairs(vreal *high, vreal *low, vreal other_high, vreal othe
 }
 
 // x to a whole or infinite power, by squaring in twice the precision. From 2^64 on, all powers of x are alike.
-INLINE vreal ${own}whole_power(vreal x, vreal y)
+INLINE vreal ${prefix}whole_power(vreal x, vreal y)
 {
     vreal square = y < 0 ? 1 / x : x, power = 1, power_low = 0, left = MIN(magnitude_of(y), (vreal)${c(2**64)});
     vreal square_low = (y < 0) & is_ordinary(magnitude_of(square)) ? fma_real(-square, x, 1) * square : (vreal)0;
@@ -118,10 +118,10 @@ INLINE vreal ${own}whole_power(vreal x, vreal y)
     return power;
 }
 
-// Each of these takes a short way if no lane is near the ends of the range. Both ways give the same bits.
+// exp, expm1 and log take a fast path if no lane is near the ends of the range. Both paths give the same bits.
 #define MODERATE ${80 if single else 700}
 
-INLINE vreal ${own}exp(vreal x)
+INLINE vreal ${prefix}exp(vreal x)
 {
     if (__builtin_expect(any_real(!(magnitude_of(x) < MODERATE)), 0)) return x == x ? exponential(x) : x;
     vbits power;
@@ -129,7 +129,7 @@ INLINE vreal ${own}exp(vreal x)
     return as_vreal(as_vbits(mantissa) + (power << MANTISSA));
 }
 
-INLINE vreal ${own}expm1(vreal x)
+INLINE vreal ${prefix}expm1(vreal x)
 {
     vreal unused;
     const vmask moderate = magnitude_of(x) < MODERATE;
@@ -139,34 +139,34 @@ INLINE vreal ${own}expm1(vreal x)
 }
 
 // The lesser of the chances to leave and to stay, under a finite hazard that is not negative.
-INLINE vreal ${own}lesser_chance(vreal hazard)
+INLINE vreal ${prefix}lesser_chance(vreal hazard)
 {
     vreal stays;
     const vreal leaves = -exp_both(-MIN(hazard, (vreal)MODERATE), &stays);
     return hazard < MODERATE ? MIN(leaves, stays) : (vreal)0;
 }
 
-INLINE vreal ${own}log(vreal x)
+INLINE vreal ${prefix}log(vreal x)
 {
     if (__builtin_expect(!any_real(!is_ordinary(x)), 1)) return logarithm(x, 0);
     const vreal y = is_ordinary(x) ? logarithm(x, 0) : logarithm(x * power_of_two(64), -64);
     return x > 0 ? (x < ENDLESS ? y : x) : x == 0 ? (vreal)-ENDLESS : NO_NUMBER;
 }
 
-INLINE vreal ${own}log1p(vreal x) { return x > -1 ? (x < ENDLESS ? log_one_plus(x) : x) : x == -1 ? (vreal)-ENDLESS : NO_NUMBER; }
+INLINE vreal ${prefix}log1p(vreal x) { return x > -1 ? (x < ENDLESS ? log_one_plus(x) : x) : x == -1 ? (vreal)-ENDLESS : NO_NUMBER; }
 
 // k log(k / mean) + mean - k, for finite k >= 0 and mean >= 0, without the cancellation near k = mean (Loader 2000).
-INLINE vreal ${own}deviance(vreal k, vreal mean)
+INLINE vreal ${prefix}deviance(vreal k, vreal mean)
 {
     const vreal inverse = 1 / k, ratio = mean * inverse, t = (mean - k) * inverse;
     const vreal near = k * (magnitude_of(t) < (real)0.28f ? log_shortfall(t) : t - logarithm(ratio, 0));
     if (__builtin_expect(!any_real(!is_ordinary(ratio) & (k > 0)), 1)) return k > 0 ? near : mean;
-    const vreal far = mean < ENDLESS ? k * (${own}log(k) - ${own}log(mean)) + (mean - k) : mean;
+    const vreal far = mean < ENDLESS ? k * (${prefix}log(k) - ${prefix}log(mean)) + (mean - k) : mean;
     return k > 0 ? (is_ordinary(ratio) ? near : far) : mean;
 }
 
 // The error of Stirling's formula for x >= 1: lgamma(x) - ((x - 1/2) log x - x + log(2 pi) / 2).
-INLINE vreal ${own}stirling_error(vreal x)
+INLINE vreal ${prefix}stirling_error(vreal x)
 {
 % if single:
     // A fit in 1 / x, good to 4e-9.
@@ -185,7 +185,7 @@ INLINE vreal ${own}stirling_error(vreal x)
 % endif
 }
 
-INLINE vreal ${own}erfc(vreal x)
+INLINE vreal ${prefix}erfc(vreal x)
 {
     const vreal size = MIN(magnitude_of(x), (vreal)${c(10.1 if single else 27.5)}), square = size * size;
     const vreal t = (size - ${2 if single else 4}) / (size + ${2 if single else 4});
@@ -195,10 +195,10 @@ INLINE vreal ${own}erfc(vreal x)
     return x >= 0 ? upper : x < 0 ? 2 - upper : x;
 }
 
-INLINE vreal ${own}erf(vreal x)
+INLINE vreal ${prefix}erf(vreal x)
 {
     const vreal square = x * x, series = x * (${horner("square", erf_series, real)});
-    return square < (real)0.25f ? series : signed_like(1 - ${own}erfc(magnitude_of(x)), x);
+    return square < (real)0.25f ? series : signed_like(1 - ${prefix}erfc(magnitude_of(x)), x);
 }
 
 // x - quarters * pi / 2, for a whole number of quarters that fits the mantissa (Cody and Waite).
@@ -228,7 +228,7 @@ NOINLINE void reduce_far_angle(vreal *x, vreal *quarters)
 }
 
 // The sine of x plus some quarter turns.
-INLINE vreal turned_sine(vreal x, uint turns)
+INLINE vreal turned_sine(vreal x, uint extra_quarters)
 {
     const vreal rounder = (real)(3 * (HIDDEN / 2));
     vreal shifted = fma_real(x, ${c(2 / math.pi)}, rounder), angle = less_quarters(x, shifted - rounder);
@@ -241,22 +241,22 @@ INLINE vreal turned_sine(vreal x, uint turns)
     const vreal square = angle * angle;
     const vreal sine = angle * (${horner("square", [(-1) ** k / math.factorial(2 * k + 1) for k in terms], real)});
     const vreal cosine = ${horner("square", [(-1) ** k / math.factorial(2 * k) for k in terms], real)};
-    const vbits quarter = as_vbits(shifted) + turns;
+    const vbits quarter = as_vbits(shifted) + extra_quarters;
     const vreal size = (quarter & 1) != 0 ? cosine : sine;
     return as_vreal(as_vbits(size) ^ (quarter >> 1 << (8 * sizeof(bits) - 1)));
 }
 
-INLINE vreal ${own}sin(vreal x) { return turned_sine(x, 0); }
-INLINE vreal ${own}cos(vreal x) { return turned_sine(x, 1); }
+INLINE vreal ${prefix}sin(vreal x) { return turned_sine(x, 0); }
+INLINE vreal ${prefix}cos(vreal x) { return turned_sine(x, 1); }
 
-// The same angle in [-pi, pi].
-INLINE vreal ${own}wrap_angle(vreal x)
+// Wraps an angle into [-pi, pi].
+INLINE vreal ${prefix}wrap_angle(vreal x)
 {
     const vreal angle = less_quarters(x, 4 * nearest_whole(x * ${c(0.5 / math.pi)}));
-    return angle > PI ? ${own}fmin(angle - 2 * PI, PI) : angle < -PI ? ${own}fmax(angle + 2 * PI, -PI) : angle;
+    return angle > PI ? ${prefix}fmin(angle - 2 * PI, PI) : angle < -PI ? ${prefix}fmax(angle + 2 * PI, -PI) : angle;
 }
 
-INLINE vreal ${own}atan2(vreal y, vreal x)
+INLINE vreal ${prefix}atan2(vreal y, vreal x)
 {
     const vreal up = magnitude_of(y), across = magnitude_of(x);
     const vreal ratio = up == across ? (up > 0 ? (vreal)1 : (vreal)0) : MIN(up, across) / MAX(up, across);

@@ -1,4 +1,4 @@
-## The move_chunk of propagate.cl.mako that takes one particle at a time.
+## Defines propagate.cl.mako's move_chunk for a work-item that takes one particle at a time.
 ##
 ## The `early` draws are made beforehand, for `together` particles at once.
 <%page args="model: CompiledModel, purpose: Purpose, early: tuple[EarlyDraw, ...], together: int"/>

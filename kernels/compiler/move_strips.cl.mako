@@ -1,4 +1,4 @@
-## The move_chunk of propagate.cl.mako that takes a strip of particles at a time, in SIMD vectors.
+## Defines propagate.cl.mako's move_chunk for a CPU that takes a strip of particles at a time, in SIMD vectors.
 <%page args="model: CompiledModel, purpose: Purpose"/>
 <%! from clresample.smc._compiler.step import Purpose %>
 ${include("compiler/strip")}

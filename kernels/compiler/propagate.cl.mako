@@ -15,7 +15,7 @@
     consecutive = purpose in (Purpose.FILTER, Purpose.SIMULATE)  # whether neighbours have consecutive numbers
     in_strips = layout == "cpu" and consecutive and model.strip > 0
     declarations.any_builtins = model.any_builtins
-    # So many draws of each substep are made early, for so many particles at a time: see move_particles.cl.mako.
+    # A GPU makes the `early` draws of each substep beforehand, for `together` particles at a time: see move_particles.cl.mako.
     room = 8192 // (4 if real == "float" else 8) // (group_size * description.substeps)
     early = model.early_draws[:room] if layout == "gpu" and consecutive else ()
     together = group_size * min(room // len(early), 4) if early else 0

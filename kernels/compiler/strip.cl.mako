@@ -22,7 +22,7 @@ ${include("random/strips", capacity=model.strip)}
 
 typedef vreal Column[VECTORS];
 
-// Consecutive particles. The lanes before `begin` and from `end` on are padding. Each repeats the nearest particle.
+// A strip of consecutive particles. The lanes before `begin` and from `end` on are padding. Each repeats the nearest particle.
 typedef struct {
     Column x[${description.n_states}], s[${max(description.n_statistics, 1)}], drawn[${drawn_columns}];
     Column result;  // of the latest snippet that returns one
@@ -49,7 +49,7 @@ INLINE void pad(const Strip *b, Column column)
     column[b->vectors - 1] = TO(bits, (b->vectors - 1) * LANES + LANE_IDS) < (bits)b->end ? kept : last;
 }
 
-// As clr_note, for the lanes of vector v.
+// Records a fault in the lanes of vector v that fail, unless a lane has had one of a kind at least as bad.
 NOINLINE void note_for_lanes(Strip *b, size_t v, vmask fails, uint code, vreal value)
 {
     if (!b->faulted) FOR_VECTORS(k, b->vectors) b->fault_codes[k] = 0;
@@ -70,7 +70,7 @@ INLINE StripCounter counter_at(const clr_Context *c, const Strip *b, uint site, 
     return counter;
 }
 
-// These draw where each particle has a count of its own, as after a divergent branch or loop.
+// These draw for a strip whose particles have different counts of earlier draws, as after a divergent branch or loop.
 % for each in Distribution:
 NOINLINE void counted_${each.value}(v${each.type()} *out, uint n, const StripCounter *c, const vuint *counts${"".join(f", const vreal *{x}" for x in each.parameters)})
 {

@@ -1,5 +1,7 @@
-## A rank's candidates are the particles that its slots may copy: `left` foreign ones, its own `owned`
-## from number `first` on, and then more foreign ones. `foreign` has the sorted numbers of those.
+## Converts between the global numbers of particles and their indices among a rank's candidates.
+##
+## The candidates are the particles that the rank's slots may copy: `left` foreign ones, the `owned` local ones
+## from number `first` on, and then more foreign ones. `foreign` has the sorted numbers of the foreign ones.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/search", space="global", type="long")}
 

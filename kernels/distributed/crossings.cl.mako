@@ -16,9 +16,10 @@ INLINE bool crosses(global const long *v, uint i, long low, long high)
 % endif
 }
 
-// Returns `found` plus the chunk's number of entries. With a list, writes them there from `found` on.
+// Returns `count` plus the number of the chunk's entries that cross. Unless `list` is null, it also writes them
+// there, from index `count` on.
 NOINLINE ulong list_chunk(WorkGroup group, global const long *v, uint n, long low, long high, uint chunk, uint chunks,
-                      ulong found, global long *list)
+                      ulong count, global long *list)
 {
     const uint end = chunk_begin(n, chunk + 1, chunks);
     for (uint first = chunk_begin(n, chunk, chunks); first < end; first += TILE) {
@@ -30,20 +31,20 @@ NOINLINE ulong list_chunk(WorkGroup group, global const long *v, uint n, long lo
             const uint i = base + LOCAL_ID;
             const bool listed = i < stop && crosses(v, i, low, high);
             ulong total;
-            const ulong k = found + group_scan(group, listed, &total);
+            const ulong k = count + group_scan(group, listed, &total);
             if (listed && list) ${"list[3 * k] = i, list[3 * k + 1] = v[i], list[3 * k + 2] = v[i + 1]" if intervals else "list[k] = v[i]"};
-            found += total;
+            count += total;
         }
     }
-    return found;
+    return count;
 }
 
 ${declare.scratch("ulong counts[chunks]")}
 <%declare:kernel name="count_crossings"
     takes="WorkGroup group, const long values[], uint n, long low, long high"
     scratch="counts">
-    const ulong found = list_chunk(group, values, n, low, high, chunk, chunks, 0, 0);
-    if (LOCAL_ID == 0) counts[chunk] = found;
+    const ulong count = list_chunk(group, values, n, low, high, chunk, chunks, 0, 0);
+    if (LOCAL_ID == 0) counts[chunk] = count;
 </%declare:kernel>
 
 ## `starts` says where each chunk's entries begin in the list.

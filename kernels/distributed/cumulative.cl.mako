@@ -2,7 +2,7 @@
 ##
 ## The host sets the row's maximum to the population's, and passes the sum of the shards before this
 ## one. So every integer is the one that a single device would find. cumulative[0] is for the particles
-## before the shard. For multinomial draws they are positions, until sorted_points.cl.mako counts the
+## before the shard. For multinomial draws the values are positions, until sorted_points.cl.mako counts the
 ## points below them.
 ##
 ## Options: kind, generator, scheme.
@@ -26,7 +26,7 @@ NOINLINE vulong exact_cumulative(Rule c, uint128 base, vulong running)
 
 INLINE vulong cumulative_at(Rule c, uint128 base, vulong running)
 {
-    // Short of the truth by less than 6.
+    // This estimate is below the exact value by less than 6 in its last place.
     const vulong x = scaled_lanes(c.scale, base, running) + c.u;
     return any_long((x + 6) >> c.point != x >> c.point) ? exact_cumulative(c, base, running) : x >> c.point;
 }
@@ -55,14 +55,18 @@ ${scan.exact_scan("weights")}
 </%declare:kernel>
 
 ${declare.struct("Halves", "ulong low, ulong high")}
+## The arguments and local memory from which each scheme builds its Rule.
 ## `first_draw` is the row's first 64 random bits, and `draws` begin at block `skipped`. For
 ## multinomial draws `size` is the span of the points, which has no fractional bits to add.
 <%
-    own = {"systematic": "ulong first_draw", "stratified": "ulong first_draw, Draws draws, ulong skipped"}
-    plan = "PointGrid" if scheme == "systematic" else "PositionScale"
+    rule = {
+        "systematic": declarations.function("rule", takes="ulong first_draw", local="PointGrid plan[1]"),
+        "stratified": declarations.function("rule", takes="ulong first_draw, Draws draws, ulong skipped", local="PositionScale plan[1]"),
+        "multinomial": declarations.function("rule", takes="", local="PositionScale plan[1]"),
+    }[scheme]
 %>
-<%declare:kernel name="emit" local="ulong running[TILE], ${plan} plan[1]"
-    takes="Row weights, Halves before, Halves total, ulong size, ulong cumulative[], ${own.get(scheme, '')}">
+<%declare:kernel name="emit" local="ulong running[TILE]" calls="${[rule]}"
+    takes="Row weights, Halves before, Halves total, ulong size, ulong cumulative[]">
     const uint128 start = (uint128)(before.low, before.high), whole = (uint128)(total.low, total.high);
     // One work-item does the long division.
     if (LOCAL_ID == 0)

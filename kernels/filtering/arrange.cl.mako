@@ -1,9 +1,9 @@
-## What a filter may do to its ancestors before the particles follow them.
+## Rearrangements after a resampling: `interleave` for one_stage filters, and `replace` for in_place ones.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/sums_record")}
 
 // Reads the groups of `radix` neighbours by columns, so that the next stage's groups of neighbours
-// take one member from each. That turns the digits of a butterfly's index. The last group may be short.
+// take one member from each. That rotates the digits of a butterfly's index. The last group may be short.
 INLINE uint interleaved(uint i, uint n, uint radix)
 {
     const uint groups = (n - 1) / radix + 1, last = n - (groups - 1) * radix;
@@ -22,7 +22,7 @@ INLINE uint interleaved(uint i, uint n, uint radix)
     }
 </%declare:kernel>
 
-// For permuted ancestors: survivors are only read, and the other slots are only written.
+// Gathers in place. The ancestors are permuted, so survivors are only read, and the other slots are only written.
 <%declare:kernel name="replace"
     takes="ulong record_size, const uchar records[record_size], uint n, const uint ancestors[n], ulong pitch,
            uint columns, bits values[pitch * columns]">

@@ -22,6 +22,7 @@ INLINE global const Sums *record_at(Parents kept, ulong record_size, uint k)
     return (global const Sums *)((global const uchar *)kept.record + k * record_size);
 }
 
+## Writes the running sums of the weights.
 ## `kept` is the first of `steps` generations that follow each other, from time t. A filter that has failed is
 ## not `alive`. Generations from `first_summed` on get their sums.
 <%declare:kernel name="accumulate" scratch="running" local="ulong sums[TILE + LANES]"
@@ -43,9 +44,10 @@ INLINE global const Sums *record_at(Parents kept, ulong record_size, uint k)
     }
 </%declare:kernel>
 
-#define PATHS (TILE / 2)  // that draw their words together
+#define PATHS (TILE / 2)  // how many paths draw their random words together
 
-// Replaces every other word by the particle that it picks. None without weight is ever the first to pass a point.
+// Draws `count` particles by weight: replaces each even-numbered random word by the index that it picks, by bisection
+// of the running sums. A particle of zero weight is never the first to pass a point, so it is never picked.
 INLINE void pick_by_weight(global const ulong *running, uint n, local ulong *words, uint count)
 {
     // Both numbers are below 2^63. The compiler would make a branch of a comparison.
@@ -59,10 +61,10 @@ INLINE void pick_by_weight(global const ulong *running, uint n, local ulong *wor
     }
 % else:
     // The searches take each step together, so that their loads overlap.
-    uint found[PATHS];
-    FOR_ITEMS(i, 0, count) words[2 * i] = high_product(words[2 * i], running[n - 1]), found[i] = 0;
-    for (uint left = n; left > 1; left -= left / 2) ROLLED FOR_ITEMS(i, 0, count) STEP(found[i], words[2 * i]);
-    FOR_ITEMS(i, 0, count) words[2 * i] = found[i];
+    uint picked[PATHS];
+    FOR_ITEMS(i, 0, count) words[2 * i] = high_product(words[2 * i], running[n - 1]), picked[i] = 0;
+    for (uint left = n; left > 1; left -= left / 2) ROLLED FOR_ITEMS(i, 0, count) STEP(picked[i], words[2 * i]);
+    FOR_ITEMS(i, 0, count) words[2 * i] = picked[i];
 % endif
 }
 % if smooths:
@@ -81,6 +83,7 @@ INLINE real density_after(clr_StepData step, const clr_Hoisted *hoisted, Columns
 }
 % endif
 
+## Extends each path backward through the generations.
 ## `data` begins at time 0, and the series has `length` steps. `lineages` has each path's particle in the
 ## generation after these, and gets that in the first of them. `invalid` gets a time at which a density is NaN.
 <%declare:kernel name="walk" scratch="running" local="ulong words[TILE + 2 * LANES]"
@@ -110,11 +113,11 @@ INLINE real density_after(clr_StepData step, const clr_Hoisted *hoisted, Columns
 % if smooths:
                 else FOR_ITEMS(i, 0, count) {
                     global const real *next = paths + ((ulong)(first + i) * length + t + k + 1) * STATES;
-                    const uint held = lineages[first + i], proposed = words[2 * i];
-                    const real gain = density_after(step, &hoisted, from, proposed, next, data.report, invalid)
-                        - density_after(step, &hoisted, from, held, next, data.report, invalid);
+                    const uint current = lineages[first + i], proposed = words[2 * i];
+                    const real log_ratio = density_after(step, &hoisted, from, proposed, next, data.report, invalid)
+                        - density_after(step, &hoisted, from, current, next, data.report, invalid);
                     const real uniform = ((real)(long)(words[2 * i + 1] >> 1) + 0.5f) * 0x1p-63f;
-                    lineages[first + i] = held ^ ((held ^ proposed) & -(uint)(uniform < clr_exp(gain)));
+                    lineages[first + i] = current ^ ((current ^ proposed) & -(uint)(uniform < clr_exp(log_ratio)));
                 }
 % endif
             }

@@ -1,4 +1,5 @@
-## Lets a filter's kernels call those of a scheme with sorted points, after the sums of the tiles.
+## Lets a filter's kernels call a scheme's kernels as functions, once the filter has summed the tiles of weights.
+## It serves the schemes with sorted points.
 
 ## Includes a scheme's template, and takes its kernels off the list of those that are launched. The body sees two
 ## of them as Functions: `emit`, and in the list `carry` the one that precedes it, if there is one. Their arguments

@@ -30,10 +30,11 @@ ${declare.struct("Generations", """
 ${declare.struct("Records", """
     ulong size, ulong steps, uchar bytes[steps * size], uint summarised, uint parts, const ulong fractions[], uint n_quantiles""")}
 
-## What a light model then spills is its pointers, which a step reads once. A heavy one would spill in its loops.
+## Limit the registers for a light model. It then spills only pointers, which a step reads once.
+## A heavy one would spill in its loops.
 ${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 else 0)}
 
-// Copies particles between global memory and their place for the loop.
+// Copies particles between global memory and the local memory in which they stay during the loop.
 #define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]
 
 ## `weights` are the linear weights, which this kernel writes. The filters of a batch draw as `BatchEngine` says.
@@ -120,8 +121,8 @@ ${phases.begin()}\
 % if quantiles:
         for (uint j = 0; j < records.n_quantiles * STATES; j++) {
             const Weighted column = {(${space} const bits *)particles + j % STATES * pitch, weights.values, n, LINEAR_ONE};
-            const bits found = whole_quantile(weights.group, column, records.fractions[j / STATES], bins);
-            if (LOCAL_ID == 0) ((global bits *)(record + 1))[2 * COLUMNS + j] = found;
+            const bits value = whole_quantile(weights.group, column, records.fractions[j / STATES], bins);
+            if (LOCAL_ID == 0) ((global bits *)(record + 1))[2 * COLUMNS + j] = value;
         }
 % endif
         if (LOCAL_ID == 0) weights.maxima[chunks] = LINEAR_ONE;

@@ -1,6 +1,6 @@
 ## The kernels that make a filter's record of one step, for rows of any length. Any scheme can follow.
 ##
-## `uneven` gets each row's number of stages once more, as a mask.
+## `uneven` gets a copy of each record's `stages`, as a mask of the rows to resample.
 ##
 ## Options: those of weigh.cl.mako, with space = "global".
 <%namespace name="declare" file="/runtime/declare.mako"/>

@@ -25,7 +25,7 @@ INLINE vbits linear_weight(vbits log_weight, real largest)
 INLINE ulong square_of(float w) { return w * w * 0x1p51f; }
 % endif
 
-// Whether no weights are even enough, so that the decision needs no sum of squares.
+// Whether the ESS threshold exceeds n, so that the decision to resample needs no sum of squares.
 INLINE bool always_resamples(Row r, soft_double least_ess) { return least_ess > to_soft(r.n, 0); }
 
 // Writes the linear weights, with 0 where the integer is 0, and the sums of the tiles and of the chunk.
@@ -82,6 +82,7 @@ NOINLINE void weigh_chunk(Row r, global const bits *log_weights, bits maximum, b
     if (LOCAL_ID == 0) powers[2 * r.chunk] = sum, powers[2 * r.chunk + 1] = squares;
 }
 
+// Writes a record's sums, its decision to resample and its status.
 // The status is 1 if all the weights are zero, and 2 if one is NaN or infinite.
 NOINLINE void write_sums(Row r, global const uint128 *powers, bits maximum, soft_double least_ess, global Sums *record)
 {
@@ -112,7 +113,8 @@ INLINE Moments merge_moments(Moments a, Moments b)
 
 ${lane_fold("lane_total", real, "{} + {}")}
 
-// This work-item's share of a tile. Columns are padded, and what has no weight may hold anything.
+// Returns the moments of this work-item's share of a tile. Columns are padded, and a particle of zero weight may hold
+// anything.
 INLINE Moments tile_moments(Row r, uint first, ${space} const real *column)
 {
     Moments s = {0, 0, 0};
@@ -161,7 +163,7 @@ INLINE Moments group_moments(Moments partial, local Moments *slots)
 % endif
 }
 
-// A work-item reads only the linear weights that it wrote.
+// Writes the moments of each column over the chunk. A work-item reads only the linear weights that it wrote.
 NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, uint columns, local Moments *slots,
                             global Moments *moments)
 {
@@ -176,7 +178,7 @@ NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, 
     }
 }
 
-// The mean and the variance of each column follow the sums in the record.
+// Merges the chunks' moments, and writes each column's mean and variance after the sums in the record.
 INLINE void write_moments(Row r, global const Moments *moments, uint columns, local Moments *slots, global Sums *record)
 {
     global real *out = (global real *)(record + 1);

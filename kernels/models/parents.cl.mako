@@ -40,6 +40,7 @@ typedef struct {
     real maximum;
 } Inheritance;
 
+// Returns what the offspring inherit from a generation.
 // The ancestors count unless the record says that there was no resampling. Without a record, after
 // a complete resampling, or after the weights have vanished, the weights are equal.
 INLINE Inheritance inheritance_of(global const Sums *record, bool complete, global const uint *ancestors,

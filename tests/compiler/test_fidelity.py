@@ -115,7 +115,7 @@ def test_these_give_numpys_values():
         return {name: np.select(turns, [each[name] for each in found]) for name in STATES}
 
     model, flat = made(step), np.hstack([np.ravel(each) for each in START.values()])
-    previous = flat.view(type("Previous", (calls.WithStates, np.ndarray), {"named": START}))
+    previous = flat.view(type("Previous", (calls.StateAttributes, np.ndarray), {"named": START}))
     given = {k: np.array(x)[()] for k, x in START.items()} | {"rate": 0.5, "previous": previous}
     found = model.unpack(model.simulate(1, initial=START, t=1, dtype="f8")[0][0])
     assert found["M"].tolist() == [[2, 0], [5, 0]]
@@ -326,3 +326,6 @@ def test_an_accumulator_before_the_step_is_0(weigh):
         UserWarning, match=r"previous\.H, which is always 0, since H is an accumulator"
     ):
         Model(lambda: {}, lambda: {}, weigh, states=("S", "H"), accumulators="H")
+    options = {"states": ("S", "H"), "accumulators": "H", "log_transition": weigh}
+    with pytest.warns(UserWarning, match=r"previous\.H, which is always 0"):
+        Model(lambda: {}, lambda: {}, lambda: 0, **options)

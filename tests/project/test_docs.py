@@ -113,6 +113,15 @@ def test_the_guide_adds_a_scheme(layout):
     np.testing.assert_array_equal(found, independent[:, np.arange(3001) & ~1])
 
 
+def test_the_guide_adds_an_inference_method():
+    names = {"__name__": __name__}
+    exec(code_in("docs/design.md"), names)
+    pf = clr.smc.ParticleFilter(clr.smc.StochasticVolatility(), 300)
+    y, grid = np.sin(np.arange(12)), {"sigma": [9, 0.2, 30]}
+    found = names["best_on_a_grid"](pf, y, grid, rng=1)
+    assert found == pf.log_likelihood(y, grid, rng=1).argmax() == 1
+
+
 @pytest.mark.parametrize(
     "page",
     [

@@ -1,4 +1,4 @@
-"""Keeps a model's compiled forms, and their programs on the devices, while the model lives."""
+"""Caches a model's compilations, and their programs on the devices, while the model lives."""
 
 from __future__ import annotations
 
@@ -11,25 +11,29 @@ from typing import Any, TypeVar
 from ..._runtime.queues import forget_programs
 from .description import Description
 
-_Form = TypeVar("_Form")
+_Compiled = TypeVar("_Compiled")
 
 
 class Compilations:
-    """The compiled forms of one description. Whatever holds this keeps them."""
+    """The cache of one description's compilations. They live as long as something holds this."""
 
     def __init__(self) -> None:
-        self._forms: dict[Hashable, Any] = {}
-        # A finaliser may run in the midst of any code, so it only leaves a note.
-        weakref.finalize(self, _dropped.append, self._forms)
+        self._results: dict[Hashable, Any] = {}
+        # A finaliser may run in the midst of any code, so it only queues them for `get` to release.
+        weakref.finalize(self, _dropped.append, self._results)
 
-    def get(self, key: Hashable, make: Callable[[], _Form]) -> _Form:
-        if key not in self._forms:
+    def get(self, key: Hashable, make: Callable[[], _Compiled]) -> _Compiled:
+        """Return the compilation for a key, and call `make` if there is none yet.
+
+        A miss also releases the device programs of the caches that have been garbage collected.
+        """
+        if key not in self._results:
             with _lock:
                 while _dropped:
                     forget_programs(_dropped.pop().values())
-            self._forms.setdefault(key, make())
-        form: _Form = self._forms[key]
-        return form
+            self._results.setdefault(key, make())
+        result: _Compiled = self._results[key]
+        return result
 
 
 _living: weakref.WeakValueDictionary[Description, Compilations] = weakref.WeakValueDictionary()
@@ -39,9 +43,10 @@ _lock = threading.Lock()
 
 
 def compilations_of(description: Description) -> Compilations:
+    """Return the cache that all models with an equal description share."""
     with _lock:
-        found = _living.get(description)
-        if found is None:
-            found = _living[description] = Compilations()
-            _latest.append(found)
-        return found
+        cache = _living.get(description)
+        if cache is None:
+            cache = _living[description] = Compilations()
+            _latest.append(cache)
+        return cache

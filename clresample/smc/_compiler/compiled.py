@@ -33,7 +33,7 @@ from .strips import STRIP_BYTES, plan_strip
 
 _KERNEL_STACK = 96 * 1024  # bytes, for the library's own tiles and the driver's frames
 _GUESSED_TRIPS = 16  # of a loop whose end depends on data
-_DEEPEST = 12_000  # calls in Python. A sum of n terms is a tree n deep
+_RECURSION_LIMIT = 12_000  # calls in Python. A sum of n terms is a tree n deep
 _lock = threading.RLock()
 
 
@@ -43,13 +43,13 @@ class Code(NamedTuple):
     prologue: str = ""  # runs once in a step, for all the particles
     scalar: str | None = None  # for one particle. None if it is in the model's `verbatim` text
     vector: str | None = None  # for a strip. None if it goes one particle at a time
-    bytes_each: int = 0  # that the vector form's arrays take for one particle
+    particle_bytes: int = 0  # of stack that the vector code's arrays take for one particle
     reads_previous: bool = True
     calls: tuple[str, ...] = ()  # the snippets that a step runs
 
 
 class EarlyDraw(NamedTuple):
-    """A draw that `transition` always makes, which a GPU makes for four particles at once."""
+    """An unconditional draw of `transition`, which a GPU makes beforehand for four particles."""
 
     distribution: Distribution
     site: int
@@ -64,7 +64,7 @@ class CompiledModel:
     snippets: Mapping[str, Code]
     steps: Mapping[Purpose, Code]
     tables: str  # the definitions of its constant arrays
-    constant_bytes: int  # of those
+    constant_bytes: int  # that those arrays take
     hoisted: tuple[Variable, ...]  # which the prologues fill
     extensions: str  # pragmas
     verbatim: str  # the snippets that the IR cannot hold
@@ -80,8 +80,8 @@ class CompiledModel:
     reads: Mapping[str, frozenset[str]]  # the names that each snippet mentions
     sites: tuple[Site, ...]
     cost: int  # a rough time for one particle's step on a core, in nanoseconds
-    density_cost: int  # the same for `log_transition`, in vectors
-    cost_is_known: bool  # whether those are so for any data
+    density_cost: int  # a rough time for `log_transition` in vectors, likewise
+    cost_is_known: bool  # whether both costs hold for any data
     obstacles: tuple[str, ...]  # messages on what keeps snippets out of vectors
     notes: tuple[str, ...]  # messages on other causes of slowness
     warnings: tuple[str, ...]  # to give when the model is made
@@ -112,7 +112,7 @@ def _deep_recursion() -> Iterator[None]:
     """Raise Python's recursion limit for one compilation, and explain a model that passes it."""
     with _lock:
         limit = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(limit, _DEEPEST))
+        sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
         try:
             yield
         except RecursionError:
@@ -126,18 +126,20 @@ def _deep_recursion() -> Iterator[None]:
 def compile_model(
     description: Description, real: str, fp64: bool = True, stack: int | None = None
 ) -> CompiledModel:
-    """Compile for "float" or "double". Raises a ValueError for a fault that shows in the text.
+    """Compile a model with "float" or "double" as `real`, or return the cached result.
 
-    A CPU's strip of particles is made to fit a thread's `stack` of so many bytes.
+    It raises a ValueError for a fault that shows in the text. A CPU's strip of particles is made to
+    fit a thread's stack, of `stack` bytes.
     """
     cache = compilations_of(description)
-    plain = cache.get((real, fp64), lambda: _compile(description, real, fp64))
-    room = STRIP_BYTES if stack is None else stack - plain.stack_bytes
-    strip, too_wide = plan_strip(plain.bytes_in_strip, room)
-    return cache.get((real, fp64, strip, too_wide), lambda: _with_strip(plain, strip, too_wide))
+    model = cache.get((real, fp64), lambda: _compile(description, real, fp64))
+    room = STRIP_BYTES if stack is None else stack - model.stack_bytes
+    strip, too_wide = plan_strip(model.bytes_in_strip, room)
+    return cache.get((real, fp64, strip, too_wide), lambda: _with_strip(model, strip, too_wide))
 
 
 def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
+    """Return each snippet's tokens after preprocessing, and the pragmas that enable extensions."""
     if not any("#" in text or "__" in text for text in texts.values()):
         return {name: tokens_of(name, text) for name, text in texts.items()}, []
     from .c.preprocess import preprocess  # its import takes longer than most models do
@@ -148,16 +150,17 @@ def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Toke
 def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
     """Join the three tokens of each `previous.S` into one identifier."""
     joined: list[Token] = []
-    for each in tokens:
-        if each.text in states and [x.text for x in joined[-2:]] == ["previous", "."]:
-            joined[-2:] = [each._replace(text=PREVIOUS + each.text)]
+    for token in tokens:
+        if token.text in states and [x.text for x in joined[-2:]] == ["previous", "."]:
+            joined[-2:] = [token._replace(text=PREVIOUS + token.text)]
         else:
-            joined.append(each)
+            joined.append(token)
     return joined
 
 
 @_deep_recursion()
 def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
+    """Run all the stages of the compiler. `_with_strip` then sets the length of the strip."""
     texts = dict(description.snippets)
     tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
     for name, origins in description.origins:
@@ -177,12 +180,14 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
     array_bytes = sum(each.length * BITS.get(each.type, 8) for each in arrays) // 8
     unsupported = [name for name, each in lowered.items() if each.obstacle]
     reads = {
-        name: [x for each in program.functions[SNIPPET + name].reachable() for x in each.sees]
+        name: [
+            x for each in program.functions[SNIPPET + name].reachable() for x in each.model_symbols
+        ]
         for name in texts
     }
     first_moves = reads["initial"] + reads["transition"]
     warnings = [*program.warnings, *(x for each in lowered.values() for x in each.warnings)]
-    notes = tuple(dict.fromkeys(x for each in lowered.values() for x in each.lane_by_lane))
+    notes = tuple(dict.fromkeys(x for each in lowered.values() for x in each.driver_notes))
     return CompiledModel(
         description=description,
         snippets=snippets,
@@ -203,9 +208,7 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
         moves_read_y=any(x.place and x.place.buffer == "y" for x in first_moves),
         reads={name: frozenset(x.name for x in symbols) for name, symbols in reads.items()},
         sites=tuple(sites.listed),
-        cost=_step_cost(
-            description, {name: built[name].cost for name in steps[Purpose.FILTER].calls}
-        ),
+        cost=_step_cost(description, {x: built[x].cost for x in steps[Purpose.FILTER].calls}),
         density_cost=round(built["log_transition"].cost) if "log_transition" in built else 0,
         cost_is_known=all(each.cost_is_known for each in built.values()),
         obstacles=tuple(each.obstacle for each in lowered.values() if each.obstacle),
@@ -243,10 +246,11 @@ def _optimise(
     early = dict(_unconditional_draws(body)) if always_runs else {}
     scalar = ScalarWriter(tables, list(early)).text(body)
     masked = simplify(with_masks(body, real), real, if_conversion=False)
-    previous = any(isinstance(x, nodes.Load) and x.variable.name == "previous" for x in statements)
-    code = Code(
-        ScalarWriter(tables).text(prologue), scalar, *write_vectors(masked, real, tables), previous
+    reads_previous = any(
+        isinstance(x, nodes.Load) and x.variable.name == "previous" for x in statements
     )
+    prologue_text = ScalarWriter(tables).text(prologue)
+    code = Code(prologue_text, scalar, *write_vectors(masked, real, tables), reads_previous)
     operations = frozenset(each.op for each in statements if isinstance(each, Assign))
     is_known = all(x.trip_count for x in [*statements, *walk(prologue)] if isinstance(x, Loop))
     return _Optimised(code, hoisted, operations, cost, is_known, early)
@@ -277,20 +281,19 @@ def _unconditional_draws(body: Body) -> Iterator[tuple[nodes.Temporary, EarlyDra
 def _cost(body: Body) -> float:
     """Estimate the nanoseconds that a body takes for one particle."""
     total = 0.0
-    for each in body:
-        trips = (each.trip_count or _GUESSED_TRIPS) if isinstance(each, Loop) else 1
-        alone = each.op.cost if isinstance(each, Assign) else 1 if isinstance(each, Draw) else 0.03
-        total += alone + trips * sum(map(_cost, nodes.bodies_of(each)))
+    for node in body:
+        trips = (node.trip_count or _GUESSED_TRIPS) if isinstance(node, Loop) else 1
+        cost = node.op.cost if isinstance(node, Assign) else 1 if isinstance(node, Draw) else 0.03
+        total += cost + trips * sum(map(_cost, nodes.bodies_of(node)))
     return total
 
 
 def _step_cost(model: Description, costs: Mapping[str, float]) -> int:
-    """Estimate the same for a filter's step, from the costs of the snippets that it calls."""
+    """Estimate the nanoseconds of one particle's step in a filter, from its snippets' costs."""
     moving = max(costs.get(name, 0) for name in MOVING) * model.substeps
     others = sum(each for name, each in costs.items() if name not in STARTING + MOVING)
-    return round(
-        2 + model.n_states / 2 + max(moving, *(costs.get(x, 0) for x in STARTING)) + others
-    )
+    starting = max(costs.get(name, 0) for name in STARTING)
+    return round(2 + model.n_states / 2 + max(moving, starting) + others)
 
 
 def _bytes_in_strip(
@@ -299,19 +302,17 @@ def _bytes_in_strip(
     """Return the stack that one particle of a strip needs, in each snippet that has vector code."""
     size = BITS[real] // 8
     common = size * (model.n_states + model.n_statistics + 4)
-    common += max(each.bytes_each for each in steps.values())
+    common += max(each.particle_bytes for each in steps.values())
     return {
-        name: common + each.bytes_each + (size * model.n_observed if name == "observe" else 0)
+        name: common + each.particle_bytes + (size * model.n_observed if name == "observe" else 0)
         for name, each in snippets.items()
         if each.vector is not None and name != "log_transition"
     }
 
 
-def _with_strip(plain: CompiledModel, strip: int, too_wide: tuple[str, ...]) -> CompiledModel:
+def _with_strip(model: CompiledModel, strip: int, too_wide: tuple[str, ...]) -> CompiledModel:
     """Set a model's strip, and send the snippets that do not fit it one particle at a time."""
-    scalar = {name: plain.snippets[name]._replace(vector=None) for name in too_wide}
-    more = [
-        f"{name} has more in its arrays than a strip of particles can hold." for name in too_wide
-    ]
-    snippets, obstacles = {**plain.snippets, **scalar}, (*plain.obstacles, *more)
-    return replace(plain, strip=strip, snippets=snippets, obstacles=obstacles)
+    scalar = {name: model.snippets[name]._replace(vector=None) for name in too_wide}
+    more = [f"{x} has more in its arrays than a strip of particles can hold." for x in too_wide]
+    snippets, obstacles = {**model.snippets, **scalar}, (*model.obstacles, *more)
+    return replace(model, strip=strip, snippets=snippets, obstacles=obstacles)

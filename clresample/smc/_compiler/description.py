@@ -15,6 +15,7 @@ Origin: TypeAlias = tuple[str, int, str]  # a Python function, and the number an
 # Parameters up to this size share a buffer that is cheap to upload. Larger ones share another.
 _LARGEST_SMALL = 256
 
+# The snippets that draw the first states, those that take a substep, and those that return a value.
 STARTING, MOVING = ("initial", "initial_proposal"), ("transition", "proposal")
 RETURNING = ("log_likelihood", "log_transition", "proposal", "initial_proposal")
 VARIANT = "variant_"  # begins the name of a snippet that a `Variant` has added
@@ -53,6 +54,7 @@ class Description(NamedTuple):
 
     @property
     def named_states(self) -> Shapes:
+        """The name and shape of each named state."""
         return tuple(zip(self.states, self.state_shapes or [()] * len(self.states), strict=True))
 
     @property
@@ -90,11 +92,11 @@ def total_size(shapes: Shapes) -> int:
 
 def lay_out(buffer: str, shapes: Shapes, start: int = 0) -> dict[str, Place]:
     """Place some named arrays one after another in a buffer, each in C order."""
-    found = {}
+    places = {}
     for name, shape in shapes:
-        found[name] = Place(buffer, start, shape)
+        places[name] = Place(buffer, start, shape)
         start += math.prod(shape)
-    return found
+    return places
 
 
 def column_names(description: Description) -> list[str]:
@@ -112,34 +114,33 @@ def data_layout(description: Description) -> dict[str, Place]:
     """Return the place of each parameter and input."""
     small = tuple(x for x in description.parameters if math.prod(x[1]) <= _LARGEST_SMALL)
     large = tuple(x for x in description.parameters if math.prod(x[1]) > _LARGEST_SMALL)
-    carried = lay_out("particle", description.particle_parameters, description.model_states)
-    return (
-        lay_out("small", small)
-        | lay_out("large", large)
-        | carried
-        | lay_out("inputs", description.inputs)
-    )
+    places = lay_out("small", small) | lay_out("large", large)
+    places |= lay_out("particle", description.particle_parameters, description.model_states)
+    return places | lay_out("inputs", description.inputs)
 
 
 def visible_names(description: Description, snippet: str) -> dict[str, Place]:
-    """Return the names that a snippet can use. With "", they are those of a preamble's function."""
-    found = {name: Place(name, 0, ()) for name in ("t", "substep", "missing")}
+    """Return the place of each name that the model provides to a snippet.
+
+    If `snippet` is "", return the names that a function of the preamble can use.
+    """
+    places = {name: Place(name, 0, ()) for name in ("t", "substep", "missing")}
     observations = "drawn" if snippet == "observe" else "y"
-    found["y"] = Place(observations, 0, (description.n_observed,))
-    found |= lay_out(observations, description.observed)
+    places["y"] = Place(observations, 0, (description.n_observed,))
+    places |= lay_out(observations, description.observed)
     if snippet:
-        found["x"] = Place("x", 0, (description.model_states,))
-        found |= lay_out("x", description.named_states)
+        places["x"] = Place("x", 0, (description.model_states,))
+        places |= lay_out("x", description.named_states)
     if snippet and snippet not in STARTING:
-        found["previous"] = Place("previous", 0, (description.model_states,))
+        places["previous"] = Place("previous", 0, (description.model_states,))
         earlier = lay_out("previous", description.named_states)
-        found.update((PREVIOUS + name, place) for name, place in earlier.items())
+        places.update((PREVIOUS + name, place) for name, place in earlier.items())
     if snippet == "statistics":
-        found["s"] = Place("s", 0, (description.n_statistics,))
-    found |= data_layout(description)
+        places["s"] = Place("s", 0, (description.n_statistics,))
+    places |= data_layout(description)
     if snippet.startswith(VARIANT):  # to which the particle parameters are states, and writable
-        found |= lay_out("x", description.particle_parameters, description.model_states)
-    return found
+        places |= lay_out("x", description.particle_parameters, description.model_states)
+    return places
 
 
 def written_by(snippet: str) -> str:
@@ -169,5 +170,5 @@ def kernel_variables(description: Description, real: str) -> dict[str, Variable]
         Variable("int", 1, Storage.STEP, "t"),
         Variable("ulong", 1, Storage.NUMBER, "number"),
     ]
-    found = {each.name: each for each in variables}
-    return found | {"particle": found["x"]}
+    by_name = {each.name: each for each in variables}
+    return by_name | {"particle": by_name["x"]}

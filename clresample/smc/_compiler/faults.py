@@ -53,7 +53,7 @@ class Site(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """What a function of the library asks of one argument."""
+    """A requirement of a library function on one argument, in the words of its error message."""
 
     argument: str
     demand: str
@@ -71,10 +71,12 @@ class Sites:
         self._numbers: dict[Site, int] = {}
 
     def add(self, site: Site) -> int:
+        """Give a site a new number, even if an equal site has one already."""
         self.listed.append(site)
         return len(self.listed) - 1
 
     def code(self, kind: Kind, site: Site) -> int:
+        """Return the code of a fault at a site. Equal sites share one number."""
         if site not in self._numbers:
             self._numbers[site] = self.add(site)
         return code_of(kind, self._numbers[site])
@@ -86,6 +88,6 @@ def code_of(kind: Kind, site: int, rule: int = 0) -> int:
 
 
 def parts_of(code: int) -> tuple[Kind, int, int]:
-    """Unpack what `code_of` has packed."""
+    """Unpack a fault's code into its kind and the numbers of its site and its rule."""
     site, rule = divmod(code % 2**KIND_SHIFT, 2**SITE_SHIFT)
     return Kind(code >> KIND_SHIFT), site, rule

@@ -41,17 +41,19 @@ def build_step(
 
 
 class _StepBuilder(Builder):
+    """Builds the three phases of a model's step, for one purpose."""
+
     def __init__(
         self, model: Description, purpose: Purpose, real: str, reading_previous: Collection[str]
     ) -> None:
         super().__init__(real)
         self._model, self._purpose, self._readers = model, purpose, set(reading_previous)
-        self._given = kernel_variables(model, real)
+        self._variables = kernel_variables(model, real)
         self._before: Variable | None = None  # the states before the step
         self._log_ratio: Variable | None = None  # the sum of the earlier terms of the log-weight
 
     def build(self) -> Step:
-        step = Step(self._given, [], [], [])
+        step = Step(self._variables, [], [], [])
         with self.into(step.move):
             if self._purpose is Purpose.SMOOTH:
                 self._score_transition()
@@ -69,7 +71,7 @@ class _StepBuilder(Builder):
 
     def _move(self) -> None:
         """Start the particle at time 0, reset its accumulators, and take the substeps."""
-        model, x = self._model, self._given["x"]
+        model, x = self._model, self._variables["x"]
         if model.has("proposal") or model.has("initial_proposal"):
             self._log_ratio = self.declare(self.real)
         is_first = self.apply(ops.EQUAL, self._load("t"), ZERO)
@@ -85,21 +87,23 @@ class _StepBuilder(Builder):
         if model.observe_initial:
             self._start(is_first)
         substeps = self.select(moves, constant("int", model.substeps), 0)
-        with self.counted_loop(self._given["substep"], substeps) as substep:
-            self.store(self._given["phase"], substep)
+        with self.counted_loop(self._variables["substep"], substeps) as substep:
+            self.store(self._variables["phase"], substep)
             self._propose(*MOVING, self._snapshot() if each_substep else self._before)
         self._set("substep", 0)
 
     def _start(self, is_first: Operand) -> None:
         """Draw the first states. Parents at time 0 stand for what `initial` would give."""
         self._set("phase", _STARTING_PHASE)
-        with self.when(
-            self.apply(ops.AND, is_first, self.apply(ops.NOT, self._load("has_parents")))
-        ):
+        is_orphan = self.apply(ops.NOT, self._load("has_parents"))
+        with self.when(self.apply(ops.AND, is_first, is_orphan)):
             self._propose(*STARTING, None)
 
     def _propose(self, plain: str, guided: str, previous: Variable | None) -> None:
-        """Run the guided snippet if there is one and an observation, and else the plain one."""
+        """Call the `guided` snippet if the model has it and the step is observed, or else `plain`.
+
+        A simulation always calls `plain`.
+        """
         is_guided = self._model.has(guided) and self._purpose is not Purpose.SIMULATE
         then, otherwise = self.arms(self._is_observed() if is_guided else FALSE)
         with self.into(then):
@@ -110,16 +114,14 @@ class _StepBuilder(Builder):
     def _weigh(self) -> None:
         """Leave the log-likelihood in `result`, with the terms of the earlier phases added."""
         # In smoothing, a likelihood that ignores `previous` is the same for every parent.
-        counts = self._purpose is Purpose.FILTER or "log_likelihood" in self._readers
-        (then, otherwise), result = (
-            self.arms(self._is_observed() if counts else FALSE),
-            self._given["result"],
-        )
+        is_needed = self._purpose is Purpose.FILTER or "log_likelihood" in self._readers
+        then, otherwise = self.arms(self._is_observed() if is_needed else FALSE)
         with self.into(then):
             self.body.append(Call("log_likelihood", self._before))
         with self.into(otherwise):
             self._set("result", 0)
         if self._log_ratio:
+            result = self._variables["result"]
             self.store(result, self.apply(ops.ADD, self.load(self._log_ratio), self.load(result)))
 
     def _observe(self) -> None:
@@ -133,7 +135,7 @@ class _StepBuilder(Builder):
 
     def _score_transition(self) -> None:
         """Start the log-weight with the density of a given step, from `previous` to `x`."""
-        self._before, self._log_ratio = self._given["previous"], self.declare(self.real)
+        self._before, self._log_ratio = self._variables["previous"], self.declare(self.real)
         self._reset_accumulators(self._before)
         if self._model.has("log_transition"):
             self._call("log_transition", self._before)
@@ -152,17 +154,17 @@ class _StepBuilder(Builder):
     def _snapshot(self) -> Variable:
         """Return a copy of the states as they are now."""
         copy = self.declare(self.real, self._model.model_states, zeroed=False)
-        self.body.append(Copy(copy, self._given["x"], range(copy.length)))
+        self.body.append(Copy(copy, self._variables["x"], range(copy.length)))
         return copy
 
     def _is_observed(self) -> Operand:
         return self.apply(ops.NOT, self._load("missing"))
 
     def _load(self, name: str) -> Operand:
-        return self.load(self._given[name])
+        return self.load(self._variables[name])
 
     def _set(self, name: str, number: float) -> None:
-        self.store(self._given[name], constant(self._given[name].type, number))
+        self.store(self._variables[name], constant(self._variables[name].type, number))
 
 
 def to_prologue(step: Body) -> Body:
@@ -172,17 +174,17 @@ def to_prologue(step: Body) -> Body:
     """
     divergence = Divergence(step)
 
-    def strip(body: Body) -> None:
+    def prune(body: Body) -> None:
         statements, body[:] = body[:], []
-        for each in statements:
-            for inner in bodies_of(each):
-                strip(inner)
-            if isinstance(each, Call):
-                body.append(Call(each.snippet, prologue=True))
-            elif not (
-                isinstance(each, Store | Copy | Declare) and divergence.varies(each.variable)
+        for node in statements:
+            for inner in bodies_of(node):
+                prune(inner)
+            if isinstance(node, Call):
+                body.append(Call(node.snippet, prologue=True))
+            elif not isinstance(node, Store | Copy | Declare) or not divergence.varies(
+                node.variable
             ):
-                body += each.body if isinstance(each, Loop) else [each]
+                body += node.body if isinstance(node, Loop) else [node]
 
-    strip(step)
+    prune(step)
     return without_dead_code(step)

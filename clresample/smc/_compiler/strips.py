@@ -5,18 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 # The length is a power of two within these limits. A strip lies on a thread's stack, and only the
-# shortest may take more than so many bytes.
+# shortest may take more than STRIP_BYTES.
 STRIP_BYTES, _SHORTEST, _LONGEST = 1_600_000, 32, 256
 _CACHED_BYTES = 2**15  # the longest has to fit in the first-level cache
 
 
-def plan_strip(bytes_each: Mapping[str, int], room: int) -> tuple[int, tuple[str, ...]]:
+def plan_strip(particle_bytes: Mapping[str, int], room: int) -> tuple[int, tuple[str, ...]]:
     """Return the length that fits in `room` bytes, and the snippets that are too wide for any.
 
-    `bytes_each` has what one particle needs in each snippet. With no snippet left, the length is 0.
+    `particle_bytes` has what one particle needs in each snippet. The length is 0 if no snippet
+    fits.
     """
-    too_wide = tuple(name for name, each in bytes_each.items() if each * _SHORTEST > room)
-    widest = max((each for name, each in bytes_each.items() if name not in too_wide), default=0)
+    too_wide = tuple(name for name, size in particle_bytes.items() if size * _SHORTEST > room)
+    widest = max((size for name, size in particle_bytes.items() if name not in too_wide), default=0)
     if not widest:
         return 0, too_wide
     length = _LONGEST if widest * _LONGEST <= _CACHED_BYTES else _LONGEST // 2

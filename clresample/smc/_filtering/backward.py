@@ -14,7 +14,6 @@ from ..._runtime.parameters import CHOICES
 from ..._runtime.plans import MOST_SERIAL_WORK, Grid
 from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._compiler.step import Purpose
-from .._models.device_data import DeviceData
 from .._models.pace import LaunchPacer
 from .._models.reports import REPORT_WORDS
 from .collect import chronological
@@ -24,10 +23,13 @@ from .time_loop import State
 _MOST_LANES = max(CHOICES["cpu"]["lanes"])
 
 
-def _stretches(state: State, most: Callable[[], int]) -> Iterator[tuple[int, Generation, int]]:
-    """Yield the time, the first and the number of generations that follow each other in memory.
+def _contiguous_runs(
+    state: State, most: Callable[[], int]
+) -> Iterator[tuple[int, Generation, int]]:
+    """Yield runs of stored generations that are contiguous in memory, from the latest back.
 
-    They go back from the latest. `most` gives the limit on that number, which may change.
+    A run is its first time step, its first generation and its length. `most` returns the limit on
+    the length, which may change between runs.
     """
     t = state.t
     for part in chronological(state.history)[::-1]:
@@ -39,42 +41,46 @@ def _stretches(state: State, most: Callable[[], int]) -> Iterator[tuple[int, Gen
 
 
 def draw_backward(
-    stepper: Stepper, state: State, whole: Segment, size: int, tries: int
+    stepper: Stepper, state: State, segment: Segment, size: int, tries: int
 ) -> NDArray[Any]:
-    """Return (filters, size, steps, n_states), with NaN where the weights have vanished."""
-    propagator, n, filters, length = (
-        stepper.propagator,
-        stepper.settings.n,
-        whole.filters,
-        whole.steps,
-    )
+    """Draw `size` paths for each filter, backward through its stored generations.
+
+    A path takes `tries` Metropolis steps at each time, and with none follows its ancestors. The
+    result is (filters, size, steps, n_states), with NaN for a filter whose weights have vanished.
+    """
+    propagator, n = stepper.propagator, stepper.settings.n
+    filters, length = segment.filters, segment.steps
     alive, model = np.isfinite(state.likelihood.log_likelihood[:, 0]), propagator.model
-    member, blocks = whole.members.start if whole.members else 0, length * max(tries, 1) * size
-    draws = PhiloxDraws(hash_of("paths", whole.key) & WORD, member * blocks & WORD, 0, blocks)
+    member, blocks = segment.members.start if segment.members else 0, length * max(tries, 1) * size
+    draws = PhiloxDraws(hash_of("paths", segment.key) & WORD, member * blocks & WORD, 0, blocks)
     kernels = propagator.pipeline(
         "filtering/backward", Purpose.SMOOTH, generator="philox", kind="log", smooths=tries > 0
     )
-    each = 30 * (1 + tries * model.n_states)  # the work of a path's step
+    step_work = 30 * (1 + tries * model.n_states)  # for one path
     # A try takes two densities, one particle at a time.
-    nanoseconds = filters * (n + size * (each + 2 * tries * _MOST_LANES * model.density_cost))
+    nanoseconds = filters * (n + size * (step_work + 2 * tries * _MOST_LANES * model.density_cost))
     pace = LaunchPacer(1e-9 * nanoseconds, model.cost_is_known or not tries)
     with Call(queue=stepper.queue) as call, propagator.explaining_build_errors():
         paths, view = call.host_result((filters, size, length, model.n_states), propagator.dtype)
-        data = DeviceData.upload(
-            call, whole.y, whole.inputs, whole.values, propagator.parameters, filters
-        )
+        data = stepper.upload(call, segment)
         lineages, invalid = call.empty(filters * size, INT32), call.send(np.zeros(filters, UINT32))
         # Each work-group reads every generation, so a CPU has only one for each core.
         cores = -(-stepper.queue.device.max_compute_units // filters)
         lanes = cores * _MOST_LANES if call.layout(kernels.template, n) == "cpu" else 0
-        living = call.send(alive.astype(UINT32))
-        longest, unwaited = max(MOST_SERIAL_WORK // max(each, n // 64), 1), 0
+        alive_mask = call.send(alive.astype(UINT32))
+        longest, pending = max(MOST_SERIAL_WORK // max(step_work, n // 64), 1), 0
         pace.start()
-        for t, first, steps in _stretches(state, lambda: min(longest, pace.budget)):
+        for t, first, steps in _contiguous_runs(state, lambda: min(longest, pace.budget)):
             summed = steps if tries else int(t + steps == length)
             call.launch(
                 kernels,
-                Grid(filters, n, work=steps * size * each + summed * n, size=steps, parallel=lanes),
+                Grid(
+                    filters,
+                    n,
+                    work=steps * size * step_work + summed * n,
+                    size=steps,
+                    parallel=lanes,
+                ),
                 data=data,
                 draws=draws,
                 kept=first.parents,
@@ -86,25 +92,23 @@ def draw_backward(
                 length=length,
                 n=n,
                 tries=tries,
-                alive=living,
+                alive=alive_mask,
                 size=size,
                 lineages=lineages,
                 path_size=paths[0].size,
                 paths=view,
                 invalid=invalid,
             )
-            unwaited += steps
-            if unwaited >= pace.budget and t:
+            pending += steps
+            if pending >= pace.budget and t:
                 call.wait()
-                pace.stop(unwaited)
+                pace.stop(pending)
                 pace.start()
-                unwaited = 0
-        times, reports = (
-            call.fetch_later(invalid, filters),
-            call.fetch_later(data.report, filters * REPORT_WORDS),
-        )
-    for row in np.flatnonzero(times):
-        failed, t = whole.member(int(row)), int(times[row])
+                pending = 0
+        nan_times = call.fetch_later(invalid, filters)
+        reports = call.fetch_later(data.report, filters * REPORT_WORDS)
+    for row in np.flatnonzero(nan_times):
+        failed, t = segment.member(int(row)), int(nan_times[row])
         message = (
             f"log_transition gave NaN at time step {t}{failed.phrase}. For a step that cannot "
             "happen, give -inf."

@@ -65,9 +65,8 @@ class FilterBase:
         with self._lock:
             view, pitch, _ = self._latest().particles
             n, size = len(self._stepper.local_range), view.dtype.itemsize
-            return self._copy(
-                view, [(n, size), (self._stepper.settings.description.n_states, pitch * size)]
-            )
+            n_states = self._stepper.settings.description.n_states
+            return self._copy(view, [(n, size), (n_states, pitch * size)])
 
     @property
     def log_weights(self) -> DeviceArray:
@@ -105,16 +104,16 @@ class FilterBase:
         with self._lock, self._stepper.collective():
             t = self.t
             (result,) = self._take(read_step(description, observation, inputs, dtype, t))
-            found = summaries(self._stepper, result.records[0])
+            summary = summaries(self._stepper, result.records[0])
             return FilterStep(
                 t=t,
                 log_likelihood=result.log_likelihoods.item(),
-                mean=found.mean[0],
-                var=found.var[0],
-                ess=float(found.ess[0]),
-                stages=int(found.stages[0]),
-                statistics=found.statistics[0],
-                quantiles=None if found.quantiles is None else found.quantiles[0],
+                mean=summary.mean[0],
+                var=summary.var[0],
+                ess=float(summary.ess[0]),
+                stages=int(summary.stages[0]),
+                statistics=summary.statistics[0],
+                quantiles=None if summary.quantiles is None else summary.quantiles[0],
             )
 
     def run(
@@ -168,15 +167,12 @@ class FilterBase:
         return FilterResult(**fields)
 
     def _changed_values(self, parameters: Parameters | None) -> Values:
-        """Return those of the values that kernels read which some parameters replace."""
-        usual, changed = (
-            resolve_parameters(self._model)[0],
-            resolve_parameters(self._model, parameters)[0],
-        )
+        """Return the parameter values, as kernels read them, that `parameters` overrides."""
+        usual = resolve_parameters(self._model)[0]
+        changed = resolve_parameters(self._model, parameters)[0]
         if parameters is not None:
-            warn_of_lost_parameters(
-                as_mapping(parameters, "parameters"), self._stepper.settings.dtype
-            )
+            dtype = self._stepper.settings.dtype
+            warn_of_lost_parameters(as_mapping(parameters, "parameters"), dtype)
         return {name: x for name, x in changed.items() if x is not usual[name]}
 
     def _values(self) -> Values:
@@ -189,14 +185,17 @@ class FilterBase:
         report: Callable[[int, int], object] | None = None,
         fetch_final: bool = False,
     ) -> list[SegmentResult]:
-        """Take some steps. The filter moves on after each wait for the device."""
+        """Advance the filter through `series`, and return a result for each wait for the device.
+
+        The state is committed after each wait, so Ctrl-C leaves the filter at a finished step.
+        """
         stepper, engine, state = self._stepper, self._overrides.engine or self._engine, self._state
         results: list[SegmentResult] = []
         with engine.lock:
             finished = state, engine.state
             try:
                 key = state.key if state.t else engine.new_key()
-                data = Segment(
+                segment = Segment(
                     state.t,
                     series.y,
                     series.inputs,
@@ -208,12 +207,12 @@ class FilterBase:
                 )
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
-                for each in take_steps(stepper, state, data):
-                    finished = each.state, engine.state
-                    self._state = each.state
-                    append_result(results, each)
+                for result in take_steps(stepper, state, segment):
+                    finished = result.state, engine.state
+                    self._state = result.state
+                    append_result(results, result)
                     if report:
-                        report(self.t, data.steps)
+                        report(self.t, segment.steps)
             except KeyboardInterrupt:
                 self._state = _START if stepper.overwrites else finished[0]
                 engine.restore(finished[1])  # so the steps come out the same when taken again
@@ -221,6 +220,7 @@ class FilterBase:
         return results
 
     def _copy(self, view: View, axes: strided.Axes) -> DeviceArray:
+        """Copy a strided view into a new, contiguous device array."""
         with Call(queue=self._stepper.queue) as call:
             result, packed = call.device_result(tuple(length for length, _ in axes), view.dtype)
             strided.move(call, "pack", view, axes, packed)
@@ -228,6 +228,7 @@ class FilterBase:
         return result
 
     def _latest(self) -> Generation:
+        """Return the latest generation, or raise if no step has been taken."""
         if self._state.generation is None:
             raise ValueError("The filter has no particles yet. Call step or run first.")
         return self._state.generation

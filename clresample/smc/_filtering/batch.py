@@ -20,7 +20,7 @@ from .stepper import OnVanishing, Segment, Stepper, batch_engine
 class Batch(NamedTuple):
     """The data and parameters of a batch of filters, or of one filter."""
 
-    size: int | None  # None for one filter that is no batch
+    size: int | None  # None for a single filter, with no batch axis
     y: NDArray[Any]  # (size or 1, T, n_observed)
     inputs: NDArray[Any]  # (size or 1, T, their size)
     values: Values  # with a leading axis for those that differ
@@ -35,9 +35,9 @@ class Batch(NamedTuple):
         size: int | None,
         inputs: Inputs | None,
     ) -> Batch:
-        y, rows, lengths = read_series(
-            description_of(model), observations, inputs, dtype, batch=True
-        )
+        """Check a user's data and parameters, and infer the batch size from their leading axes."""
+        description = description_of(model)
+        y, rows, lengths = read_series(description, observations, inputs, dtype, batch=True)
         values, more = resolve_parameters(model, parameters, batch=True)
         lengths = {**more, **lengths, **({} if size is None else {"size": as_count(size, "size")})}
         require_one_length(lengths)
@@ -46,20 +46,14 @@ class Batch(NamedTuple):
     def segment(self, key: int, first: int = 0) -> Segment:
         """Return the whole series with no summaries, for filters that are numbered from `first`."""
         members = range(first, first + (1 if self.size is None else self.size))
-        return Segment(
-            0,
-            self.y,
-            self.inputs,
-            self.values,
-            key,
-            batch_engine(key),
-            members,
-            summaries=False,
-            on_vanishing=OnVanishing.STOP,
-        )
+        whole = Segment(0, self.y, self.inputs, self.values, key, batch_engine(key), members)
+        return whole._replace(summaries=False, on_vanishing=OnVanishing.STOP)
 
     def seeded_segment(self, engine: Engine) -> Segment:
-        """The same with a key from a generator. A filter that is no batch draws as `run` does."""
+        """Return the whole series with no summaries, and a new key from `engine`.
+
+        A single filter, with no batch axis, also resamples from `engine`, as `run` does.
+        """
         segment = self.segment(engine.new_key())
         return segment._replace(engine=engine, members=None) if self.size is None else segment
 
@@ -71,11 +65,10 @@ def log_likelihoods(stepper: Stepper, batch: Segment) -> NDArray[np.float64]:
 
 
 def results(stepper: Stepper, batch: Segment) -> FilterResult[NDArray[np.float64]]:
-    """Run a batch. From the time when a filter's weights vanish, what it has found is NaN."""
+    """Run a batch, and return all its results. They are NaN once a filter's weights vanish."""
     result = _empty_result(stepper, batch.filters, batch.steps)
-    for group in run_groups(
-        stepper, batch._replace(summaries=True, store_history=stepper.settings.genealogy)
-    ):
+    batch = batch._replace(summaries=True, store_history=stepper.settings.genealogy)
+    for group in run_groups(stepper, batch):
         with np.errstate(all="ignore"):  # records after the weights have vanished hold anything
             fields = result_fields(stepper, group.results)
         vanished = np.isneginf(np.asarray(fields["log_likelihoods"]))
@@ -89,25 +82,26 @@ def results(stepper: Stepper, batch: Segment) -> FilterResult[NDArray[np.float64
 
 
 def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArray[np.float64]]:
+    """Allocate an uninitialised result for `size` filters."""
     settings, model = stepper.settings, stepper.propagator.model
     n, states, kept, levels = settings.n, model.n_states, settings.genealogy, settings.quantiles
     stepper.check_length(steps)
 
-    def unknown(*shape: int, dtype: np.dtype[Any] | type = np.float64) -> NDArray[Any]:
+    def empty(*shape: int, dtype: np.dtype[Any] | type = np.float64) -> NDArray[Any]:
         return np.empty((size, *shape), dtype)
 
     return FilterResult(
-        log_likelihood=unknown(),
-        log_likelihoods=unknown(steps),
-        mean=unknown(steps, states),
-        var=unknown(steps, states),
-        ess=unknown(steps),
-        stages=unknown(steps, dtype=np.int64),
-        statistics=unknown(steps, model.columns - states),
-        particles=unknown(n, states, dtype=settings.dtype),
-        log_weights=unknown(n),
-        genealogy=unknown(steps, n, dtype=np.int32) if kept else None,
-        history=unknown(steps, n, states, dtype=settings.dtype) if kept else None,
-        history_log_weights=unknown(steps, n) if kept else None,
-        quantiles=None if levels is None else unknown(steps, len(levels), states),
+        log_likelihood=empty(),
+        log_likelihoods=empty(steps),
+        mean=empty(steps, states),
+        var=empty(steps, states),
+        ess=empty(steps),
+        stages=empty(steps, dtype=np.int64),
+        statistics=empty(steps, model.columns - states),
+        particles=empty(n, states, dtype=settings.dtype),
+        log_weights=empty(n),
+        genealogy=empty(steps, n, dtype=np.int32) if kept else None,
+        history=empty(steps, n, states, dtype=settings.dtype) if kept else None,
+        history_log_weights=empty(steps, n) if kept else None,
+        quantiles=None if levels is None else empty(steps, len(levels), states),
     )

@@ -22,7 +22,10 @@ SETTINGS = "n", "scheme", "threshold", "quantiles", "one_stage", "in_place", "ge
 
 
 def save(stepper: Stepper, state: State) -> dict[str, Any]:
-    """`generations` has the latest one, and before it all the others if the genealogy is kept."""
+    """Download a filter's state into a dict that can be pickled.
+
+    Its `generations` are all of them if the genealogy is kept, and otherwise only the latest.
+    """
     log_likelihood, log_start, log_total = (each.item() for each in state.likelihood)
     kept = [
         (generation, part.resampled[0, k], part.log_totals[0, k])
@@ -43,11 +46,8 @@ def save(stepper: Stepper, state: State) -> dict[str, Any]:
 def _save_generation(
     stepper: Stepper, generation: Generation, resampled: bool, log_total: float
 ) -> dict[str, Any]:
-    (values, pitch, columns), parents, n = (
-        generation.particles,
-        generation.parents,
-        stepper.settings.n,
-    )
+    values, pitch, columns = generation.particles
+    parents, n = generation.parents, stepper.settings.n
     with Call(queue=stepper.queue) as call:
         record = call.fetch(parents.record._replace(dtype=SUMS), 1)
         return {
@@ -61,6 +61,7 @@ def _save_generation(
 
 
 def load(stepper: Stepper, saved: dict[str, Any]) -> State:
+    """Rebuild on the device the state that `save` returned."""
     kept = saved["generations"]
     generations = [_load_generation(stepper, each) for each in kept]
     resampled = np.array([[each["ancestors"] is not None for each in kept]], bool)
@@ -70,12 +71,9 @@ def load(stepper: Stepper, saved: dict[str, Any]) -> State:
     )
     if not kept:
         return State(saved["t"], saved["key"], likelihood)
-    history = (
-        History(None, generations, resampled, log_totals) if stepper.settings.genealogy else None
-    )
-    return State(
-        saved["t"], saved["key"], likelihood, generations[-1], bool(resampled[0, -1]), history
-    )
+    history = History(None, generations, resampled, log_totals)
+    state = State(saved["t"], saved["key"], likelihood, generations[-1], bool(resampled[0, -1]))
+    return state._replace(history=history) if stepper.settings.genealogy else state
 
 
 def _load_generation(stepper: Stepper, saved: dict[str, Any]) -> Generation:

@@ -18,6 +18,8 @@ from .time_loop import History, SegmentResult
 
 
 class Summaries(NamedTuple):
+    """The fields of a result that come from the steps' records."""
+
     mean: NDArray[np.float64]
     var: NDArray[np.float64]
     ess: NDArray[np.float64]
@@ -27,6 +29,7 @@ class Summaries(NamedTuple):
 
 
 def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
+    """Decode the moments, effective sample sizes and quantiles in some records."""
     moments, states = records["moments"], stepper.propagator.model.n_states
     return Summaries(
         moments[..., :states, 0].astype(np.float64),
@@ -38,16 +41,17 @@ def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
     )
 
 
-def result_fields(stepper: Stepper, taken: list[SegmentResult]) -> dict[str, NDArray[Any] | None]:
+def result_fields(stepper: Stepper, results: list[SegmentResult]) -> dict[str, NDArray[Any] | None]:
     """Return the fields of a `FilterResult` for the steps of a whole series."""
-    state = taken[-1].state
+    state = results[-1].state
     assert state.generation
-    totals, records = taken[0].log_likelihoods.copy(), taken[0].records  # the state may hold those
-    if len(taken) > 1:
-        totals = np.concatenate([each.log_likelihoods for each in taken], axis=1)
-        records = np.concatenate([each.records for each in taken], axis=1)
+    # The filter's state may share the log-likelihoods' array, so the user gets a copy.
+    totals, records = results[0].log_likelihoods.copy(), results[0].records
+    if len(results) > 1:
+        totals = np.concatenate([each.log_likelihoods for each in results], axis=1)
+        records = np.concatenate([each.records for each in results], axis=1)
     particles, log_weights = download_generation(
-        stepper, state.generation, state.likelihood.log_total, taken[-1].fetched
+        stepper, state.generation, state.likelihood.log_total, results[-1].fetched
     )
     genealogy, history, history_log_weights = download_history(stepper, state.history) or [None] * 3
     return {
@@ -62,8 +66,8 @@ def result_fields(stepper: Stepper, taken: list[SegmentResult]) -> dict[str, NDA
     }
 
 
-def _rows(call: Call, view: View, filters: int, length: int, stride: int) -> NDArray[Any]:
-    """Download a row for each filter. They start `stride` times their length from each other."""
+def _download_rows(call: Call, view: View, filters: int, length: int, stride: int) -> NDArray[Any]:
+    """Download `length` elements for each filter, from rows `stride * length` elements apart."""
     if stride == 1 or filters == 1:
         return call.fetch_later(view, filters * length).reshape(filters, length)
     rows = np.empty((filters, length), view.dtype)
@@ -79,14 +83,14 @@ def download_generation(
     log_total: NDArray[np.float64],
     fetched: HostGeneration | None = None,
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    """Return the states, and their log-weights less the log of their total."""
+    """Return a generation's states and normalised log-weights, from `fetched` if that is given."""
     (values, pitch, columns), n = generation.particles, len(stepper.local_range)
     filters, stride = len(log_total), generation.parents.strides.generations
     if fetched is None:
         with Call(queue=stepper.queue) as call:
             fetched = HostGeneration(
-                _rows(call, values, filters, columns * pitch, stride),
-                _rows(call, generation.log_weights, filters, n, stride),
+                _download_rows(call, values, filters, columns * pitch, stride),
+                _download_rows(call, generation.log_weights, filters, n, stride),
             )
     padded = fetched.particles.reshape(filters, columns, pitch)
     states = padded[:, : stepper.propagator.model.n_states, :n].swapaxes(1, 2)
@@ -94,12 +98,13 @@ def download_generation(
         return np.ascontiguousarray(states), fetched.log_weights.reshape(filters, n) - log_total
 
 
-def chronological(kept: History | None) -> list[History]:
-    found = []
-    while kept:
-        found.append(kept)
-        kept = kept.before
-    return found[::-1]
+def chronological(history: History | None) -> list[History]:
+    """Return the nodes of the linked history as a list, with the earliest first."""
+    parts = []
+    while history:
+        parts.append(history)
+        history = history.before
+    return parts[::-1]
 
 
 def download_history(
@@ -115,16 +120,10 @@ def download_history(
     genealogy[:] = np.arange(n)
     steps = ((part, k, each) for part in parts for k, each in enumerate(part.generations))
     for t, (part, k, generation) in enumerate(steps):
-        totals = part.log_totals[:, k, None]
+        totals, stride = part.log_totals[:, k, None], generation.parents.strides.generations
         history[:, t], log_weights[:, t] = download_generation(stepper, generation, totals)
         if t + 1 < shape[1] and part.resampled[:, k].any():
             with Call(queue=stepper.queue) as call:
-                ancestors = _rows(
-                    call,
-                    generation.parents.ancestors,
-                    shape[0],
-                    n,
-                    generation.parents.strides.generations,
-                )
+                ancestors = _download_rows(call, generation.parents.ancestors, shape[0], n, stride)
             genealogy[part.resampled[:, k], t + 1] = ancestors[part.resampled[:, k]]
     return genealogy, history, log_weights

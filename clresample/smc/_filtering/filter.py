@@ -34,15 +34,8 @@ from .runs import BatchRunner, HasBatchRunner
 from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
-_OWN = (
-    "_model",
-    "_overrides",
-    "_stepper",
-    "_engine",
-    "_state",
-    "_lock",
-    "_steppers",
-)  # a subclass may have more
+# Any other attribute was added by a subclass or the user, and is pickled as it is.
+_BASE_ATTRIBUTES = "_model", "_overrides", "_stepper", "_engine", "_state", "_lock", "_steppers"
 
 
 class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
@@ -90,13 +83,9 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         genealogy: bool = False,
         queue: cl.CommandQueue | None = None,
     ) -> None:
-        levels = (
-            None
-            if quantiles is None
-            else tuple(read_levels(quantiles, "quantiles").ravel().tolist())
-        )
+        levels = None if quantiles is None else read_levels(quantiles, "quantiles").ravel()
         settings = Settings.read(model, n_particles, scheme, threshold, dtype)._replace(
-            quantiles=levels,
+            quantiles=None if levels is None else tuple(levels.tolist()),
             one_stage=as_flag(one_stage, "one_stage"),
             in_place=as_flag(in_place, "in_place"),
             genealogy=as_flag(genealogy, "genealogy"),
@@ -106,6 +95,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     def _set_up(
         self, model: Model, settings: Settings, engine: Engine, queue: cl.CommandQueue | None
     ) -> None:
+        """Choose the queue and build the steppers. Construction and unpickling both end here."""
         queue = Call(queue=queue, generator_queue=engine.queue).queue
         self._steppers = Steppers(settings, queue, engine.indexed)
         FilterBase.__init__(self, model, self._steppers.default, engine)
@@ -115,7 +105,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         return BatchRunner(self.model, self._steppers, self._engine, self._lock, batch)
 
     def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
-        """Return a batch's stepper, and its series with a key from `rng` or the filter."""
+        """Return the stepper and the segment that run a batch, keyed by `rng` or the filter."""
         engine = self._engine if rng is None else self._stepper.engine_for(rng)
         return self._steppers.for_batch(batch.size or 1), batch.seeded_segment(engine)
 
@@ -162,9 +152,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        batch = Batch.read(
-            self.model, self._stepper.settings.dtype, observations, parameters, size, inputs
-        )
+        dtype = self._stepper.settings.dtype
+        batch = Batch.read(self.model, dtype, observations, parameters, size, inputs)
         with self._lock:
             totals = log_likelihoods(*self._seeded(batch, rng))
         return float(totals[0]) if batch.size is None else totals
@@ -198,9 +187,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        batch = Batch.read(
-            self.model, self._stepper.settings.dtype, observations, parameters, size, inputs
-        )
+        dtype = self._stepper.settings.dtype
+        batch = Batch.read(self.model, dtype, observations, parameters, size, inputs)
         with self._lock:
             return results(*self._seeded(batch, rng))
 
@@ -233,9 +221,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             WeightsVanished: No particle can explain an observation.
             ValueError: The model has no `log_transition`.
         """
-        return smoothing.smooth(
-            self._batch_runner(observations, parameters, inputs), size, rng, progress
-        )
+        runner = self._batch_runner(observations, parameters, inputs)
+        return smoothing.smooth(runner, size, rng, progress)
 
     def conditional_path(
         self,
@@ -268,10 +255,9 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         Raises:
             WeightsVanished: Neither the path nor any other particle can explain an observation.
         """
-        runs = self._batch_runner(observations, parameters, inputs)
-        return smoothing.conditional_path(
-            runs, read_path(self._stepper.settings.description, path, observations), rng, progress
-        )
+        runner = self._batch_runner(observations, parameters, inputs)
+        reference = read_path(runner.description, path, observations)
+        return smoothing.conditional_path(runner, reference, rng, progress)
 
     def forecast(
         self,
@@ -303,29 +289,16 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         """
         stepper, engine, size = self._stepper, engine_for(rng), as_count(size, "size")
         with self._lock, Call(queue=stepper.queue, generator_queue=engine.queue) as call:
-            t, now, parents = self.t, self._state.generation, NO_PARENTS
-            rows, _ = read_inputs(
-                self._stepper.settings.description,
-                inputs,
-                as_count(steps, "steps"),
-                stepper.settings.dtype,
-                t,
-            )
+            t, latest, parents = self.t, self._state.generation, NO_PARENTS
+            steps, settings = as_count(steps, "steps"), stepper.settings
+            rows, _ = read_inputs(settings.description, inputs, steps, settings.dtype, t)
             values = {**self._values(), **self._changed_values(parameters)}
-            if now:
-                parents = Parents(now.particles, call.empty(size, INT32))
-                weights = Weights(Rows(now.log_weights, 1, stepper.settings.n, "log"))
+            if latest:
+                parents = Parents(latest.particles, call.empty(size, INT32))
+                weights = Weights(Rows(latest.log_weights, 1, settings.n, "log"))
                 draw(Multinomial(sorted=False), Job(call, weights, size, engine, parents.ancestors))
-            paths = draw_paths(
-                call,
-                stepper.propagator,
-                values,
-                engine.new_key(),
-                t,
-                rows,
-                size,
-                parents,
-            )
+            key = engine.new_key()
+            paths = draw_paths(call, stepper.propagator, values, key, t, rows, size, parents)
         require_no_nan(stepper.propagator.description, paths[0], t)
         return paths
 
@@ -339,7 +312,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
                 "generator": saved_engine(self._engine),
                 "run": {"parameters": dict(values), "generator": engine and saved_engine(engine)},
                 "state": checkpoint.save(self._stepper, self._state),
-                "attributes": {name: x for name, x in vars(self).items() if name not in _OWN},
+                "attributes": {k: x for k, x in vars(self).items() if k not in _BASE_ATTRIBUTES},
             }
 
     def __setstate__(self, saved: dict[str, Any], queue: cl.CommandQueue | None = None) -> None:
@@ -350,9 +323,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         with unpickling(self):
             settings = Settings(description_of(model), dtype=dtype, **arguments)
             self._set_up(model, settings, engine_for(saved["generator"]), queue)
-            self._overrides = Overrides(
-                run["parameters"], run["generator"] and engine_for(run["generator"])
-            )
+            run_engine = run["generator"] and engine_for(run["generator"])
+            self._overrides = Overrides(run["parameters"], run_engine)
             self._state = checkpoint.load(self._stepper, saved["state"])
             vars(self).update(saved["attributes"])
 

@@ -27,7 +27,7 @@ class Group(NamedTuple):
 
 
 class GroupResult(NamedTuple):
-    """What a group has found over the whole series."""
+    """The results of one group of filters over the whole series."""
 
     rows: slice
     segment: Segment  # its part of the batch
@@ -42,25 +42,26 @@ def run_groups(
     report: ProgressCallback | None = None,
     final_moments: bool = False,
 ) -> Iterator[GroupResult]:
-    """Run a batch from time 0. With `final_moments`, the last step has summaries in any case."""
+    """Run a batch from time 0, one group of filters at a time, and yield each group's results.
+
+    By default `split_batch` chooses the groups. With `final_moments`, the last step gets summaries
+    even if the batch asks for none.
+    """
     for rows, parents in groups or split_batch(stepper, batch):
         whole, last = batch.of_filters(rows, _batched_parameters(stepper, batch)), batch.steps - 1
-        parts = (
-            [whole.part(0, last), whole.part(last, 1)._replace(summaries=True)]
-            if final_moments
-            else [whole]
-        )
+        parts = [whole]
+        if final_moments:
+            parts = [whole.part(0, last), whole.part(last, 1)._replace(summaries=True)]
         state = State.initial(whole.filters)._replace(generation=parents)
         results, vanishings = list[SegmentResult](), np.zeros(whole.filters, np.int64)
         for part in parts:
-            for each in take_steps(stepper, state, part):
-                state = each.state
+            for result in take_steps(stepper, state, part):
+                state = result.state
                 if part.on_vanishing is OnVanishing.CONTINUE:
-                    vanishings += (each.records["status"] == VANISHED).sum(axis=1)
-                append_result(
-                    results,
-                    each if part.summaries else each._replace(records=each.records[:, :0].copy()),
-                )
+                    vanishings += (result.records["status"] == VANISHED).sum(axis=1)
+                if not part.summaries:  # free the records
+                    result = result._replace(records=result.records[:, :0].copy())
+                append_result(results, result)
                 if report:
                     report(state.t, whole.steps)
         yield GroupResult(rows, whole, results, vanishings)
@@ -78,14 +79,12 @@ def split_batch(stepper: Stepper, batch: Segment) -> Iterator[Group]:
 
 def _batched_parameters(stepper: Stepper, batch: Segment) -> set[str]:
     """Return the names of the parameters that have a value for each filter."""
-    return {
-        name
-        for name, shape in stepper.settings.description.parameters
-        if batch.values[name].ndim > len(shape)
-    }
+    shapes = stepper.settings.description.parameters
+    return {name for name, shape in shapes if batch.values[name].ndim > len(shape)}
 
 
 def _group_size(stepper: Stepper, batch: Segment) -> int:
+    """Return how many filters to run together, within the budgets of launch time and memory."""
     settings, model, steps = stepper.settings, stepper.propagator.model, batch.steps
     layout = data_layout(model.description)
     buffers = {layout[name].buffer for name in _batched_parameters(stepper, batch)}

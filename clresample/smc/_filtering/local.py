@@ -16,33 +16,20 @@ from ..._resampling.scheme import Job, Refusal, Request, adapt, draw, stage_coun
 from ..._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
-from .._models.device_data import DeviceData
 from .._models.propagator import NO_PARENTS, Parents, StepArguments, Strides
 from .._models.reports import REPORT_WORDS
 from .records import SummaryKernels, record_dtype
 from .stepper import Generation, Segment, Settings, Stepper, StepperOutput
 
 
-def require_room_for_genealogy(stepper: Stepper, steps: int) -> None:
-    settings, device = stepper.settings, stepper.queue.device
-    each = settings.n * (
-        INT32.itemsize + (stepper.propagator.columns + 1) * settings.dtype.itemsize
-    )
-    if settings.genealogy and steps * each > device.global_mem_size:
-        raise MemoryError(
-            f"The genealogy of {steps:,} steps would take {steps * each:,} bytes, and "
-            f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
-        )
-
-
 class LocalStepper(Stepper):
-    """It serves every scheme and size."""
+    """The general stepper on one device: a few launches a step, for any scheme and size."""
 
     def __init__(self, settings: Settings, queue: cl.CommandQueue) -> None:
-        own = traits(settings.scheme)
-        if settings.one_stage and not own.single_stages:
+        scheme = traits(settings.scheme)
+        if settings.one_stage and not scheme.single_stages:
             raise ValueError("one_stage is for the butterfly. Pass scheme='butterfly'.")
-        if settings.in_place and (settings.one_stage or not own.permutable):
+        if settings.in_place and (settings.one_stage or not scheme.permutable):
             raise ValueError(
                 "With Augmented or one_stage a survivor cannot keep its own slot, whose weight may "
                 "differ. Pass in_place=False."
@@ -50,13 +37,10 @@ class LocalStepper(Stepper):
         super().__init__(settings, queue)
         self.n, self.dtype, self.threshold = settings.n, settings.dtype, settings.threshold
         self.overwrites = settings.in_place and not settings.genealogy
-        every_stage = own.equalises and self.threshold == 1 and not settings.one_stage
-        # A complete scheme is given linear weights, on a scale of the filter's own.
-        self.complete = own.scale_free and (every_stage or not own.staged)
+        every_stage = scheme.equalises and self.threshold == 1 and not settings.one_stage
+        # A complete scheme leaves equal weights. It is given linear ones, scaled to a maximum of 1.
+        self.complete = scheme.scale_free and (every_stage or not scheme.staged)
         self.stages = stage_count(settings.scheme, self.n) if self.complete else 1
-
-    def check_length(self, steps: int) -> None:
-        require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         propagator, count, filters = self.propagator, segment.steps, segment.filters
@@ -64,13 +48,9 @@ class LocalStepper(Stepper):
         record = record_dtype(self.dtype, propagator.columns, (levels, propagator.model.n_states))
         generations: list[Generation] = []
         with Call(queue=self.queue) as call:
-            data = DeviceData.upload(
-                call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
-            )
-            records, seconds = (
-                call.empty(count * filters, record),
-                self.pacer.seconds_each * filters,
-            )
+            data = self.upload(call, segment)
+            records = call.empty(count * filters, record)
+            seconds = self.pacer.seconds_each * filters
             first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
             for k, step in enumerate(propagator.steps(first, count)):
                 parents = last.parents if last else NO_PARENTS
@@ -84,25 +64,25 @@ class LocalStepper(Stepper):
     def _step(
         self, call: Call, parents: Parents, step: StepArguments, segment: Segment, records: View
     ) -> Generation:
-        settings, filters = self.settings, segment.filters
+        """Enqueue one step: move and weigh the particles, write the records, and resample."""
+        settings, filters, summarise = self.settings, segment.filters, segment.summaries
         if self.overwrites and step.t:
             particles, parents = parents.particles, self._replace_dead(call, parents, filters)
         else:
             particles = self.propagator.allocate(call, self.n, filters)
         log_weights = carried = self.propagator.move(call, step, self.n, parents, particles)
         rows, ancestors = Rows(log_weights, filters, self.n, "log"), NULL
-        summary = SummaryKernels.of(
-            call, particles, rows, self.least_ess, records, segment.summaries
-        )
+        summary = SummaryKernels.of(call, particles, rows, self.least_ess, records, summarise)
         points = traits(settings.scheme).sorted_points
-        # The first way gives no ancestors to a row that is even enough, and `permute` needs some.
+        # `write_and_resample` gives no ancestors to a row above the ESS threshold, and `in_place`
+        # needs some to permute.
         if points and self.threshold and not settings.in_place:
             ancestors = summary.write_and_resample(call, points, segment.engine_at(step.t))
         else:
             uneven = summary.write(call)
             if self.threshold:
                 ancestors, carried = self._resample(call, segment, step.t, summary, uneven)
-        if settings.quantiles and segment.summaries:
+        if settings.quantiles and summarise:
             self._find_quantiles(call, summary, settings.quantiles)
         strides = Strides(1, records.dtype.itemsize)
         parents = Parents(particles, ancestors, records, carried, self.complete, strides)
@@ -111,33 +91,32 @@ class LocalStepper(Stepper):
     def _find_quantiles(
         self, call: Call, summary: SummaryKernels, levels: tuple[float, ...]
     ) -> None:
-        linear, each = summary.weights, self.propagator.model.n_states
-        states = Rows(summary.particles, linear.n_rows * each, self.n, "signed")
+        """Write the weighted quantiles of each state into the records."""
+        linear, n_states = summary.weights, self.propagator.model.n_states
+        states = Rows(summary.particles, linear.n_rows * n_states, self.n, "signed")
         ones = call.send(np.full(linear.n_rows, to_ordinal(1.0, self.dtype, log=False), UINT64))
-        tables = Tables(
-            each, summary.columns * summary.pitch, summary.record_size // self.dtype.itemsize
-        )
+        record_length = summary.record_size // self.dtype.itemsize
+        tables = Tables(n_states, summary.columns * summary.pitch, record_length)
         out, fractions = summary.records.member("quantiles"), call.send(as_fractions(levels))
         select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
 
     def _resample(
         self, call: Call, segment: Segment, t: int, summary: SummaryKernels, uneven: View
     ) -> tuple[View, View]:
-        """Return the ancestors, and the log-weights that the offspring carry."""
+        """Resample by any scheme. Return the ancestors, and the offspring's log-weights.
+
+        `uneven` is the mask of the filters whose ESS is below the threshold.
+        """
         settings, n, filters = self.settings, self.n, summary.weights.n_rows
-        engine = segment.engine_at(t)
-        ancestors, carried, records = (
-            call.empty(filters * n, INT32),
-            summary.log_weights,
-            summary.records,
-        )
+        engine, ancestors = segment.engine_at(t), call.empty(filters * n, INT32)
+        carried, records = summary.log_weights, summary.records
         if self.complete:
             weights = Weights(summary.weights._replace(mask=uneven if self.threshold < 1 else NULL))
             refusal = draw(settings.scheme, Job(call, weights, n, engine, ancestors)).refusal
         else:
             job = Job(call, Weights(Rows(carried, filters, n, "log")), n, engine, ancestors)
-            turn = t if settings.one_stage else None
-            request = Request(self.threshold, call.empty(filters, FLOAT64), records, turn)
+            stage_index = t if settings.one_stage else None
+            request = Request(self.threshold, call.empty(filters, FLOAT64), records, stage_index)
             carried = call.empty(filters * n, self.dtype)
             adapted = adapt(settings.scheme, job, request, carried, records.member("stages"))
             refusal = adapted.refusal
@@ -153,7 +132,7 @@ class LocalStepper(Stepper):
     def _interleave(
         self, call: Call, summary: SummaryKernels, radix: int, ancestors: View, log_weights: View
     ) -> tuple[View, View]:
-        """Reorder the offspring, so that each group of the next stage draws on all these."""
+        """Reorder the offspring, so that the next butterfly stage mixes this stage's groups."""
         filters = summary.weights.n_rows
         new_ancestors = call.empty(filters * self.n, INT32)
         new_weights = call.empty(filters * self.n, self.dtype)
@@ -172,7 +151,7 @@ class LocalStepper(Stepper):
         return new_ancestors, new_weights
 
     def _replace_dead(self, call: Call, parents: Parents, filters: int) -> Parents:
-        """Gather in place, after which each particle is its own parent."""
+        """Copy survivors over particles with no offspring, so that each is its own parent."""
         if parents.ancestors is not NULL:
             call.launch(
                 pipeline("filtering/arrange", "replace", real=self.propagator.real),
@@ -189,5 +168,6 @@ class LocalStepper(Stepper):
 
 
 def _refused(refusal: Refusal, t: int, segment: Segment, row: int) -> ValueError:
+    """Return the error for weights that the scheme refused, naming the time and the filter."""
     member = segment.member(row)
     return member.error(ValueError, f"At time step {t}{member.phrase}: {refusal.explain(row)}", t)

@@ -20,11 +20,7 @@ def progress_callback(progress: ProgressOption, unit: str) -> ProgressCallback:
         nonlocal shown
         if progress and (done == total or time.monotonic() - shown > 0.25):
             shown = time.monotonic()
-            print(
-                f"\r{unit} {done} of {total}",
-                end="\n" if done == total else "",
-                file=sys.stderr,
-                flush=True,
-            )
+            end = "\n" if done == total else ""
+            print(f"\r{unit} {done} of {total}", end=end, file=sys.stderr, flush=True)
 
     return progress if callable(progress) else show

@@ -1,4 +1,4 @@
-"""The record of a step: made on the device, and read on the host."""
+"""A step's record: its sums of weights, status and summaries, which kernels write for the host."""
 
 from __future__ import annotations
 
@@ -29,19 +29,21 @@ def record_dtype(
     dtype: np.dtype[Any], columns: int, quantiles: tuple[int, int] = (0, 0)
 ) -> np.dtype[Any]:
     """Return the type of a record: the sums, each column's mean and variance, and the quantiles."""
-    fields = np.dtype(
-        [*SUMS.descr, ("moments", dtype, (columns, 2)), ("quantiles", dtype, quantiles)]
-    )
+    summaries = ("moments", dtype, (columns, 2)), ("quantiles", dtype, quantiles)
+    fields = np.dtype([*SUMS.descr, *summaries])
     return np.dtype([*fields.descr, ("padding", np.uint8, (-fields.itemsize % 16,))])
 
 
 def ess_threshold_bits(least_ess: float, n: int) -> int:
-    """Return the threshold as kernels take it, which is finite."""
+    """Return the ESS threshold as the bits of a double, capped so that it is finite."""
     return as_soft_double(min(least_ess, 2.0 * n))
 
 
 class SummaryKernels(NamedTuple):
-    """The arguments of kernels/filtering/summary.mako, with a row for each filter."""
+    """Launches the kernels that write a step's records, with a row for each filter.
+
+    The fields are the arguments of kernels/filtering/summary.mako.
+    """
 
     weights: Rows  # the linear ones, which the kernels write
     log_weights: View
@@ -63,10 +65,11 @@ class SummaryKernels(NamedTuple):
         records: View,
         moments: bool = True,
     ) -> SummaryKernels:
-        given, filters, n = log_weights[:3]
+        """Allocate the linear weights, and collect the kernels' arguments."""
+        values, filters, n = log_weights[:3]
         return cls(
-            weights=Rows(call.empty(filters * n, given.dtype), filters, n, "linear"),
-            log_weights=given,
+            weights=Rows(call.empty(filters * n, values.dtype), filters, n, "linear"),
+            log_weights=values,
             particles=particles.values,
             pitch=particles.pitch,
             columns=particles.columns,
@@ -84,12 +87,13 @@ class SummaryKernels(NamedTuple):
     def write(self, call: Commands, agree: Callable[[Scratch], None] | None = None) -> View:
         """Write the records but for their quantiles, and return a mask of the rows to resample.
 
-        `agree` may raise the largest log-weight, once the kernels have found their own.
+        `agree` is called once the kernels have found the largest log-weight. It may replace that by
+        a larger one, such as the maximum over MPI ranks.
         """
         kernels, scratch = self.weights.pipeline("filtering/summary", space="global"), None
         if agree:
-            given = {"weights": self.weights, "log_weights": self.log_weights}
-            scratch = call.launch(kernels.only("find_largest"), self._grid, None, **given)
+            arguments = {"weights": self.weights, "log_weights": self.log_weights}
+            scratch = call.launch(kernels.only("find_largest"), self._grid, None, **arguments)
             agree(scratch)
             kernels = kernels.only("weigh", "write_record")
         uneven = call.empty(self.weights.n_rows, UINT32)
@@ -97,14 +101,14 @@ class SummaryKernels(NamedTuple):
         return uneven
 
     def write_and_resample(self, call: Commands, scheme: str, engine: Engine) -> View:
-        """The same, and return the ancestors of those rows, by a scheme with sorted points."""
+        """Write the records, resample by a scheme with sorted points, and return the ancestors.
+
+        Only rows whose ESS is below the threshold get ancestors.
+        """
         _, filters, n = self.weights[:3]
         ancestors = call.empty(filters * n, INT32)
-        options = {
-            "scheme": scheme,
-            "generator": engine.indexed,
-            "tuned_as": f"resampling/{scheme}",
-        }
+        options = {"scheme": scheme, "generator": engine.indexed}
+        options["tuned_as"] = f"resampling/{scheme}"
         call.launch(
             self.weights.pipeline("filtering/resample", space="global", **options),
             self._grid._replace(size=n),
@@ -117,7 +121,7 @@ class SummaryKernels(NamedTuple):
 
 
 class RunningLikelihood(NamedTuple):
-    """Each array has an axis for the filters, and then one of time."""
+    """The cumulative log-likelihood, and the state that extends it. Arrays are (filters, times)."""
 
     log_likelihood: NDArray[np.float64]  # -inf once the weights have vanished
     log_start: NDArray[np.float64]  # of the mean weight that the next step starts from
@@ -128,6 +132,7 @@ class RunningLikelihood(NamedTuple):
         return cls(*np.zeros((3, filters, 1)))
 
     def latest(self) -> RunningLikelihood:
+        """Return the last time alone, as a copy that keeps no longer arrays alive."""
         if self.log_total.shape[1] == 1:
             return self
         total, start, weights = self
@@ -136,7 +141,7 @@ class RunningLikelihood(NamedTuple):
     def after(
         self, records: NDArray[np.void], resampled: NDArray[np.bool_], n: int, complete: bool
     ) -> RunningLikelihood:
-        """Go on from the last time, through the records of some more steps."""
+        """Return the running likelihood at each step of `records`, which follow the last time."""
         status, ordinals = records["status"], records["maximum"]
         mean = to_floats(records["total"]) / float(n * ONE)
         if np.count_nonzero(status):
@@ -151,6 +156,6 @@ class RunningLikelihood(NamedTuple):
 
 
 def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:
-    return ess_from_sums(
-        to_floats(records["total"]), np.maximum(to_floats(records["squares"]), 1.0), n
-    )
+    """Return the effective sample size of each record."""
+    total, squares = to_floats(records["total"]), to_floats(records["squares"])
+    return ess_from_sums(total, np.maximum(squares, 1.0), n)

@@ -21,7 +21,7 @@ from ...random._generator import Seed, default_rng
 from .._models.reports import ONLY_FILTER, Member
 
 _Total = TypeVar("_Total", default=float)
-_BLOCK_BYTES = 2**27  # of a history, that go to the device at a time
+_UPLOAD_BYTES = 2**27  # of a history, that go to the device at a time
 
 
 class WeightsVanished(ValueError):
@@ -49,7 +49,10 @@ class WeightsVanished(ValueError):
 
 
 def invalid_weight(t: int, member: Member = ONLY_FILTER, unmasked: bool = False) -> ValueError:
-    """`unmasked` says that the model was given an observation that is NaN in part."""
+    """Return the error for a weight that became NaN or +inf.
+
+    `unmasked` says that the model was given an observation that is NaN in part.
+    """
     advice = (
         "That observation has a NaN, which with partial=True the model has to leave out itself, as "
         "in np.where(np.isnan(y), 0, term)."
@@ -94,7 +97,7 @@ class FilterResult(Generic[_Total]):
 
     Attributes:
         log_likelihood: That of the whole series. Its exponential is an unbiased estimate.
-        log_likelihoods: ``(T,)``, up to each time.
+        log_likelihoods: ``(T,)``. Cumulative: entry t covers the observations up to time t.
         mean: ``(T, n_states)``, after weighting and before resampling.
         var: ``(T, n_states)``, likewise.
         ess: ``(T,)``, the effective sample sizes.
@@ -144,32 +147,29 @@ class FilterResult(Generic[_Total]):
         size, generator, batch = as_count(size, "size"), default_rng(rng), self.history.shape[:-3]
         steps, _, states = self.history.shape[-3:]
         paths = np.full((*batch, size, steps, states), np.nan, self.history.dtype)
+        scheme, queue = Multinomial(False), generator.bit_generator.queue
         for k in np.ndindex(batch):
             if size and np.isfinite(self.log_likelihoods[k][-1]):
-                last = resample(
-                    self.log_weights[k], Multinomial(False), size, log=True, rng=generator
-                )
-                _trace(
-                    self.history[k],
-                    self.genealogy[k],
-                    last,
-                    paths[k],
-                    generator.bit_generator.queue,
-                )
+                last = resample(self.log_weights[k], scheme, size, log=True, rng=generator)
+                _trace_ancestors(self.history[k], self.genealogy[k], last, paths[k], queue)
         return paths
 
 
-def _trace(
+def _trace_ancestors(
     history: Floats,
     genealogy: NDArray[np.int32],
     lines: NDArray[np.int32],
     paths: Floats,
     queue: Any,
 ) -> None:
+    """Fill `paths` by following the last particles with indices `lines` back to time 0.
+
+    This overwrites `lines`. The history goes to the device in pieces of bounded size.
+    """
     steps, n, columns = history.shape
-    block = max(_BLOCK_BYTES // (max(n, len(lines)) * columns * history.itemsize), 1)
-    for end in range(steps, 0, -block):
-        part = slice(max(end - block, 0), end)
+    most_steps = max(_UPLOAD_BYTES // (max(n, len(lines)) * columns * history.itemsize), 1)
+    for end in range(steps, 0, -most_steps):
+        part = slice(max(end - most_steps, 0), end)
         shape = paths[:, part].shape
         with Call(queue=queue) as call:
             call.launch(

@@ -28,8 +28,10 @@ from .steppers import Steppers
 
 
 class Estimates(NamedTuple):
+    """Each filter's log-likelihood from a batch, and its paths if they were requested."""
+
     log_likelihoods: NDArray[np.float64]  # (filters,)
-    vanished: NDArray[np.int64]  # the time at which each filter's weights did, or else T
+    vanished: NDArray[np.int64]  # the time at which each filter's weights vanished, or else T
     paths: NDArray[Any] | None  # (filters, size, T, n_states)
 
 
@@ -38,7 +40,7 @@ class PathRequest(NamedTuple):
 
     size: int = 1
     tries: int = 0  # Metropolis steps at each time. With none, a path follows its ancestors
-    references: NDArray[Any] | None = None  # (filters, T, n_states), which hold one particle each
+    references: NDArray[Any] | None = None  # (filters, T, n_states), the paths to condition on
 
 
 class BatchRunner:
@@ -48,60 +50,55 @@ class BatchRunner:
         self, model: Model, steppers: Steppers, engine: Engine, lock: threading.RLock, batch: Batch
     ) -> None:
         self._steppers, self._engine, self._lock, self.batch = steppers, engine, lock, batch
-        self.model, self.settings, self.queue = (
-            model,
-            steppers.default.settings,
-            steppers.default.queue,
-        )
-        self.description = self.settings.description
+        self.settings, self.queue = steppers.default.settings, steppers.default.queue
+        self.model, self.description = model, self.settings.description
 
     @classmethod
     def of(cls, pf: object, y: object, inputs: Inputs | None) -> BatchRunner:
-        """For one series."""
+        """Check a user's filter and one series with its inputs, and return a runner for them."""
         if not isinstance(pf, HasBatchRunner):
             raise TypeError(f"pf must be a clresample.smc.ParticleFilter, not {type(pf).__name__}")
-        runs = pf._batch_runner(y, None, inputs)
-        if runs.batch.size is not None:
+        runner = pf._batch_runner(y, None, inputs)
+        if runner.batch.size is not None:
             raise ValueError("Inference takes one series, and its inputs. These have a batch axis.")
-        return runs
+        return runner
 
     def new_key(self, rng: Seed) -> int:
-        """With None, it comes from the filter's generator."""
+        """Draw a key from `rng`, or from the filter's generator if `rng` is None."""
         return (self._engine if rng is None else engine_for(rng)).new_key()
 
     def values(
         self, parameters: Mapping[str, object], each: bool = False
     ) -> tuple[Values, dict[str, int]]:
-        """Check some parameters, and return all that kernels read, and the lengths of batches."""
+        """Check some parameters, and merge them with the model's.
+
+        Return the values that kernels read, and the length of each parameter's batch axis, if it
+        has one.
+        """
         return resolve_parameters(self.model, parameters, batch=True, each=each)
 
     def unread(self, names: Iterable[str]) -> list[str]:
-        """Return those of some parameters on which the likelihood does not depend."""
+        """Return the parameters among `names` on which the likelihood does not depend."""
         description = self.description
         reads = compile_model(description, "float").reads
         parts = reads.keys() - {"observe", "statistics", "log_transition"}
-        idle = dict(description.parameters).keys() - {x for part in parts for x in reads[part]}
-        return [name for name in names if name in idle]
+        unused = dict(description.parameters).keys() - {x for part in parts for x in reads[part]}
+        return [name for name in names if name in unused]
 
     def fingerprint(self, estimated: Collection[str]) -> str:
-        """Hash the data and the other parameters, as float32 holds them."""
+        """Hash the data and the parameters that are not `estimated`, rounded to float32."""
         fixed = [x for name, x in sorted(self.model.parameters.items()) if name not in estimated]
         with np.errstate(over="ignore"):
-            arrays = [
-                np.asarray(each, "<f4") + 0 for each in (self.batch.y, self.batch.inputs, *fixed)
-            ]
+            arrays = [np.asarray(x, "<f4") + 0 for x in (self.batch.y, self.batch.inputs, *fixed)]
         joined = b"".join(np.where(np.isnan(x), np.float32(np.inf), x).tobytes() for x in arrays)
         return hashlib.sha256(joined).hexdigest()
 
     def variant_stepper(self, description: Description, filters: int) -> Stepper:
         """Return a stepper for a variant of the model, which resamples at each step."""
-        scheme = (
-            self.settings.scheme if traits(self.settings.scheme).sorted_points else Systematic()
-        )
+        n, scheme, dtype = self.settings.n, self.settings.scheme, self.settings.dtype
+        scheme = scheme if traits(scheme).sorted_points else Systematic()
         with self._lock:
-            return self._steppers.for_batch(
-                filters, Settings(description, self.settings.n, scheme, 1, self.settings.dtype)
-            )
+            return self._steppers.for_batch(filters, Settings(description, n, scheme, 1, dtype))
 
     def estimate(
         self,
@@ -109,7 +106,10 @@ class BatchRunner:
         paths: PathRequest | None = None,
         report: ProgressCallback | None = None,
     ) -> Estimates:
-        """Run a batch. What a filter finds depends only on its data, the key and its number."""
+        """Run a batch, and return its log-likelihoods and any requested paths.
+
+        A filter's result depends only on its data, the key and its number.
+        """
         if paths and paths.references is not None:
             inputs = np.broadcast_to(batch.inputs, (batch.filters, *batch.inputs.shape[1:]))
             batch = batch._replace(inputs=np.concatenate([inputs, paths.references], axis=2))
@@ -121,26 +121,29 @@ class BatchRunner:
         if len(parts) == 1:
             return parts[0]
         totals, times, drawn = zip(*parts, strict=True)
-        return Estimates(
-            np.concatenate(totals), np.concatenate(times), np.concatenate(drawn) if paths else None
-        )
+        all_paths = np.concatenate(drawn) if paths else None
+        return Estimates(np.concatenate(totals), np.concatenate(times), all_paths)
 
     def _settings_for(self, paths: PathRequest | None) -> Settings | None:
+        """Return the settings that drawing these paths needs, or None for the usual ones."""
         if paths is None:
             return None
         if paths.references is None:
             return self.settings._replace(genealogy=True, quantiles=None)
         # Only independent draws are simple to condition.
-        held, n, dtype = conditional(self.description), self.settings.n, self.settings.dtype
-        return Settings(held, n, Multinomial(), 1, dtype, genealogy=True, conditional=True)
+        variant, n, dtype = conditional(self.description), self.settings.n, self.settings.dtype
+        return Settings(variant, n, Multinomial(), 1, dtype, genealogy=True, conditional=True)
 
 
 def _estimates(stepper: Stepper, group: GroupResult, paths: PathRequest | None) -> Estimates:
+    """Collect the estimates of a finished group, and draw its paths."""
     last, totals = group.results[-1], np.hstack([each.log_likelihoods for each in group.results])
     drawn = paths and draw_backward(stepper, last.state, group.segment, paths.size, paths.tries)
     return Estimates(totals[:, -1], (totals > -np.inf).sum(axis=1), drawn)
 
 
 class HasBatchRunner:
+    """The base by which `BatchRunner.of` recognises a `ParticleFilter` without importing it."""
+
     def _batch_runner(self, y: object, parameters: object, inputs: Inputs | None) -> BatchRunner:
         raise NotImplementedError

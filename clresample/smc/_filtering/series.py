@@ -1,4 +1,4 @@
-"""One launch for many steps of many filters."""
+"""The fused stepper, which takes many filters through many steps in one launch."""
 
 from __future__ import annotations
 
@@ -19,11 +19,9 @@ from ..._runtime.hardware import is_cpu, work_groups_to_fill
 from ..._runtime.plans import Grid, Pipeline
 from .._compiler.compiled import compile_model
 from .._compiler.step import Purpose
-from .._models.device_data import DeviceData
 from .._models.pace import LaunchPacer
 from .._models.propagator import NO_PARENTS, Parents, Particles, Strides
 from .._models.reports import REPORT_WORDS
-from .local import require_room_for_genealogy
 from .records import ess_threshold_bits, record_dtype
 from .sharing import CoreSplit, can_share_cores
 from .stepper import Generation, HostGeneration, Segment, Settings, Stepper, StepperOutput
@@ -39,7 +37,7 @@ _RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 
 def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
-    """Whether such filters run best with many steps in a launch."""
+    """Return whether `SeriesStepper` supports these filters, and should beat `LocalStepper`."""
     if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
         return False
     model = compile_model(settings.description, C_NAMES[settings.dtype])
@@ -54,11 +52,11 @@ class _Options(NamedTuple):
 
     tuned_as: str
     generator: str
-    scheme: str  # its template
+    scheme: str  # the name of the scheme's template
     resident: int  # how many particles to hold in local memory, or 0
     space: str  # the address space of the particles
-    moments: bool  # whether records can have these,
-    quantiles: bool  # and these
+    moments: bool  # whether records can have moments
+    quantiles: bool  # whether records can have quantiles
     conditional: bool
 
 
@@ -96,7 +94,10 @@ class _Records(NamedTuple):
 
 
 class _Consecutive:
-    """Generations that follow each other in memory. A long series makes only those that it uses."""
+    """The generations of one launch, which are contiguous in memory.
+
+    Each is made on demand, since a long series uses few of them.
+    """
 
     def __init__(self, first: Parents, n: int) -> None:
         self._first, self._n = first, n
@@ -112,16 +113,14 @@ class _Consecutive:
         if not k:
             return Generation(self._first.particles, self._first.log_weights, self._first)
         (values, pitch, columns), ancestors, records, log_weights, _, strides = self._first
-        own, weights = (
-            Particles(values.skip(k * columns * pitch), pitch, columns),
-            log_weights.skip(k * n),
-        )
-        parents = Parents(own, ancestors.skip(k * n), records.skip(k), weights, True, strides)
-        return Generation(own, weights, parents)
+        particles = Particles(values.skip(k * columns * pitch), pitch, columns)
+        weights = log_weights.skip(k * n)
+        parents = Parents(particles, ancestors.skip(k * n), records.skip(k), weights, True, strides)
+        return Generation(particles, weights, parents)
 
 
 class SeriesStepper(Stepper):
-    """Launches kernels/filtering/series.cl.mako."""
+    """The stepper that launches the fused kernel, kernels/filtering/series.cl.mako."""
 
     def __init__(
         self, settings: Settings, queue: cl.CommandQueue, generator: str = "philox"
@@ -141,21 +140,20 @@ class SeriesStepper(Stepper):
         call.build(self._pipeline(call, self._generator, summaries=True), grid)
 
     def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
+        """Return the cached pipeline for the call's layout and these options."""
         request = call.layout("filtering/series", self.settings.n), generator, summaries
         if request not in self._pipelines:
             options = self._options(*request)._asdict()
-            self._pipelines[request] = self.propagator.pipeline(
-                "filtering/series", Purpose.FILTER, **options
-            )
+            kernels = self.propagator.pipeline("filtering/series", Purpose.FILTER, **options)
+            self._pipelines[request] = kernels
         return self._pipelines[request]
 
     def _options(self, layout: str, generator: str, summaries: bool) -> _Options:
         settings, columns = self.settings, self.propagator.columns
         # A power of two and the padding, so that few sizes of filter need a program of their own.
         capacity = (1 << (settings.n - 1).bit_length()) + 16 if settings.n > 256 else 272
-        resident = (
-            layout == "gpu" and 2 * columns * capacity * settings.dtype.itemsize <= _RESIDENT_BYTES
-        )
+        nbytes = 2 * columns * capacity * settings.dtype.itemsize
+        resident = layout == "gpu" and nbytes <= _RESIDENT_BYTES
         # A CPU has one program for all uses. On a GPU, what is left out frees registers.
         moments = summaries or layout != "gpu"
         return _Options(
@@ -172,10 +170,9 @@ class SeriesStepper(Stepper):
     def make_pacer(self) -> LaunchPacer:
         model = self.propagator.model
         selections = len(self.settings.quantiles or ()) * model.n_states
-        each = self.settings.n * (model.cost + 8 * selections) + _STEP_NANOSECONDS * (
-            1 + selections
-        )
-        return LaunchPacer(1e-9 * each / self._split.cores(1), model.cost_is_known)
+        overhead = _STEP_NANOSECONDS * (1 + selections)
+        nanoseconds = self.settings.n * (model.cost + 8 * selections) + overhead
+        return LaunchPacer(1e-9 * nanoseconds / self._split.cores(1), model.cost_is_known)
 
     def relative_time(self, filters: int) -> float:
         return super().relative_time(filters) * self._split.cores(1) / self._split.cores(filters)
@@ -184,12 +181,9 @@ class SeriesStepper(Stepper):
         most, settings = _MOST_RECORDS // filters, self.settings
         if settings.genealogy:
             # Backward sampling takes 8 bytes for each particle, in one buffer too.
-            each = max(self.propagator.columns * settings.dtype.itemsize, 8)
-            most = min(most, _MOST_KEPT_BYTES // (filters * settings.n * each))
+            particle_bytes = max(self.propagator.columns * settings.dtype.itemsize, 8)
+            most = min(most, _MOST_KEPT_BYTES // (filters * settings.n * particle_bytes))
         return most
-
-    def check_length(self, steps: int) -> None:
-        require_room_for_genealogy(self, steps)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         settings, propagator, engine = self.settings, self.propagator, segment.engine_at(segment.t)
@@ -197,68 +191,49 @@ class SeriesStepper(Stepper):
         filters, steps = segment.filters, segment.steps
         kept = steps if segment.store_history else 1
         quantiles = (settings.quantiles or ()) if segment.summaries else ()
-        record = record_dtype(
-            dtype, columns * segment.summaries, (len(quantiles), propagator.model.n_states)
-        )
+        summarised, levels = columns if segment.summaries else 0, len(quantiles)
+        record = record_dtype(dtype, summarised, (levels, propagator.model.n_states))
         blocks = blocks_for_points(self._scheme, n)
         with Call(queue=self.queue) as call:
-            for_steps = 1 if segment.members else steps if settings.threshold else 0
-            draws = engine.draws(call, filters, for_steps * blocks)
-            data = DeviceData.upload(
-                call, segment.y, segment.inputs, segment.values, propagator.parameters, filters
-            )
+            resamplings = 1 if segment.members else steps if settings.threshold else 0
+            draws = engine.draws(call, filters, resamplings * blocks)
+            data = self.upload(call, segment)
             particles = propagator.allocate(call, n, filters * kept)
-            log_weights, ancestors = (
-                call.empty(filters * kept * n, dtype),
-                call.empty(filters * kept * n, INT32),
-            )
+            log_weights = call.empty(filters * kept * n, dtype)
+            ancestors = call.empty(filters * kept * n, INT32)
             records = call.empty(filters * steps, record)
             parents, split = last.parents if last else NO_PARENTS, self._split
             chunks = split.chunks(filters, steps)
-            if chunks > 1 and call.layout("filtering/series", n) != "cpu":  # it has been changed
+            # The layout may have been changed since the split was chosen.
+            if chunks > 1 and call.layout("filtering/series", n) != "cpu":
                 chunks = 1
             member = segment.members.start + 1 if segment.members else 0
             fractions = call.send(as_fractions(quantiles)) if quantiles else NULL
-            summarised = columns if segment.summaries else 0
+            out = _Generations(n, particles.pitch, kept, particles.values, log_weights, ancestors)
             call.launch(
                 self._pipeline(call, engine.indexed, segment.summaries),
                 Grid(filters, n, work=0, size=n, columns=split.parts, chunks=chunks),
                 data=data,
                 span=_Span(segment.key, member, segment.t, steps, segment.on_vanishing.stop_status),
                 parents=parents,
-                out=_Generations(
-                    n, particles.pitch, kept, particles.values, log_weights, ancestors
-                ),
+                out=out,
                 records=_Records(
-                    record.itemsize,
-                    steps,
-                    records,
-                    summarised,
-                    split.parts,
-                    fractions,
-                    len(quantiles),
+                    record.itemsize, steps, records, summarised, split.parts, fractions, levels
                 ),
                 weights=Rows(call.empty(filters * n, dtype), filters, n, "linear"),
                 draws=draws,
                 resampling=_Resampling(ess_threshold_bits(self.least_ess, n), blocks),
                 sharing=split.sharing(call, filters, chunks),
             )
-            fetched = call.fetch_later(records, filters * steps)
-            reports = call.fetch_later(data.report, filters * REPORT_WORDS)
-            as_host_array = None
+            fetched = call.fetch_later(records, filters * steps).reshape(filters, steps)
+            reports = call.fetch_later(data.report, filters * REPORT_WORDS).reshape(filters, -1)
+            final = None
             if segment.fetch_final and kept == 1:
-                as_host_array = HostGeneration(
+                final = HostGeneration(
                     call.fetch_later(particles.values, filters * columns * particles.pitch),
                     call.fetch_later(log_weights, filters * n),
                 )
         strides = Strides(kept, steps * record.itemsize)
-        first = Parents(
-            particles, ancestors, records.skip(steps - kept), log_weights, True, strides
-        )
-        generations = _Consecutive(first, n)
-        return StepperOutput(
-            generations,
-            fetched.reshape(filters, steps),
-            reports.reshape(filters, -1),
-            as_host_array,
-        )
+        first_record = records.skip(steps - kept)
+        first = Parents(particles, ancestors, first_record, log_weights, True, strides)
+        return StepperOutput(_Consecutive(first, n), fetched, reports, final)

@@ -22,12 +22,12 @@ _WORTH_WAKING = 2**19  # in a launch
 _FEWEST_PARTICLES, _MOST_CHUNKS = 128, 8  # for a core
 # Beyond these, launches cost nothing beside a step, and `LocalStepper` needs less memory.
 _MOST_COST, _MOST_BYTES = 2**28, 2**26
-_PATIENCE = 2**14  # looks at a counter, which take about half a millisecond
+_PATIENCE = 2**14  # polls of a counter before a core gives up: about half a millisecond
 LINE = 32  # words for each counter, which keeps it on a cache line of its own
 
 
 class Sharing(NamedTuple):
-    """The struct that the kernel takes."""
+    """The kernel's struct of the atomic counters by which cores claim chunks."""
 
     counters: View = NULL
     pitch: int = 0
@@ -38,6 +38,7 @@ _ALONE = Sharing()
 
 
 def can_share_cores(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
+    """Return whether several cores may share one such filter within the fused kernel."""
     return (
         runs_groups_as_threads(queue.device)
         and not settings.quantiles  # one core would select them all
@@ -48,30 +49,35 @@ def can_share_cores(settings: Settings, model: CompiledModel, queue: cl.CommandQ
 
 
 class CoreSplit:
-    """A filter's moments are merged from `parts`, so the number of chunks does not show in them."""
+    """Decides how many cores share a filter, and into how many chunks they split it.
+
+    Moments are merged from a fixed number of `parts`, so they do not depend on the number of
+    chunks.
+    """
 
     def __init__(self, settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> None:
         n, self._units = settings.n, work_groups_to_fill(queue.device)
         self._cost = n * (model.cost + _RESAMPLING)
         cores = min(self._units, self._cost // _WORTH_A_CORE, n // _FEWEST_PARTICLES)
-        self._cores, self._each = 1, 1
+        self._cores, self._per_core = 1, 1
         if cores > 1 and can_share_cores(settings, model, queue):
-            each = min(self._cost // _WORTH_STEALING, n // 512) // cores
-            self._cores, self._each = cores, min(max(each, 1), _MOST_CHUNKS)
-        self.parts = self._cores * self._each
+            parts = min(self._cost // _WORTH_STEALING, n // 512) // cores
+            self._cores, self._per_core = cores, min(max(parts, 1), _MOST_CHUNKS)
+        self.parts = self._cores * self._per_core
 
     def cores(self, filters: int) -> int:
-        """Return how many each of so many filters gets."""
+        """Return how many cores each filter gets, when `filters` of them run together."""
         return min(self._cores, -(-self._units // filters))
 
     def chunks(self, filters: int, steps: int) -> int:
-        """Return how many each filter has in a launch. A chunk is a whole number of parts."""
+        """Return the number of chunks for each filter in a launch, which divides `parts`."""
         cores = self.cores(filters)
         if cores == 1 or steps * self._cost < _WORTH_WAKING:
             return 1
-        return next(k for k in range(cores * self._each, self.parts + 1) if not self.parts % k)
+        return next(k for k in range(cores * self._per_core, self.parts + 1) if not self.parts % k)
 
     def sharing(self, call: Call, filters: int, chunks: int) -> Sharing:
+        """Return the kernel's `Sharing` argument, with zeroed counters for several chunks."""
         if chunks == 1:
             return _ALONE
         pitch, patience = (chunks + 2) * LINE, _PATIENCE + self._cost // chunks // 32

@@ -16,43 +16,42 @@ from .results import WeightsVanished
 from .runs import BatchRunner, Estimates, PathRequest
 from .stepper import Segment
 
-_TRIES = 16  # for a conditional path, which is alone, and so can afford to be nearly exact
+_TRIES = 16  # Metropolis steps at each time. One conditional path can afford to be nearly exact
 
 
-def smooth(runs: BatchRunner, size: int, rng: Seed, progress: ProgressOption) -> Floats:
-    if not runs.description.has("log_transition"):
+def smooth(runner: BatchRunner, size: int, rng: Seed, progress: ProgressOption) -> Floats:
+    """Run a filter, and draw `size` paths by backward sampling. See `ParticleFilter.smooth`."""
+    if not runner.description.has("log_transition"):
         raise ValueError(
             "Backward sampling needs the density of a step. Give the model log_transition, or "
             "follow ancestors with genealogy=True and sample_paths."
         )
-    request, report = (
-        PathRequest(max(as_count(size, "size"), 1), tries=1),
-        progress_callback(progress, "step"),
-    )
-    if runs.batch.size == 0:
-        return np.empty(
-            (0, size, runs.batch.y.shape[1], runs.description.n_states), runs.settings.dtype
-        )
-    found = runs.estimate(_segment(runs.batch, runs.new_key(rng)), request, report)
-    paths = _require_weights(found, runs.batch)[:, :size]
-    return paths if runs.batch.size is not None else paths[0]
+    request = PathRequest(max(as_count(size, "size"), 1), tries=1)
+    report = progress_callback(progress, "step")
+    if runner.batch.size == 0:
+        shape = 0, size, runner.batch.y.shape[1], runner.description.n_states
+        return np.empty(shape, runner.settings.dtype)
+    estimates = runner.estimate(_segment(runner.batch, runner.new_key(rng)), request, report)
+    paths = _require_weights(estimates, runner.batch)[:, :size]
+    return paths if runner.batch.size is not None else paths[0]
 
 
 def conditional_path(
-    runs: BatchRunner, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
+    runner: BatchRunner, given: NDArray[np.float64], rng: Seed, progress: ProgressOption
 ) -> Floats:
-    model, batch = runs.description, runs.batch
+    """Run conditional SMC on the path `given`. See `ParticleFilter.conditional_path`."""
+    model, batch, dtype = runner.description, runner.batch, runner.settings.dtype
     shape = batch.y.shape[1], model.n_states
-    held = given[..., None] if given.shape == shape[:1] and model.n_states == 1 else given
-    if held.ndim > 3 or held.shape[-2:] != shape:
+    path = given[..., None] if given.shape == shape[:1] and model.n_states == 1 else given
+    if path.ndim > 3 or path.shape[-2:] != shape:
         raise ValueError(
             f"path has shape {given.shape}, and must have {shape}, or a batch of those."
         )
-    if not np.all(abs(held) <= np.finfo(runs.settings.dtype).max):
+    if not np.all(abs(path) <= np.finfo(dtype).max):
         raise ValueError(
             "path has a NaN or an infinity. Start from one that `smooth` or `simulate` gives."
         )
-    if runs.settings.n < 2:
+    if runner.settings.n < 2:
         raise ValueError("A conditional filter needs at least 2 particles, since one is held.")
     if (
         not model.observe_initial
@@ -63,33 +62,31 @@ def conditional_path(
             "observe_initial=True, and a first observation that is missing."
         )
     lengths = {} if batch.size is None else {"the parameters or data": batch.size}
-    require_one_length(lengths := lengths | ({"path": len(held)} if held.ndim == 3 else {}))
+    require_one_length(lengths := lengths | ({"path": len(path)} if path.ndim == 3 else {}))
     size = next(iter(lengths.values()), 1)
-    references = np.broadcast_to(
-        cast_checked(held, runs.settings.dtype, "The path"), (size, *shape)
-    )
+    references = np.broadcast_to(cast_checked(path, dtype, "The path"), (size, *shape))
     if not size:
         return references.copy()
     request = PathRequest(1, _TRIES if model.has("log_transition") else 0, references)
     batch = batch._replace(size=size if lengths else None)
-    found = runs.estimate(
-        _segment(batch, runs.new_key(rng)), request, progress_callback(progress, "step")
-    )
-    paths = _require_weights(found, batch)[:, 0]
+    segment = _segment(batch, runner.new_key(rng))
+    estimates = runner.estimate(segment, request, progress_callback(progress, "step"))
+    paths = _require_weights(estimates, batch)[:, 0]
     return paths if lengths else paths[0]
 
 
 def _segment(batch: Batch, key: int) -> Segment:
-    """Return the series to run. One filter draws as a batch of one, but is no member."""
+    """Return the series to run. A single filter draws as a batch of one, unnumbered in errors."""
     segment = batch.segment(key)
     return segment._replace(identify=lambda _: ONLY_FILTER) if batch.size is None else segment
 
 
-def _require_weights(found: Estimates, batch: Batch) -> Floats:
-    if np.isneginf(found.log_likelihoods).any():
-        member, t = int(found.vanished.argmin()), int(found.vanished.min())
+def _require_weights(estimates: Estimates, batch: Batch) -> Floats:
+    """Return the paths, or raise `WeightsVanished` for the filter that failed earliest."""
+    if np.isneginf(estimates.log_likelihoods).any():
+        member, t = int(estimates.vanished.argmin()), int(estimates.vanished.min())
         if batch.size is None:
             raise WeightsVanished(t)
         raise with_location(WeightsVanished(t, where=batch_member(member).phrase), t, member)
-    assert found.paths is not None
-    return found.paths
+    assert estimates.paths is not None
+    return estimates.paths

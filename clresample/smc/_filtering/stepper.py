@@ -1,4 +1,4 @@
-"""The inner side of a filter: its settings, and the way from one generation to the next."""
+"""The `Stepper` interface, which advances particles through time, and its inputs and outputs."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..._resampling.ess_test import as_threshold, least_ess
 from ..._resampling.scheme import Scheme, as_scheme
 from ..._runtime.arguments import as_count
-from ..._runtime.arrays import View
+from ..._runtime.arrays import INT32, View
 from ..._runtime.call import Call
 from ...random._engine import WORD, Engine
 from ...random._generator import Seed, engine_for
@@ -23,6 +23,7 @@ from ...random._sampling import as_real
 from .._compiler.description import Description
 from .._compiler.step import Purpose
 from .._models.data import Values
+from .._models.device_data import DeviceData
 from .._models.model import Model, description_of
 from .._models.pace import LaunchPacer
 from .._models.propagator import Parents, Particles, Propagator
@@ -53,22 +54,18 @@ class Settings(NamedTuple):
         threshold: float,
         dtype: DTypeLike | None,
     ) -> Settings:
+        """Check a user's arguments, and return them as settings."""
         if not isinstance(model, Model):
             raise TypeError(f"model must be a clresample.smc.Model, not {type(model).__name__}")
         if as_count(n_particles, "n_particles", None) == 0:
             raise ValueError("n_particles must be at least 1")
         warn_of_lost_parameters(model.parameters, as_real(dtype))
-        return cls(
-            description_of(model),
-            int(n_particles),
-            as_scheme(scheme),
-            as_threshold(threshold),
-            as_real(dtype),
-        )
+        scheme, threshold = as_scheme(scheme), as_threshold(threshold)
+        return cls(description_of(model), int(n_particles), scheme, threshold, as_real(dtype))
 
 
 def batch_engine(key: int) -> Engine:
-    """Return the generator of a batch's scheme, given the key of its model."""
+    """Return the generator for a batch's resampling, derived from the key of the model's draws."""
     return PhiloxEngine(~key & WORD)
 
 
@@ -88,18 +85,18 @@ class OnVanishing(Enum):
 class Segment(NamedTuple):
     """The data of some consecutive steps, for one filter or a batch of them."""
 
-    t: int  # of the first
+    t: int  # the time of the first step
     y: NDArray[Any]  # (filters or 1, steps, n_observed)
     inputs: NDArray[Any]  # (filters or 1, steps, their size)
     values: Values
     key: int  # of the model's draws
     engine: Engine  # of the scheme's draws
-    members: range | None = None  # of a batch, by number. The engine then gives only its seed
+    members: range | None = None  # the filters' numbers in a batch, which uses only engine.seed
     summaries: bool = True  # whether the records need more than their sums
     store_history: bool = False  # whether every generation is kept
     fetch_final: bool = False  # whether the host will want the last generation
     on_vanishing: OnVanishing = OnVanishing.RAISE
-    identify: Callable[[int], Member] = batch_member  # for an error, from a member's number
+    identify: Callable[[int], Member] = batch_member  # names a filter in errors, by its number
 
     @property
     def filters(self) -> int:
@@ -118,7 +115,7 @@ class Segment(NamedTuple):
         return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
 
     def part(self, first: int, steps: int) -> Segment:
-        """Return at most so many steps, from the one with index `first`."""
+        """Return the segment of at most `steps` steps that starts at index `first`."""
         if not first and steps >= self.steps:
             return self
         chosen, is_last = np.s_[:, first : first + steps], first + steps >= self.steps
@@ -149,6 +146,8 @@ class Generation(NamedTuple):
 
 
 class Generations(Protocol):
+    """A sequence of generations in order of time, whose items may be made on demand."""
+
     def __len__(self) -> int: ...
     def __getitem__(self, index: int, /) -> Generation: ...
     def __iter__(self) -> Iterator[Generation]: ...
@@ -162,30 +161,33 @@ class HostGeneration(NamedTuple):
 
 
 class StepperOutput(NamedTuple):
+    """What `Stepper.advance` returns for a segment."""
+
     generations: Generations  # one for each step if the genealogy is kept, and else the last
     records: NDArray[np.void]  # (filters, steps)
     reports: NDArray[np.uint32]  # of faults, a row for each filter
-    fetched: HostGeneration | None = (
-        None  # the last generation, if that saves a wait for the device
-    )
+    fetched: HostGeneration | None = None  # the last generation, if fetching it saved a wait
 
 
 class Stepper:
-    """It holds nothing of a filter's state, so that rolls back by dropping a generation."""
+    """The base class of the ways to advance a filter, or a batch, through some time steps.
+
+    A stepper holds the compiled model and none of a filter's state. So a filter rolls back by
+    dropping a generation.
+    """
 
     complete = True  # whether resampling leaves equal weights, and so drops the old ones
     overwrites = False  # whether a step overwrites the generation before
-    concurrent_filters = 1  # filters, which take the time of one
-    stages = 1  # that a record's stage counts as
+    concurrent_filters = 1  # how many filters run side by side, in the time of one
+    stages = 1  # how many resampling stages to report for each that a record counts
 
     def __init__(
         self, settings: Settings, queue: cl.CommandQueue, local_range: range | None = None
     ) -> None:
         self.settings, self.queue = settings, queue
         self.local_range = local_range or range(settings.n)  # the particles on this device
-        n = as_count(
-            self.local_range.stop - self.local_range.start, "The number of particles on a device"
-        )
+        count = self.local_range.stop - self.local_range.start
+        n = as_count(count, "The number of particles on a device")
         self.least_ess = least_ess(settings.threshold, settings.n)
         self.propagator = Propagator(settings.description, settings.dtype, queue)
         self.pacer = self.make_pacer()  # in steps of one filter
@@ -196,33 +198,26 @@ class Stepper:
 
     def build(self, call: Call) -> None:
         """Compile the model, so that a fault shows when the filter is made."""
-        call.build(
-            self.propagator.pipeline("models/move", Purpose.FILTER),
-            self.propagator.grid(len(self.local_range)),
-        )
+        kernels = self.propagator.pipeline("models/move", Purpose.FILTER)
+        call.build(kernels, self.propagator.grid(len(self.local_range)))
 
     def make_pacer(self) -> LaunchPacer:
+        """Return the pacer that sizes launches, with a first guess at the seconds for a step."""
         model, units = self.propagator.model, self.queue.device.max_compute_units
-        return LaunchPacer(
-            1e-9 * model.cost * len(self.local_range) / units + 1e-4, model.cost_is_known
-        )
+        seconds = 1e-9 * model.cost * len(self.local_range) / units + 1e-4
+        return LaunchPacer(seconds, model.cost_is_known)
 
     def steps_per_wait(self, filters: int = 1) -> int:
         """Return how many steps to take before the next wait."""
-        return max(
-            min(
-                int(self.pacer.budget / self.relative_time(filters)),
-                self.most_steps_in_memory(filters),
-            ),
-            1,
-        )
+        by_time = int(self.pacer.budget / self.relative_time(filters))
+        return max(min(by_time, self.most_steps_in_memory(filters)), 1)
 
     def most_steps_in_memory(self, filters: int) -> int:
-        """Return how many there is room for, since each holds its memory until the wait."""
+        """Return how many steps fit in memory. Each holds its buffers until the next wait."""
         return min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
 
     def relative_time(self, filters: int) -> float:
-        """Return how many times as long a step of so many filters takes as that of one."""
+        """Return the time of a step of `filters` filters, in units of a step of one filter."""
         return -(-filters // self.concurrent_filters)
 
     def engine_for(self, rng: Seed) -> Engine:
@@ -232,12 +227,25 @@ class Stepper:
         return engine
 
     def collective(self) -> contextlib.AbstractContextManager[object]:
-        """Return the context in which a public method runs."""
+        """Return the context for a public method. Over MPI, it raises an error on every rank."""
         return contextlib.nullcontext()
 
     def check_length(self, steps: int) -> None:
-        """Refuse a run that could not be finished."""
+        """Refuse a run that could not be finished, since its genealogy would not fit the device."""
+        settings, device = self.settings, self.queue.device
+        particle_bytes = INT32.itemsize + (self.propagator.columns + 1) * settings.dtype.itemsize
+        nbytes = steps * settings.n * particle_bytes
+        if settings.genealogy and nbytes > device.global_mem_size:
+            raise MemoryError(
+                f"The genealogy of {steps:,} steps would take {nbytes:,} bytes, and "
+                f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
+            )
+
+    def upload(self, call: Call, segment: Segment) -> DeviceData:
+        """Put a segment's observations, inputs and parameters on the device."""
+        cache, filters = self.propagator.parameters, segment.filters
+        return DeviceData.upload(call, segment.y, segment.inputs, segment.values, cache, filters)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
-        """Take the steps, and wait for their records."""
+        """Take the segment's steps from generation `last`, or from the start, and wait for them."""
         raise NotImplementedError

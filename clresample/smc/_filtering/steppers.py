@@ -20,20 +20,18 @@ class Steppers:
         self.default = (
             SeriesStepper(settings, queue, generator) if fused else LocalStepper(settings, queue)
         )
-        self._made: dict[tuple[bool, Settings], Stepper] = {}
+        self._cache: dict[tuple[bool, Settings], Stepper] = {}
 
     def for_batch(self, filters: int, settings: Settings | None = None) -> Stepper:
         """Return the best stepper for so many filters, by default with the filter's settings."""
         settings = settings or self.default.settings
         fused = settings.conditional or series.use_fused_kernel(settings, self._queue, filters)
-        if settings is self.default.settings and (
-            not fused or isinstance(self.default, SeriesStepper)
-        ):
+        default_serves = not fused or isinstance(self.default, SeriesStepper)
+        if settings is self.default.settings and default_serves:
             return self.default
-        if (fused, settings) not in self._made:
-            if len(self._made) == _MOST_KEPT:
-                del self._made[next(iter(self._made))]
-            self._made[fused, settings] = (SeriesStepper if fused else LocalStepper)(
-                settings, self._queue
-            )
-        return self._made[fused, settings]
+        if (fused, settings) not in self._cache:
+            if len(self._cache) == _MOST_KEPT:
+                del self._cache[next(iter(self._cache))]
+            kind = SeriesStepper if fused else LocalStepper
+            self._cache[fused, settings] = kind(settings, self._queue)
+        return self._cache[fused, settings]

@@ -26,17 +26,15 @@ class Swarms:
     """The particles of a batch of filters. The last of one pass are the parents of the next."""
 
     def __init__(self, stepper: Stepper, batch: Segment, first: NDArray[np.float64]) -> None:
-        """`first` has the columns that all the particles of each filter begin with."""
+        """Start every particle of filter k at `first[k]`, which has a value for each column."""
         self._stepper = stepper
-        self._groups = [
-            Group(x.rows, self._upload(first[x.rows])) for x in split_batch(stepper, batch)
-        ]
+        groups = split_batch(stepper, batch)
+        self._groups = [Group(x.rows, self._upload(first[x.rows])) for x in groups]
 
     def _upload(self, columns: NDArray[np.float64]) -> Generation:
+        """Return a generation in which all of a filter's particles equal its row of `columns`."""
         settings, pitch = self._stepper.settings, pitch_for(self._stepper.settings.n)
-        values = np.repeat(
-            cast_checked(columns, settings.dtype, "start")[..., None], pitch, axis=-1
-        )
+        values = cast_checked(columns, settings.dtype, "start")[..., None].repeat(pitch, axis=-1)
         with Call(queue=self._stepper.queue) as call:
             particles = Particles(call.upload(values), pitch, columns.shape[1])
         return Generation(particles, particles.values, Parents(particles))
@@ -44,11 +42,10 @@ class Swarms:
     def run(self, batch: Segment) -> Pass:
         """Pass over the series once."""
         parts = []
-        for k, found in enumerate(
-            run_groups(self._stepper, batch, self._groups, final_moments=True)
-        ):
-            last = found.results[-1]
-            self._groups[k] = Group(found.rows, last.state.generation)
+        results = run_groups(self._stepper, batch, self._groups, final_moments=True)
+        for k, group in enumerate(results):
+            last = group.results[-1]
+            self._groups[k] = Group(group.rows, last.state.generation)
             means = last.records["moments"][:, -1, :, 0].astype(float)
-            parts.append(Pass(last.log_likelihoods[:, -1], found.vanishings, means))
+            parts.append(Pass(last.log_likelihoods[:, -1], group.vanishings, means))
         return Pass(*map(np.concatenate, zip(*parts, strict=True)))

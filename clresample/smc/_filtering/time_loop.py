@@ -23,7 +23,7 @@ from .stepper import (
 
 
 class History(NamedTuple):
-    """Some kept generations, in a list that runs back to time 0."""
+    """A node in the linked list of stored generations, which runs back to time 0."""
 
     before: History | None
     generations: Generations
@@ -32,13 +32,13 @@ class History(NamedTuple):
 
 
 class State(NamedTuple):
-    """Where a filter is, or all those of a batch."""
+    """The state of a filter, or of all the filters of a batch, after some steps."""
 
     t: int  # the number of steps taken
     key: int  # of the model's draws
     likelihood: RunningLikelihood  # at the latest time
     generation: Generation | None = None
-    resampled: bool = False  # whether that was, in the first filter
+    resampled: bool = False  # whether the first filter resampled that generation
     history: History | None = None
 
     @classmethod
@@ -47,7 +47,7 @@ class State(NamedTuple):
 
 
 class SegmentResult(NamedTuple):
-    """The steps between two waits. Arrays are (filters, steps)."""
+    """The results of the steps between two waits for the device. Arrays are (filters, steps)."""
 
     state: State  # after them
     records: NDArray[np.void]
@@ -69,35 +69,33 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
     while first < whole.steps:
         segment = whole.part(first, stepper.steps_per_wait(whole.filters))
         pace.start()
-        found = stepper.advance(state.generation, segment)
+        output = stepper.advance(state.generation, segment)
         pace.stop(segment.steps * stepper.relative_time(whole.filters))
-        records = found.records
+        records = output.records
         if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
-        _check(stepper, found, segment)
+        _raise_or_warn(stepper, output, segment)
         resampled = records["stages"].astype(bool)
         running = state.likelihood.after(records, resampled, stepper.settings.n, stepper.complete)
-        history = (
-            History(state.history, found.generations, resampled, running.log_total)
-            if whole.store_history
-            else None
-        )
+        history = None
+        if whole.store_history:
+            history = History(state.history, output.generations, resampled, running.log_total)
         first += segment.steps
         state = State(
             t=whole.t + first,
             key=whole.key,
             likelihood=running.latest(),
-            generation=found.generations[-1],
+            generation=output.generations[-1],
             resampled=bool(resampled[0, -1]),
             history=history,
         )
-        yield SegmentResult(state, records, running.log_likelihood, found.fetched)
+        yield SegmentResult(state, records, running.log_likelihood, output.fetched)
 
 
-def _check(stepper: Stepper, found: StepperOutput, segment: Segment) -> None:
+def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) -> None:
     """Raise the error of the first step that has failed, or else warn of the reported faults."""
-    status, reporter, t = found.records["status"], stepper.propagator.reporter, segment.t
-    if not (np.count_nonzero(status) or np.count_nonzero(found.reports)):
+    status, reporter, t = output.records["status"], stepper.propagator.reporter, segment.t
+    if not (np.count_nonzero(status) or np.count_nonzero(output.reports)):
         return
     failures = (status >= segment.on_vanishing.stop_status).cumsum(axis=1)
     fatal = VANISHED if segment.on_vanishing is OnVanishing.RAISE else INVALID
@@ -105,9 +103,9 @@ def _check(stepper: Stepper, found: StepperOutput, segment: Segment) -> None:
     if failed.any():
         row, k = first_true(failed)
         if status[row, k] == VANISHED:
-            raise WeightsVanished(t + k, reporter.cause_of_vanishing(found.reports[row], t + k))
+            raise WeightsVanished(t + k, reporter.cause_of_vanishing(output.reports[row], t + k))
         member, unknown = segment.member(row), np.isnan(segment.y[row % len(segment.y), k])
-        raise reporter.error(found.reports[row], t + k, member) or invalid_weight(
+        raise reporter.error(output.reports[row], t + k, member) or invalid_weight(
             t + k, member, unmasked=unknown.any() and not unknown.all()
         )
-    reporter.warn(found.reports, t + (failures == 0).sum(axis=1))
+    reporter.warn(output.reports, t + (failures == 0).sum(axis=1))

@@ -45,17 +45,13 @@ class Chain:
 
 
 def _split_rhat(draws: Array) -> Array | float:
+    """Return the split R-hat of (chains, draws, ...), which treats each half as a chain."""
     half = draws.shape[1] // 2
-    found = np.full(draws.shape[2:], np.nan)
+    rhat = np.full(draws.shape[2:], np.nan)
     if half > 1:
         halves = np.concatenate([draws[:, :half], draws[:, -half:]]) - draws[0, 0]
-        within, between = (
-            halves.var(axis=1, ddof=1).mean(axis=0),
-            halves.mean(axis=1).var(axis=0, ddof=1),
-        )
-        found = np.sqrt(
-            1
-            - 1 / half
-            + np.divide(between, within, out=np.full_like(found, np.inf), where=within > 0)
-        )
-    return found if found.ndim else float(found)
+        within = halves.var(axis=1, ddof=1).mean(axis=0)
+        between = halves.mean(axis=1).var(axis=0, ddof=1)
+        ratio = np.divide(between, within, out=np.full_like(rhat, np.inf), where=within > 0)
+        rhat = np.sqrt(1 - 1 / half + ratio)
+    return rhat if rhat.ndim else float(rhat)

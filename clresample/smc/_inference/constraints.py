@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,22 +16,23 @@ from ..functions import expit
 Constraint: TypeAlias = tuple[float | None, float | None] | str
 Constraints: TypeAlias = Mapping[str, Constraint]
 Array: TypeAlias = NDArray[np.float64]
+Shape: TypeAlias = tuple[int, ...]
 
-_LOPSIDED = 1000  # a ratio of the sizes of two bounds
+_LOPSIDED = 1000  # the ratio of |low| to |high| above which values are measured from `high`
 _LEAST_GAP = 1e-290  # from a bound of 0. A prior can still divide it by a scale
 
 
 class Interval:
-    """Each entry by itself: its log from one bound, or its logit between two.
+    """The transform of a parameter with bounds: a log from one bound, or a logit between two.
 
-    The methods of every scale take any leading axes, and one last axis of `size` or `free` entries.
+    It acts on each entry separately, and is the base class of the other transforms. Their methods
+    take any leading axes, and a last axis of `size` entries on the constrained (natural) scale, or
+    `free` on the unconstrained one.
     """
 
-    def __init__(
-        self, shape: tuple[int, ...], low: float = -math.inf, high: float = math.inf
-    ) -> None:
+    def __init__(self, shape: Shape, low: float = -math.inf, high: float = math.inf) -> None:
         self.shape, self.size, self.free = shape, math.prod(shape), math.prod(shape)
-        self.demand = f"strictly between {low} and {high}"
+        self.requirement = f"strictly between {low} and {high}"
         self._bounds = [each for each in (low, high) if math.isfinite(each)]
         self._sign, self.ends = 1 if math.isfinite(low) else -1, (low, high)
 
@@ -44,7 +45,7 @@ class Interval:
         return low, high
 
     def nudge_inside(self, x: Array) -> Array:
-        """Move inside what has rounded to a bound, where a prior may be infinite."""
+        """Move values just inside a bound that they have rounded to, where a prior may be inf."""
         for end, other in self.ends, self.ends[::-1]:
             if math.isfinite(end):
                 near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
@@ -54,10 +55,9 @@ class Interval:
         return x
 
     def to_free(self, x: Array) -> Array:
-        gaps = [
-            np.log(sign * (x - each))
-            for sign, each in zip((self._sign, -1), self._bounds, strict=False)
-        ]
+        """Map to the unconstrained scale. A value that breaks the constraint becomes non-finite."""
+        signed_bounds = zip((self._sign, -1), self._bounds, strict=False)
+        gaps = [np.log(sign * (x - bound)) for sign, bound in signed_bounds]
         return np.asarray(gaps[0] - gaps[1] if len(gaps) == 2 else gaps[0] if gaps else x)
 
     def to_natural(self, u: Array) -> Array:
@@ -65,9 +65,8 @@ class Interval:
         if len(self._bounds) < 2:
             return self._bounds[0] + self._sign * np.exp(u) if self._bounds else u
         low, high = self._bounds
-        if abs(low) > _LOPSIDED * abs(
-            high
-        ):  # measured from so far, a value near `high` would be lost
+        # Measured from so distant a `low`, a value near `high` would be lost to rounding.
+        if abs(low) > _LOPSIDED * abs(high):
             return high - (high - low) * expit(-u)
         return low + (high - low) * expit(u)
 
@@ -83,18 +82,17 @@ class Interval:
         if type(self) is not Interval:
             return self.to_natural
         rounded, (least, greatest) = copy.copy(self), self.interior_limits(dtype)
-        rounded._bounds = [
-            dtype.type(np.clip(x, np.finfo(dtype).min, np.finfo(dtype).max)) for x in self._bounds
-        ]
+        limits = np.finfo(dtype)
+        rounded._bounds = [dtype.type(np.clip(x, limits.min, limits.max)) for x in self._bounds]
         return lambda u: np.fmin(np.fmax(rounded.to_natural(u), least), greatest)
 
 
 class Simplex(Interval):
-    """Along the last axis, the log of each entry over the last."""
+    """The transform of shares that sum to 1 along the last axis: the log of each over the last."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: Shape) -> None:
         super().__init__(shape, 0)
-        self._length, self.demand = shape[-1], "positive, with a sum of 1 along its last axis"
+        self._length, self.requirement = shape[-1], "positive, with a sum of 1 along its last axis"
         self._rows = self.size // self._length
         self.free = self.size - self._rows
 
@@ -121,11 +119,11 @@ class Simplex(Interval):
 
 
 class Covariance(Interval):
-    """The rows of its Cholesky factor, with logs on the diagonal."""
+    """The transform of a covariance matrix: its Cholesky factor by rows, with a log diagonal."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
-        self._n, self.demand = math.isqrt(self.size), "symmetric and positive definite"
+        self._n, self.requirement = math.isqrt(self.size), "symmetric and positive definite"
         self._lower = np.tril_indices(self._n)
         self._diagonal = self._lower[0] == self._lower[1]
         self.free = len(self._diagonal)
@@ -141,19 +139,17 @@ class Covariance(Interval):
         except np.linalg.LinAlgError:
             return np.full((*x.shape[:-1], self.free), np.nan)
         entries[..., self._diagonal] = np.log(entries[..., self._diagonal])
-        return (
-            entries if np.allclose(matrix, matrix.swapaxes(-1, -2), 1e-6, 0) else entries * np.nan
-        )
+        symmetric = np.allclose(matrix, matrix.swapaxes(-1, -2), 1e-6, 0)
+        return entries if symmetric else entries * np.nan
 
     def to_natural(self, u: Array) -> Array:
         zero = np.zeros((*u.shape[:-1], 1))
-        root = np.concatenate([u, np.exp(u[..., self._diagonal]), zero], axis=-1)[
-            ..., self._sources
-        ]
+        entries = np.concatenate([u, np.exp(u[..., self._diagonal]), zero], axis=-1)
+        root = entries[..., self._sources]
         return np.reshape(root @ root.swapaxes(-1, -2), (*u.shape[:-1], self.size))
 
     def log_jacobian(self, u: Array) -> Array | float:
-        """The density is one of the entries on and below the diagonal."""
+        """Return the log Jacobian, for a density of the entries on and below the diagonal."""
         return self._n * math.log(2) + u[..., self._diagonal] @ np.arange(self._n + 1, 1, -1)
 
 
@@ -161,10 +157,10 @@ def parse_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     """Check the constraints, and return them as strings and pairs of floats."""
     if constraints is not None and not isinstance(constraints, Mapping):
         raise TypeError("constraints must map each name to (low, high), 'simplex' or 'covariance'")
-    found: dict[str, Constraint] = {}
+    parsed: dict[str, Constraint] = {}
     for name, each in (constraints or {}).items():
         if isinstance(each, str) and each in ("simplex", "covariance"):
-            found[name] = each
+            parsed[name] = each
             continue
         if isinstance(each, str) or not hasattr(each, "__len__") or len(each) != 2:
             raise ValueError(
@@ -177,16 +173,16 @@ def parse_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
         )
         if not low < high:
             raise ValueError(f"The bounds of {name} are {each}, and the first must be the lower.")
-        found[name] = low, high
-    return found
+        parsed[name] = low, high
+    return parsed
 
 
-def _scale(name: str, shape: tuple[int, ...], constraint: Any) -> Interval:
+def _scale(name: str, shape: Shape, constraint: Any) -> Interval:
+    """Return the transform for a parameter's constraint, and check that its shape allows it."""
     if constraint == "simplex" and shape and shape[-1] > 1:
         return Simplex(shape)
-    if constraint == "covariance" and (
-        math.prod(shape) == 1 or (len(shape) == 2 and shape[0] == shape[1])
-    ):
+    square = math.prod(shape) == 1 or (len(shape) == 2 and shape[0] == shape[1])
+    if constraint == "covariance" and square:
         return Covariance(shape)
     if isinstance(constraint, str):
         raise ValueError(f"{name} has shape {shape}, and so cannot be a {constraint}.")
@@ -194,16 +190,17 @@ def _scale(name: str, shape: tuple[int, ...], constraint: Any) -> Interval:
 
 
 class ParameterSpace:
-    """Some parameters, in their order. A constraint on any other of the model's is ignored."""
+    """Maps named parameters to one flat, unconstrained vector, and back.
+
+    `scales` has each parameter's transform, and `parts` its slice of the vector. `known` names all
+    the model's parameters. A constraint on one that is not in `shapes` is ignored.
+    """
 
     def __init__(
-        self,
-        shapes: Mapping[str, tuple[int, ...]],
-        constraints: Constraints | None,
-        known: Mapping[str, object],
+        self, shapes: Mapping[str, Shape], constraints: Constraints | None, known: Collection[str]
     ) -> None:
         self.constraints = parse_constraints(constraints)
-        for name in self.constraints.keys() - known.keys():
+        for name in self.constraints.keys() - set(known):
             raise ValueError(f"constraints has {name!r}, and the model has {', '.join(known)}.")
         self.scales = {
             k: _scale(k, shape, self.constraints.get(k, ())) for k, shape in shapes.items()
@@ -213,14 +210,14 @@ class ParameterSpace:
         self.size = ends[-1]
 
     def to_free(self, named: Mapping[str, Array], what: str) -> Array:
-        """Each value has one leading axis."""
+        """Map values with one leading axis to unconstrained vectors. Errors call them `what`."""
         parts = []
         for name, scale in self.scales.items():
             with np.errstate(all="ignore"):
                 parts.append(scale.to_free(named[name].reshape(len(named[name]), scale.size)))
             for k in np.flatnonzero(~np.isfinite(parts[-1]).all(axis=-1))[:1]:
                 raise ValueError(
-                    f"{name} is {named[name][k]} in {what}, and must be {scale.demand}."
+                    f"{name} is {named[name][k]} in {what}, and must be {scale.requirement}."
                 )
         return np.concatenate(parts, axis=-1)
 
@@ -229,12 +226,8 @@ class ParameterSpace:
         named, log_jacobian = {}, np.zeros(u.shape[:-1])
         with np.errstate(all="ignore"):
             for name, scale in self.scales.items():
-                x, term = (
-                    scale.to_natural(part := u[..., self.parts[name]]),
-                    scale.log_jacobian(part),
-                )
-                named[name] = scale.nudge_inside(
-                    np.minimum(np.maximum(x, scale.ends[0]), scale.ends[1])
-                ).reshape(u.shape[:-1] + scale.shape)
-                log_jacobian += term
+                part = u[..., self.parts[name]]
+                x = np.minimum(np.maximum(scale.to_natural(part), scale.ends[0]), scale.ends[1])
+                named[name] = scale.nudge_inside(x).reshape(u.shape[:-1] + scale.shape)
+                log_jacobian += scale.log_jacobian(part)
         return named, log_jacobian

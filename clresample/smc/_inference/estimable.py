@@ -21,8 +21,9 @@ _DISCRETE = (
 )
 
 
-def warn_of_unread(runs: BatchRunner, names: Iterable[str]) -> None:
-    for name in runs.unread(names):
+def warn_of_unread(runner: BatchRunner, names: Iterable[str]) -> None:
+    """Warn of each parameter among `names` on which the likelihood does not depend."""
+    for name in runner.unread(names):
         warn(
             f"No function of the model reads the parameter {name}, so the data say nothing of it. "
             "A function sees only the parameters that it names among its arguments."
@@ -30,21 +31,21 @@ def warn_of_unread(runs: BatchRunner, names: Iterable[str]) -> None:
 
 
 def warn_of_unread_with_prior(
-    runs: BatchRunner, space: ParameterSpace, free: Array, log_prior: LogPrior
+    runner: BatchRunner, space: ParameterSpace, free: Array, log_prior: LogPrior
 ) -> None:
-    """As `warn_of_unread`, but pass over a hyperparameter, which the prior ties to others."""
-    unread, steps = (
-        runs.unread(space.scales),
-        0.01 * np.cos(np.arange(space.size)) * (1e-3 + abs(free)),
-    )
-    for name in unread:
-        own = np.zeros(space.size, bool)
-        own[space.parts[name]] = True
-        corners = free + steps * np.array([0 * own, own, ~own, 1 + 0 * own])
-        priors = _probed(log_prior, space.to_natural(corners)[0])
+    """Warn of estimated parameters that the likelihood ignores, except for hyperparameters.
+
+    The prior ties a hyperparameter to others, which shows as a mixed second difference at `free`.
+    """
+    steps = 0.01 * np.cos(np.arange(space.size)) * (1e-3 + abs(free))
+    for name in runner.unread(space.scales):
+        mask = np.zeros(space.size, bool)
+        mask[space.parts[name]] = True
+        corners = free + steps * np.array([0 * mask, mask, ~mask, 1 + 0 * mask])
+        priors = _try_prior(log_prior, space.to_natural(corners)[0])
         with np.errstate(invalid="ignore"):
             if priors is None or not abs(priors @ [1, -1, -1, 1]) > 1e-13 * abs(priors).sum():
-                warn_of_unread(runs, [name])
+                warn_of_unread(runner, [name])
 
 
 def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) -> None:
@@ -53,7 +54,7 @@ def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) ->
         for k in np.flatnonzero(values[0] % 1 == 0)[:_MOST_PROBED]:
             points = {each: np.repeat(x[:1], len(_OFFSETS), 0) for each, x in first.items()}
             points[name].reshape(len(_OFFSETS), -1)[:, k] += _OFFSETS
-            priors = _probed(log_prior, points)
+            priors = _try_prior(log_prior, points)
             if priors is not None and np.isfinite(priors[0]) and np.isneginf(priors[1:]).all():
                 raise ValueError(
                     f"log_prior is finite only where {name} is a whole number, and the sampler "
@@ -62,6 +63,7 @@ def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) ->
 
 
 def warn_of_whole_draws(draws: Mapping[str, Array]) -> None:
+    """Warn of a parameter that looks discrete, since its prior draws are all whole numbers."""
     for name, values in draws.items():
         if np.any(np.all((values % 1 == 0) & (abs(values) < 2**53), axis=0)):
             warn(
@@ -70,8 +72,8 @@ def warn_of_whole_draws(draws: Mapping[str, Array]) -> None:
             )
 
 
-def _probed(log_prior: LogPrior, points: dict[str, Array]) -> Array | None:
-    """Return None if the prior fails at these points, which no sampler has asked for."""
+def _try_prior(log_prior: LogPrior, points: dict[str, Array]) -> Array | None:
+    """Evaluate the prior at probe points. Return None if it raises, since no sampler chose them."""
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         return log_prior(points)
     return None

@@ -94,23 +94,23 @@ def if2(
     Raises:
         ValueError: A start breaks its constraint, or a parameter strays to where the model fails.
     """
-    runs, iterations = BatchRunner.of(pf, y, inputs), as_count(iterations, "iterations")
+    runner, iterations = BatchRunner.of(pf, y, inputs), as_count(iterations, "iterations")
     if not 0 < (cooling := as_float(cooling, "cooling")) <= 1:
         raise ValueError(f"cooling is {cooling}, and must be above 0 and at most 1.")
     steps, given = as_mapping(sd, "sd"), as_mapping(start, "start")
-    given |= {name: runs.model.parameters.get(name, 0) for name in steps if name not in given}
-    values, lengths = runs.values(given)
+    given |= {name: runner.model.parameters.get(name, 0) for name in steps if name not in given}
+    values, lengths = runner.values(given)
     size = next(iter(lengths.values()), 1)
     if not steps or not size:
         raise ValueError("if2 needs at least one search, and at least one parameter in sd.")
     first = {name: as_host_column(each, name, gaps=False) for name, each in given.items()}
     first = {k: x if k in lengths else np.repeat(x[None], size, axis=0) for k, x in first.items()}
-    space = ParameterSpace(
-        {name: first[name].shape[1:] for name in steps}, constraints, runs.model.parameters
-    )
+    shapes = {name: first[name].shape[1:] for name in steps}
+    space = ParameterSpace(shapes, constraints, runner.model.parameters)
     free, scales = space.to_free(first, "start"), _read_sd(space, steps)
-    description = _perturbed(runs, space, [initial] if isinstance(initial, str) else list(initial))
-    warn_of_unread(runs, (name for name in given if name in steps or name in lengths))
+    initial = [initial] if isinstance(initial, str) else list(initial)
+    description = _perturbed(runner, space, initial)
+    warn_of_unread(runner, (name for name in given if name in steps or name in lengths))
 
     def identify(search: int) -> Member:
         advice = "The particles' parameters may have strayed. Bound them by `constraints`."
@@ -118,14 +118,14 @@ def if2(
 
     def iteration(k: int, seed: int) -> Segment:
         cooled = {**values, STEP_SIZES: scales * cooling ** (k / _COOLED_AFTER)}
-        batch = runs.batch._replace(size=size, values=cooled).segment(
-            hash_of("if2", seed, k) & WORD
-        )
+        key = hash_of("if2", seed, k) & WORD
+        batch = runner.batch._replace(size=size, values=cooled).segment(key)
         return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=identify)
 
     columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
-    swarms = Swarms(runs.variant_stepper(description, size), iteration(0, 0), columns)
-    seed, report, passes = runs.new_key(rng), progress_callback(progress, "iteration"), list[Pass]()
+    swarms = Swarms(runner.variant_stepper(description, size), iteration(0, 0), columns)
+    seed, report = runner.new_key(rng), progress_callback(progress, "iteration")
+    passes: list[Pass] = []
     try:
         for k in range(iterations):
             passes.append(swarms.run(iteration(k, seed)))
@@ -141,12 +141,9 @@ def if2(
 
 
 def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
-    if failures.any():
-        which = (
-            f"{np.count_nonzero(failures)} of the {len(failures)} searches"
-            if batch
-            else "the search"
-        )
+    """Warn of the searches whose weights still vanished in the last iteration."""
+    if count := np.count_nonzero(failures):
+        which = f"{count} of the {len(failures)} searches" if batch else "the search"
         warn(
             f"In the last iteration of {which}, all the weights still vanished at some times, as "
             "`failures` shows. Such an estimate has not explained the data. Start nearer to them, "
@@ -155,15 +152,13 @@ def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
 
 
 def _read_sd(space: ParameterSpace, steps: Mapping[str, object]) -> Array:
+    """Check the random walk's standard deviations, and return one for each free coordinate."""
     parts = []
     for name, scale in space.scales.items():
         sd = as_host_column(steps[name], f"The sd of {name}", gaps=False)
         if sd.ndim and (sd.shape != scale.shape or scale.free != scale.size):
-            arrays = (
-                f", or an array of shape {scale.shape}"
-                if scale.shape and scale.free == scale.size
-                else ""
-            )
+            takes_array = scale.shape and scale.free == scale.size
+            arrays = f", or an array of shape {scale.shape}" if takes_array else ""
             raise ValueError(f"The sd of {name} has shape {sd.shape}. Give one number{arrays}.")
         if not np.all((sd >= 0) & (sd < np.inf)):
             raise ValueError(f"The sd of {name} is {sd}, and must be finite and at least 0.")
@@ -171,19 +166,16 @@ def _read_sd(space: ParameterSpace, steps: Mapping[str, object]) -> Array:
     return np.concatenate(parts)
 
 
-def _perturbed(runs: BatchRunner, space: ParameterSpace, initial: list[str]) -> Description:
+def _perturbed(runner: BatchRunner, space: ParameterSpace, initial: list[str]) -> Description:
     """Return the variant of the model in which each particle's parameters take a random walk."""
     for name in set(initial) - space.scales.keys():
         raise ValueError(f"initial has {name!r}, which is not in sd.")
-    model, names = with_particle_parameters(
-        runs.model, {k: x.shape for k, x in space.scales.items()}
-    )
-    walks = {
-        names[name]: Walk(
-            space.parts[name], scale.in_precision(runs.settings.dtype), name in initial
-        )
-        for name, scale in space.scales.items()
-    }
+    shapes = {name: scale.shape for name, scale in space.scales.items()}
+    model, names = with_particle_parameters(runner.model, shapes)
+    walks = {}
+    for name, scale in space.scales.items():
+        to_natural = scale.in_precision(runner.settings.dtype)
+        walks[names[name]] = Walk(space.parts[name], to_natural, name in initial)
     return perturbed(model, walks)
 
 
@@ -194,18 +186,19 @@ def _fit(
     batch: bool,
     interrupted: bool,
 ) -> Fit:
+    """Assemble the result from the starting values and the finished passes."""
     size, count = len(next(iter(first.values()))), len(passes)
     means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))
     trace = {name: np.repeat(x[:, None], count + 1, axis=1) for name, x in first.items()}
     for name, later in space.to_natural(means.swapaxes(0, 1))[0].items():
         trace[name][:, 1:] = later
-    own = slice(None) if batch else 0
+    searches = slice(None) if batch else 0
+    totals = np.reshape([each.log_likelihoods for each in passes], (count, size))
+    failures = np.reshape([each.failures for each in passes], (count, size)).astype(np.int64)
     return Fit(
-        parameters={name: each[own, -1].copy() for name, each in trace.items()},
-        trace={name: each[own] for name, each in trace.items()},
-        log_likelihoods=np.reshape([each.log_likelihoods for each in passes], (count, size)).T[own],
-        failures=np.reshape([each.failures for each in passes], (count, size))
-        .astype(np.int64)
-        .T[own],
+        parameters={name: each[searches, -1].copy() for name, each in trace.items()},
+        trace={name: each[searches] for name, each in trace.items()},
+        log_likelihoods=totals.T[searches],
+        failures=failures.T[searches],
         interrupted=interrupted,
     )

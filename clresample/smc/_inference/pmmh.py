@@ -21,7 +21,7 @@ from .._models.reports import faults_unreported, warn
 from .._models.tables import as_mapping
 from .chain import VERSION, Chain
 from .constraints import Array, Constraints, ParameterSpace, parse_constraints
-from .estimable import require_continuous_prior, warn_of_unread_with_prior
+from .estimable import LogPrior, require_continuous_prior, warn_of_unread_with_prior
 from .proposal import Proposal, find_scales, rough_scales
 from .target import Points, Target, parameter_set
 
@@ -29,14 +29,17 @@ _MOST_RHAT = 1.1
 
 
 class _State(NamedTuple):
-    """An iteration makes a new one, so an interrupt never finds it half changed."""
+    """The sampler's state between iterations. A chain's pickle holds these fields by name.
+
+    Each iteration makes a new one, so an interrupt never finds it half changed.
+    """
 
     seed: int
     warmup: int
     done: int  # iterations, with those of the warm-up
     now: Points
     proposal: Proposal
-    moves: Array  # of each chain, since the warm-up
+    moves: Array  # accepted by each chain since the warm-up
 
 
 def pmmh(
@@ -83,27 +86,25 @@ def pmmh(
     Raises:
         ValueError: The prior is not finite at the start, or no particle there explains the series.
     """
-    runs, draws = BatchRunner.of(pf, y, inputs), as_count(draws, "draws")
+    runner, draws = BatchRunner.of(pf, y, inputs), as_count(draws, "draws")
 
-    def each_prior(named: dict[str, Array]) -> Array:
+    def batch_prior(named: dict[str, Array]) -> Array:
         rows = range(len(next(iter(named.values()))))
-        return np.array(
-            [as_float(log_prior(parameter_set(named, k)), "The value of log_prior") for k in rows]
-        )
+        values = (log_prior(parameter_set(named, k)) for k in rows)
+        return np.array([as_float(x, "The value of log_prior") for x in values])
 
     if isinstance(start, Chain):
-        target, state = _resume(runs, start, each_prior, constraints, chains, warmup, paths)
+        target, state = _resume(runner, start, batch_prior, constraints, chains, warmup, paths)
     else:
-        first = _read_starts(runs, start, chains)
-        space = ParameterSpace(
-            {k: x.shape[1:] for k, x in first.items()}, constraints, runs.model.parameters
-        )
-        target = Target(runs, space, each_prior, as_flag(paths, "paths"))
+        first = _read_starts(runner, start, chains)
+        shapes = {name: x.shape[1:] for name, x in first.items()}
+        space = ParameterSpace(shapes, constraints, runner.model.parameters)
+        target = Target(runner, space, batch_prior, as_flag(paths, "paths"))
         warmup = draws // 2 if warmup is None else as_count(warmup, "warmup")
-        require_continuous_prior(first, each_prior)
+        require_continuous_prior(first, batch_prior)
         free = space.to_free(first, "start")
-        warn_of_unread_with_prior(runs, space, free[0], each_prior)
-        state = _begin(target, free, warmup, runs.new_key(rng))
+        warn_of_unread_with_prior(runner, space, free[0], batch_prior)
+        state = _begin(target, free, warmup, runner.new_key(rng))
     earlier, begun = start if isinstance(start, Chain) else None, state.done
     kept: list[Points] = []
     report, total = progress_callback(progress, "draw"), max(state.warmup - begun, 0) + draws
@@ -123,12 +124,11 @@ def pmmh(
     return chain
 
 
-def _read_starts(runs: BatchRunner, start: object, chains: int | None) -> dict[str, Array]:
+def _read_starts(runner: BatchRunner, start: object, chains: int | None) -> dict[str, Array]:
+    """Check `start`, and return each parameter's first values with a leading axis of chains."""
     listed = isinstance(start, list | tuple)
-    sets = [
-        as_mapping(each, "start")
-        for each in (start if isinstance(start, list | tuple) else [start])
-    ]
+    starts = start if isinstance(start, list | tuple) else [start]
+    sets = [as_mapping(each, "start") for each in starts]
     count = (len(sets) if listed else 4) if chains is None else as_count(chains, "chains")
     if not count or not sets or not sets[0]:
         raise ValueError("pmmh needs at least one chain, and at least one parameter in start.")
@@ -136,19 +136,16 @@ def _read_starts(runs: BatchRunner, start: object, chains: int | None) -> dict[s
         raise ValueError(
             f"chains is {count}, and start has {len(sets)} mappings. Leave out chains."
         )
-    if any(runs.values(each)[1] for each in sets):
+    if any(runner.values(each)[1] for each in sets):
         raise ValueError(
             "pmmh takes one first value for each parameter in start, or a list of such mappings."
         )
-    values = [
-        {name: as_host_column(x, name, gaps=False) for name, x in each.items()} for each in sets
-    ]
+    values = [{k: as_host_column(x, k, gaps=False) for k, x in each.items()} for each in sets]
     shapes = [{name: x.shape for name, x in each.items()} for each in values]
     if any(each != shapes[0] for each in shapes):
         raise ValueError("The mappings in start must have the same names and shapes.")
-    return {
-        name: np.stack([each[name] for each in values] * (count // len(sets))) for name in sets[0]
-    }
+    repeats = count // len(sets)
+    return {name: np.stack([each[name] for each in values] * repeats) for name in sets[0]}
 
 
 def _key(seed: int, *purpose: object) -> int:
@@ -156,6 +153,7 @@ def _key(seed: int, *purpose: object) -> int:
 
 
 def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
+    """Evaluate the starting points, and return the first state, with a scaled proposal."""
     keys = (_key(seed, "start", k) for k in itertools.count())
     now = target.at(free, next(keys))
     if np.isneginf(now.log_prior).any():
@@ -174,15 +172,12 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
 
     def log_density(points: Array) -> Array:
         try:
-            found = target.at(points, next(keys))
+            trial = target.at(points, next(keys))
         except (ValueError, IndexError, ArithmeticError):  # a trial may go where no chain would
-            halves = np.array_split(points, 2)
-            return (
-                np.concatenate([*map(log_density, halves)])
-                if len(points) > 1
-                else np.array([-np.inf])
-            )
-        return found.log_prior + found.log_likelihood
+            if len(points) <= 1:
+                return np.array([-np.inf])
+            return np.concatenate([log_density(half) for half in np.array_split(points, 2)])
+        return trial.log_prior + trial.log_likelihood
 
     best = free[np.argmax(now.log_prior + now.log_likelihood)]
     with faults_unreported():
@@ -191,13 +186,14 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
 
 
 def _iterate(target: Target, state: _State) -> _State:
+    """Take one Metropolis-Hastings step in every chain, and adapt the proposal in the warm-up."""
     now, key, done = state.now, _key(state.seed, state.done), state.done + 1
     noise, chains = np.random.Generator(np.random.PCG64(key)), len(state.moves)
     with faults_unreported() if done <= state.warmup else contextlib.nullcontext():
         proposed = target.at(now.free + state.proposal.steps(noise, chains), key)
     # The current estimate is kept, and never drawn again, which makes the chain exact.
-    gain = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
-    accepted = -noise.standard_exponential(chains) < gain
+    log_ratio = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
+    accepted = -noise.standard_exponential(chains) < log_ratio
     now = now.replace_where(accepted, proposed) if accepted.any() else now
     if done > state.warmup:
         return state._replace(done=done, now=now, moves=state.moves + accepted)
@@ -208,13 +204,11 @@ def _iterate(target: Target, state: _State) -> _State:
 def _chain(
     target: Target, state: _State, earlier: Chain | None, kept: list[Points], interrupted: bool
 ) -> Chain:
+    """Assemble the result: the `earlier` draws, the `kept` ones, and the state to resume from."""
     count = max(state.done - state.warmup, 0)
     kept = kept[: count - (earlier.log_likelihood.shape[1] if earlier else 0)]
-    new = Points(
-        *(
-            np.stack(each, 1)[:, 1:] for each in zip(state.now, *kept, strict=True)
-        )  # which may be none
-    )
+    # The current points are stacked and then dropped, to give the shapes even if no draw was kept.
+    new = Points(*(np.stack(each, 1)[:, 1:] for each in zip(state.now, *kept, strict=True)))
     samples, totals, paths = target.space.to_natural(new.free)[0], new.log_likelihood, new.paths
     if earlier:
         samples = {k: np.concatenate([earlier.samples[k], x], 1) for k, x in samples.items()}
@@ -224,8 +218,8 @@ def _chain(
         **state._asdict(),
         "version": VERSION,
         "constraints": target.space.constraints,
-        "data": target.runs.fingerprint(samples),
-        "model": _model_hash(target.runs),
+        "data": target.runner.fingerprint(samples),
+        "model": _model_hash(target.runner),
         "now": state.now._asdict(),
         "proposal": state.proposal._asdict(),
     }
@@ -239,19 +233,20 @@ def _chain(
     )
 
 
-def _model_hash(runs: BatchRunner) -> str:
-    return hashlib.sha256(repr(runs.description.snippets).encode()).hexdigest()
+def _model_hash(runner: BatchRunner) -> str:
+    return hashlib.sha256(repr(runner.description.snippets).encode()).hexdigest()
 
 
 def _resume(
-    runs: BatchRunner,
+    runner: BatchRunner,
     chain: Chain,
-    log_prior: Callable[[dict[str, Array]], Array],
+    log_prior: LogPrior,
     constraints: Constraints | None,
     chains: int | None,
     warmup: int | None,
     paths: bool,
 ) -> tuple[Target, _State]:
+    """Restore a chain's target and state, and check that its data, prior and settings match."""
     stored = chain._state
     if stored is None:
         raise ValueError(
@@ -266,35 +261,30 @@ def _resume(
         "another number of chains": chains not in (None, len(state.moves)),
         "another warm-up": warmup not in (None, state.warmup),
         "no paths": paths and chain.paths is None,
-        "other observations, inputs or fixed parameters": runs.fingerprint(chain.samples)
+        "other observations, inputs or fixed parameters": runner.fingerprint(chain.samples)
         != stored["data"],
     }
     for difference in filter(differences.get, differences):
         raise ValueError(f"The chain was drawn with {difference}, so it cannot go on with these.")
     # Other text may be the same model, with a comment added or traced by a later release.
-    if stored.get("model") not in (None, _model_hash(runs)):
+    if stored.get("model") not in (None, _model_hash(runner)):
         warn(
             "The model is not written as the one that drew the chain. If it means something else, "
             "the draws are wrong: start a new chain."
         )
-    space = ParameterSpace(
-        {k: x.shape[2:] for k, x in chain.samples.items()},
-        stored["constraints"],
-        runs.model.parameters,
-    )
+    shapes = {name: x.shape[2:] for name, x in chain.samples.items()}
+    space = ParameterSpace(shapes, stored["constraints"], runner.model.parameters)
     named, log_jacobian = space.to_natural(state.now.free)
     if not np.allclose(log_prior(named) + log_jacobian, state.now.log_prior, 1e-9, 1e-6):
         raise ValueError(
             "The chain was drawn with another prior, so it cannot go on with this one."
         )
-    return Target(runs, space, log_prior, chain.paths is not None), state
+    return Target(runner, space, log_prior, chain.paths is not None), state
 
 
 def _warn_unless_mixed(chain: Chain) -> None:
     worst = {name: float(np.max(each)) for name, each in chain.rhat.items()}
-    listed = ", ".join(
-        f"{each:.2f} for {name}" for name, each in worst.items() if each > _MOST_RHAT
-    )
+    listed = ", ".join(f"{x:.2f} for {name}" for name, x in worst.items() if x > _MOST_RHAT)
     if listed:
         warn(
             f"The chains have not mixed: R-hat is {listed}. Pass the chain as start to draw "

@@ -14,18 +14,20 @@ from .constraints import Array
 _TARGET = 0.2  # the rate of acceptance that the warm-up steers toward
 _FIRST_WINDOW = 20  # iterations, after which the proposal first takes the shape of the draws
 _MOST_ROUNDS, _FACTOR = 24, 4.0  # of the search for each scale
-_TINY = 1e-4  # a step that is still growing after that search
+_TINY = 1e-4  # a step that is still growing, and below this after that search, is searched again
 _OFFSETS = np.array([-2, -1, 1, 2])
 
 
 def rough_scales(start: Array) -> Array:
+    """Guess each coordinate's step size as a tenth of its magnitude, or 0.1 at zero."""
     return np.where(start == 0, 1, abs(start)) / 10
 
 
 def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
-    """Find how far each coordinate goes before the log density bends by more than its noise.
+    """Return a step size for each coordinate, from the curvature of a noisy log density.
 
-    A bend, unlike a fall, gives the width of the posterior even far from its mode.
+    Each step grows or shrinks until the second differences just exceed the noise. Curvature, unlike
+    a fall in density, gives the width of the posterior even far from its mode.
     """
     replicates = log_density(np.tile(start, (8, 1)))
     replicates = replicates[np.isfinite(replicates)]
@@ -35,7 +37,7 @@ def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
     centre, limit = replicates.mean(), 4 + 8 * replicates.std()
 
     def search(searching: NDArray[np.intp], factor: float) -> NDArray[np.intp]:
-        """Scale some steps until they turn. Return the coordinates of those that still grow."""
+        """Scale each step by `factor` until it reverses. Return the coordinates still growing."""
         directions = np.zeros(d)
         for _ in range(_MOST_ROUNDS):
             if not len(searching):
@@ -43,12 +45,8 @@ def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
             offsets = _OFFSETS[:, None, None] * steps[searching, None] * np.eye(d)[searching]
             rises = log_density((start + offsets).reshape(-1, d)).reshape(4, -1) - centre
             with np.errstate(invalid="ignore"):
-                bends = abs(
-                    np.array(
-                        [rises[0] - 2 * rises[1], rises[1] + rises[2], rises[3] - 2 * rises[2]]
-                    )
-                )
-            near = (np.fmin.reduce(bends) < limit) & (rises[1:3].max(axis=0) > -limit)
+                bends = [rises[0] - 2 * rises[1], rises[1] + rises[2], rises[3] - 2 * rises[2]]
+            near = (np.fmin.reduce(np.abs(bends)) < limit) & (rises[1:3].max(axis=0) > -limit)
             wanted = np.where(near, 1, -1)
             turned = directions[searching] == -wanted
             steps[searching] *= factor ** np.where(turned, wanted / 2, wanted)
@@ -56,21 +54,21 @@ def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
         return searching[directions[searching] > 0]
 
     growing = search(np.arange(d), _FACTOR)
-    tiny = growing[
-        steps[growing] < _TINY
-    ]  # as from a start of 1e-200, which says nothing of the scale
+    # Tiny steps come from a start such as 1e-200, which says nothing of the scale.
+    tiny = growing[steps[growing] < _TINY]
     search(tiny, _FACTOR**_MOST_ROUNDS)
     search(tiny, _FACTOR)
     return np.asarray(steps * 2 / math.sqrt(limit * d))
 
 
 class Proposal(NamedTuple):
-    """Its covariance is that of all the chains, over windows of the warm-up that double.
+    """An adaptive Gaussian random walk, with the running sums that its adaptation needs.
 
-    A chain's pickle holds these fields by name.
+    Its covariance is pooled over the chains, in windows of the warm-up that double in length. A
+    chain's pickle holds these fields by name.
     """
 
-    root: Array
+    root: Array  # a Cholesky factor of the covariance, before the scale
     log_scale: float = 0.0
     shaped: int = 0  # windows that had enough moves
     length: int = _FIRST_WINDOW
@@ -82,12 +80,15 @@ class Proposal(NamedTuple):
     products: Array | float = 0.0
 
     def steps(self, noise: np.random.Generator, chains: int) -> Array:
-        return np.asarray(
-            math.exp(self.log_scale) * noise.standard_normal((chains, len(self.root))) @ self.root.T
-        )
+        """Draw an increment for each chain."""
+        normals = noise.standard_normal((chains, len(self.root)))
+        return np.asarray(math.exp(self.log_scale) * normals @ self.root.T)
 
     def adapted(self, free: Array, moves: int, left: int) -> Proposal:
-        """Take in an iteration, after which the warm-up has so many left."""
+        """Return the proposal updated by one iteration of the warm-up.
+
+        `free` has the chains' positions, `moves` of them accepted, and `left` iterations remain.
+        """
         seen, origin = self.seen + 1, self.origin if self.seen else free
         log_scale = self.log_scale + 2 * (moves / len(free) - _TARGET) / math.sqrt(seen)
         if self.shaped > 1:  # a noisy likelihood may rule out the target, however small the steps
@@ -106,6 +107,7 @@ class Proposal(NamedTuple):
         return grown._reshaped() if ends else grown
 
     def _reshaped(self) -> Proposal:
+        """End a window: blend its covariance into the proposal, and start one twice as long."""
         sums, d = np.asarray(self.sums), len(self.root)
         within = (self.products - sums.T @ sums / self.seen) / (self.seen * len(sums))
         # The best scale for a noisy likelihood is 2.56 / sqrt(d) (Sherlock and others 2015).

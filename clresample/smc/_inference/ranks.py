@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .._filtering.runs import BatchRunner, Estimates
 from .constraints import Array, ParameterSpace
+from .estimable import LogPrior
 from .target import Target
 
 T = TypeVar("T")
 
 
 class Communicator(Protocol):
-    """What is used of mpi4py's."""
+    """The methods of an mpi4py communicator that `tempering` uses."""
 
     def Get_rank(self) -> int: ...
     def Get_size(self) -> int: ...
@@ -25,13 +26,17 @@ class Communicator(Protocol):
 
 
 class Ranks:
-    """Every message has room for an error, so a rank can send one whatever the others await."""
+    """Collective communication that passes errors on. With no communicator there is one rank.
+
+    Every message has room for an error, so a rank can send one whatever the others await.
+    """
 
     def __init__(self, comm: Communicator | None) -> None:
         self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
         self._comm, self._failed = comm, False
 
     def exchange(self, value: T) -> list[T]:
+        """Gather a value from every rank, or raise the error that a rank sent instead."""
         if self._comm is None:
             return [value]
         failures, values = zip(*self._comm.allgather((None, value)), strict=True)
@@ -54,6 +59,7 @@ class Ranks:
 
 
 def _sendable(error: BaseException) -> BaseException:
+    """Return the error if it survives pickling, and otherwise a RuntimeError that describes it."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -62,20 +68,18 @@ def _sendable(error: BaseException) -> BaseException:
 
 
 class SharedTarget(Target):
+    """A target whose ranks each run a slice of the filters, and then gather all the estimates."""
+
     def __init__(
-        self,
-        runs: BatchRunner,
-        space: ParameterSpace,
-        log_prior: Callable[[dict[str, Array]], Array],
-        ranks: Ranks,
+        self, runner: BatchRunner, space: ParameterSpace, log_prior: LogPrior, ranks: Ranks
     ) -> None:
-        super().__init__(runs, space, log_prior)
+        super().__init__(runner, space, log_prior)
         self._ranks = ranks
 
     def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
-        size, ranks, own = len(next(iter(named.values()))), self._ranks, None
+        size, ranks, local = len(next(iter(named.values()))), self._ranks, None
         begin, end = size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size
         if begin < end:
-            own = super().estimate({k: x[begin:end] for k, x in named.items()}, key, begin)[:2]
-        totals, times = zip(*filter(None, ranks.exchange(own)), strict=True)
+            local = super().estimate({k: x[begin:end] for k, x in named.items()}, key, begin)[:2]
+        totals, times = zip(*filter(None, ranks.exchange(local)), strict=True)
         return Estimates(np.concatenate(totals), np.concatenate(times), None)

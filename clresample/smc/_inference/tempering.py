@@ -62,10 +62,12 @@ class Posterior:
 
 
 class _Stage(NamedTuple):
+    """The population after an exponent, with the schedule and the evidence so far."""
+
     points: Points
     exponents: tuple[float, ...] = (0.0,)
     log_evidence: float = 0.0
-    scale: float = 1.0  # of the steps, against the usual ones
+    scale: float = 1.0  # of the random walk's steps, relative to 2.38 / sqrt(d)
 
 
 def tempering(
@@ -108,10 +110,11 @@ def tempering(
     """
     ranks = Ranks(comm)
     with ranks.together():
-        runs = BatchRunner.of(pf, y, inputs)
-        target, free = _set_up(runs, log_prior, prior_draws, constraints, ranks)
+        runner = BatchRunner.of(pf, y, inputs)
+        target, free = _set_up(runner, log_prior, prior_draws, constraints, ranks)
         report = progress_callback(progress, "percent")
-        everyone = ranks.exchange((runs.new_key(rng), free, runs.fingerprint(target.space.scales)))
+        key, fingerprint = runner.new_key(rng), runner.fingerprint(target.space.scales)
+        everyone = ranks.exchange((key, free, fingerprint))
         if len({(each[1].shape, each[2]) for each in everyone}) > 1:
             raise ValueError(
                 "The ranks differ in their data, their fixed parameters or the number of draws."
@@ -119,9 +122,8 @@ def tempering(
         seed, free, _ = everyone[0]
         keys = (hash_of("tempering", seed, k) & WORD for k in itertools.count())
         stage = _Stage(target.at(free, next(keys)))
-    if np.isneginf(
-        stage.points.log_prior[target.are_representable(target.space.to_natural(free)[0])]
-    ).any():
+    representable = target.are_representable(target.space.to_natural(free)[0])
+    if np.isneginf(stage.points.log_prior[representable]).any():
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
         raise ValueError(
@@ -143,7 +145,10 @@ def tempering(
 
 
 def _warn_of_too_few(stage: _Stage) -> None:
-    """Each exponent adds at least 1 / B to the variance of the log evidence."""
+    """Warn if the draws are too few to trust the evidence.
+
+    Each exponent adds at least 1 / B to the variance of the log evidence.
+    """
     (count, d), exponents = stage.points.free.shape, len(stage.exponents) - 1
     if count < (enough := max(_FEWEST_DRAWS_EACH * d, 4 * exponents)):
         warn(
@@ -153,43 +158,40 @@ def _warn_of_too_few(stage: _Stage) -> None:
 
 
 def _set_up(
-    runs: BatchRunner,
+    runner: BatchRunner,
     log_prior: Callable[[Mapping[str, Any]], ArrayInput],
     prior_draws: Parameters,
     constraints: Constraints | None,
     ranks: Ranks,
 ) -> tuple[Target, Array]:
-    draws = {
-        k: as_host_column(x, k, gaps=False)
-        for k, x in as_mapping(prior_draws, "prior_draws").items()
-    }
+    """Check the prior and its draws. Return the target and the unconstrained draws."""
+    columns = as_mapping(prior_draws, "prior_draws")
+    draws = {name: as_host_column(x, name, gaps=False) for name, x in columns.items()}
     if not draws or not all(each.ndim for each in draws.values()):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
     require_one_length({name: len(each) for name, each in draws.items()})
-    if len(runs.values(draws, each=True)[1]) < len(draws):
+    if len(runner.values(draws, each=True)[1]) < len(draws):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
-    space = ParameterSpace(
-        {k: x.shape[1:] for k, x in draws.items()}, constraints, runs.model.parameters
-    )
+    shapes = {name: x.shape[1:] for name, x in draws.items()}
+    space = ParameterSpace(shapes, constraints, runner.model.parameters)
 
     def checked(named: dict[str, Array]) -> Array:
         count = len(next(iter(named.values())))
-        found = as_host_array(
-            log_prior({k: x.copy() for k, x in named.items()}), "The value of log_prior"
-        )
-        if found.shape not in ((), (count,)):
+        copies = {name: x.copy() for name, x in named.items()}
+        prior = as_host_array(log_prior(copies), "The value of log_prior")
+        if prior.shape not in ((), (count,)):
             raise ValueError(
-                f"log_prior gave shape {found.shape} for {count} draws. Give one number for each."
+                f"log_prior gave shape {prior.shape} for {count} draws. Give one number for each."
             )
-        return np.broadcast_to(found, (count,))
+        return np.broadcast_to(prior, (count,))
 
     if len(next(iter(draws.values()))) > 1:
         require_continuous_prior(draws, checked)
         warn_of_whole_draws(draws)
-    held = {name: space.scales[name].nudge_inside(each) for name, each in draws.items()}
-    free = space.to_free(held, "prior_draws")
+    interior = {name: space.scales[name].nudge_inside(each) for name, each in draws.items()}
+    free = space.to_free(interior, "prior_draws")
     for name, each in draws.items():
-        if (share := np.mean(held[name] != each)) > _MOST_ON_A_BOUND:
+        if (share := np.mean(interior[name] != each)) > _MOST_ON_A_BOUND:
             warn(
                 f"{share:.0%} of the draws of {name} have rounded to a bound. Unless the data rule "
                 "that bound out, the result is wrong. Use a prior with less mass there."
@@ -198,8 +200,8 @@ def _set_up(
         raise ValueError(
             f"prior_draws needs at least {4 * (space.size + 1)} draws, which differ in every entry."
         )
-    target = SharedTarget(runs, space, checked, ranks)
-    warn_of_unread_with_prior(runs, space, free[0], checked)
+    target = SharedTarget(runner, space, checked, ranks)
+    warn_of_unread_with_prior(runner, space, free[0], checked)
     for name, each in draws.items():
         if share := np.mean(~target.are_representable({name: each})):
             warn(
@@ -210,7 +212,7 @@ def _set_up(
 
 
 def _next_exponent(log_likelihood: Array, exponent: float) -> float:
-    """Halve the effective sample size of the draws that have a likelihood, by bisection."""
+    """Find by bisection the exponent that halves the ESS of the draws that have a likelihood."""
     gaps = log_likelihood[np.isfinite(log_likelihood)] - log_likelihood.max()
 
     def is_even(step: float) -> bool:
@@ -227,11 +229,10 @@ def _next_exponent(log_likelihood: Array, exponent: float) -> float:
 
 
 def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
+    """Go to the next exponent: reweight, resample, and move the draws until they mix."""
     points, scale = stage.points, stage.scale
-    exponent, (count, d) = (
-        _next_exponent(points.log_likelihood, stage.exponents[-1]),
-        points.free.shape,
-    )
+    exponent = _next_exponent(points.log_likelihood, stage.exponents[-1])
+    count, d = points.free.shape
     logs = (exponent - stage.exponents[-1]) * points.log_likelihood
     weights, noise = np.exp(logs - logs.max()), np.random.default_rng(next(keys))
     log_evidence = stage.log_evidence + logs.max() + math.log(weights.mean())
@@ -239,19 +240,16 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
     # half of the draws takes the other's shape. Relatives are neighbours, and stay in one half.
     in_first = np.arange(count) < count // 2
     first_root, second_root = (_root(points.free, weights, each) for each in (~in_first, in_first))
-    parents = resample(weights, rng=next(keys), queue=target.runs.queue)
+    parents = resample(weights, rng=next(keys), queue=target.runner.queue)
     points, split = points.chosen(parents), np.count_nonzero(in_first[parents])
-    moved, distance = np.zeros(count, bool), 0.0  # the second in standard deviations, squared
+    moved, distance = np.zeros(count, bool), 0.0  # the distance is squared, in standard deviations
     for _ in range(max(_MOST_MOVES, _MOST_MOVES_EACH * d)):
         steps = scale * 2.38 / math.sqrt(d) * noise.standard_normal((count, d))
         shaped = np.concatenate([steps[:split] @ first_root.T, steps[split:] @ second_root.T])
         proposed = target.at(points.free + shaped, next(keys))
-        gain = (
-            proposed.log_prior
-            - points.log_prior
-            + exponent * (proposed.log_likelihood - points.log_likelihood)
-        )
-        accepted = -noise.standard_exponential(count) < gain
+        tempered = exponent * (proposed.log_likelihood - points.log_likelihood)
+        log_ratio = proposed.log_prior - points.log_prior + tempered
+        accepted = -noise.standard_exponential(count) < log_ratio
         points, moved = points.replace_where(accepted, proposed), moved | accepted
         distance += float((steps[accepted] ** 2).sum()) / count
         scale = min(max(scale * math.exp(2 * (accepted.mean() - 0.2)), 0.05), 1.5)
@@ -270,21 +268,19 @@ def _root(free: Array, weights: Array, chosen: NDArray[np.bool_]) -> Array:
 
     The correlations shrink by their noise (Schäfer and Strimmer 2005).
     """
-    own = weights * chosen
-    if not own.sum() ** 2 > _FEWEST_TO_FIT * (own @ own):
-        own = weights
-    own = own / own.sum() + 1e-12 / len(own)  # if few have any weight, the others lend some spread
-    spread = np.atleast_2d(np.cov(free.T, aweights=own, bias=True))
-    sd, identity = np.sqrt(np.diag(spread)), np.eye(len(spread))
-    correlations = spread / np.outer(sd, sd)
-    noise, signal = (
-        (own @ own) * ((1 - correlations**2) ** 2).sum(),
-        ((correlations - identity) ** 2).sum(),
-    )
+    shares = weights * chosen
+    if not shares.sum() ** 2 > _FEWEST_TO_FIT * (shares @ shares):
+        shares = weights
+    # If few draws have any weight, the others lend some spread.
+    shares = shares / shares.sum() + 1e-12 / len(shares)
+    covariance = np.atleast_2d(np.cov(free.T, aweights=shares, bias=True))
+    sd, identity = np.sqrt(np.diag(covariance)), np.eye(len(covariance))
+    correlations = covariance / np.outer(sd, sd)
+    noise = (shares @ shares) * ((1 - correlations**2) ** 2).sum()
+    signal = ((correlations - identity) ** 2).sum()
     shrinkage = max(noise / max(signal, noise, 1e-300), 1e-9)
-    return np.asarray(
-        sd[:, None] * np.linalg.cholesky(correlations + shrinkage * (identity - correlations))
-    )
+    shrunk = correlations + shrinkage * (identity - correlations)
+    return np.asarray(sd[:, None] * np.linalg.cholesky(shrunk))
 
 
 def _posterior(target: Target, stage: _Stage) -> Posterior:

@@ -25,9 +25,8 @@ def literal(constant: Constant) -> str:
     if type == "bool":
         return str(bool(value)).lower()
     if type in FLOATS and not math.isfinite(value):
-        return (
-            f"(({type}){'NAN' if math.isnan(value) else 'INFINITY' if value > 0 else '-INFINITY'})"
-        )
+        name = "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+        return f"(({type}){name})"
     suffix = _SUFFIXES.get(type, "")
     if type in FLOATS:
         return f"({float(value).hex()}{suffix})"
@@ -51,11 +50,12 @@ class Tables:
         lines = []
         for values, name in self._names.items():
             listed = ", ".join(map(literal, values))
-            lines.append(f"constant {_stored(values[0].type)} {name}[] = {{{listed}}};\n")
+            lines.append(f"constant {_storage_type(values[0].type)} {name}[] = {{{listed}}};\n")
         return "".join(lines)
 
 
-def _stored(type: str) -> str:
+def _storage_type(type: str) -> str:
+    """Return the type in which a constant array stores values of a type."""
     return "uchar" if type == "bool" else type
 
 
@@ -72,12 +72,13 @@ class ScalarWriter:
         self._tables, self._early = tables, {each: k for k, each in enumerate(early)}
         self._names: dict[Temporary | Variable | Region, str] = {}
         self._labels = 0
-        self.heading: list[str] = []
+        self.declarations: list[str] = []
         self.lines: list[str] = []
 
     def text(self, body: Body) -> str:
+        """Return the C of a body, with its declarations first. A writer serves for one body."""
         self.write(body)
-        return "".join(f"    {line}\n" for line in self.heading + self.lines)
+        return "".join(f"    {line}\n" for line in self.declarations + self.lines)
 
     def name(self, node: Temporary | Variable | Region) -> str:
         """Return a node's identifier in C."""
@@ -89,19 +90,19 @@ class ScalarWriter:
         return literal(operand) if isinstance(operand, Constant) else self.name(operand)
 
     def element(self, variable: Variable, index: str) -> str:
+        """Return the C lvalue of one element of a variable."""
         return _ELEMENTS.get(variable.storage, "{0}[{1}]").format(self.name(variable), index)
 
     def expression(self, statement: nodes.Assign) -> str:
-        op, type, operands = (
-            statement.op,
-            statement.target.type,
-            map(self.operand, statement.operands),
-        )
+        """Return the C of an operation. Signed integers wrap, by way of their unsigned type."""
+        op, type = statement.op, statement.target.type
+        operands = map(self.operand, statement.operands)
         if op.wraps and type in ("int", "long"):
             return f"({type})({op.scalar.format(*(f'(u{type}){each}' for each in operands))})"
         return op.scalar.format(*operands, type=type)
 
     def label(self) -> str:
+        """Return a fresh label to jump to."""
         self._labels += 1
         return f"place{self._labels}"
 
@@ -114,9 +115,8 @@ class ScalarWriter:
             match each:
                 case nodes.If(condition, then, otherwise):
                     second, end = self.label(), self.label()
-                    self.emit(
-                        f"if (!{self.operand(condition)}) goto {second if otherwise else end};"
-                    )
+                    skip_to = second if otherwise else end
+                    self.emit(f"if (!{self.operand(condition)}) goto {skip_to};")
                     self.write(then)
                     if otherwise:
                         self.emit(f"goto {end}; {second}:;")
@@ -150,6 +150,7 @@ class ScalarWriter:
                 self.lines.append(self.scalar_line(statement))
 
     def scalar_line(self, statement: nodes.Statement) -> str:
+        """Return the line of scalar C for a statement that is not control flow."""
         match statement:
             case nodes.Assign(target):
                 value = self.expression(statement)
@@ -164,9 +165,8 @@ class ScalarWriter:
                 return f"{self.element(variable, self.operand(index))} = {self.operand(stored)};"
             case nodes.Declare(variable, zeroed):
                 if variable.is_local:
-                    self.heading.append(
-                        f"{variable.type} {self.name(variable)}[{variable.length}];"
-                    )
+                    name = self.name(variable)
+                    self.declarations.append(f"{variable.type} {name}[{variable.length}];")
                 if variable.length == 1:
                     return f"{self.element(variable, '0')} = 0;"
                 loop = f"for (int k = 0; k < {variable.length}; k++)"
@@ -185,4 +185,5 @@ class ScalarWriter:
         return f"const {target.type} {self.name(target)} = {value};"
 
     def check(self, fails: str, code: str, value: str) -> str:
+        """Return the C that records a fault if `fails` holds."""
         return f"clr_note(c, {fails}, {code}, {value});"

@@ -12,32 +12,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from ..ir import nodes
 from ..ir import operations as ops
 from ..ir.divergence import Divergence
-from ..ir.nodes import (
-    BITS,
-    Assign,
-    Body,
-    Call,
-    Check,
-    Copy,
-    Declare,
-    Draw,
-    Load,
-    Loop,
-    Operand,
-    Statement,
-    Storage,
-    Store,
-    Temporary,
-    Variable,
-    operands_of,
-)
+from ..ir.nodes import Assign, Body, Declare, Draw, Load, Operand, Statement, Temporary, Variable
 from .scalar import ScalarWriter, Tables
 
 _LONGEST_FUSED = 80  # statements
 _Varying: TypeAlias = Temporary | Variable
-# A set's order would change the text from one process to the next, and so miss the driver's cache.
+# The values that some code reads or writes, in order. A set's order would change the text from one
+# process to the next, and so miss the driver's cache.
 _Touches: TypeAlias = dict[Operand | Variable, None]
 
 
@@ -45,7 +29,7 @@ class Vectorised(NamedTuple):
     """The vector code of a body."""
 
     text: str  # the body of a function that has the arguments of kernels/compiler/strip.cl.mako
-    bytes_each: int  # of its arrays, for a particle
+    particle_bytes: int  # of its arrays, for a particle
 
 
 @dataclass
@@ -58,7 +42,8 @@ class _FusedLoop:
     after: list[str] = field(default_factory=list)
 
 
-_Item: TypeAlias = str | _FusedLoop | Assign | Draw | Declare | Copy | Call  # a str is scalar C
+# One unit of the output. A str is a line of scalar C.
+_Item: TypeAlias = str | _FusedLoop | Assign | Draw | Declare | nodes.Copy | nodes.Call
 
 
 def write_vectors(body: Body, real: str, tables: Tables) -> Vectorised:
@@ -67,6 +52,8 @@ def write_vectors(body: Body, real: str, tables: Tables) -> Vectorised:
 
 
 class _VectorWriter(ScalarWriter):
+    """Schedules a body as a list of items, allocates arrays by live ranges, and writes the C."""
+
     def __init__(self, body: Body, real: str, tables: Tables) -> None:
         super().__init__(tables)
         self._real, self._mask = real, "int" if real == "float" else "long"
@@ -75,14 +62,17 @@ class _VectorWriter(ScalarWriter):
         self._open = _FusedLoop()
         # The first and last items that touch each varying value.
         self._live_ranges: dict[_Varying, list[int]] = {}
-        self._loops: list[list[_Varying]] = []  # for each open loop, what lives all through it
-        self._starts: list[int] = []  # the first item of each open loop
-        self._slots: dict[_Varying, str] = {}
+        self._live_through: list[
+            list[_Varying]
+        ] = []  # for each open loop, what lives all through it
+        self._loop_starts: list[int] = []  # the first item of each open loop
+        self._slots: dict[_Varying, str] = {}  # the array in C of each value that needs one
 
     def _varies(self, value: Operand | Variable) -> bool:
         return self._divergence.varies(value)
 
     def _add(self, item: _Item, touches: Iterable[Operand | Variable] = ()) -> None:
+        """Append an item, and extend the live ranges of the varying values that it touches."""
         now = len(self._items)
         self._items.append(item)
         for value in filter(self._varies, touches):
@@ -90,9 +80,9 @@ class _VectorWriter(ScalarWriter):
                 live = self._live_ranges.setdefault(value, [now, now])
                 live[1] = now
                 # A value from outside a loop has to last through all its trips.
-                outermost = next((k for k, x in enumerate(self._starts) if x > live[0]), None)
+                outermost = next((k for k, x in enumerate(self._loop_starts) if x > live[0]), None)
                 if outermost is not None:
-                    self._loops[outermost].append(value)
+                    self._live_through[outermost].append(value)
 
     def _close(self) -> None:
         """End the fused loop that is open."""
@@ -104,43 +94,40 @@ class _VectorWriter(ScalarWriter):
         self._close()
         self._add(line)
 
-    def loop(self, loop: Loop) -> None:
+    def loop(self, loop: nodes.Loop) -> None:
         self._close()
-        self._starts.append(len(self._items))
-        self._loops.append([])
+        self._loop_starts.append(len(self._items))
+        self._live_through.append([])
         super().loop(loop)
-        self._starts.pop()
-        for value in self._loops.pop():
+        self._loop_starts.pop()
+        for value in self._live_through.pop():
             self._live_ranges[value][1] = len(self._items)
 
     def check(self, fails: str, code: str, value: str) -> str:
         return f"if (UNLIKELY({fails})) note_for_all(b, {code}, {value});"
 
-    def simple(self, statement: Statement) -> None:
-        named = (getattr(statement, x, None) for x in ("target", "variable", "source", "previous"))
-        touches: _Touches = dict.fromkeys([*operands_of(statement), *filter(None, named)])
-        if isinstance(statement, Copy | Call):
+    def simple(self, node: Statement) -> None:
+        named = (getattr(node, x, None) for x in ("target", "variable", "source", "previous"))
+        touches: _Touches = dict.fromkeys([*nodes.operands_of(node), *filter(None, named)])
+        if isinstance(node, nodes.Copy | nodes.Call):
             self._close()
-            self._add(statement, touches)
+            self._add(node, touches)
         elif not any(map(self._varies, touches)):
             # It goes before the open loop, unless that reads what it changes.
-            if isinstance(statement, Store | Declare) and statement.variable in self._open.touches:
+            if isinstance(node, nodes.Store | Declare) and node.variable in self._open.touches:
                 self._close()
-            self._add(self.scalar_line(statement))
-        elif isinstance(statement, Draw) or (
-            isinstance(statement, Assign)
-            and statement.op.is_expensive
-            and not statement.op.per_lane
+            self._add(self.scalar_line(node))
+        elif isinstance(node, Draw) or (
+            isinstance(node, Assign) and node.op.is_expensive and not node.op.per_lane
         ):
-            self._strip_call(statement)
-        elif isinstance(statement, Declare) and (
-            statement.variable.length > 1 or not statement.zeroed
-        ):
-            self._add(statement, touches)
+            self._strip_call(node)
+        elif isinstance(node, Declare) and (node.variable.length > 1 or not node.zeroed):
+            self._add(node, touches)
         else:
-            self._extend(statement, touches)
+            self._extend(node, touches)
 
     def _extend(self, statement: Statement, touches: _Touches) -> None:
+        """Append a statement to the open fused loop. A reduction ends that, as does its length."""
         self._open.statements.append(statement)
         self._open.touches |= touches
         reduces = isinstance(statement, Assign) and statement.op is ops.ANY
@@ -164,37 +151,39 @@ class _VectorWriter(ScalarWriter):
     def finish(self, body: Body) -> Vectorised:
         self.write(body)
         self._close()
-        bytes_each = self._allocate()
+        particle_bytes = self._allocate()
         for item in self._items:
             self.lines += self._lines_of(item)
-        return Vectorised("".join(f"    {x}\n" for x in self.heading + self.lines if x), bytes_each)
+        text = "".join(f"    {line}\n" for line in self.declarations + self.lines if line)
+        return Vectorised(text, particle_bytes)
 
     def _allocate(self) -> int:
-        """Assign reusable arrays to the values that outlive a loop. Return a particle's bytes."""
+        """Assign reusable arrays to the varying values that cannot stay in one loop's registers.
+
+        Return the bytes that the arrays take for one particle.
+        """
         free: dict[tuple[str, int], list[str]] = defaultdict(list)
         starting, ending = defaultdict(list), defaultdict(list)
         for value, (first, last) in self._live_ranges.items():
-            if (
-                isinstance(value, Variable)
-                or first < last
-                or not isinstance(self._items[first], _FusedLoop)
-            ):
+            in_one_loop = first >= last and isinstance(self._items[first], _FusedLoop)
+            if isinstance(value, Variable) or not in_one_loop:
                 starting[first].append(value)
                 ending[last].append(value)
-        bytes_each = 0
+        particle_bytes = 0
         for k in range(len(self._items) + 1):
-            for value in sorted(starting[k], key=lambda x: self._kind(x)):
-                type, length = kind = self._kind(value)
+            for value in sorted(starting[k], key=self._slot_type):
+                type, length = kind = self._slot_type(value)
                 if not free[kind]:
-                    free[kind].append(f"a{len(self.heading)}")
-                    self.heading.append(f"v{type} {free[kind][0]}[{length}][VECTORS];")
-                    bytes_each += length * BITS[type] // 8
+                    free[kind].append(f"a{len(self.declarations)}")
+                    self.declarations.append(f"v{type} {free[kind][0]}[{length}][VECTORS];")
+                    particle_bytes += length * nodes.BITS[type] // 8
                 self._slots[value] = free[kind].pop()
             for value in ending[k]:
-                free[self._kind(value)].append(self._slots[value])
-        return bytes_each
+                free[self._slot_type(value)].append(self._slots[value])
+        return particle_bytes
 
-    def _kind(self, value: _Varying) -> tuple[str, int]:
+    def _slot_type(self, value: _Varying) -> tuple[str, int]:
+        """Return the lane type and the length of the array that a value needs."""
         return self._lane_type(value.type), value.length if isinstance(value, Variable) else 1
 
     def _lane_type(self, type: str) -> str:
@@ -210,12 +199,12 @@ class _VectorWriter(ScalarWriter):
         if isinstance(item, Declare):
             loops = f"FOR_VECTORS(k, {item.variable.length}) FOR_VECTORS(v, n)"
             return [f"{loops} {self._slots[item.variable]}[k][v] = 0;"] if item.zeroed else []
-        if isinstance(item, Copy):
+        if isinstance(item, nodes.Copy):
             at = f"[{item.columns.start} + k][v]"
             loops = f"FOR_VECTORS(k, {len(item.columns)}) FOR_VECTORS(v, n)"
             value = self._rows(item.source) + at if item.source else 0
             return [f"{loops} {self._rows(item.variable)}{at} = {value};"]
-        if isinstance(item, Call):
+        if isinstance(item, nodes.Call):
             previous = self._rows(item.previous) if item.previous else 0
             return [f"strip_{item.snippet}(c, hoisted, b, {previous});"]
         out = f"{self._slots[item.target]}[0], n"
@@ -229,25 +218,27 @@ class _VectorWriter(ScalarWriter):
         return [f"{{ {counter} {kind}_{item.distribution.value}({out}, &counter{arrays}); }}"]
 
     def _vector(self, operand: Operand) -> str:
+        """Return the C of an operand as vector `v` of the strip. A uniform one is broadcast."""
         if not self._varies(operand):
             sign = f"-({self._mask})" if operand.type == "bool" else ""
             return f"((v{self._lane_type(operand.type)})({sign}{self.operand(operand)}))"
         return f"{self._slots[operand]}[0][v]" if operand in self._slots else self.operand(operand)
 
     def _rows(self, variable: Variable) -> str:
-        given = {"previous": "previous", "result": "(&b->result)"}
-        return (
-            self._slots[variable]
-            if variable.is_local
-            else given.get(variable.name, f"b->{variable.name}")
-        )
+        """Return the C array of a varying variable, which is indexed by element and then vector."""
+        if variable.is_local:
+            return self._slots[variable]
+        special = {"previous": "previous", "result": "(&b->result)"}
+        return special.get(variable.name, f"b->{variable.name}")
 
     def _lane_of(self, operand: Operand) -> str:
+        """Return the C of an operand's value in one lane, within a loop over lanes."""
         if not self._varies(operand):
             return self.operand(operand)
         return f"LANE({self._lane_type(operand.type)}, {self._vector(operand)})"
 
-    def _gathered(self, variable: Variable, index: Operand) -> str:
+    def _lane_element(self, variable: Variable, index: Operand) -> str:
+        """Return the C of the element that one lane addresses, for a gather or a scatter."""
         if self._varies(variable):
             vector = f"{self._rows(variable)}[{self._lane_of(index)}][v]"
             return f"LANE({self._lane_type(variable.type)}, {vector})"
@@ -255,16 +246,17 @@ class _VectorWriter(ScalarWriter):
         return sign + self.element(variable, self._lane_of(index))
 
     def _in_loop(self, statement: Statement, owner: _FusedLoop) -> str:
+        """Return the C of a statement within the fused loop `owner`."""
         match statement:
             case Declare(variable):
                 return f"{self._rows(variable)}[0][v] = 0;"
-            case Store(variable, index, value) if self._varies(index):
-                type, element = self._lane_type(variable.type), self._gathered(variable, index)
+            case nodes.Store(variable, index, value) if self._varies(index):
+                type, element = self._lane_type(variable.type), self._lane_element(variable, index)
                 stored = f"v{type} value = {self._vector(value)};"
                 return f"{{ {stored} EACH_LANE {element} = LANE({type}, value); }}"
-            case Store(variable, index, value):
+            case nodes.Store(variable, index, value):
                 return f"{self._rows(variable)}[{self.operand(index)}][v] = {self._vector(value)};"
-            case Check(fails, code, value):
+            case nodes.Check(fails, code, value):
                 where = self._vector(fails)
                 note = f"note_for_lanes(b, v, {where}, {self.operand(code)}, {self._vector(value)})"
                 return f"if (UNLIKELY(any_real({where}))) {note};"
@@ -278,40 +270,37 @@ class _VectorWriter(ScalarWriter):
         type, name = self._lane_type(target.type), self._vector(target)
         declared = "" if target in self._slots else f"v{type} "
         if isinstance(statement, Load) and self._varies(statement.index):
-            element = self._gathered(statement.variable, statement.index)
-            each = f"EACH_LANE {self._lane_of(target)} = {element};"
-        elif isinstance(statement, Load) and statement.variable.storage is Storage.NUMBER:
+            element = self._lane_element(statement.variable, statement.index)
+            by_lane = f"EACH_LANE {self._lane_of(target)} = {element};"
+        elif isinstance(statement, Load) and statement.variable.storage is nodes.Storage.NUMBER:
             return f"{declared}{name} = particle_numbers(b, v);"
         elif isinstance(statement, Load):
             row = f"{self._rows(statement.variable)}[{self.operand(statement.index)}]"
             return f"{declared}{name} = {row}[v];"
         elif statement.op.per_lane:
             call = statement.op.vector.format(*map(self._lane_of, statement.operands))
-            each = f"LANE_BY_LANE {self._lane_of(target)} = {call};"
+            by_lane = f"LANE_BY_LANE {self._lane_of(target)} = {call};"
         else:
             return f"{declared}{name} = {self._operation(statement)};"
-        return f"{declared}{name}; {each}" if declared else each
+        return f"{declared}{name}; {by_lane}" if declared else by_lane
 
     def _operation(self, statement: Assign) -> str:
-        op, operands, type = (
-            statement.op,
-            statement.operands,
-            self._lane_type(statement.target.type),
-        )
+        """Return the C of an operation on whole vectors."""
+        op, operands = statement.op, statement.operands
+        type = self._lane_type(statement.target.type)
         first, *others = map(self._vector, operands)
-        if op is ops.SELECT:
-            varies = self._varies(operands[0])
-            first = (
-                self._resized_mask(first, self._mask, type) if varies else self.operand(operands[0])
-            )
+        if op is ops.SELECT and self._varies(operands[0]):
+            first = self._resized_mask(first, self._mask, type)
+        elif op is ops.SELECT:
+            first = self.operand(operands[0])
         elif op is ops.CONVERT and operands[0].type == "bool":
             first = f"-{first}"  # a true mask is -1
         text = op.vector.format(first, *others, type=type)
-        return (
-            self._resized_mask(f"({text})", operands[0].type, self._mask) if op.compares else text
-        )
+        if op.compares:
+            return self._resized_mask(f"({text})", operands[0].type, self._mask)
+        return text
 
     def _resized_mask(self, mask: str, type: str, other: str) -> str:
         """Convert the mask of one type's comparisons to the width of another type."""
-        same = BITS[self._lane_type(type)] == BITS[other]
-        return mask if same else f"TO({'int' if BITS[other] == 32 else 'long'}, {mask})"
+        same = nodes.BITS[self._lane_type(type)] == nodes.BITS[other]
+        return mask if same else f"TO({'int' if nodes.BITS[other] == 32 else 'long'}, {mask})"

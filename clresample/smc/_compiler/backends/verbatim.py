@@ -1,8 +1,8 @@
 """Writes snippets out as the user's own tokens, for the driver to compile one particle at a time.
 
-This takes all of OpenCL C, and is the reference for the form. It changes only what the tree has
-shown to be the model's: states get their index, subscripts a check, and calls the particle's
-context.
+This backend takes all of OpenCL C, and is the reference for the code that goes through the IR. It
+changes only the tokens that name resolution has tied to the model: states get their index,
+subscripts a check, and calls the particle's context.
 """
 
 from __future__ import annotations
@@ -13,16 +13,8 @@ from typing import NamedTuple
 
 from pycparser import c_ast
 
-from ..c import opencl
-from ..c.names import (
-    Function,
-    Primitive,
-    Program,
-    Symbol,
-    arguments_of,
-    parameters_of,
-    split_subscripts,
-)
+from ..c import names, opencl
+from ..c.names import Function, Primitive, Program, Symbol, split_subscripts
 from ..c.syntax import SNIPPET
 from ..c.tokens import closing_bracket
 from ..c.types import FLOAT_LITERAL, Unsupported, type_of
@@ -41,8 +33,8 @@ class _Pointee(NamedTuple):
     type: str = ""  # if it is known, and matters
 
 
-class _Variant(NamedTuple):
-    """A function, for the pointers that one of its calls passes."""
+class _Version(NamedTuple):
+    """A function, specialised for the address spaces and types of the pointers in a call."""
 
     function: Function
     pointees: tuple[_Pointee, ...]
@@ -51,7 +43,7 @@ class _Variant(NamedTuple):
 def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) -> str:
     """Return the preamble, the functions that the snippets call, and the snippets."""
     file = _File(program, real, sites)
-    preamble, bodies = _Text(file, program, at_file_scope=True), []
+    preamble, bodies = _Editor(file, program, at_file_scope=True), []
     end = next(k for k, word in enumerate(program.unit.words) if word.startswith(SNIPPET)) - 1
     for node in program.unit.tree.ext:
         if not isinstance(node, c_ast.FuncDef):
@@ -59,72 +51,76 @@ def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) ->
         elif not node.decl.name.startswith(SNIPPET):
             preamble.erase(node)
     for name in snippets:
-        bodies.append(_Text(file, program).snippet(name))
+        bodies.append(_Editor(file, program).snippet(name))
     headings: list[str] = []
-    while len(headings) < len(file.variants):  # a function may call more
-        variant = list(file.variants)[len(headings)]
-        texts = [
-            _Text(file, variant.function.program).function(variant, each)
-            for each in variant.function.definitions
-        ]
+    while len(headings) < len(file.versions):  # a function may call more
+        version = list(file.versions)[len(headings)]
+        function = version.function
+        texts = [_Editor(file, function.program).function(version, x) for x in function.definitions]
         headings.append("".join(f"{heading};\n" for heading, _ in texts))
         bodies += [heading + body for heading, body in texts]
-    given = {x.name for each in program.functions.values() for x in each.sees if x.name.isupper()}
-    freed = "".join(f"#undef {name}\n" for name in sorted(given))
+    used = {x.name for each in program.functions.values() for x in each.model_symbols}
+    freed = "".join(f"#undef {name}\n" for name in sorted(used) if name.isupper())
     reserved = [name for name in opencl.LATER_KEYWORDS if name in program.unit.words]
     renamed = "".join(f"#define {name} clr_user_{name}\n" for name in reserved)
     return renamed + "\n".join([preamble.joined(0, end), freed, *headings, *bodies])
 
 
 class _File:
+    """The state that the whole output shares, above all the versions of functions that it needs."""
+
     def __init__(self, program: Program, real: str, sites: Sites) -> None:
         self.program, self.real, self.sites = program, real, sites
-        self.variants: dict[_Variant, str] = {}
+        self.versions: dict[_Version, str] = {}
         words = set(program.unit.words)
         # With these types a call of `sin` may want other than the library's, which takes a real.
         self.has_doubles = "double" in words and real != "double"
-        self.drivers = (
-            self.has_doubles or "half" in words or any(map(opencl.VECTOR_TYPE.search, words))
-        )
+        has_vectors = any(map(opencl.VECTOR_TYPE.search, words))
+        self.prefers_builtins = self.has_doubles or has_vectors or "half" in words
 
-    def name_of(self, variant: _Variant) -> str:
-        owner = "user" if variant.function.program is self.program else "library"
-        name = f"clr_{owner}{len(self.variants)}_{variant.function.name}"
-        return self.variants.setdefault(variant, name)
+    def name_of(self, version: _Version) -> str:
+        """Return the name in C of a function's version, and list that version to be written."""
+        owner = "user" if version.function.program is self.program else "library"
+        name = f"clr_{owner}{len(self.versions)}_{version.function.name}"
+        return self.versions.setdefault(version, name)
 
 
-class _Text:
+class _Editor:
     """Edits the tokens of one function, or those of the preamble that lie outside functions."""
 
     def __init__(self, file: _File, program: Program, at_file_scope: bool = False) -> None:
         self._file, self._program, self._words = file, program, program.unit.words
         self._at_file_scope = at_file_scope  # where there is no particle to have a fault
-        self._edited: dict[int, str] = {}
+        self._in_library = program is not file.program
+        self._edited: dict[int, str] = {}  # the replacement of a token, by its number
         self._pointees: dict[Symbol, _Pointee] = {}
 
     def _at(self, k: int) -> str:
+        """Return token `k` as it is to be written. In float32 a real literal gets the suffix f."""
         word = self._words[k]
         single = self._file.real == "float" and FLOAT_LITERAL.fullmatch(word)
         return self._edited.get(k, word + "f" if single else word)
 
     def joined(self, begin: int, end: int) -> str:
+        """Return the text of a range of tokens, with #line directives for the driver's errors."""
         parts, position = [], None
         for k in range(begin, end):
-            own = self._program.unit.tokens[k].position
-            if self._at(k) and own != position:
-                file = "traced" if own.traced else own.snippet
-                parts.append(f'\n#line {max(own.line, 1)} "{file}"\n')
-                position = own
+            token_position = self._program.unit.tokens[k].position
+            if self._at(k) and token_position != position:
+                file = "traced" if token_position.traced else token_position.snippet
+                parts.append(f'\n#line {max(token_position.line, 1)} "{file}"\n')
+                position = token_position
             parts.append(self._at(k))
         return " ".join(parts)
 
     def _name_index(self, declaration: c_ast.Node) -> int:
+        """Return the number of the token that a declaration declares."""
         while not isinstance(declaration, c_ast.TypeDecl):
             declaration = declaration.type
         return self._program.unit.index(declaration)
 
     def _start(self, k: int, stops: str = ";}") -> int:
-        """Go back to the first token of a declaration."""
+        """Return the first token of the declaration that holds token `k`. It follows a stop."""
         depth = 0
         while k and (depth or self._words[k - 1] not in stops):
             k -= 1
@@ -132,67 +128,64 @@ class _Text:
         return k
 
     def _extent(self, node: c_ast.FuncDef) -> tuple[int, int, int]:
-        """Return where a function and its body begin, and where they end."""
+        """Return the token numbers of a function's start, its body's start, and its end."""
         name = self._name_index(node.decl)
         body = self._words.index("{", closing_bracket(self._words, self._words.index("(", name)))
         return self._start(name), body, closing_bracket(self._words, body) + 1
 
     def erase(self, node: c_ast.FuncDef) -> None:
+        """Remove a function's definition from the text."""
         begin, _, end = self._extent(node)
         self._edited.update(dict.fromkeys(range(begin, end), ""))
 
     def _declarations(self, function: Function, written: str) -> str:
-        seen = {each.name: each.place for each in function.sees if each.place}
+        """Return C that declares the model's names that a function uses."""
+        seen = {each.name: each.place for each in function.model_symbols if each.place}
         return " ".join(_declaration(name, seen[name], written) for name in sorted(seen))
 
     def snippet(self, name: str) -> str:
+        """Return the definition of the function that a snippet becomes."""
         function = self._program.functions[SNIPPET + name]
         _, body, end = self._extent(function.definitions[0])
         self.visit(function.definitions[0].body)
         written = written_by(name)
-        arrays = ", ".join(
-            f"{'' if each == written else 'const '}real *clr_{each}"
-            for each in ("x", "previous", "s")
-        )
+        const = {x: "" if x == written else "const " for x in ("x", "previous", "s")}
+        arrays = ", ".join(f"{qualifier}real *clr_{x}" for x, qualifier in const.items())
         type, last = ("real", "return clr_nan();") if name in RETURNING else ("void", "")
         return (
             f"\nstatic {type} {SNIPPET}{name}({_CONTEXT}, {arrays}, global real *clr_drawn)"
             f" {{ {self._declarations(function, written)} {self.joined(body, end)} {last} }}"
         )
 
-    def function(self, variant: _Variant, node: c_ast.FuncDef) -> tuple[str, str]:
-        """Return its heading and its body."""
+    def function(self, version: _Version, node: c_ast.FuncDef) -> tuple[str, str]:
+        """Return the heading and the body of one version of a function."""
         (begin, body, end), name = self._extent(node), self._name_index(node.decl)
-        parameters, opener = parameters_of(node.decl.type), self._words.index("(", name)
-        ours = self._program is not self._file.program
-        self._edited[name] = self._file.name_of(variant)
-        self._edited[opener] = (
-            f"({_CONTEXT}{', uint clr_call' if ours else ''}{',' if parameters else ''}"
-        )
+        parameters, opener = names.parameters_of(node.decl.type), self._words.index("(", name)
+        call = ", uint clr_call" if self._in_library else ""
+        self._edited[name] = self._file.name_of(version)
+        self._edited[opener] = f"({_CONTEXT}{call}{',' if parameters else ''}"
         if not parameters and self._words[opener + 1] == "void":
             self._edited[opener + 1] = ""
         unwanted = {"static", "inline", "extern", "kernel", "__kernel"}
         self._edited.update((k, "") for k in range(begin, name) if self._words[k] in unwanted)
-        for parameter, pointee in zip(parameters, variant.pointees, strict=False):
-            self._point(parameter, pointee)
+        for parameter, pointee in zip(parameters, version.pointees, strict=False):
+            self._qualify_pointer(parameter, pointee)
             if pointee.type:
-                self._edited[
-                    self._words.index("real", self._start(self._name_index(parameter), "(,"))
-                ] = pointee.type
+                start = self._start(self._name_index(parameter), "(,")
+                self._edited[self._words.index("real", start)] = pointee.type
         self.visit(node.body)
-        declarations = self._declarations(variant.function, "")
-        return (
-            f"\nstatic {self.joined(begin, body)}",
-            f"{{ {declarations} {self.joined(body, end)} }}",
-        )
+        declarations = self._declarations(version.function, "")
+        heading = f"\nstatic {self.joined(begin, body)}"
+        return heading, f"{{ {declarations} {self.joined(body, end)} }}"
 
     def _written_space(self, declaration: c_ast.Decl, stops: str) -> str:
+        """Return the address space that a declaration spells out, or "" if it has none."""
         name = self._name_index(declaration)
         spaces = [opencl.SPACES.get(x) for x in self._words[self._start(name, stops) : name]]
         return next(filter(None, spaces), "")
 
-    def _point(self, declaration: c_ast.Decl, pointee: _Pointee) -> None:
-        """Give a pointer that names no address space that of what it points to."""
+    def _qualify_pointer(self, declaration: c_ast.Decl, pointee: _Pointee) -> None:
+        """Give a pointer the address space of its pointee, unless its declaration names one."""
         symbol, k = self._program.symbols[declaration], self._name_index(declaration)
         if self._written_space(declaration, "(," if symbol.is_parameter else ";{}("):
             return
@@ -203,12 +196,11 @@ class _Text:
             self._edited[k] = f"{pointee.qualifier} {self._at(k)}"
 
     def _pointee(self, node: c_ast.Node) -> _Pointee | None:
-        """Return None for what is no pointer, or is not known to be one."""
+        """Return what an expression points to, or None if it is not known to be a pointer."""
         match node:
             case c_ast.UnaryOp(op="&") | c_ast.ArrayRef():
-                root, subscripts = split_subscripts(
-                    node.expr if isinstance(node, c_ast.UnaryOp) else node
-                )
+                operand = node.expr if isinstance(node, c_ast.UnaryOp) else node
+                root, subscripts = split_subscripts(operand)
                 symbol = self._program.symbols.get(root)
                 if isinstance(node, c_ast.UnaryOp) and subscripts:
                     return self._pointee(root)
@@ -221,9 +213,8 @@ class _Text:
                 return _Pointee("", self._scalar_type(node.type))
         symbol = self._program.symbols.get(node)
         if symbol and symbol.place:
-            return (
-                _Pointee(_QUALIFIERS.get(symbol.place.buffer, "")) if symbol.place.shape else None
-            )
+            buffer, _, shape = symbol.place
+            return _Pointee(_QUALIFIERS.get(buffer, "")) if shape else None
         if not symbol or not symbol.node or not _rank(symbol):
             return None
         space = self._written_space(symbol.node, "(," if symbol.is_parameter else ";{}(")
@@ -238,6 +229,7 @@ class _Text:
             return ""
 
     def visit(self, node: c_ast.Node, addressed: bool = False) -> None:
+        """Edit the tokens of a subtree. `addressed` says whether it is the operand of &."""
         symbol = self._program.symbols.get(node)
         if isinstance(node, c_ast.ArrayRef):
             root, subscripts = split_subscripts(node)
@@ -247,29 +239,31 @@ class _Text:
             return
         for child in node:
             self.visit(child, isinstance(node, c_ast.UnaryOp) and node.op == "&")
-        if isinstance(node, c_ast.FuncCall):
-            self._call(node)
-        elif isinstance(node, c_ast.CompoundLiteral) and isinstance(
-            node.type.type, c_ast.ArrayDecl
-        ):
-            k = self._program.unit.index(
-                node.type.type.type.type
-            )  # clang gives it no address space
-            self._edited[k] = f"private {self._at(k)}"
-        elif isinstance(node, c_ast.Decl) and isinstance(node.type, c_ast.FuncDecl):
-            self._edited[self._name_index(node)] = f"clr_unused_{node.name}"
-        elif isinstance(node, c_ast.Decl) and isinstance(node.type, c_ast.PtrDecl) and node.init:
-            self._point(node, (self._pointee(node.init) or _Pointee())._replace(type=""))
-        elif isinstance(node, c_ast.ID) and symbol and symbol.place and _is_state(symbol.place):
-            self._edited[self._program.unit.index(node)] = (
-                f"clr_{symbol.place.buffer}[{symbol.place.offset}]"
-            )
-        elif isinstance(node, c_ast.ID) and not symbol and node.name in opencl.CONSTANTS:
-            type, value = opencl.CONSTANTS[node.name]
-            if (type, self._file.real) == ("real", "float") and not self._file.has_doubles:
-                self._edited[self._program.unit.index(node)] = f"{value!r}f"
+        index = self._program.unit.index
+        match node:
+            case c_ast.FuncCall():
+                self._call(node)
+            case c_ast.CompoundLiteral() if isinstance(node.type.type, c_ast.ArrayDecl):
+                k = index(node.type.type.type.type)
+                self._edited[k] = f"private {self._at(k)}"  # clang gives it no address space
+            case c_ast.Decl(type=c_ast.FuncDecl()):
+                self._edited[self._name_index(node)] = f"clr_unused_{node.name}"
+            case c_ast.Decl(type=c_ast.PtrDecl()) if node.init:
+                self._qualify_pointer(
+                    node, (self._pointee(node.init) or _Pointee())._replace(type="")
+                )
+            case c_ast.ID() if symbol and symbol.place and _is_state(symbol.place):
+                self._edited[index(node)] = f"clr_{symbol.place.buffer}[{symbol.place.offset}]"
+            case c_ast.ID() if not symbol and node.name in opencl.CONSTANTS:
+                type, value = opencl.CONSTANTS[node.name]
+                if (type, self._file.real) == ("real", "float") and not self._file.has_doubles:
+                    self._edited[index(node)] = f"{value!r}f"
 
     def _check_subscripts(self, root: c_ast.Node, count: int, addressed: bool) -> None:
+        """Wrap the `count` subscripts of an array in bounds checks, where its length is known.
+
+        The model's arrays are flat, so their subscripts are also merged into one.
+        """
         symbol, unit = self._program.symbols.get(root), self._program.unit
         if not symbol or self._at_file_scope:
             return
@@ -300,48 +294,45 @@ class _Text:
             opener = end + 1
 
     def _call(self, node: c_ast.FuncCall) -> None:
-        callee, file, arguments = self._program.callees.get(node), self._file, arguments_of(node)
+        """Point a call at the function that it resolves to, and add the hidden arguments."""
+        callee, file, arguments = (
+            self._program.callees.get(node),
+            self._file,
+            names.arguments_of(node),
+        )
         if not isinstance(node.name, c_ast.ID):
             return
-        k, name, ours = (
-            self._program.unit.index(node.name),
-            node.name.name,
-            self._program is not file.program,
-        )
+        k, name = self._program.unit.index(node.name), node.name.name
+        has_builtin = name in (*opencl.FLOAT_FUNCTIONS, "abs") and name not in ("exp", "log")
         opener = self._words.index("(", k)
         if isinstance(callee, Function) and callee.program is file.program:
             pointees = [(self._pointee(x) or _Pointee())._replace(type="") for x in arguments]
-            self._pass_context(k, opener, _Variant(callee, tuple(pointees)), "clr_context")
-        elif (
-            not ours
-            and file.drivers
-            and name in (*opencl.FLOAT_FUNCTIONS, "abs")
-            and name not in ("exp", "log")
-        ):
+            self._pass_context(k, opener, _Version(callee, tuple(pointees)), "clr_context")
+        elif has_builtin and file.prefers_builtins and not self._in_library:
             return
         elif isinstance(callee, Function):
             kind = Kind.DRAW if callee.draws else Kind.DENSITY
-            call = "clr_call" if ours else f"{code_of(kind, file.program.sites[node])}u"
+            call = "clr_call" if self._in_library else f"{code_of(kind, file.program.sites[node])}u"
             pointees = [self._pointee(each) or _Pointee() for each in arguments]
-            self._pass_context(k, opener, _Variant(callee, tuple(pointees)), f"clr_context, {call}")
+            self._pass_context(k, opener, _Version(callee, tuple(pointees)), f"clr_context, {call}")
         elif callee == Primitive("require"):
             end = closing_bracket(self._words, opener)
-            self._edited.update(
-                {end - 3: str(self._program.rules[node][0]), end - 2: "", end - 1: ""}
-            )
+            rule = str(self._program.rules[node][0])
+            self._edited |= {end - 3: rule, end - 2: "", end - 1: ""}
             self._edited[opener] = "(clr_context, clr_call,"
         elif callee and callee.name.startswith(("draw_", "reserve")):
             self._edited[opener] = "(clr_context, clr_call,"
         elif callee or name == "abs":
             self._edited[k] = f"clr_{callee.name if callee else name}"
 
-    def _pass_context(self, name: int, opener: int, variant: _Variant, context: str) -> None:
-        self._edited[name] = self._file.name_of(variant)
-        self._edited[opener] = f"({context}{',' if variant.pointees else ''}"
+    def _pass_context(self, name: int, opener: int, version: _Version, context: str) -> None:
+        """Rename a call to a function's version, and put `context` before its arguments."""
+        self._edited[name] = self._file.name_of(version)
+        self._edited[opener] = f"({context}{',' if version.pointees else ''}"
 
 
 def _is_state(place: Place) -> bool:
-    """Whether it is one number that a snippet may assign to."""
+    """Whether a place is a scalar state or drawn observation, which a snippet may assign to."""
     return place.buffer in ("x", "drawn") and not place.shape
 
 
@@ -354,6 +345,7 @@ def _rank(symbol: Symbol) -> int:
 
 
 def _declaration(name: str, place: Place, written: str) -> str:
+    """Return C that declares one of the model's names. Only the buffer `written` is writable."""
     buffer, offset, shape = place
     if buffer in ("t", "missing", "substep"):
         owner = "clr_context->" if buffer == "substep" else "clr_context->step."
@@ -365,9 +357,9 @@ def _declaration(name: str, place: Place, written: str) -> str:
         return "" if _is_state(place) else f"const real {name} = clr_{buffer}[{offset}];"
     if buffer == "particle":
         start = f"clr_context->columns + {offset}"
-        return (
-            f"const real *const {name} = {start};" if shape else f"const real {name} = *({start});"
-        )
+        if shape:
+            return f"const real *const {name} = {start};"
+        return f"const real {name} = *({start});"
     if shape:
         return f"global const real *const {name} = clr_context->step.{buffer} + {offset};"
     return f"const real {name} = clr_context->step.{buffer}[{offset}];"

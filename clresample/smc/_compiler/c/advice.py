@@ -1,4 +1,4 @@
-"""Words what is wrong with a snippet, and says what to write."""
+"""Error messages for snippets, with advice on what to write instead."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from collections.abc import Collection, Mapping
 from ..faults import Position
 from .tokens import positions_in
 
+# The parts of a driver's message that would mean nothing to the user.
 _NOISE = re.compile(
     r"<Spelling=.*?>: | ?__private ?(?=')|__private |\b_cl_"
     r"|\bclr_(?:user\d*_|library\d*_|private_)?"
 )
-# By a pattern for the complaint and one for the line.
+# Each row has a pattern for the complaint, a pattern for the line, and the advice if both match.
 _ADVICE = [
     ("", r"[\w)\]] *\*\*", "C has no ** operator. Write pow(a, b), or a * a."),
     ("invalid operands", r"\^", "In C, ^ is not a power. Write pow(a, b), or a * a."),
@@ -60,28 +61,30 @@ _TRANSLATIONS = {
 
 
 def refusal(position: Position, complaint: str, otherwise: str = "") -> ValueError:
-    fitting = (
-        text for a, b, text in _ADVICE if re.search(a, complaint) and re.search(b, position.text)
-    )
-    return ValueError(
-        position.message(f"does not compile: {complaint}. {next(fitting, otherwise)}")
-    )
+    """Return the error for a line that does not compile. `otherwise` is the default advice."""
+    line = position.text
+    advice = (text for a, b, text in _ADVICE if re.search(a, complaint) and re.search(b, line))
+    complaint = f"does not compile: {complaint}. {next(advice, otherwise)}"
+    return ValueError(position.message(complaint))
 
 
 def for_unknown_function(name: str, known: Collection[str]) -> str:
+    """Return advice for a call of an unknown function: its name here, or a near spelling."""
     if name in _TRANSLATIONS:
         return f"Write {_TRANSLATIONS[name]}."
-    near = difflib.get_close_matches(name, known, 1, 0.7)
-    return (
-        f"Write {near[0]}, or define it in the preamble." if near else "Define it in the preamble."
-    )
+    if near := difflib.get_close_matches(name, known, 1, 0.7):
+        return f"Write {near[0]}, or define it in the preamble."
+    return "Define it in the preamble."
 
 
 def blame(texts: Mapping[str, str], log: str) -> ValueError | None:
-    """Return the driver's first complaint, if it is about a snippet."""
+    """Turn the first complaint about a snippet in a driver's build log into an error.
+
+    Return None if the log names no snippet.
+    """
     place = rf"\b({'|'.join(texts)})\"?(?::|, line |\()(\d+)\)?(?::\d+)?:?"
-    found = re.search(rf"{place} *(?:error: *)?(.*)", log)
-    if not found:
+    match = re.search(rf"{place} *(?:error: *)?(.*)", log)
+    if not match:
         return None
-    position = positions_in(found[1], texts[found[1]])[: max(int(found[2]), 1)][-1]
-    return refusal(position, _NOISE.sub("", found[3]).strip())
+    position = positions_in(match[1], texts[match[1]])[: max(int(match[2]), 1)][-1]
+    return refusal(position, _NOISE.sub("", match[3]).strip())

@@ -30,7 +30,11 @@ _OTHERWISE = "or pass dtype=np.float64."
 
 
 def loss_in_float32(value: float, is_bound: bool = True) -> str | None:
-    """Say what float32 does to a number and what to do about it, if that changes its meaning."""
+    """Return how float32 changes a number's meaning and what to do, or None if it does not.
+
+    `is_bound` says that the number may be a limit, as in a comparison or `fmin`. Even the least
+    distance from 1 then matters.
+    """
     size = abs(value)
     if 0 < size < _TINY:
         return f"float32 flushes to 0. Use 1e-37 or more, work with logs, {_OTHERWISE}"
@@ -46,8 +50,8 @@ def loss_in_float32(value: float, is_bound: bool = True) -> str | None:
 
 
 def lost_constants(program: Program) -> tuple[str, ...]:
-    """Return a warning for each line that has one."""
-    found: dict[Position, str] = {}
+    """Return a warning for each line with a constant whose meaning float32 changes."""
+    warnings: dict[Position, str] = {}
     values: dict[c_ast.Node, float | None] = {}
     for node in program.unit.tree.ext:
         if not (isinstance(node, c_ast.FuncDef) and node.decl.name.startswith(SNIPPET + VARIANT)):
@@ -55,10 +59,9 @@ def lost_constants(program: Program) -> tuple[str, ...]:
                 if loss := loss_in_float32(value, is_bound):
                     position = program.unit.position(constant)
                     shown = f"{value:.0f}" if 1 < abs(value) < 2**53 and value % 1 == 0 else value
-                    found.setdefault(
-                        position, position.message(f"has the constant {shown}, which {loss}")
-                    )
-    return tuple(found.values())
+                    message = position.message(f"has the constant {shown}, which {loss}")
+                    warnings.setdefault(position, message)
+    return tuple(warnings.values())
 
 
 def _constants(

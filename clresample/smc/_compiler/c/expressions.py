@@ -1,4 +1,4 @@
-"""Lowers the expressions of C into the form. Operands are evaluated in the order that clang has."""
+"""Lowers the expressions of C into the IR. Operands are evaluated in the order that clang has."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ Binding = Element | Pointer | PointerVariable | Number
 
 @dataclass
 class Frame:
-    """One call of a function. All calls are inlined."""
+    """The state of one call of a function while it is lowered. All calls are inlined."""
 
     program: Program
     end: Region
@@ -35,7 +35,10 @@ class Frame:
 
 
 class Expressions:
-    """The base of `Lowering`, which sets the attributes and defines what is left open here."""
+    """Lowers expressions. `_value_of_X` handles a node X.
+
+    It is the base of `_Lowering`, which sets the attributes and defines the abstract methods.
+    """
 
     operations: Operators
     frame: Frame
@@ -44,19 +47,23 @@ class Expressions:
     has_doubles: bool  # whether the model names that type
 
     def declared(self, symbol: Symbol) -> Binding:
+        """Return the binding of a symbol that the current frame does not have."""
         raise NotImplementedError
 
     def initialised(self, name: str, type: Type, initialiser: c_ast.Node | None) -> Binding:
+        """Create an object of a type, initialise it, and return its binding."""
         raise NotImplementedError
 
     def _value_of_FuncCall(self, node: c_ast.FuncCall) -> Value | None:
         raise NotImplementedError
 
     def note_position(self, node: c_ast.Node) -> None:
+        """Make a node's line the one that messages name, unless the node is in the library."""
         if node.coord and self.frame.call is None:
             self.operations.position = self.frame.program.unit.position(node)
 
     def value(self, node: c_ast.Node) -> Value | None:
+        """Lower an expression, and return its value, or None if it is void."""
         method = getattr(self, f"_value_of_{type(node).__name__}", None)
         if method is None:
             kinds = {"StructRef": "a member", "Compound": "a statement expression"}
@@ -68,6 +75,7 @@ class Expressions:
         return self.operations.as_type(self.value(node), "bool")
 
     def whole_constant(self, node: c_ast.Node) -> int:
+        """Evaluate an integer constant expression."""
         value = self.operations.number(self.value(node)).operand
         if not isinstance(value, Constant) or value.type in FLOATS:
             raise Unsupported("needs a constant integer")
@@ -91,6 +99,7 @@ class Expressions:
     _value_of_ArrayRef = _value_of_ID
 
     def read(self, place: Binding) -> Value:
+        """Return the value that a binding holds."""
         if isinstance(place, PointerVariable):
             if place.target is None:
                 raise Unsupported("uses a pointer before the line that sets it")
@@ -98,6 +107,7 @@ class Expressions:
         return self.operations.read(place) if isinstance(place, Element) else place
 
     def write(self, place: Binding, value: Value | None) -> Value:
+        """Assign to a binding, and return the value of the assignment."""
         if isinstance(place, Element):
             return self.operations.write(place, value)
         if not isinstance(place, PointerVariable) or not isinstance(value, Pointer):
@@ -113,24 +123,26 @@ class Expressions:
         return value
 
     def place(self, node: c_ast.Node, spare: int = 0) -> Binding:
-        """With `spare` 1, the address just past the end of an array is in range too."""
+        """Lower an expression as an lvalue.
+
+        If `spare` is 1, the address just past the end of an array is in range too.
+        """
         if isinstance(node, c_ast.ID):
             return self._named(node)
         if isinstance(node, c_ast.ArrayRef):
             return self._subscript(node, spare)
         if isinstance(node, c_ast.UnaryOp) and node.op == "*":
             return self.operations.follow(self.value(node.expr))
-        raise Unsupported(
-            "uses a member" if isinstance(node, c_ast.StructRef) else "assigns to a value"
-        )
+        is_member = isinstance(node, c_ast.StructRef)
+        raise Unsupported("uses a member" if is_member else "assigns to a value")
 
     def _named(self, node: c_ast.ID) -> Binding:
+        """Return the binding of an identifier."""
         symbol, real = self.frame.program.symbols.get(node), self.operations.builder.real
         if symbol is None:
             if node.name not in opencl.CONSTANTS:
-                raise Unsupported(
-                    "uses " + node.name.replace("__clr_extension", "an extension of C")
-                )
+                what = node.name.replace("__clr_extension", "an extension of C")
+                raise Unsupported(f"uses {what}")
             type, value = opencl.CONSTANTS[node.name]
             wide = "double" if self.has_doubles else real
             return Number(constant(wide if type == "real" else type, value))
@@ -140,18 +152,13 @@ class Expressions:
             if buffer == "x" and symbol.addressed and not shape:  # its neighbours are in range too
                 whole = Array("x", self.variables["x"], 0, self.variables["x"].length, writable)
                 return Element(whole, constant("int", offset))
-            array = Array(
-                symbol.name.replace(PREVIOUS, "previous."),
-                self.variables[buffer],
-                offset,
-                length,
-                writable,
-            )
+            name = symbol.name.replace(PREVIOUS, "previous.")
+            array = Array(name, self.variables[buffer], offset, length, writable)
             return Pointer(array) if shape else Element(array)
         return self.frame.bindings.get(symbol) or self.declared(symbol)
 
     def _shape(self, root: c_ast.Node, pointer: Pointer, subscripts: int) -> tuple[int, ...]:
-        """Return the shape of an array that is named, or nothing for a pointer."""
+        """Return the shape against which to check subscripts, or () if `root` is a mere pointer."""
         symbol = self.frame.program.symbols.get(root)
         if symbol and symbol.place and subscripts > 1:
             return symbol.place.shape
@@ -160,6 +167,7 @@ class Expressions:
         return ()
 
     def _subscript(self, node: c_ast.ArrayRef, spare: int) -> Binding:
+        """Lower `a[i][j]...` as an lvalue, with a bounds check on each axis of an array."""
         (root, subscripts), operations = split_subscripts(node), self.operations
         self.note_position(root)
         pointer, position, builder = self.value(root), operations.position, operations.builder
@@ -169,22 +177,19 @@ class Expressions:
         if len(subscripts) > max(len(shape), 1 + len(pointer.shape)):
             raise Unsupported("gives a subscript to a number")
         if not shape:
-            found: Binding = pointer
+            target: Binding = pointer
             for each in subscripts:
-                assert isinstance(found, Pointer)
-                moved = operations.moved(found, operations.number(self.value(each)).operand)
+                assert isinstance(target, Pointer)
+                moved = operations.moved(target, operations.number(self.value(each)).operand)
                 past = spare and not moved.shape  # it is checked when it is followed
-                found = Element(moved.array, moved.offset) if past else operations.follow(moved)
-            return found
+                target = Element(moved.array, moved.offset) if past else operations.follow(moved)
+            return target
         flat: Operand = ZERO
         for axis, (each, length) in enumerate(zip(subscripts, shape, strict=False)):
             site = Site(position, pointer.array.name, length, axis if len(shape) > 1 else None)
             index = operations.checked(self.value(each), site, spare)
-            flat = builder.apply(
-                ops.ADD,
-                flat,
-                builder.apply_constant(ops.MULTIPLY, index, math.prod(shape[axis + 1 :])),
-            )
+            term = builder.apply_constant(ops.MULTIPLY, index, math.prod(shape[axis + 1 :]))
+            flat = builder.apply(ops.ADD, flat, term)
         rest = shape[len(subscripts) :]
         return Pointer(pointer.array, flat, rest[1:]) if rest else Element(pointer.array, flat)
 
@@ -213,11 +218,11 @@ class Expressions:
 
     def _value_of_TernaryOp(self, node: c_ast.TernaryOp) -> Value | None:
         operations, builder = self.operations, self.operations.builder
-        chooser = operations.number(self.value(node.cond)).operand
-        if chooser.type in FLOATS:
+        condition = operations.number(self.value(node.cond)).operand
+        if condition.type in FLOATS:
             raise Unsupported("has a real as the condition of ?:")
-        chooser, start = builder.convert(chooser, "bool"), len(builder.body)
-        branch, values = builder.branch(chooser), []
+        condition, start = builder.convert(condition, "bool"), len(builder.body)
+        branch, values = builder.branch(condition), []
         for arm, each in (branch.then, node.iftrue), (branch.otherwise, node.iffalse):
             with builder.into(arm):
                 values.append(self.value(each))
@@ -230,8 +235,8 @@ class Expressions:
             values = [Number(first.offset), Number(second.offset)]
         types = {operations.number(each).operand.type for each in values}
         type = "bool" if types == {"bool"} else common_type(*types)
-        if isinstance(chooser, Constant) and not (branch.then or branch.otherwise):
-            chosen = operations.as_type(values[not chooser.value], type)  # it may size an array
+        if isinstance(condition, Constant) and not (branch.then or branch.otherwise):
+            chosen = operations.as_type(values[not condition.value], type)  # it may size an array
         else:
             result = builder.declare(type)
             builder.body.insert(start, builder.body.pop())
@@ -277,27 +282,22 @@ class Expressions:
         if op == "-":
             return operations.negated(number)
         operand = builder.convert(number.operand, promoted(number.operand.type))
-        if op == "~" and operand.type in FLOATS:
+        if op != "~":
+            return number._replace(operand=operand)
+        if operand.type in FLOATS:
             raise Unsupported("applies ~ to a real")
-        return (
-            Number(builder.apply(ops.INVERT, operand))
-            if op == "~"
-            else number._replace(operand=operand)
-        )
+        return Number(builder.apply(ops.INVERT, operand))
 
     def _size_of(self, node: c_ast.Node) -> int:
+        """Evaluate `sizeof`, for a type or for an array that the user has declared."""
         root, subscripts = split_subscripts(node)
         symbol = self.frame.program.symbols.get(root)
         if isinstance(node, c_ast.Typename):
             type = self.type_of(node)
             if not type.is_pointer and type.scalar in BITS and None not in type.shape:
                 return math.prod(filter(None, type.shape)) * BITS[type.scalar] // 8
-        elif symbol and not symbol.place and isinstance(found := self._named(root), Pointer):
-            rows = math.prod(found.shape[len(subscripts) - 1 :])
-            if found.array.variable.type in BITS:
-                return (
-                    (rows if subscripts else found.array.length)
-                    * BITS[found.array.variable.type]
-                    // 8
-                )
+        elif symbol and not symbol.place and isinstance(named := self._named(root), Pointer):
+            row = math.prod(named.shape[len(subscripts) - 1 :])
+            if bits := BITS.get(named.array.variable.type):
+                return (row if subscripts else named.array.length) * bits // 8
         raise Unsupported("takes the size of something other than a type or an array of its own")

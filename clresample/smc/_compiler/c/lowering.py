@@ -1,4 +1,4 @@
-"""Lowers a snippet's statements, declarations and calls into the form."""
+"""Lowers a snippet's statements, declarations and calls into the IR."""
 
 from __future__ import annotations
 
@@ -11,21 +11,11 @@ from pycparser import c_ast
 
 from ..description import RETURNING, Description, kernel_variables, written_by
 from ..faults import Kind, Position, Sites, code_of
+from ..ir import nodes
 from ..ir import operations as ops
 from ..ir.builder import Builder
 from ..ir.folding import TRUE, constant
-from ..ir.nodes import (
-    BITS,
-    FLOATS,
-    Body,
-    Constant,
-    Declare,
-    Exit,
-    Operand,
-    Region,
-    Storage,
-    Variable,
-)
+from ..ir.nodes import BITS, FLOATS, Body, Constant, Operand, Region, Storage, Variable
 from . import opencl
 from .expressions import Binding, Expressions, Frame
 from .names import Function, Primitive, Program, Symbol, arguments_of, library
@@ -40,18 +30,23 @@ _MOST_ARRAY_BYTES = 2**18  # in a snippet. Those that particles share lie on the
 
 
 class Lowered(NamedTuple):
+    """A snippet in the IR, with the messages that arose in lowering it."""
+
     body: Body
-    obstacle: str | None  # the first line that the form cannot hold. The body is then of no use
-    lane_by_lane: tuple[str, ...]  # the lines that call the driver's functions
+    obstacle: str | None  # names the first line that the IR cannot hold. `body` is then useless
+    driver_notes: tuple[str, ...]  # messages on the lines that call the driver's functions
     warnings: tuple[str, ...]
     array_bytes: int  # of the longer arrays that it declares
 
 
 def lower(program: Program, snippet: str, model: Description, real: str, sites: Sites) -> Lowered:
+    """Lower one snippet of a resolved program, with all its calls inlined."""
     return _Lowering(program, snippet, model, real, sites).run()
 
 
 class _Lowering(Expressions):
+    """Lowers the statements of one snippet. `_run_X` handles a node X."""
+
     def __init__(
         self, program: Program, snippet: str, model: Description, real: str, sites: Sites
     ) -> None:
@@ -60,34 +55,36 @@ class _Lowering(Expressions):
         self.variables, self.written = kernel_variables(model, real), written_by(snippet)
         self.has_doubles = "double" in program.unit.words
         self._file_scope: dict[Symbol, Binding] = {}
-        self._counts: dict[int, Variable] = {}  # how many each site has reserved
+        self._counts: dict[int, Variable] = {}  # how many draws each site has reserved
         self._calling: list[Function] = []
         self._calls = self._array_bytes = 0
         self._bytes_in_scope = self._most_in_scope = 0  # of arrays
         self._obstacles: list[str] = []
-        self._lane_by_lane: dict[str, None] = {}
+        self._driver_notes: dict[str, None] = {}
 
     def run(self) -> Lowered:
         builder, attribute, result = self._builder, self._program.unit.attribute, None
         if attribute:
-            self._obstacles.append(
-                attribute.position.message("has an attribute that may change a type.")
-            )
+            complaint = "has an attribute that may change a type."
+            self._obstacles.append(attribute.position.message(complaint))
         if self._snippet in RETURNING:
             result = Element(Array("the result", self.variables["result"], 0, 1, True))
             builder.store(result.array.variable, builder.nan())
         with builder.region() as end:
             self.frame = Frame(self._program, end, result)
             self._statement(self._program.functions[SNIPPET + self._snippet].definitions[0].body)
-        body = [*map(Declare, self._counts.values()), *builder.body]
+        body = [*map(nodes.Declare, self._counts.values()), *builder.body]
         obstacle = next(iter(self._obstacles), None)
-        notes, warnings = (*self._lane_by_lane,), (*self.operations.warnings,)
-        # The form's arrays last through the snippet. In the user's text, scopes share their memory.
+        notes, warnings = (*self._driver_notes,), (*self.operations.warnings,)
+        # The IR's arrays last through the snippet. In the user's text, scopes share their memory.
         array_bytes = self._most_in_scope if obstacle else self._array_bytes
         return Lowered(body, obstacle, notes, warnings, array_bytes)
 
     def _statement(self, node: c_ast.Node | None) -> None:
-        """After an obstacle it goes on, to find the slips in later lines."""
+        """Lower a statement. If the IR cannot hold it, record that as an obstacle.
+
+        Lowering goes on after an obstacle, to find the warnings for later lines.
+        """
         if node is None:
             return
         self.note_position(node)
@@ -114,7 +111,7 @@ class _Lowering(Expressions):
         self._bytes_in_scope = outer
 
     def _run_Typedef(self, node: c_ast.Typedef) -> None:
-        """Its uses look it up."""
+        """Do nothing, since each use of a typedef looks up its declaration."""
 
     def _run_Goto(self, node: c_ast.Goto) -> None:
         raise Unsupported("uses goto")
@@ -129,7 +126,8 @@ class _Lowering(Expressions):
                 self._statement(each)
 
     @contextlib.contextmanager
-    def _target(self, stack: list[Region]) -> Iterator[Region]:
+    def _jump_target(self, stack: list[Region]) -> Iterator[Region]:
+        """Open a region, which is the innermost target in `stack` of `break` or `continue`."""
         with self._builder.region() as region:
             stack.append(region)
             try:
@@ -139,12 +137,12 @@ class _Lowering(Expressions):
 
     def _run_For(self, node: c_ast.For | c_ast.While | c_ast.DoWhile) -> None:
         start, tests_first = getattr(node, "init", None), not isinstance(node, c_ast.DoWhile)
-        with self._target(self.frame.breaks) as end, self._own_counter(start):
+        with self._jump_target(self.frame.breaks) as end, self._private_counter(start):
             self._statement(start)
             with self._builder.loop():
                 if node.cond and tests_first:
                     self._builder.exit_unless(self.condition(node.cond), end)
-                with self._target(self.frame.continues):
+                with self._jump_target(self.frame.continues):
                     self._statement(node.stmt)
                 self._statement(getattr(node, "next", None))
                 if not tests_first:
@@ -153,8 +151,11 @@ class _Lowering(Expressions):
     _run_While = _run_DoWhile = _run_For
 
     @contextlib.contextmanager
-    def _own_counter(self, start: c_ast.Node | None) -> Iterator[None]:
-        """Give `for (i = 0; ...)` an i of its own, which the particles in the loop can share."""
+    def _private_counter(self, start: c_ast.Node | None) -> Iterator[None]:
+        """Give `for (i = 0; ...)` a private copy of i, which can be uniform even if i is not.
+
+        Each store to the copy is mirrored in i.
+        """
         assigns = isinstance(start, c_ast.Assignment) and start.op == "="
         symbol = self.frame.program.symbols.get(start.lvalue) if start and assigns else None
         outer = self.frame.bindings.get(symbol) if symbol else None
@@ -172,7 +173,7 @@ class _Lowering(Expressions):
     def _exit(self, stack: list[Region]) -> None:
         if not stack:
             raise Unsupported("has no loop to leave")
-        self._builder.body.append(Exit(stack[-1]))
+        self._builder.body.append(nodes.Exit(stack[-1]))
 
     def _run_Break(self, node: c_ast.Break) -> None:
         self._exit(self.frame.breaks)
@@ -191,22 +192,18 @@ class _Lowering(Expressions):
     def _run_Switch(self, node: c_ast.Switch) -> None:
         builder, cases = self._builder, list(node.stmt)
         selector = self.operations.number(self.value(node.cond)).operand
-        if selector.type in FLOATS or not all(
-            isinstance(x, c_ast.Case | c_ast.Default) for x in cases
-        ):
+        is_plain = all(isinstance(x, c_ast.Case | c_ast.Default) for x in cases)
+        if selector.type in FLOATS or not is_plain:
             raise Unsupported("has a switch that is no plain list of cases")
         selector = builder.convert(selector, promoted(selector.type))
         labels = {x: self.whole_constant(x.expr) for x in cases if isinstance(x, c_ast.Case)}
         if len(set(labels.values())) < len(cases) - 1 or len(set(labels.values())) < len(labels):
             raise Unsupported("has a case twice")
-        matches = {
-            case: builder.apply_constant(ops.EQUAL, selector, label)
-            for case, label in labels.items()
-        }
+        matches = {x: builder.apply_constant(ops.EQUAL, selector, labels[x]) for x in labels}
         unmatched: Operand = TRUE
         for each in matches.values():
             unmatched = builder.apply(ops.AND, unmatched, builder.apply(ops.NOT, each))
-        with self._target(self.frame.breaks):
+        with self._jump_target(self.frame.breaks):
             entered: Operand = constant("bool", False)  # it falls through from case to case
             for case in cases:
                 if any(isinstance(each, c_ast.Decl) for each in case.stmts or ()):
@@ -243,10 +240,10 @@ class _Lowering(Expressions):
                 raise Unsupported(f"uses {symbol.name}, whose declaration it cannot follow")
             with self._builder.into([]):
                 type = self.type_of(node.type)._replace(is_const=True)
-                found = self.initialised(symbol.name, type, node.init)
-            if isinstance(found, PointerVariable) or not found.array.variable.table:  # type: ignore[union-attr]
+                binding = self.initialised(symbol.name, type, node.init)
+            if isinstance(binding, PointerVariable) or not binding.array.variable.table:  # type: ignore[union-attr]
                 raise Unsupported(f"uses {symbol.name}, which is no constant")
-            self._file_scope[symbol] = found
+            self._file_scope[symbol] = binding
         return self._file_scope[symbol]
 
     def initialised(
@@ -271,7 +268,7 @@ class _Lowering(Expressions):
             zeros = [constant(type.scalar, 0)] * (length - len(table))
             variable = Variable(type.scalar, length, Storage.TABLE, table=(*table, *zeros))
         else:
-            nbytes = (length > 16) * length * BITS.get(type.scalar, 8) // 8
+            nbytes = length * BITS.get(type.scalar, 8) // 8 if length > 16 else 0
             self._array_bytes += nbytes
             self._bytes_in_scope += nbytes
             self._most_in_scope = max(self._most_in_scope, self._bytes_in_scope)
@@ -283,10 +280,12 @@ class _Lowering(Expressions):
         return Pointer(Array(name, variable, 0, length, not type.is_const), shape=rows)
 
     def _number_or_pointer(self, node: c_ast.Node | None) -> Value | None:
+        """Lower an optional initialiser, and refuse one that is void."""
         value = self.value(node) if node else None
         return self.operations.number(value) if node and not value else value
 
     def _variable(self, name: str, type: Type, value: Value | None) -> Element | PointerVariable:
+        """Declare a scalar or pointer variable, with an optional first value."""
         if type.is_pointer:
             pointer = PointerVariable(type, self._builder.declare("int"))
             if value:
@@ -294,15 +293,15 @@ class _Lowering(Expressions):
             return pointer
         first = self.operations.as_type(value, type.scalar) if value else None
         if type.is_const and isinstance(first, Constant):
-            return Element(
-                Array(name, Variable(type.scalar, 1, Storage.TABLE, table=(first,)), 0, 1, False)
-            )
+            table = Variable(type.scalar, 1, Storage.TABLE, table=(first,))
+            return Element(Array(name, table, 0, 1, False))
         variable = self._builder.declare(type.scalar)
         if first:
             self._builder.store(variable, first)
         return Element(Array(name, variable, 0, 1, not type.is_const))
 
     def _flattened(self, node: c_ast.Node, scalar: str, rows: tuple[int, ...]) -> list[Operand]:
+        """Return an initialiser list's values in C order. `rows` is the shape after axis 0."""
         if not isinstance(node, c_ast.InitList):
             raise Unsupported("initialises an array with something other than a list")
         values: list[Operand] = []
@@ -328,17 +327,14 @@ class _Lowering(Expressions):
         arguments = [self.value(each) for each in arguments_of(node)]
         self.note_position(node)
         if name == "floor":  # of t / 7, say, which is then meant
-            arguments = [
-                x._replace(truncated=None) if isinstance(x, Number) else x for x in arguments
-            ]
+            arguments = [Number(x.operand) if isinstance(x, Number) else x for x in arguments]
         if isinstance(callee, Function) and callee.program is self._program:
             return self._inline(callee, arguments, None)
         types = {each.operand.type for each in arguments if isinstance(each, Number)}
-        doubles = (
-            "double" in types and self._builder.real != "double" and name not in ("exp", "log")
-        )
-        if callee is None or (doubles and name in opencl.FLOAT_FUNCTIONS):
-            return self.operations.generic(name, arguments) or self._of_the_driver(name, arguments)
+        doubles = "double" in types and self._builder.real != "double"
+        has_builtin = name in opencl.FLOAT_FUNCTIONS and name not in ("exp", "log")
+        if callee is None or (doubles and has_builtin):
+            return self.operations.generic(name, arguments) or self._driver_call(name, arguments)
         if isinstance(callee, Primitive):
             return self._primitive(callee.name, arguments)
         if self.frame.call is None:
@@ -346,18 +342,18 @@ class _Lowering(Expressions):
         return self._inline(callee, arguments, self.frame.call or node)
 
     def _require_usage(self, callee: Function, arguments: list[Value | None]) -> None:
+        """Raise a ValueError if a library function gets an argument of the wrong kind."""
         for parameter, argument in zip(callee.parameters, arguments, strict=True):
             wants_array = isinstance(parameter.type, c_ast.PtrDecl)
             counts = not wants_array and parameter.type.type.names == ["int"]
             real = isinstance(argument, Number) and argument.operand.type in FLOATS
             if wants_array != isinstance(argument, Pointer) or (counts and real):
                 wanted = "an array" if wants_array else "an int" if counts else "a number"
-                complaint = (
-                    f"has to write {callee.usage}, in that order: {parameter.name} is {wanted}."
-                )
-                raise ValueError(self.operations.position.message(complaint))
+                complaint = f"has to write {callee.usage}, in that order: {parameter.name} is"
+                raise ValueError(self.operations.position.message(f"{complaint} {wanted}."))
 
-    def _of_the_driver(self, name: str, arguments: list[Value | None]) -> Number:
+    def _driver_call(self, name: str, arguments: list[Value | None]) -> Number:
+        """Lower a call of one of the driver's built-ins, and note that it is not vectorised."""
         with_exponent = name in opencl.WITH_EXPONENT and len(arguments) == 2
         if not with_exponent and opencl.FLOAT_FUNCTIONS.get(name) != len(arguments):
             raise Unsupported(f"calls {name}")
@@ -366,17 +362,18 @@ class _Lowering(Expressions):
         type = type if type in FLOATS else self._builder.real
         operands = [self.operations.as_type(each, type) for each in floats]
         operands += [self.operations.as_type(each, "int") for each in arguments[len(floats) :]]
-        own = " on doubles" if type == "double" != self._builder.real else ""
-        note = f"calls the driver's {name}{own}, which takes one particle at a time."
-        self._lane_by_lane[self.operations.position.message(note)] = None
-        return Number(
-            self._builder.apply(ops.driver_function(name, len(operands)), *operands, type=type)
-        )
+        detail = " on doubles" if type == "double" != self._builder.real else ""
+        note = f"calls the driver's {name}{detail}, which takes one particle at a time."
+        self._driver_notes[self.operations.position.message(note)] = None
+        op = ops.driver_function(name, len(operands))
+        return Number(self._builder.apply(op, *operands, type=type))
 
     def _site(self) -> int:
+        """Return the site number of the user's call that has led into the library."""
         return self._program.sites[self.frame.call]
 
     def _require(self, node: c_ast.FuncCall) -> None:
+        """Lower the library's `clr_require` into a `Check`."""
         holds, value = arguments_of(node)[:2]
         callee = self._program.callees[self.frame.call]
         kind = Kind.DRAW if isinstance(callee, Function) and callee.draws else Kind.DENSITY
@@ -385,6 +382,7 @@ class _Lowering(Expressions):
         self._builder.check(fails, code, self.operations.number(self.value(value)).operand)
 
     def _primitive(self, name: str, arguments: list[Value | None]) -> Number:
+        """Lower a primitive: a reservation of draws, a draw, or one of the IR's functions."""
         builder, as_type = self._builder, self.operations.as_type
         if name == "reserve":
             variable = self._counts.setdefault(self._site(), Variable("uint"))
@@ -402,11 +400,14 @@ class _Lowering(Expressions):
     def _inline(
         self, callee: Function, arguments: list[Value | None], call: c_ast.FuncCall | None
     ) -> Value | None:
+        """Inline a function, and return its result.
+
+        `call` is the user's call that has led into the library, or None for a user's function.
+        """
         self._calls += 1
         if len(callee.definitions) != 1 or len(callee.parameters) != len(arguments):
-            raise Unsupported(
-                f"calls {callee.name}, which has no one definition with such arguments"
-            )
+            reason = f"calls {callee.name}, which has no one definition with such arguments"
+            raise Unsupported(reason)
         if callee in self._calling or self._calls > _MOST_CALLS:
             raise Unsupported(f"calls {callee.name} from itself, or too many times")
         definition, outer, position = callee.definitions[0], self.frame, self.operations.position
@@ -420,13 +421,12 @@ class _Lowering(Expressions):
                 frame.result = Element(Array("", self._builder.declare(type.scalar), 0, 1, True))
             with self._builder.region() as frame.end:
                 for parameter, argument in zip(callee.parameters, arguments, strict=True):
-                    own = self.type_of(parameter.type)
-                    if own.shape and not own.is_pointer:
-                        own = own._replace(shape=own.shape[1:], is_pointer=True)
-                    variable = self._variable(
-                        parameter.name, own, argument or self.operations.number(None)
-                    )
-                    frame.bindings[callee.program.symbols[parameter]] = variable
+                    declared = self.type_of(parameter.type)
+                    if declared.shape and not declared.is_pointer:
+                        declared = declared._replace(shape=declared.shape[1:], is_pointer=True)
+                    value = argument or self.operations.number(None)  # which refuses a void
+                    symbol = callee.program.symbols[parameter]
+                    frame.bindings[symbol] = self._variable(parameter.name, declared, value)
                 self._statement(definition.body)
         finally:
             self._calling.pop()

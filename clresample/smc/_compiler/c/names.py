@@ -1,4 +1,4 @@
-"""Finds what each name means, by the scopes of C, and refuses what cannot be meant."""
+"""Name resolution: finds what each name means by the scopes of C, and refuses unknown names."""
 
 from __future__ import annotations
 
@@ -20,19 +20,22 @@ from . import advice, opencl
 from .syntax import SNIPPET, TranslationUnit
 from .tokens import ALWAYS_LIBRARY_CALLS, LIBRARY_PREFIX, tokens_of
 
-# The form's functions that a snippet may call by name. The library calls the others with clr_ in
-# front.
+# The IR's functions that a snippet may call by name, with their arities. The library calls the
+# others with clr_ in front.
 PRIMITIVES = {
     name: op.arity
     for name, op in FUNCTIONS.items()
     if name in opencl.FLOAT_FUNCTIONS or name == "wrap_angle"
 }
-_AFTER_THE_STEP = "log_likelihood", "observe", "statistics"
+_AFTER_THE_STEP = "log_likelihood", "log_transition", "observe", "statistics"
 
 
 @dataclass(eq=False)
 class Symbol:
-    """A variable, a typedef or an enumerator of the user's, or something that the model gives."""
+    """A variable, typedef or enumerator of the user's, or a name that the model provides.
+
+    The user's have a `node`, and the model's have a `place`.
+    """
 
     name: str
     node: c_ast.Node | None = None  # its declaration
@@ -45,11 +48,13 @@ class Symbol:
 
 @dataclass(eq=False)
 class Function:
+    """A function of the preamble or the library, or a snippet, with what it calls and uses."""
+
     name: str
     program: Program
     definitions: list[c_ast.FuncDef] = field(default_factory=list)  # several if it is overloaded
-    sees: set[Symbol] = field(default_factory=set)  # of what the model gives
-    calls: dict[Function, c_ast.FuncCall] = field(default_factory=dict)  # the first of each
+    model_symbols: set[Symbol] = field(default_factory=set)  # the model's names that it uses
+    calls: dict[Function, c_ast.FuncCall] = field(default_factory=dict)  # each callee's first call
     draws_itself: bool = False
 
     @property
@@ -58,28 +63,35 @@ class Function:
 
     @property
     def usage(self) -> str:
+        """How a call is written, with the parameters' names, for error messages."""
         return f"{self.name.split('__')[0]}({', '.join(each.name for each in self.parameters)})"
 
     def reachable(self) -> Iterator[Function]:
-        """Yield itself, and all that it may call."""
-        found, pending = {self}, [self]
+        """Yield this function, and every function that it may call, directly or not."""
+        seen, pending = {self}, [self]
         while pending:
             function = pending.pop()
             yield function
-            pending += [each for each in function.calls if each not in found]
-            found.update(function.calls)
+            pending += [each for each in function.calls if each not in seen]
+            seen.update(function.calls)
 
     @functools.cached_property
     def draws(self) -> bool:
+        """Whether a call of this function may make a random draw."""
         return any(each.draws_itself for each in self.reachable())
 
 
 class Primitive(NamedTuple):
+    """A callee that has no definition in C, since the compiler implements it."""
+
     name: str
 
 
 class Program:
-    """A unit, with what its names mean. A name that is in neither table is the driver's."""
+    """A translation unit whose names have been resolved.
+
+    A name that is in neither `symbols` nor `callees` is one of the driver's built-ins.
+    """
 
     def __init__(self, unit: TranslationUnit) -> None:
         self.unit = unit
@@ -103,6 +115,7 @@ def arguments_of(call: c_ast.FuncCall) -> list[c_ast.Node]:
 
 @functools.cache
 def library() -> Program:
+    """Return kernels/compiler/library.cl, parsed and resolved."""
     text = (KERNELS / "compiler/library.cl").read_text("utf-8")
     unit = TranslationUnit({"library": tokens_of("library", text)})
     return _Resolver(unit, None).program
@@ -111,21 +124,25 @@ def library() -> Program:
 @functools.cache
 def _overloads() -> Mapping[str, Mapping[int, Function]]:
     """Return the library's public functions, by name and by their number of arguments."""
-    found: dict[str, dict[int, Function]] = {}
+    overloads: dict[str, dict[int, Function]] = {}
     for name, function in library().functions.items():
         if "static" not in function.definitions[0].decl.storage:
-            found.setdefault(name.split("__")[0], {})[len(function.parameters)] = function
-    return found
+            overloads.setdefault(name.split("__")[0], {})[len(function.parameters)] = function
+    return overloads
 
 
 def resolve(unit: TranslationUnit, description: Description, sites: Sites) -> Program:
+    """Resolve a model's names, and number the sites at which it calls the library.
+
+    It raises a ValueError for an unknown name, or for a draw in a snippet that may not draw.
+    """
     program = _Resolver(unit, description).program
-    ours = {
+    library_calls = {
         call: callee
         for call, callee in program.callees.items()
         if isinstance(callee, Function) and callee.program is library()
     }
-    for call, callee in sorted(ours.items(), key=lambda each: not each[1].draws):
+    for call, callee in sorted(library_calls.items(), key=lambda each: not each[1].draws):
         name = callee.name.split("__")[0].removeprefix("clr_")
         program.sites[call] = sites.add(Site(unit.position(call), name))
         program.draw_sites += callee.draws
@@ -139,8 +156,10 @@ def resolve(unit: TranslationUnit, description: Description, sites: Sites) -> Pr
 
 
 class _Resolver:
+    """Walks a syntax tree with C's scopes, and fills a `Program`. `_on_X` visits a node X."""
+
     def __init__(self, unit: TranslationUnit, description: Description | None) -> None:
-        """Without a description it reads the library."""
+        """Resolve a model's unit, or the library's if there is no description."""
         self.program, self._unit, self._description = Program(unit), unit, description
         self._file: dict[str, Symbol] = {}
         self._scopes: ChainMap[str, Symbol] = ChainMap(self._file)
@@ -174,7 +193,7 @@ class _Resolver:
         return self.program.functions.setdefault(node.name, Function(node.name, self.program))
 
     def _on_FuncDef(self, node: c_ast.FuncDef) -> None:
-        name, given = node.decl.name, dict[str, Symbol]()
+        name, scope = node.decl.name, dict[str, Symbol]()
         self._function, self._returns = self.program.functions[name], False
         self._snippet = name.removeprefix(SNIPPET) if name.startswith(SNIPPET) else ""
         if self._description:
@@ -182,9 +201,9 @@ class _Resolver:
             # In a snippet the model's names hide the preamble's. In a function it is the other way.
             hidden = self._file.keys() & (["substep"] if self._snippet else places)
             hidden -= dict(self._description.parameters).keys() if self._snippet else set()
-            given = {k: Symbol(k, place=place) for k, place in places.items() if k not in hidden}
+            scope = {k: Symbol(k, place=place) for k, place in places.items() if k not in hidden}
         self._visit(node.decl.type.type)
-        self._scopes = ChainMap({}, given, self._file)
+        self._scopes = ChainMap({}, scope, self._file)
         for each in parameters_of(node.decl.type):
             self._visit(each.type)
             self._declare(each).is_parameter = True
@@ -216,22 +235,25 @@ class _Resolver:
                 self._note_hiding(node, hidden.place, symbol)
 
     def _note_hiding(self, node: c_ast.Decl, place: Place, symbol: Symbol) -> None:
+        """Refuse a local variable that hides a state or a named observation that is drawn.
+
+        Warn of one that hides a parameter or an input, if it has no initialiser or that reads it.
+        """
         assert self._description
         name = node.name
         if name in self._description.states or (place.buffer == "drawn" and name != "y"):
             what = "a state" if place.buffer == "x" else "observed"
             complaint = f"has a variable {name}, which is {what}. Rename it, or drop its type."
             raise self._refuse(node, complaint)
-        if place.buffer in ("small", "large", "particle", "inputs") and (
-            node.init is None or self._mentions(node.init, symbol)
-        ):
+        is_data = place.buffer in ("small", "large", "particle", "inputs")
+        if is_data and (node.init is None or self._mentions(node.init, symbol)):
             what = "input" if place.buffer == "inputs" else "parameter"
             complaint = f"declares {name}, which hides the {what}. Rename it, or drop the line."
             self.program.warnings.append(self._unit.position(node).message(complaint))
 
     def _mentions(self, node: c_ast.Node, symbol: Symbol) -> bool:
-        own = self.program.symbols.get(node) is symbol
-        return own or any(self._mentions(child, symbol) for child in node)
+        is_symbol = self.program.symbols.get(node) is symbol
+        return is_symbol or any(self._mentions(child, symbol) for child in node)
 
     def _on_Typedef(self, node: c_ast.Typedef) -> None:
         self._visit(node.type)
@@ -274,16 +296,14 @@ class _Resolver:
         if symbol:
             self.program.symbols[node] = symbol
             if symbol.place:
-                self._function.sees.add(symbol)
+                self._function.model_symbols.add(symbol)
                 if symbol.name.startswith(PREVIOUS):
                     self._note_previous(node, symbol.place.offset)
         elif not opencl.is_constant(node.name):
-            name, hint = self._unit.words[self._unit.index(node)], ""
-            if self._description and name in visible_names(self._description, "statistics"):
-                hint = (
-                    "This snippet is not given it." if self._snippet else "Pass it as an argument."
-                )
-            hint = hint or "Declare it with `real`, or add it to the parameters."
+            name = self._unit.words[self._unit.index(node)]
+            hint = "This snippet is not given it." if self._snippet else "Pass it as an argument."
+            if not (self._description and name in visible_names(self._description, "statistics")):
+                hint = "Declare it with `real`, or add it to the parameters."
             raise advice.refusal(self._unit.position(node), f"unknown name `{name}`", hint)
 
     def _on_ArrayRef(self, node: c_ast.ArrayRef) -> None:
@@ -291,18 +311,17 @@ class _Resolver:
         for each in root, *subscripts:
             self._visit(each)
         symbol = self.program.symbols.get(root)
-        if symbol and symbol.place and len(subscripts) not in (1, len(symbol.place.shape)):
-            raise self._refuse(
-                root,
-                f"gives {symbol.name} {len(subscripts)} subscripts, and it has shape "
-                f"{symbol.place.shape}. Give it one for each axis, or one flat index.",
-            )
-        if symbol and symbol.place and not symbol.place.shape:
-            raise self._refuse(root, f"gives {symbol.name} a subscript, but it is one number.")
-        if symbol and symbol.place:
-            self._refuse_literals(root, subscripts, symbol.place.shape)
-            if symbol.name == "previous" and getattr(subscripts[0], "value", "").isdigit():
-                self._note_previous(root, int(subscripts[0].value))
+        if not (symbol and symbol.place):
+            return
+        name, shape = symbol.name, symbol.place.shape
+        if len(subscripts) not in (1, len(shape)):
+            complaint = f"gives {name} {len(subscripts)} subscripts, and it has shape {shape}."
+            raise self._refuse(root, f"{complaint} Give it one for each axis, or one flat index.")
+        if not shape:
+            raise self._refuse(root, f"gives {name} a subscript, but it is one number.")
+        self._refuse_literals(root, subscripts, shape)
+        if name == "previous" and getattr(subscripts[0], "value", "").isdigit():
+            self._note_previous(root, int(subscripts[0].value))
 
     def _note_previous(self, node: c_ast.ID, column: int) -> None:
         """Warn if a column of `previous` is an accumulator's, and is read once a step is over."""
@@ -319,12 +338,14 @@ class _Resolver:
     def _refuse_literals(
         self, root: c_ast.ID, subscripts: list[c_ast.Node], shape: tuple[int, ...]
     ) -> None:
-        """Refuse a number written out of range. One from a macro may be in a dead branch."""
+        """Refuse a literal subscript that is out of range.
+
+        One that comes from a macro passes, since it may be in a dead branch.
+        """
         k, words = self._unit.index(root), self._unit.words
         written = re.sub(r"\s", "", self._unit.position(root).text)
-        for each, length in zip(
-            subscripts, shape if len(subscripts) > 1 else [math.prod(shape)], strict=True
-        ):
+        lengths = shape if len(subscripts) > 1 else [math.prod(shape)]
+        for each, length in zip(subscripts, lengths, strict=True):
             negative = isinstance(each, c_ast.UnaryOp) and each.op == "-"
             digits = getattr(each.expr if negative else each, "value", "")
             text, room = f"-{digits}" if negative else digits, length + (words[k - 1] == "&")
@@ -339,32 +360,29 @@ class _Resolver:
         self._visit(node.args)
         if not isinstance(node.name, c_ast.ID):
             return self._visit(node.name)
-        name, count = node.name.name, len(arguments_of(node))
-        callee = (
-            self._for_model(node, name, count) if self._description else self._for_library(node)
-        )
+        callee = self._for_model(node) if self._description else self._for_library(node)
         if callee:
             self.program.callees[node] = callee
         if isinstance(callee, Function):
             self._function.calls.setdefault(callee, node)
 
     def _for_library(self, node: c_ast.FuncCall) -> Function | Primitive:
+        """Return the callee of a call in the library, and note any draw or rule that it makes."""
         name, arguments, functions = node.name.name, arguments_of(node), self.program.functions
         self._function.draws_itself |= name.startswith("clr_draw_")
         if name == "clr_require":
             rule = Rule(*(each.value.strip('"') for each in arguments[2:]))
             self.program.rules[node] = len(self.program.rules), rule
-        own = functions.get(name) or functions.get(f"{name}__{len(arguments)}")
-        return own or Primitive(name.removeprefix("clr_"))
+        function = functions.get(name) or functions.get(f"{name}__{len(arguments)}")
+        return function or Primitive(name.removeprefix("clr_"))
 
-    def _for_model(
-        self, node: c_ast.FuncCall, name: str, count: int
-    ) -> Function | Primitive | None:
-        ours = name.startswith(LIBRARY_PREFIX) or (
-            self._snippet and ALWAYS_LIBRARY_CALLS.get(name) == count
-        )
+    def _for_model(self, node: c_ast.FuncCall) -> Function | Primitive | None:
+        """Return the callee of a call in the model, or None for a built-in of the driver's."""
+        name, count = node.name.name, len(arguments_of(node))
+        is_reserved = self._snippet and ALWAYS_LIBRARY_CALLS.get(name) == count
+        in_library = is_reserved or name.startswith(LIBRARY_PREFIX)
         name = name.removeprefix(LIBRARY_PREFIX)
-        if name in self.program.functions and not ours:
+        if name in self.program.functions and not in_library:
             return self.program.functions[name]
         if name in _overloads() and count in _overloads()[name]:
             return _overloads()[name][count]

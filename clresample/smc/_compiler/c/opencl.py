@@ -1,4 +1,4 @@
-"""The names that OpenCL C 1.2 has of its own."""
+"""The built-in names of OpenCL C 1.2: its types, keywords, constants and functions."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 VECTOR_TYPE = re.compile(r"(?:u?(?:char|short|int|long)|half|float|double)(?:2|3|4|8|16)")
-# Those that are no keywords of C.
+# The names of types that are not keywords of C.
 TYPE = re.compile(
     rf"{VECTOR_TYPE.pattern}|real|bool|half|u(?:char|short|int|long)"
     r"|(?:size|ptrdiff|u?intptr|event|sampler|image\w+)_t"
@@ -33,7 +33,7 @@ _MATHEMATICAL = {
     **{"M_SQRT2": math.sqrt(2), "M_SQRT1_2": math.sqrt(0.5), "M_LN2": math.log(2)},
     **{"M_LN10": math.log(10), "M_LOG2E": math.log2(math.e), "M_LOG10E": math.log10(math.e)},
 }
-# Their types and values.
+# The type and value of each built-in constant that the IR can hold.
 CONSTANTS: dict[str, tuple[str, float]] = {
     **{name: ("real", value) for name, value in _MATHEMATICAL.items()},
     **{f"{name}_F": ("float", value) for name, value in _MATHEMATICAL.items()},

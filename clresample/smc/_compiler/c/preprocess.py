@@ -9,78 +9,56 @@ import pcpp
 from pcpp.evaluator import Value
 
 from ..faults import Position
-from . import opencl
-from .tokens import (
-    ALWAYS_LIBRARY_CALLS,
-    LIBRARY_PREFIX,
-    SPACES,
-    Lexeme,
-    Lexer,
-    Token,
-    as_tokens,
-    closing_bracket,
-    lexemes,
-    positions_in,
-)
+from . import opencl, tokens
+from .tokens import ALWAYS_LIBRARY_CALLS, LIBRARY_PREFIX, SPACES, Lexeme, Lexer, Token
 
+_LIMITS = "RADIX", "DIG", "MANT_DIG", "MAX_EXP", "MIN_EXP", "MAX_10_EXP", "MIN_10_EXP"
 _PREDEFINED = {
     **dict.fromkeys(["__OPENCL_VERSION__", "__OPENCL_C_VERSION__", "CL_VERSION_1_2"], 120),
     **{"CL_VERSION_1_0": 100, "CL_VERSION_1_1": 110, "__ENDIAN_LITTLE__": 1, "NULL": 0},
     **{"CHAR_BIT": 8, "CHAR_MAX": 127, "CHAR_MIN": -128, "SCHAR_MAX": 127, "SCHAR_MIN": -128},
     **{"UCHAR_MAX": 255, "SHRT_MAX": 2**15 - 1, "SHRT_MIN": -(2**15), "USHRT_MAX": 2**16 - 1},
-    **{
-        f"{prefix}_{name}": value
-        for prefix, values in (
-            ("FLT", (2, 6, 24, 128, -125, 38, -37)),
-            ("DBL", (2, 15, 53, 1024, -1021, 308, -307)),
-        )
-        for name, value in zip(
-            ("RADIX", "DIG", "MANT_DIG", "MAX_EXP", "MIN_EXP", "MAX_10_EXP", "MIN_10_EXP"),
-            values,
-            strict=True,
-        )
-    },
+    **dict(zip([f"FLT_{x}" for x in _LIMITS], (2, 6, 24, 128, -125, 38, -37), strict=True)),
+    **dict(zip([f"DBL_{x}" for x in _LIMITS], (2, 15, 53, 1024, -1021, 308, -307), strict=True)),
 }
 
 
 def preprocess(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Token]], list[str]]:
-    """Return each snippet's tokens, and the pragmas that enable extensions.
+    """Preprocess the snippets. Return the tokens of each, and the pragmas that enable extensions.
 
     A macro lasts from one snippet into the next.
     """
     preprocessor = _Preprocessor(fp64)
-    shadowed = re.findall(
-        rf"#\s*define\s+({'|'.join(ALWAYS_LIBRARY_CALLS)})\b", "\n".join(texts.values())
-    )
-    tokens = {
-        name: preprocessor.run(_hide_draws(name, text, set(shadowed)), positions_in(name, text))
+    pattern = rf"#\s*define\s+({'|'.join(ALWAYS_LIBRARY_CALLS)})\b"
+    shadowed = set(re.findall(pattern, "\n".join(texts.values())))
+    expanded = {
+        name: preprocessor.run(_hide_draws(name, text, shadowed), tokens.positions_in(name, text))
         for name, text in texts.items()
     }
-    return tokens, preprocessor.extensions
+    return expanded, preprocessor.extensions
 
 
 def _hide_draws(snippet: str, text: str, names: set[str]) -> str:
+    """Prefix a snippet's calls of the library's draws, so that macros in `names` miss them."""
     if not names or snippet == "preamble":
         return text
-    found = lexemes(text)
-    words = [each for each in found if each.type not in SPACES]
+    lexemes = tokens.lexemes(text)
+    words = [each for each in lexemes if each.type not in SPACES]
     values = [each.value for each in words]
     for k, word in enumerate(words):
         called = values[k + 1 : k + 2] == ["("] and values[k - 1] != "define"
-        if (
-            word.value in names
-            and called
-            and _arguments(values, k + 1) == ALWAYS_LIBRARY_CALLS[word.value]
-        ):
+        count = _count_arguments(values, k + 1) if called and word.value in names else None
+        if count is not None and count == ALWAYS_LIBRARY_CALLS[word.value]:
             word.value = LIBRARY_PREFIX + word.value
-    return "".join("\\\n" if each.type == "CPP_LINECONT" else each.value for each in found)
+    return "".join("\\\n" if each.type == "CPP_LINECONT" else each.value for each in lexemes)
 
 
-def _arguments(words: list[str], opener: int) -> int:
-    end, count, k = closing_bracket(words, opener), 1, opener + 1
+def _count_arguments(words: list[str], opener: int) -> int:
+    """Count the arguments of the call whose parenthesis opens at `opener`."""
+    end, count, k = tokens.closing_bracket(words, opener), 1, opener + 1
     while k < end:
         count += words[k] == ","
-        k = closing_bracket(words, k) + 1 if words[k] in "([{" else k + 1
+        k = tokens.closing_bracket(words, k) + 1 if words[k] in "([{" else k + 1
     return count if end > opener + 1 else 0
 
 
@@ -94,6 +72,8 @@ def _remainder(operands: MutableSequence[Value]) -> None:
 
 
 class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
+    """`pcpp`'s preprocessor, with OpenCL's predefined macros and errors that name the line."""
+
     def __init__(self, fp64: bool) -> None:
         super().__init__(Lexer())
         self.extensions: list[str] = []
@@ -105,16 +85,16 @@ class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
                 rule.callable = _remainder
 
     def run(self, text: str, positions: list[Position]) -> list[Token]:
-        self._positions, found = positions, []
+        self._positions, lexemes = positions, []
         try:
             for each in self.parsegen(text + "\n", "", ""):
                 each.lineno = self._line if each.source else each.lineno  # from an included file
-                found.append(each)
+                lexemes.append(each)
         except IndexError:
             raise self._refusal(self._line, "the directive is not complete") from None
         except UnicodeError:
             raise self._refusal(self._line, "the file is not text") from None
-        return as_tokens(found, positions)
+        return tokens.as_tokens(lexemes, positions)
 
     def _refusal(self, line: int, complaint: str) -> ValueError:
         position = self._positions[max(min(line, len(self._positions)), 1) - 1]
@@ -131,7 +111,11 @@ class _Preprocessor(pcpp.Preprocessor):  # type: ignore[misc]
         return True
 
     def on_directive_unknown(self, directive: Lexeme, words: list[Lexeme], *_: object) -> bool:
-        """Other pragmas are hints, or would make the result depend on the device."""
+        """Handle #error and the pragmas that enable extensions, and refuse unknown directives.
+
+        Other pragmas are dropped, since they are hints or would make the result depend on the
+        device.
+        """
         text = "".join(each.value for each in words)
         if directive.value == "error":
             raise self._refusal(self._line, text)

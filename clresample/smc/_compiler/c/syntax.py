@@ -1,8 +1,8 @@
-"""Has `pycparser` parse the tokens.
+"""Parses the tokens of a model with `pycparser`.
 
-It knows standard C alone, so it is shown a token a line, without the extensions of OpenCL and GNU.
-A node's line is then the number of its token, and the tokens themselves keep all that the user
-wrote.
+The parser knows only standard C, so it is given one token on each line, without the extensions of
+OpenCL and GNU. A node's line is then the number of its token, and the tokens themselves keep all
+that the user wrote.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from ..faults import Position
 from . import advice, opencl
 from .tokens import Token, closing_bracket
 
-SNIPPET = "clr_snippet_"  # with its name, that of the function that a snippet becomes
+SNIPPET = "clr_snippet_"  # begins the name of the function that a snippet becomes
 EXTENSION = "__clr_extension"  # stands in the tree for what only the driver understands
 _UNSEEN = {*opencl.SPACES, "kernel", "__kernel", "__extension__", "__restrict", "__restrict__"}
 _RESPELT = {
@@ -41,23 +41,22 @@ class TranslationUnit:
             tokens = list(_without_pragmas(tokens))
             if name not in ("preamble", "library"):
                 ends = [each.position for each in tokens] or [Position(name, 1, "")]
-                heading = [
-                    Token(x, ends[0]) for x in ("void", SNIPPET + name, "(", "void", ")", "{")
-                ]
-                tokens = [*heading, *tokens, Token("}", ends[-1])]
+                heading = "void", SNIPPET + name, "(", "void", ")", "{"
+                tokens = [*(Token(x, ends[0]) for x in heading), *tokens, Token("}", ends[-1])]
             self.tokens += tokens
         self.words = [each.text for each in self.tokens]
         self.attribute: Token | None = None  # the first that may change what a type means
         self.tree = self._parse(self._standard_words())
 
     def index(self, node: c_ast.Node) -> int:
-        """Return the number of a node's token. That of a name is exact, and others are near."""
+        """Return the number of a node's token. It is exact for a name, and near for other nodes."""
         return int(node.coord.line) - 2
 
     def position(self, node: c_ast.Node) -> Position:
         return self.tokens[self.index(node)].position
 
     def _standard_words(self) -> list[str]:
+        """Return the text that the parser gets for each token, with extensions made standard C."""
         words = self.words
         shown = ["" if each in _UNSEEN else _RESPELT.get(each, each) for each in words]
         for k, word in enumerate(words):
@@ -75,9 +74,8 @@ class TranslationUnit:
             elif word == "..." and words[k - 1] != ",":  # a range of cases
                 shown[k] = f"+ {EXTENSION} +"
             elif word == "(" and words[k + 1 : k + 2] == ["{"] and shown[k]:
-                shown[k] += (
-                    "("  # older parsers take a statement expression only where it stands alone
-                )
+                # Older parsers take a statement expression only where it stands alone.
+                shown[k] += "("
                 shown[closing_bracket(words, k)] += ")"
             elif not word.isascii() and word.isidentifier():
                 shown[k] = "clr_" + word.encode().hex()
@@ -96,13 +94,16 @@ class TranslationUnit:
         return tree
 
     def _syntax_error(self, heading: str, shown: list[str]) -> ValueError:
-        """Some of the parser's errors have a file but no line, so each token gets a file."""
+        """Parse again to find the token at which parsing fails, and return the error for it.
+
+        Some of the parser's errors have a file but no line, so each token gets a file.
+        """
         k, text = 0, "".join(f'# 1 "{k}"\n{word}\n' for k, word in enumerate(shown))
         try:
             c_parser.CParser().parse(heading + text)
         except c_parser.ParseError as error:
-            found = re.match(r"\d+", str(error))
-            k = int(found[0]) if found else len(shown) - 1
+            number = re.match(r"\d+", str(error))
+            k = int(number[0]) if number else len(shown) - 1
         token, before = self.tokens[k], self.tokens[max(k - 1, 0)]
         ends = token.position != before.position or token.text == "}"
         if ends and before.text not in ";{}" and before.position.snippet == token.position.snippet:
@@ -111,6 +112,7 @@ class TranslationUnit:
 
 
 def _without_pragmas(tokens: list[Token]) -> Iterator[Token]:
+    """Drop the four tokens of each `_Pragma("...")`."""
     skipped = 0
     for each in tokens:
         skipped = 4 if each.text == "_Pragma" else max(skipped - 1, 0)

@@ -39,12 +39,14 @@ LIBRARY_PREFIX = "clr_own_"  # a prefix that hides such a call from a macro
 
 
 class Token(NamedTuple):
+    """A token of C, and the line that it came from."""
+
     text: str
     position: Position
 
 
 class Lexeme:
-    """A token as `pcpp` wants it."""
+    """A token or a run of white space, with the attributes that `pcpp` expects of a lexer."""
 
     def __init__(self, type: str, value: str, lineno: int) -> None:
         self.type, self.value, self.lineno, self.source = type, value, lineno, ""
@@ -56,7 +58,7 @@ class Lexeme:
 
 
 class Lexer:
-    """Takes the place of `pcpp`'s own, which would find a macro `e` in 1e-3, or `f` in 0.5f."""
+    """A lexer for `pcpp`. Its default one would find a macro `e` in 1e-3, or `f` in 0.5f."""
 
     def __init__(self) -> None:
         self.lineno = 1
@@ -69,41 +71,41 @@ class Lexer:
         return Lexer()
 
     def token(self) -> Lexeme | None:
-        found = next(self._matches, None)
-        if found is None:
+        match = next(self._matches, None)
+        if match is None:
             return None
-        kind, line = str(found.lastgroup), self.lineno
-        self.lineno += found[0].count("\n")
-        text = found[kind]
+        kind, line = str(match.lastgroup), self.lineno
+        self.lineno += match[0].count("\n")
+        text = match[kind]
         return Lexeme(f"CPP_{_OPERATORS[text]}" if text in _OPERATORS else kind, text, line)
 
 
 def lexemes(text: str) -> list[Lexeme]:
+    """Split a text into lexemes, with its white space and comments."""
     lexer = Lexer()
     lexer.input(text)
     return list(iter(lexer.token, None))
 
 
 def positions_in(snippet: str, text: str) -> list[Position]:
+    """Return the position of each line of a snippet."""
     return [Position(snippet, k, line.strip()) for k, line in enumerate(text.split("\n"), 1)]
 
 
-def as_tokens(found: list[Lexeme], positions: list[Position]) -> list[Token]:
-    return [
-        Token(
-            _DIGRAPHS.get(each.value, each.value), positions[min(each.lineno, len(positions)) - 1]
-        )
-        for each in found
-        if each.type not in SPACES
-    ]
+def as_tokens(scanned: list[Lexeme], positions: list[Position]) -> list[Token]:
+    """Turn lexemes into tokens: drop white space and comments, and respell digraphs."""
+    words = (each for each in scanned if each.type not in SPACES)
+    located = ((x.value, positions[min(x.lineno, len(positions)) - 1]) for x in words)
+    return [Token(_DIGRAPHS.get(text, text), position) for text, position in located]
 
 
 def tokens_of(snippet: str, text: str) -> list[Token]:
+    """Return the tokens of a snippet, without preprocessing it."""
     return as_tokens(lexemes(text), positions_in(snippet, text))
 
 
 def closing_bracket(words: list[str], opener: int) -> int:
-    """Return where a bracket closes, or the end."""
+    """Return the index of the bracket that matches `words[opener]`, or else the last index."""
     depth, pair = 0, (words[opener], {"(": ")", "[": "]", "{": "}"}.get(words[opener]))
     for k in range(opener, len(words)):
         depth += (words[k] == pair[0]) - (words[k] == pair[1])

@@ -1,4 +1,4 @@
-"""The types of C that the form can hold, and C's rules for literals and mixed arithmetic."""
+"""The types of C that the IR can hold, and C's rules for literals and mixed arithmetic."""
 
 from __future__ import annotations
 
@@ -24,20 +24,26 @@ FLOAT_LITERAL = re.compile(
 
 
 class Unsupported(Exception):
-    """The form cannot hold this, or it is not valid C. The driver gets the user's text."""
+    """Raised for code that the IR cannot hold, or that is not valid C.
+
+    The snippet then goes to the driver as the user wrote it. The argument completes a sentence that
+    begins with the line, as "uses goto" does.
+    """
 
 
 class Type(NamedTuple):
+    """A type of C: a scalar, an array of scalars, or a pointer to either."""
+
     scalar: str
     shape: tuple[int | None, ...] = ()  # None for a length that is left open
     is_pointer: bool = False  # to that shape
-    is_const: bool = False  # the numbers are
+    is_const: bool = False  # whether its elements are const
 
 
 def type_of(
     node: c_ast.Node, program: Program, real: str, length: Callable[[c_ast.Node], int]
 ) -> Type:
-    """Read a declarator. `length` evaluates the length of an array."""
+    """Return the type that a declarator gives. `length` evaluates the length of an array."""
     if isinstance(node, c_ast.Enum):
         return Type("int")
     if isinstance(node, c_ast.IdentifierType):
@@ -60,6 +66,7 @@ def type_of(
 
 
 def promoted(type: str) -> str:
+    """Apply C's integer promotion."""
     return "int" if type == "bool" else type
 
 
@@ -69,16 +76,16 @@ def common_type(*types: str) -> str:
 
 
 def literal(text: str, real: str) -> Constant:
-    """Read a literal. One such as 0.5 is a `real`, so that float32 brings in no doubles."""
+    """Parse a literal of C. An unsuffixed 0.5 is a `real`, so float32 brings in no doubles."""
     digits = text if FLOAT_LITERAL.fullmatch(text) else text[:-1] if text[-1] in "fF" else ""
     if FLOAT_LITERAL.fullmatch(digits):
         value = float.fromhex(digits) if "x" in digits.lower() else float(digits)
         return constant(real if digits == text else "float", value)
     if re.fullmatch(r"'(?:[ -~]|\\[nt0\\'])'", text):
         return constant("int", ord(ast.literal_eval(text)))
-    found = re.fullmatch(r"(0x[\da-f]+|0b[01]+|0[0-7]*|[1-9]\d*)(u?l?|lu)", text.lower())
-    if found:
-        digits, suffix = found.groups()
+    integer = re.fullmatch(r"(0x[\da-f]+|0b[01]+|0[0-7]*|[1-9]\d*)(u?l?|lu)", text.lower())
+    if integer:
+        digits, suffix = integer.groups()
         number, decimal = int(digits, 8 if re.match(r"0\d", digits) else 0), digits[0] != "0"
         for type in "int", "uint", "long", "ulong":
             unsigned = type[0] == "u"

@@ -1,4 +1,4 @@
-"""What C's expressions stand for while they are lowered, and C's operators on those."""
+"""The values of C's expressions during lowering, and C's operators on those values."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ from .types import Type, Unsupported, common_type, promoted
 
 
 class Number(NamedTuple):
+    """The value of an arithmetic expression."""
+
     operand: Operand
-    truncated: Position | None = None  # of a division of integers that it comes from
+    truncated: Position | None = None  # the division of integers that it comes from, if any
 
 
 class Array(NamedTuple):
@@ -30,7 +32,7 @@ class Array(NamedTuple):
 
 
 class Pointer(NamedTuple):
-    """Which array it points into is known at once, and where in it only when the snippet runs."""
+    """A pointer value. Its array is known at compile time, and its offset only at run time."""
 
     array: Array
     offset: Operand = ZERO  # an int
@@ -41,7 +43,7 @@ Value: TypeAlias = Number | Pointer
 
 
 class Element(NamedTuple):
-    """A number that can be assigned to."""
+    """An lvalue: one number in an array or a scalar variable."""
 
     array: Array
     offset: Operand = ZERO  # within the array, and in range
@@ -50,14 +52,16 @@ class Element(NamedTuple):
 
 @dataclass
 class PointerVariable:
+    """A variable of pointer type. It may point into only one array, so it stores an offset."""
+
     type: Type
     offset: Variable
-    target: Pointer | None = None  # but for its offset
+    target: Pointer | None = None  # where it points, apart from the offset
 
 
 @dataclass
 class Operators:
-    """The operators, for one snippet. `position` is the user's line that is being lowered."""
+    """Lowers C's operators in one snippet. `position` is the user's line that is being lowered."""
 
     builder: Builder
     sites: Sites
@@ -68,12 +72,13 @@ class Operators:
         self.warnings[position.message(complaint)] = None
 
     def number(self, value: Value | None) -> Number:
+        """Return a value that has to be a number, or raise `Unsupported`."""
         if not isinstance(value, Number):
             raise Unsupported("uses a pointer as a number" if value else "uses a void as a number")
         return value
 
     def as_type(self, value: Value | None, type: str) -> Operand:
-        """Convert as C does where no cast asks for it."""
+        """Apply C's implicit conversion, and warn if an integer quotient becomes a real."""
         operand, truncated = self.number(value)
         if truncated and type in FLOATS:
             self.warn(
@@ -98,6 +103,7 @@ class Operators:
         return self.write(element.mirror, Number(stored)) if element.mirror else Number(stored)
 
     def checked(self, index: Value | None, site: Site, spare: int = 0) -> Operand:
+        """Return a subscript after a bounds check, which allows `spare` places past the end."""
         assert site.length is not None
         if not site.length + spare:
             raise Unsupported(f"takes an element of {site.name}, which is empty")
@@ -115,12 +121,12 @@ class Operators:
         return Element(array, self.checked(Number(offset), site))
 
     def moved(self, pointer: Pointer, steps: Operand) -> Pointer:
+        """Return `pointer + steps`."""
         if steps.type in FLOATS:
             raise Unsupported("moves a pointer by a real")
         builder = self.builder
-        distance = builder.apply_constant(
-            ops.MULTIPLY, builder.convert(steps, "int"), math.prod(pointer.shape)
-        )
+        stride = math.prod(pointer.shape)
+        distance = builder.apply_constant(ops.MULTIPLY, builder.convert(steps, "int"), stride)
         return pointer._replace(offset=builder.apply(ops.ADD, pointer.offset, distance))
 
     def binary(self, op: str, left: Value | None, right: Value | None) -> Value:
@@ -148,11 +154,11 @@ class Operators:
             and isinstance(second, Constant)
             and (not second.value or first.value % second.value == 0)
         )
-        return Number(
-            builder.divide(operation, first, second, code), None if exact else self.position
-        )
+        result = builder.divide(operation, first, second, code)
+        return Number(result, None if exact else self.position)
 
     def _with_pointer(self, op: str, left: Value | None, right: Value | None) -> Value:
+        """Apply a binary operator of which at least one operand is a pointer."""
         if op == "+" and isinstance(right, Pointer):
             left, right = right, left
         if isinstance(left, Pointer) and isinstance(right, Number) and op in "+-":
@@ -171,7 +177,10 @@ class Operators:
         return number._replace(operand=self.builder.apply(ops.NEGATE, operand))
 
     def generic(self, name: str, arguments: list[Value | None]) -> Number | None:
-        """Return the result of one of OpenCL's exact functions that take any type, if it is one."""
+        """Lower one of OpenCL's exact functions that take any type, such as `min` or `isnan`.
+
+        Return None for any other call.
+        """
         counts = {"min": 2, "max": 2, "clamp": 3, "abs": 1, "isnan": 1, "isinf": 1, "isfinite": 1}
         if counts.get(name) != len(arguments):
             return None
@@ -184,21 +193,18 @@ class Operators:
                 # OpenCL leaves NaN open. As on PoCL, it gives the second argument.
                 a = builder.select(builder.apply(op, a, other), a, other)
             return Number(a)
-        size = builder.select(
-            builder.apply_constant(ops.LESS_EQUAL, a, 0),
-            builder.apply(ops.SUBTRACT, constant(type, 0), a),
-            a,
-        )
+        not_positive = builder.apply_constant(ops.LESS_EQUAL, a, 0)
+        size = builder.select(not_positive, builder.apply(ops.SUBTRACT, constant(type, 0), a), a)
         if name == "abs":
             return Number(size if type in FLOATS else builder.convert(size, "u" + type.lstrip("u")))
         if type not in FLOATS:
             raise Unsupported(f"gives {name} an integer")
         if name == "isnan":
             return Number(builder.apply(ops.NOT_EQUAL, a, a))
-        return Number(
-            builder.apply_constant(ops.EQUAL if name == "isinf" else ops.LESS, size, math.inf)
-        )
+        comparison = ops.EQUAL if name == "isinf" else ops.LESS
+        return Number(builder.apply_constant(comparison, size, math.inf))
 
 
 def same_target(first: Pointer, second: Pointer) -> bool:
+    """Whether two pointers point into the same array, at things of the same shape."""
     return first.array[1:4] == second.array[1:4] and first.shape == second.shape

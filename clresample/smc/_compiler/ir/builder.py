@@ -22,7 +22,10 @@ class Builder:
         self.body: Body = []  # the list that is being written
 
     def apply(self, op: Operation, *operands: Operand, type: str = "") -> Operand:
-        """Apply an operation. By default it gives a bool if it compares, or else the last type."""
+        """Apply an operation, and return its result, which is folded if possible.
+
+        By default the result is a bool for a comparison, and otherwise has the last operand's type.
+        """
         type = type or ("bool" if op.compares else operands[-1].type)
         return fold(op, type, operands) or self.assign(op, type, operands)
 
@@ -37,6 +40,7 @@ class Builder:
         return self.apply(op, value, constant(value.type, number))
 
     def select(self, condition: Operand, first: Operand, second: Operand | float) -> Operand:
+        """Return `condition ? first : second`. A plain number takes the type of `first`."""
         other = second if isinstance(second, Constant | Temporary) else constant(first.type, second)
         return self.apply(ops.SELECT, condition, first, other)
 
@@ -48,19 +52,19 @@ class Builder:
             return self.apply_constant(ops.NOT_EQUAL, value, 0)
         if value.type not in FLOATS or type in FLOATS:
             return self.apply(ops.CONVERT, value, type=type)
-        least, end = (0, 2 ** BITS[type]) if type[0] == "u" else _signed_range(type)
-        below, above = (
-            self.apply_constant(ops.LESS, value, least),
-            self.apply_constant(ops.GREATER_EQUAL, value, end),
-        )
-        fits = self.apply(
-            ops.AND,
-            self.apply_constant(ops.GREATER_EQUAL, value, least),
-            self.apply_constant(ops.LESS, value, end),
-        )
+        least = 0 if type[0] == "u" else -(2 ** (BITS[type] - 1))
+        end = least + 2 ** BITS[type]
+        below = self.apply_constant(ops.LESS, value, least)
+        above = self.apply_constant(ops.GREATER_EQUAL, value, end)
+        fits = self._in_range(value, least, end)
         whole = self.apply(ops.CONVERT, self.select(fits, value, 0), type=type)
         whole = self.select(below, constant(type, least), whole)
         return self.select(above, constant(type, end - 1), whole)
+
+    def _in_range(self, value: Operand, least: int, end: int) -> Operand:
+        """Test `least <= value < end`, which is false for NaN."""
+        at_least = self.apply_constant(ops.GREATER_EQUAL, value, least)
+        return self.apply(ops.AND, at_least, self.apply_constant(ops.LESS, value, end))
 
     def divide(self, op: Operation, a: Operand, b: Operand, code: int) -> Operand:
         """Take the quotient or the remainder of integers. Dividing by 0 is a fault, and gives 0."""
@@ -78,28 +82,22 @@ class Builder:
         """Check a subscript. One that is no whole number in range is a fault, and becomes 0."""
         if index.type in FLOATS:
             # The length may not be a float, so the integer is compared with it.
-            small = self.apply(
-                ops.AND,
-                self.apply_constant(ops.GREATER_EQUAL, index, 0),
-                self.apply_constant(ops.LESS, index, 2**31),
-            )
+            small = self._in_range(index, 0, 2**31)
             whole = self.apply(ops.CONVERT, self.select(small, index, 0), type="int")
             exact = self.apply(ops.EQUAL, self.apply(ops.CONVERT, whole, type=index.type), index)
             valid = self.apply(ops.AND, exact, self.apply_constant(ops.LESS, whole, length))
         else:
             unsigned = self.convert(index, "ulong" if "long" in index.type else "uint")
-            valid, whole = (
-                self.apply_constant(ops.LESS, unsigned, length),
-                self.convert(index, "int"),
-            )
+            valid = self.apply_constant(ops.LESS, unsigned, length)
+            whole = self.convert(index, "int")
         self.check(self.apply(ops.NOT, valid), code, index)
         return self.select(valid, whole, 0)
 
     def check(self, fails: Operand, code: int, value: Operand) -> None:
+        """Record the fault `code` where `fails` holds, with `value` for its message."""
         if fails != FALSE:
-            self.body.append(
-                nodes.Check(fails, constant("uint", code), self.convert(value, self.real))
-            )
+            shown = self.convert(value, self.real)
+            self.body.append(nodes.Check(fails, constant("uint", code), shown))
 
     def declare(self, type: str, length: int = 1, zeroed: bool = True) -> Variable:
         variable = Variable(type, length)
@@ -114,13 +112,10 @@ class Builder:
         return target
 
     def store(
-        self,
-        variable: Variable,
-        value: Operand,
-        index: Operand = ZERO,
-        position: Position | None = None,
+        self, variable: Variable, value: Operand, index: Operand = ZERO, at: Position | None = None
     ) -> None:
-        self.body.append(nodes.Store(variable, index, value, position))
+        """Write one element of a variable. `at` is the line of the model that does so."""
+        self.body.append(nodes.Store(variable, index, value, at))
 
     def draw(self, distribution: Distribution, site: int, *operands: Operand) -> Operand:
         target = Temporary(distribution.type(self.real))
@@ -161,12 +156,14 @@ class Builder:
 
     @contextlib.contextmanager
     def region(self) -> Iterator[Region]:
+        """Append a `Region`, which has the statements built within the `with`."""
         statement = Region([])
         self.body.append(statement)
         with self.into(statement.body):
             yield statement
 
     def loop(self, trip_count: int | None = None) -> contextlib.AbstractContextManager[None]:
+        """Append a `Loop`, whose body has the statements built within the `with`."""
         statement = nodes.Loop([], trip_count)
         self.body.append(statement)
         return self.into(statement.body)
@@ -180,8 +177,3 @@ class Builder:
             self.exit_unless(self.apply(ops.LESS, count, end), done)
             yield count
             self.store(counter, self.apply_constant(ops.ADD, count, 1))
-
-
-def _signed_range(type: str) -> tuple[int, int]:
-    half: int = 2 ** (BITS[type] - 1)
-    return -half, half

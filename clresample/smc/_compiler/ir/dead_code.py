@@ -7,31 +7,34 @@ from .nodes import Body, Constant, Region, Statement, Temporary, Variable, bodie
 
 
 def without_dead_code(body: Body) -> Body:
-    """Remove, in place, all that leads to no variable of the kernel's, no fault and no call."""
+    """Remove the statements that have no effect, and return `body`, which this mutates.
+
+    A statement is live if it leads to a store in one of the kernel's variables, a check or a call.
+    """
     definitions: dict[Temporary | Variable, list[Statement]] = {}
     parents: dict[int, Statement] = {}
     pending: list[Statement] = []
     exits: dict[Region, list[Statement]] = {}
-    for each in walk(body):
-        parents.update((id(x), each) for inner in bodies_of(each) for x in inner)
-        if isinstance(each, nodes.Assign | nodes.Load | nodes.Draw):
-            definitions[each.target] = [each]
-        elif isinstance(each, nodes.Store | nodes.Declare) and each.variable.is_local:
-            definitions.setdefault(each.variable, []).append(each)
-        elif isinstance(each, nodes.Store | nodes.Check | nodes.Call):
-            pending.append(each)
-        elif isinstance(each, nodes.Exit):
-            exits.setdefault(each.region, []).append(each)
+    for node in walk(body):
+        parents.update((id(x), node) for inner in bodies_of(node) for x in inner)
+        if isinstance(node, nodes.Assign | nodes.Load | nodes.Draw):
+            definitions[node.target] = [node]
+        elif isinstance(node, nodes.Store | nodes.Declare) and node.variable.is_local:
+            definitions.setdefault(node.variable, []).append(node)
+        elif isinstance(node, nodes.Store | nodes.Check | nodes.Call):
+            pending.append(node)
+        elif isinstance(node, nodes.Exit):
+            exits.setdefault(node.region, []).append(node)
     live: set[int] = set()
     while pending:
-        each = pending.pop()
-        if id(each) not in live:
-            live.add(id(each))
-            loaded = [each.variable] if isinstance(each, nodes.Load) else []
-            for needed in *nodes.operands_of(each), *loaded:
+        node = pending.pop()
+        if id(node) not in live:
+            live.add(id(node))
+            loaded = [node.variable] if isinstance(node, nodes.Load) else []
+            for needed in *nodes.operands_of(node), *loaded:
                 pending += () if isinstance(needed, Constant) else definitions.pop(needed, ())
-            pending += exits.get(each, ()) if isinstance(each, Region) else ()
-            pending += [parents[id(each)]] if id(each) in parents else ()
-    for inner in [body, *(x for each in walk(body) for x in bodies_of(each))]:
-        inner[:] = [each for each in inner if id(each) in live]
+            pending += exits.get(node, ()) if isinstance(node, Region) else ()
+            pending += [parents[id(node)]] if id(node) in parents else ()
+    for inner in [body, *(x for node in walk(body) for x in bodies_of(node))]:
+        inner[:] = [node for node in inner if id(node) in live]
     return body

@@ -6,29 +6,11 @@ or a region is divergent if some of the particles in it may be idle while the ot
 
 from __future__ import annotations
 
+from . import nodes
 from . import operations as ops
 from .builder import Builder
 from .folding import FALSE, TRUE
-from .nodes import (
-    Assign,
-    Body,
-    Check,
-    Copy,
-    Declare,
-    Draw,
-    Exit,
-    If,
-    Load,
-    Loop,
-    Operand,
-    Region,
-    Statement,
-    Store,
-    Variable,
-    bodies_of,
-    escapes,
-    operands_of,
-)
+from .nodes import Body, Check, Exit, If, Loop, Operand, Region, Statement, Store, Variable
 
 
 class Divergence:
@@ -38,9 +20,9 @@ class Divergence:
         self.varying: set[Operand | Variable | Region] = set()
         # How many divergent statements enclose each variable's life, and each region's statements.
         self.depths: dict[Variable | Region, int] = {}
-        found = -1
-        while found < len(self.varying):
-            found = len(self.varying)
+        count = -1  # iterate to a fixed point
+        while count < len(self.varying):
+            count = len(self.varying)
             self._scan(body, 0)
 
     def varies(self, value: Operand | Variable) -> bool:
@@ -48,29 +30,30 @@ class Divergence:
         return per_particle or value in self.varying
 
     def _scan(self, body: Body, depth: int) -> None:
-        for each in body:
-            mixed = not self.varying.isdisjoint(operands_of(each))
-            match each:
-                case Assign(target, op) if mixed and op is not ops.ANY:
+        """Mark what varies in some statements, which lie within `depth` divergent ones."""
+        for statement in body:
+            reads_varying = not self.varying.isdisjoint(nodes.operands_of(statement))
+            match statement:
+                case nodes.Assign(target, op) if reads_varying and op is not ops.ANY:
                     self.varying.add(target)
-                case Load(target, variable) if mixed or self.varies(variable):
+                case nodes.Load(target, variable) if reads_varying or self.varies(variable):
                     self.varying.add(target)
-                case Draw(target):
+                case nodes.Draw(target):
                     self.varying.add(target)
-                case Copy(variable):
+                case nodes.Copy(variable):
                     self.varying.add(variable)
-                case Declare(variable):
+                case nodes.Declare(variable):
                     self.depths[variable] = depth
-                case Store(variable) if mixed or depth > self.depths.get(variable, 0):
+                case Store(variable) if reads_varying or depth > self.depths.get(variable, 0):
                     self.varying.add(variable)
                 case Exit(region) if depth > self.depths[region]:
                     self.varying.add(region)
                 case Region():
-                    self.depths[each] = depth + (each in self.varying)
-                    self._scan(each.body, self.depths[each])
+                    self.depths[statement] = depth + (statement in self.varying)
+                    self._scan(statement.body, self.depths[statement])
                 case If() | Loop():
-                    for inner in bodies_of(each):
-                        self._scan(inner, depth + mixed)
+                    for inner in nodes.bodies_of(statement):
+                        self._scan(inner, depth + reads_varying)
 
 
 def with_masks(body: Body, real: str) -> Body:
@@ -87,34 +70,32 @@ class _Masking(Builder):
         super().__init__(real)
         self._divergence, self._active = divergence, self.declare("bool")
         self._regions: dict[Region, Region] = {}
-        self._arrived: dict[
-            Region, Variable
-        ] = {}  # the particles that wait at a divergent region's end
+        # For each divergent region, the mask of the particles that wait at its end.
+        self._arrived: dict[Region, Variable] = {}
         self.store(self._active, TRUE)
 
     def run(self, body: Body, depth: int, idle: Region | None) -> None:
-        """Mask some statements at a depth of divergence. With no particle active, exit `idle`."""
+        """Append the masked version of some statements, which lie within `depth` divergent ones.
+
+        `idle` is the region to exit from once no particle is active.
+        """
         for each in body:
             self._statement(each, depth, idle)
 
     def _statement(self, statement: Statement, depth: int, idle: Region | None) -> None:
-        divergence = self._divergence
+        divergence, depths = self._divergence, self._divergence.depths
         match statement:
-            case Store(variable, index, value, position) if depth > divergence.depths.get(
-                variable, 0
-            ):
+            case Store(variable, index, value, position) if depth > depths.get(variable, 0):
                 kept = self.select(self.load(self._active), value, self.load(variable, index))
                 self.store(variable, kept, index, position)
             case Check(fails, code, value):
-                self.body.append(
-                    Check(self.apply(ops.AND, self.load(self._active), fails), code, value)
-                )
+                masked = self.apply(ops.AND, self.load(self._active), fails)
+                self.body.append(Check(masked, code, value))
             case If(condition) if divergence.varies(condition):
                 self._divergent_if(statement, depth + 1, idle)
-            case If(condition):
-                for arm, new in zip(
-                    bodies_of(statement), bodies_of(self.branch(condition)), strict=True
-                ):
+            case If(condition, then, otherwise):
+                branch = self.branch(condition)
+                for arm, new in (then, branch.then), (otherwise, branch.otherwise):
                     with self.into(new):
                         self.run(arm, depth, idle)
             case Region() if statement in divergence.varying:
@@ -125,7 +106,7 @@ class _Masking(Builder):
             case Loop(inner, trip_count):
                 with self.loop(trip_count):
                     self.run(inner, depth, idle)
-            case Exit(region) if depth > divergence.depths[region]:
+            case Exit(region) if depth > depths[region]:
                 arrived = self._arrived[region]
                 self.store(arrived, self.apply(ops.OR, self.load(arrived), self.load(self._active)))
                 self.store(self._active, FALSE)
@@ -137,9 +118,10 @@ class _Masking(Builder):
                 self.body.append(statement)
 
     def _divergent_if(self, statement: If, depth: int, idle: Region | None) -> None:
+        """Run the two arms one after the other, each under its mask."""
         before, after = self.load(self._active), list[Operand]()
-        conditions = statement.condition, self.apply(ops.NOT, statement.condition)
-        for arm, holds in zip(bodies_of(statement), conditions, strict=True):
+        negated = self.apply(ops.NOT, statement.condition)
+        for arm, holds in (statement.then, statement.condition), (statement.otherwise, negated):
             mask = self.apply(ops.AND, before, holds)
             self.store(self._active, mask)
             # An arm that only leaves costs less than a test of its mask would.
@@ -150,9 +132,11 @@ class _Masking(Builder):
         self._join(statement, before, self.apply(ops.OR, *after), idle)
 
     def _if_any(self, mask: Operand) -> Body:
+        """Append a branch that is taken if any particle is in the mask, and return its arm."""
         return self.branch(self.apply(ops.ANY, mask)).then
 
     def _divergent_region(self, statement: Region, depth: int, idle: Region | None) -> None:
+        """Run a region whose particles may exit at different times, and reunite them at its end."""
         before, self._arrived[statement] = self.load(self._active), self.declare("bool")
         with self.region() as end:
             self._regions[statement] = end
@@ -160,10 +144,13 @@ class _Masking(Builder):
         after = self.apply(ops.OR, self.load(self._active), self.load(self._arrived[statement]))
         self._join(statement, before, after, idle)
 
-    def _join(
-        self, statement: Statement, before: Operand, after: Operand, idle: Region | None
-    ) -> None:
-        if not escapes(statement):
+    def _join(self, node: Statement, before: Operand, after: Operand, idle: Region | None) -> None:
+        """Set the active mask where control reconverges after a divergent statement.
+
+        The mask is `before` again, unless particles may have exited to an outer region. Then it is
+        `after`.
+        """
+        if not nodes.escapes(node):
             self.store(self._active, before)
             return
         self.store(self._active, after)

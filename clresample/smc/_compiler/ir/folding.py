@@ -14,8 +14,10 @@ def constant(type: str, value: float) -> Constant:
         value = bool(value)
     elif type == "float":
         with np.errstate(over="ignore"):
-            whole = isinstance(value, int) and -(2**63) <= value < 2**64  # rounded once, not twice
-            value = float(np.array(value, None if whole else float).astype(np.float32))
+            is_integer = (
+                isinstance(value, int) and -(2**63) <= value < 2**64
+            )  # rounded once, not twice
+            value = float(np.array(value, None if is_integer else float).astype(np.float32))
     elif type == "double":
         value = float(value)
     else:

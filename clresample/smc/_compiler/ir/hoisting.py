@@ -7,35 +7,17 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 from ..faults import KIND_SHIFT
+from . import nodes
 from . import operations as ops
 from .builder import Builder
 from .folding import ZERO
-from .nodes import (
-    Assign,
-    Body,
-    Check,
-    Constant,
-    Declare,
-    Draw,
-    Load,
-    Operand,
-    Region,
-    Statement,
-    Storage,
-    Store,
-    Temporary,
-    Variable,
-    bodies_of,
-    escapes,
-    operands_of,
-    walk,
-)
+from .nodes import Body, Check, Load, Operand, Statement, Storage, Store, Variable, bodies_of, walk
 
 _Value: TypeAlias = Operand | Variable
 
 
 class Hoisted(NamedTuple):
-    """A snippet in two parts."""
+    """A snippet that has been split into its invariant prologue and the code of each particle."""
 
     prologue: Body  # it runs once in a step, before the particles
     variables: tuple[Variable, ...]  # which the prologue fills, and the body reads
@@ -53,7 +35,7 @@ def hoist(body: Body, real: str, label: str) -> Hoisted:
         variable = value if isinstance(value, Variable) else Variable(value.type)
         variable.storage, variable.name = Storage.HOISTED, f"{label}_{len(hoisted)}"
         hoisted.append(variable)
-        if isinstance(value, Temporary):
+        if isinstance(value, nodes.Temporary):
             prologue.store(variable, value)
             loads.append(Load(value, variable, ZERO))
     return Hoisted(prologue.body, tuple(hoisted), loads + body)
@@ -63,30 +45,29 @@ def _top_level(body: Body) -> Iterator[tuple[Statement, bool]]:
     """Yield the outermost statements, and whether every particle runs each to its end."""
     certain = True
     for each in body:
-        if certain and isinstance(each, Region) and each is body[-1]:  # that of `return`
+        if certain and isinstance(each, nodes.Region) and each is body[-1]:  # that of `return`
             yield from _top_level(each.body)
         else:
-            certain = certain and not escapes(each)
+            certain = certain and not nodes.escapes(each)
             yield each, certain
 
 
 def _used(statement: Statement) -> list[_Value]:
+    """Return a statement's operands, and the variable that it loads or stores."""
     variables = [statement.variable] if isinstance(statement, Load | Store) else []
-    return [*operands_of(statement), *variables]
+    return [*nodes.operands_of(statement), *variables]
 
 
 def _defined(body: Body) -> list[_Value]:
-    return [
-        each.variable if isinstance(each, Declare) else each.target
-        for each in body
-        if isinstance(each, Assign | Load | Draw | Declare)
-    ]
+    """Return the temporaries and variables that the outermost statements define."""
+    defining = (x for x in body if isinstance(x, nodes.Assign | Load | nodes.Draw | nodes.Declare))
+    return [x.variable if isinstance(x, nodes.Declare) else x.target for x in defining]
 
 
 def _is_step_constant(value: _Value) -> bool:
-    """Whether it is a constant, or data that last for a step."""
+    """Whether a value is a constant, or data that do not change within a step."""
     data = isinstance(value, Variable) and value.is_data and value.storage is not Storage.SUBSTEP
-    return data or isinstance(value, Constant)
+    return data or isinstance(value, nodes.Constant)
 
 
 def _invariant(statements: list[tuple[Statement, bool]]) -> set[int]:
@@ -96,18 +77,17 @@ def _invariant(statements: list[tuple[Statement, bool]]) -> set[int]:
     touched, written, pending = list[set[_Value]](), list[set[_Value]](), list[int]()
     for k, (statement, certain) in enumerate(statements):
         inner = list(walk([statement]))
-        written.append(
-            {*_defined([statement]), *(x.variable for x in inner if isinstance(x, Store))}
-        )
-        touched.append(
-            {x for each in inner for x in _used(each) if not _is_step_constant(x)} | written[k]
-        )
+        stored = {x.variable for x in inner if isinstance(x, Store)}
+        used = {x for each in inner for x in _used(each) if not _is_step_constant(x)}
+        written.append({*_defined([statement]), *stored})
+        touched.append(used | written[k])
         last_write.update(dict.fromkeys(written[k], k))
         for value in touched[k]:
             touching[value].append(k)
         per_particle = any(isinstance(x, Variable) and not x.is_local for x in touched[k])
-        draws = any(isinstance(each, Draw) for each in inner)
-        pending += [k] * (per_particle or draws or not certain or isinstance(statement, Check))
+        draws = any(isinstance(each, nodes.Draw) for each in inner)
+        if per_particle or draws or not certain or isinstance(statement, Check):
+            pending.append(k)
     staying: set[int] = set()
     while pending:
         k = pending.pop()
@@ -115,15 +95,13 @@ def _invariant(statements: list[tuple[Statement, bool]]) -> set[int]:
             staying.add(k)
             # What it writes stays with it, and so does what it reads before the last write.
             for value in touched[k]:
-                pending += (
-                    touching.pop(value, ())
-                    if last_write.get(value, -1) >= k or value in written[k]
-                    else ()
-                )
+                if last_write.get(value, -1) >= k or value in written[k]:
+                    pending += touching.pop(value, ())
     return {id(each) for k, (each, _) in enumerate(statements) if k not in staying}
 
 
 def _hoist_statements(body: Body, chosen: set[int], prologue: Builder) -> None:
+    """Move the statements whose `id` is in `chosen` from `body` to the prologue."""
     kept = Builder(prologue.real)
     for each in body:
         if id(each) in chosen:
@@ -131,7 +109,7 @@ def _hoist_statements(body: Body, chosen: set[int], prologue: Builder) -> None:
             prologue.body.append(each)
         else:
             kept.body.append(each)
-            if isinstance(each, Region) and each is body[-1]:
+            if isinstance(each, nodes.Region) and each is body[-1]:
                 _hoist_statements(each.body, chosen, prologue)
     body[:] = kept.body
 
@@ -141,8 +119,8 @@ def _forward_faults(statement: Statement, prologue: Builder, kept: Builder) -> N
     if not any(isinstance(each, Check) for each in walk([statement])):
         return
     code, value = prologue.declare("uint"), prologue.declare(prologue.real)
-    found = kept.load(code)
-    kept.body.append(Check(kept.apply_constant(ops.NOT_EQUAL, found, 0), found, kept.load(value)))
+    worst = kept.load(code)
+    kept.body.append(Check(kept.apply_constant(ops.NOT_EQUAL, worst, 0), worst, kept.load(value)))
     for inner in [x for each in walk([statement]) for x in bodies_of(each)]:
         statements, inner[:] = inner[:], []
         with prologue.into(inner):
@@ -151,22 +129,22 @@ def _forward_faults(statement: Statement, prologue: Builder, kept: Builder) -> N
                     inner.append(each)
                     continue
                 with prologue.when(each.fails):
-                    kinds = (
-                        prologue.apply_constant(ops.SHIFT_RIGHT, x, KIND_SHIFT)
-                        for x in (each.code, prologue.load(code))
-                    )
+                    codes = each.code, prologue.load(code)
+                    kinds = [prologue.apply_constant(ops.SHIFT_RIGHT, x, KIND_SHIFT) for x in codes]
                     with prologue.when(prologue.apply(ops.GREATER, *kinds)):
                         prologue.store(code, each.code)
                         prologue.store(value, each.value)
 
 
 def _hoist_operations(body: Body, known: set[_Value], prologue: Body) -> None:
-    """Hoist single invariant operations out of branches and loops, which is always safe."""
+    """Hoist single invariant operations out of branches and loops, which is always safe.
+
+    `known` has the values that the prologue defines, and gains those that are hoisted.
+    """
     statements, body[:] = body[:], []
     for each in statements:
-        if isinstance(each, Assign | Load) and all(
-            x in known or _is_step_constant(x) for x in _used(each)
-        ):
+        is_invariant = all(x in known or _is_step_constant(x) for x in _used(each))
+        if isinstance(each, nodes.Assign | Load) and is_invariant:
             known.add(each.target)
             prologue.append(each)
         else:

@@ -67,7 +67,7 @@ class Variable:
 
     @property
     def is_data(self) -> bool:
-        """Whether it is the same for all particles, and no snippet changes it."""
+        """Whether the variable is the same for all particles, and no snippet changes it."""
         return self.storage not in (Storage.LOCAL, Storage.PARTICLE, Storage.NUMBER)
 
 
@@ -119,7 +119,7 @@ class Draw:
 
 @dataclass(slots=True)
 class Check:
-    """Records a fault's code, with a value for its message, if `fails`. The particle goes on."""
+    """Records a fault if `fails` holds: its code, and a value to show. The particle goes on."""
 
     fails: Operand
     code: Operand
@@ -137,7 +137,10 @@ class Call:
 
 @dataclass(slots=True)
 class Copy:
-    """Copies some columns between arrays of states, or with no source zeroes them, in a step."""
+    """Copies some columns between arrays of states, or zeroes them if there is no source.
+
+    Only a step has these.
+    """
 
     variable: Variable
     source: Variable | None
@@ -223,11 +226,9 @@ def operands_of(statement: Statement) -> tuple[Operand, ...]:
     return ()
 
 
-def is_expensive(statement: Statement) -> bool:
+def is_expensive(node: Statement) -> bool:
     """Whether a statement costs more than a branch around it would."""
-    return isinstance(statement, Draw) or (
-        isinstance(statement, Assign) and statement.op.is_expensive
-    )
+    return isinstance(node, Draw) or (isinstance(node, Assign) and node.op.is_expensive)
 
 
 def escapes(statement: Statement) -> set[Region]:

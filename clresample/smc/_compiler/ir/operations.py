@@ -11,6 +11,8 @@ from enum import Enum
 
 import numpy as np
 
+_Fold = Callable[..., float]
+
 
 @dataclass(frozen=True, eq=False)
 class Operation:
@@ -20,7 +22,7 @@ class Operation:
     arity: int
     scalar: str  # its C, with {0} for the first operand and {type} for the result's type
     vector: str  # the same on vectors, where a bool is a mask
-    fold: Callable[..., float] | None = None  # evaluates constants, as every device would
+    fold: _Fold | None = None  # evaluates constants, as every device would
     compares: bool = False  # whether it gives a bool, and not its last operand's type
     wraps: bool = False  # whether signed overflow, which C leaves undefined, has to wrap round
     identity: int | None = None  # the integer operand with which it gives the other operand
@@ -33,21 +35,21 @@ class Operation:
         return self.cost >= 0.5
 
 
-def _operator(name: str, text: str, fold: Callable[..., float] | None = None) -> Operation:
+def _operator(name: str, text: str, fold: _Fold | None = None) -> Operation:
+    """Describe an operation whose C, `text`, is the same for scalars and vectors."""
     return Operation(name, text.count("{"), text, text, fold)
 
 
-def _comparison(symbol: str, fold: Callable[..., float]) -> Operation:
+def _comparison(symbol: str, fold: _Fold) -> Operation:
     return replace(_operator(fold.__name__, f"{{0}} {symbol} {{1}}", fold), compares=True)
 
 
 def _call(function: str, arity: int) -> str:
+    """Return the format string of a call in C, such as "f({0}, {1})"."""
     return f"{function}({', '.join(f'{{{k}}}' for k in range(arity))})"
 
 
-def _function(
-    name: str, arity: int, cost: float = 0.03, fold: Callable[..., float] | None = None
-) -> Operation:
+def _function(name: str, arity: int, cost: float = 0.03, fold: _Fold | None = None) -> Operation:
     """Describe a function on reals that kernels/compiler/functions.cl.mako defines."""
     scalar, vector = _call(f"clr_{name}", arity), _call(f"lanes_{name}", arity)
     return Operation(name, arity, scalar, vector, fold, cost=cost)
@@ -60,6 +62,7 @@ def driver_function(name: str, arity: int) -> Operation:
 
 
 def _truncated_quotient(a: int, b: int) -> int:
+    """Divide integers as C does, rounding toward zero."""
     return abs(a) // abs(b) * (1 if (a < 0) == (b < 0) else -1)
 
 

@@ -11,25 +11,12 @@ import math
 from collections.abc import Sequence
 
 from ..faults import Kind, Site, Sites
+from . import nodes
 from . import operations as ops
 from .builder import Builder
 from .divergence import Divergence
 from .folding import constant
-from .nodes import (
-    Assign,
-    Body,
-    Constant,
-    Declare,
-    Draw,
-    Load,
-    Loop,
-    Operand,
-    Statement,
-    Store,
-    Variable,
-    bodies_of,
-    walk,
-)
+from .nodes import Assign, Body, Constant, Declare, Draw, Load, Operand, Statement, Store, Variable
 from .operations import Distribution
 
 _NONE, _QUARTER, _ONE = (constant("float", each) for each in (0, 0.25, 1))
@@ -47,9 +34,8 @@ class _NoiseTracker(Builder):
         super().__init__("float")
         self._divergence, self._states, self._sites = divergence, states, sites
         self._resolutions: dict[Operand, Operand] = {}
-        self._shadows: dict[
-            Variable, Variable
-        ] = {}  # each has the resolution of the last value stored
+        # A variable's shadow has the resolution of the last value that was stored in it.
+        self._shadows: dict[Variable, Variable] = {}
         self._noisy: set[Variable] = set()
 
     def run(self, body: Body) -> None:
@@ -58,20 +44,23 @@ class _NoiseTracker(Builder):
             for each in statements:
                 body.append(each)
                 self._track(each)
-                if isinstance(each, Loop):  # to learn which variables its later trips find noisy
+                if isinstance(
+                    each, nodes.Loop
+                ):  # to learn which variables its later trips find noisy
                     with self.into([]):
-                        for later in walk(each.body):
+                        for later in nodes.walk(each.body):
                             self._track(later)
-                for inner in bodies_of(each):
+                for inner in nodes.bodies_of(each):
                     self.run(inner)
 
     def _track(self, statement: Statement) -> None:
+        """Propagate resolutions through one statement, and check it if it stores a noisy state."""
         resolution: Operand | None = None
         match statement:
             case Draw(_, Distribution.NORMAL | Distribution.UNIFORM | Distribution.EXPONENTIAL):
                 resolution = _QUARTER
             case Assign(target, op, operands) if target.type != "bool":
-                resolution = self._of_result(op, operands)
+                resolution = self._result_resolution(op, operands)
             case Load(_, variable) if variable in self._noisy:
                 resolution = self.load(self._shadows[variable])
             case Declare(variable) if variable.type != "bool":
@@ -80,27 +69,25 @@ class _NoiseTracker(Builder):
                 self._noisy.update([variable] if value in self._resolutions else ())
                 self.store(self._shadows[variable], self._resolutions.get(value, _NONE))
             case Store(variable, _, value) if variable.name == "x" and value in self._resolutions:
-                self._check(
-                    statement, self._resolutions.pop(value)
-                )  # it is a state now, and no noise
+                # From here on the value is a state, and no longer counts as noise.
+                self._check(statement, self._resolutions.pop(value))
         if resolution:
             self._resolutions[statement.target] = resolution  # type: ignore[union-attr]
 
-    def _of_result(self, op: ops.Operation, operands: tuple[Operand, ...]) -> Operand | None:
+    def _result_resolution(
+        self, op: ops.Operation, operands: tuple[Operand, ...]
+    ) -> Operand | None:
+        """Return the resolution of an operation's result, or None if it has none to track."""
         if op in ops.COUNT_QUANTILES:
             return _ONE
         noisy = [each for each in operands if each in self._resolutions]
         if not noisy:
             return None
-        first, other = (
-            self._resolutions[noisy[0]],
-            operands[operands[0] is noisy[0] and len(operands) > 1],
-        )
+        first = self._resolutions[noisy[0]]
+        other = operands[operands[0] is noisy[0] and len(operands) > 1]
         if op is ops.SELECT:
-            arms = [
-                self._resolutions.get(each, first if _is_guard_value(each) else _NONE)
-                for each in operands[1:]
-            ]
+            defaults = ((x, first if _is_guard_value(x) else _NONE) for x in operands[1:])
+            arms = [self._resolutions.get(arm, default) for arm, default in defaults]
             return self.select(operands[0], *arms)
         if op in (ops.ADD, ops.SUBTRACT, ops.NEGATE, ops.FMAX, ops.FMIN, ops.FABS, ops.CONVERT):
             last = self._resolutions[noisy[-1]]
@@ -111,18 +98,16 @@ class _NoiseTracker(Builder):
         return None
 
     def _check(self, store: Store, resolution: Operand) -> None:
+        """Append a check that a stored state is at most 2^24 times its resolution."""
         if store.position:
             known = isinstance(store.index, Constant)
             name = self._states[int(store.index.value)] if known else "a state"  # type: ignore[union-attr]
-            limit = self.select(
-                self.apply_constant(ops.GREATER, resolution, 0),
-                self.apply_constant(ops.MULTIPLY, resolution, 2**24),
-                math.inf,
-            )
+            is_noisy = self.apply_constant(ops.GREATER, resolution, 0)
+            largest = self.apply_constant(ops.MULTIPLY, resolution, 2**24)
+            limit = self.select(is_noisy, largest, math.inf)
             fails = self.apply(ops.GREATER, self.apply(ops.FABS, store.value), limit)
-            self.check(
-                fails, self._sites.code(Kind.PRECISION, Site(store.position, name)), store.value
-            )
+            code = self._sites.code(Kind.PRECISION, Site(store.position, name))
+            self.check(fails, code, store.value)
 
 
 def _is_guard_value(operand: Operand) -> bool:

@@ -16,6 +16,8 @@ def format_ir(body: Body) -> str:
 
 
 class _Printer:
+    """Formats statements, and keeps the names that it has given to unnamed nodes."""
+
     def __init__(self) -> None:
         self._names: dict[Temporary | Variable | Region, str] = {}
 

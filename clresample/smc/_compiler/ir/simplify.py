@@ -9,39 +9,22 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Hashable, Iterator
 
+from . import nodes
 from . import operations as ops
 from .builder import Builder
 from .dead_code import without_dead_code
 from .folding import FALSE, TRUE, ZERO, constant, fold
-from .nodes import (
-    Assign,
-    Body,
-    Check,
-    Constant,
-    Declare,
-    Draw,
-    Exit,
-    If,
-    Load,
-    Loop,
-    Operand,
-    Region,
-    Statement,
-    Store,
-    Temporary,
-    Variable,
-    bodies_of,
-    is_expensive,
-    operands_of,
-    walk,
-)
+from .nodes import Body, Constant, Exit, If, Load, Loop, Operand, Region, Statement, Store, Variable
 
 _MOST_TRIPS, _MOST_UNROLLED = 8, 1000  # of a loop that is unrolled, and statements that it gives
 _LONGEST_CONVERTED = 32  # statements of a branch that every particle runs
 
 
 def simplify(body: Body, real: str, if_conversion: bool = True) -> Body:
-    """Return a simpler body that computes the same."""
+    """Return a simpler body that computes the same result.
+
+    `if_conversion` says whether to turn short branches into selections.
+    """
     simplifier = _Simplifier(real, if_conversion)
     simplifier.run(body)
     return without_dead_code(simplifier.body)
@@ -53,12 +36,12 @@ class _Simplifier(Builder):
     def __init__(self, real: str, if_conversion: bool) -> None:
         super().__init__(real)
         self._if_conversion = if_conversion
-        self._values: dict[Temporary, Operand] = {}
+        self._values: dict[nodes.Temporary, Operand] = {}
         self._variables: dict[Variable, Variable] = {}
         self._regions: dict[Region, Region] = {}
         self._exited: set[Region] = set()
-        # What holds here: the results of operations, and the contents of variables. Those are
-        # filed under the variable's version, so a new version forgets them all.
+        # The values that are available at this point: results of operations, and contents of
+        # variables. A content's key has its variable's version, so a new version forgets them all.
         self._known: dict[Hashable, Operand] = {}
         self._versions: dict[Variable, int] = {}
         self._learnt: list[Hashable] = []
@@ -72,17 +55,21 @@ class _Simplifier(Builder):
         return all(self._statement(each) for each in body)
 
     def _rewritten(self, operand: Operand) -> Operand:
+        """Return the operand of the new body that stands for one of the old body."""
         return operand if isinstance(operand, Constant) else self._values[operand]
 
     def _learn(self, key: Hashable, value: Operand) -> Operand:
+        """Record a value as available under `key`, until a roll-back, and return it."""
         self._known[key] = value
         self._learnt.append(key)
         return value
 
     def _key(self, variable: Variable, index: Operand) -> Hashable:
+        """Return the key in `_known` of the present content of one element."""
         return variable, self._versions.get(variable, 0), index
 
     def _forget(self, variable: Variable, index: Operand | None = None) -> None:
+        """Forget the content of an element, or of all elements if the index is not constant."""
         if isinstance(index, Constant):
             self._known.pop(self._key(variable, index), None)
         else:
@@ -121,24 +108,28 @@ class _Simplifier(Builder):
         return self._known.get(key) or self._learn(key, super().load(variable, index))
 
     def _note_store(self, variable: Variable, index: Operand | None, value: Operand | None) -> None:
+        """Record a store, so that later loads get `value`. None is an unknown index or value."""
         self._forget(variable, index)
         self._stored.append((variable, index))
         if value is not None and isinstance(index, Constant):
             self._learn(self._key(variable, index), value)
 
     def _statement(self, statement: Statement) -> bool:
-        operands = tuple(map(self._rewritten, operands_of(statement)))
+        """Append the simplified statement, and return whether control can pass beyond it.
+
+        `_if`, `_region` and `_loop` do this for their kinds of statement.
+        """
+        operands = tuple(map(self._rewritten, nodes.operands_of(statement)))
         match statement:
-            case Assign(target, op):
+            case nodes.Assign(target, op):
                 self._values[target] = self.apply(op, *operands, type=target.type)
             case Load(target, variable):
                 self._values[target] = self.load(self._variables.get(variable, variable), *operands)
-            case Draw(target, distribution, site):
+            case nodes.Draw(target, distribution, site):
                 self._values[target] = self.draw(distribution, site, *operands)
-            case Declare(variable, zeroed):
-                new = self._variables[variable] = self.declare(
-                    variable.type, variable.length, zeroed
-                )
+            case nodes.Declare(variable, zeroed):
+                new = self.declare(variable.type, variable.length, zeroed)
+                self._variables[variable] = new
                 self._predicated_locals.add(new)
                 if variable.length == 1:
                     self._note_store(new, ZERO, constant(variable.type, 0))
@@ -149,11 +140,11 @@ class _Simplifier(Builder):
                     value = self.select(self._predicate, value, self.load(variable, index))
                 self.store(variable, value, index, position)
                 self._note_store(variable, index, value)
-            case Check():
+            case nodes.Check():
                 fails = self.apply(ops.AND, self._predicate, operands[0])
                 if fails != FALSE and (key := (fails, *operands[1:])) not in self._known:
                     self._learn(key, fails)
-                    self.body.append(Check(fails, *operands[1:]))
+                    self.body.append(nodes.Check(fails, *operands[1:]))
             case If():
                 return self._if(statement, *operands)
             case Region():
@@ -170,19 +161,16 @@ class _Simplifier(Builder):
         if isinstance(condition, Constant):
             return self.run(statement.then if condition.value else statement.otherwise)
         if self._if_conversion and _is_cheap(statement):
-            outer = self._predicate, self._predicated_locals
-            for arm, holds in zip(
-                bodies_of(statement), (condition, self.apply(ops.NOT, condition)), strict=True
-            ):
-                self._predicate, self._predicated_locals = (
-                    self.apply(ops.AND, outer[0], holds),
-                    set(),
-                )
+            predicate, predicated_locals = self._predicate, self._predicated_locals
+            negated = self.apply(ops.NOT, condition)
+            for arm, holds in (statement.then, condition), (statement.otherwise, negated):
+                self._predicate = self.apply(ops.AND, predicate, holds)
+                self._predicated_locals = set()
                 self.run(arm)
-            self._predicate, self._predicated_locals = outer
+            self._predicate, self._predicated_locals = predicate, predicated_locals
             return True
         branch, reached = self.branch(condition), False
-        for arm, new in zip(bodies_of(statement), bodies_of(branch), strict=True):
+        for arm, new in zip(nodes.bodies_of(statement), nodes.bodies_of(branch), strict=True):
             with self._conditionally(new):
                 reached |= self.run(arm)
         return reached
@@ -195,7 +183,7 @@ class _Simplifier(Builder):
         if new in self._exited:
             reached = True
             _drop_last_exits(new.body, new)
-            if any(isinstance(each, Exit) and each.region is new for each in walk(new.body)):
+            if any(isinstance(each, Exit) and each.region is new for each in nodes.walk(new.body)):
                 self._roll_back(checkpoint)
                 self.body.append(new)
                 return True
@@ -210,7 +198,7 @@ class _Simplifier(Builder):
                 while self.run(statement.body):
                     pass
                 return False
-        for each in walk(statement.body):
+        for each in nodes.walk(statement.body):
             if isinstance(each, Store):
                 index = each.index if isinstance(each.index, Constant) else None
                 self._note_store(self._variables.get(each.variable, each.variable), index, None)
@@ -221,68 +209,65 @@ class _Simplifier(Builder):
         return False
 
     def _count_trips(self, body: Body) -> tuple[int | None, bool]:
-        """Interpret a loop on its constants. Return its trip count, and whether that is exact."""
-        values: dict[Temporary, Operand | None] = {}
+        """Interpret a loop on its constants. Return its trip count, and whether that is exact.
+
+        The count of a longer loop is extrapolated from its first trips, or is None if unknown.
+        """
+        values: dict[nodes.Temporary, Operand | None] = {}
         variables: dict[Variable, Operand | None] = {}
         gaps: list[float] = []  # between the two sides of the comparison that ends it
-        compared: dict[Temporary, float] = {}
+        compared: dict[nodes.Temporary, float] = {}
         for trip in range(_MOST_TRIPS + 1):
-            for each in body:
-                known = [
-                    values[x] if x in values else self._rewritten(x) for x in operands_of(each)
-                ]
+            for node in body:
+                operands = nodes.operands_of(node)
+                known = [values[x] if x in values else self._rewritten(x) for x in operands]
                 constants = tuple(x for x in known if isinstance(x, Constant))
-                whole = len(constants) == len(known)
-                if isinstance(each, Assign):
-                    values[each.target] = (
-                        fold(each.op, each.target.type, constants) if whole else None
-                    )
-                    if whole and each.op.compares:
-                        compared[each.target] = constants[1].value - constants[0].value
-                elif isinstance(each, Load):
-                    before = self._known.get(
-                        self._key(self._variables.get(each.variable, each.variable), ZERO)
-                    )
-                    single = each.variable.length == 1
-                    values[each.target] = variables.get(each.variable, before) if single else None
-                elif isinstance(each, Draw):
-                    values[each.target] = None
-                elif isinstance(each, Store | Declare):
-                    variables[each.variable] = constants[-1] if whole and constants else None
-                elif isinstance(each, Exit):
+                all_known = len(constants) == len(known)
+                if isinstance(node, nodes.Assign):
+                    result = fold(node.op, node.target.type, constants) if all_known else None
+                    values[node.target] = result
+                    if all_known and node.op.compares:
+                        compared[node.target] = constants[1].value - constants[0].value
+                elif isinstance(node, Load) and node.variable.length == 1:
+                    key = self._key(self._variables.get(node.variable, node.variable), ZERO)
+                    values[node.target] = variables.get(node.variable, self._known.get(key))
+                elif isinstance(node, Load | nodes.Draw):
+                    values[node.target] = None
+                elif isinstance(node, Store | nodes.Declare):
+                    variables[node.variable] = constants[-1] if all_known and constants else None
+                elif isinstance(node, Exit):
                     return trip, True
-                elif isinstance(each, If) and whole and _only_exits(each):
-                    if each.then if constants[0].value else each.otherwise:
+                elif isinstance(node, If) and all_known and _only_exits(node):
+                    if node.then if constants[0].value else node.otherwise:
                         return trip, True
-                    gaps.append(compared.get(each.condition, 0))  # type: ignore[arg-type]
+                    gaps.append(compared.get(node.condition, 0))  # type: ignore[arg-type]
                 else:
-                    variables.update(
-                        (x.variable, None) for x in walk([each]) if isinstance(x, Store)
-                    )
+                    variables |= {
+                        x.variable: None for x in nodes.walk([node]) if isinstance(x, Store)
+                    }
         progress = gaps[0] - gaps[1] if len(gaps) == _MOST_TRIPS + 1 else 0
         estimate = gaps[0] / progress if progress else 0
         return int(estimate) if _MOST_TRIPS <= estimate < 2**62 else None, False
 
 
 def _only_exits(statement: If) -> bool:
+    """Whether a branch holds nothing but one `Exit`, as the test of a loop does."""
     both = statement.then + statement.otherwise
     return len(both) == 1 and isinstance(both[0], Exit)
 
 
 def _size(body: Body) -> int:
     """Count the statements, allowing for inner loops that may be unrolled."""
-    return sum(
-        1 + sum(map(_size, bodies_of(each))) * (4 if isinstance(each, Loop) else 1) for each in body
-    )
+    sizes = ((sum(map(_size, nodes.bodies_of(x))), isinstance(x, Loop)) for x in body)
+    return sum(1 + size * (4 if is_loop else 1) for size, is_loop in sizes)
 
 
 def _is_cheap(statement: If) -> bool:
     """Whether running both arms of a branch costs less than branching."""
-    for count, each in enumerate(walk([statement])):
-        arrays = isinstance(each, Declare) and each.variable.length > 1
-        if count > _LONGEST_CONVERTED or arrays or is_expensive(each):
-            return False
-        if isinstance(each, Region | Loop | Exit):
+    for count, each in enumerate(nodes.walk([statement])):
+        is_array = isinstance(each, nodes.Declare) and each.variable.length > 1
+        jumps = isinstance(each, Region | Loop | Exit)
+        if count > _LONGEST_CONVERTED or is_array or jumps or nodes.is_expensive(each):
             return False
     return True
 
@@ -293,5 +278,5 @@ def _drop_last_exits(body: Body, region: Region) -> None:
     if isinstance(last, Exit) and last.region is region:
         body.pop()
     elif isinstance(last, If | Region):
-        for inner in bodies_of(last):
+        for inner in nodes.bodies_of(last):
             _drop_last_exits(inner, region)
