@@ -168,7 +168,7 @@ def _units(nbytes: int, *views: View) -> tuple[str, int]:
 
 
 def _not_permuted(call: Call, ancestors: AnyArray) -> ValueError:
-    """Return the error for ancestors that `gather_inplace` has refused."""
+    """Return the error for ancestors that `gather_inplace` cannot use, as they are not permuted."""
     values, n = call.to_host(ancestors), int(ancestors.shape[-1])
     if values.min() < 0 or values.max() >= n:
         return out_of_range(call, ancestors, n)

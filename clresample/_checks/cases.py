@@ -101,7 +101,7 @@ def _resampling() -> Iterator[Case]:
 
 
 def _adapt(part: str, scheme: Any, n: int, queue: cl.CommandQueue) -> Any:
-    """Resample adaptively, and return the field `part` of the result."""
+    """Resample some fixed weights adaptively, and return the field `part` of the result."""
     return getattr(clr.resample_adaptive(weights(n), scheme, 0.8, rng=SEED, queue=queue), part)
 
 
@@ -196,7 +196,7 @@ def _random() -> Iterator[Case]:
 
 
 def _walk() -> clr.smc.Model:
-    """Trace a random walk. Its weights rest on whole numbers, which no device rounds."""
+    """Return a random-walk test model, whose weights are the same on every device."""
 
     def step(rng: np.random.Generator, a: float, b: float) -> dict[str, float]:
         return {"a": a + np.floor(8 * rng.random()), "b": b + (5 + rng.standard_normal())}
@@ -260,14 +260,17 @@ def _ladder(rung: int) -> clr.smc.Model:
 
 
 def _smooth(queue: cl.CommandQueue) -> Any:
-    """Smooth a ladder. Return each path's increments, and whether its start has weight."""
+    """Smooth the test model `_ladder`, and return what shows whether the paths are valid.
+
+    That is each path's increments, and whether its start has weight.
+    """
     pf = clr.smc.ParticleFilter(_ladder(2), 300, threshold=0.9, rng=SEED, queue=queue)
     paths = pf.smooth([0, 0, 0], 400)[..., 0]
     return np.c_[np.diff(paths), paths[:, 0] >= 2].astype(np.int64)
 
 
 def _conditional_path(queue: cl.CommandQueue) -> Any:
-    """Draw conditional paths on a ladder where only the held particle has weight."""
+    """Draw conditional SMC paths for a test model in which only the reference path has weight."""
     pf = clr.smc.ParticleFilter(_ladder(7), 70, rng=SEED, queue=queue)
     return pf.conditional_path([0, 0, 0], np.arange(7, 13).reshape(2, 3, 1)).astype(np.int64)
 

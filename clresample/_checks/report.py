@@ -36,7 +36,7 @@ def _outcome(case: Case, queue: cl.CommandQueue) -> tuple[str, str]:
 
 
 def print_setting(queue: cl.CommandQueue) -> None:
-    """Print the versions, the device and its tuning."""
+    """Print the library's versions, the device and its tuning, as the heading of a report."""
     print(f"clresample {__version__}, PyOpenCL {cl.VERSION_TEXT}, NumPy {np.__version__}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(describe(queue.device))

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 
 def _fields(dtype: np.dtype[Any]) -> tuple[int, int]:
-    """Return the sign bit, and the hidden bit of the mantissa."""
+    """Return the masks of a float type's sign bit and of its mantissa's implicit bit."""
     return (2**31, 2**23) if dtype.itemsize == 4 else (2**63, 2**52)
 
 
 def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
-    """Return the ordinal of a valid weight."""
+    """Map a valid weight to its ordinal: an unsigned integer that sorts as the weights do."""
     sign, hidden = _fields(dtype)
     bits = int((dtype.type(weight) + dtype.type(0)).view(f"u{dtype.itemsize}"))  # -0.0 + 0 is 0.0
     if not log:
@@ -27,7 +27,7 @@ def to_ordinal(weight: float, dtype: np.dtype[Any], log: bool) -> int:
 
 
 def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArray[np.float64]:
-    """Return the log-weights of ordinals, none of which may be invalid."""
+    """Decode log-weights from their ordinals, the order-preserving integers of the kernels."""
     sign, hidden = _fields(dtype)
     signed = np.int32 if dtype.itemsize == 4 else np.int64
     bits: NDArray[np.signedinteger[Any]] = ordinals.astype(signed)
@@ -38,6 +38,6 @@ def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArra
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:
-    """Return whether this is the ordinal of an invalid weight, such as NaN."""
+    """Whether an ordinal, a weight's order-preserving integer code, is of an invalid weight."""
     sign, hidden = _fields(dtype)
     return ordinal >= (2 * (sign - hidden) + 1 if log else sign - hidden)

@@ -45,7 +45,7 @@ def as_fractions(levels: Iterable[float]) -> NDArray[np.uint64]:
 
 
 class Tables(NamedTuple):
-    """The layout of tables: groups of rows that share weights, such as one filter's states."""
+    """The strides between groups of rows that share one row of weights, as a filter's states do."""
 
     rows: int
     pitch: int  # between the values of two tables,

@@ -11,7 +11,7 @@ _REALS = {4: "float", 8: "double"}
 
 
 class Rows(NamedTuple):
-    """A batch of contiguous rows of equal length on the device, and what their values are."""
+    """A batch of contiguous rows of equal length on the device, with the type of their values."""
 
     values: View
     n_rows: int
@@ -25,10 +25,10 @@ class Rows(NamedTuple):
         return _REALS[self.values.dtype.itemsize]
 
     def pipeline(self, template: str, *kernels: str, **options: object) -> Pipeline:
-        """Specialise a template for these rows."""
+        """Return the kernels of a template, specialised for the type of these rows."""
         real = _REALS[self.values.dtype.itemsize]
         return pipeline(template, *kernels, real=real, kind=self.kind, **options)
 
     def grid(self, size: int = 0) -> Grid:
-        """Return the grid of kernels that read each row and write `size` elements for it."""
+        """Return the launch shape for kernels that read each row and write `size` elements."""
         return new(Grid, (self.n_rows, self.n, self.n + size, size, 0, 0, 0))

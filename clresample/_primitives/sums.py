@@ -37,6 +37,6 @@ def to_floats(uint128: NDArray[np.void]) -> NDArray[np.float64]:
 
 
 def ess_from_sums(total: ArrayLike, squares: ArrayLike, n: int) -> NDArray[np.float64]:
-    """Return the effective sample size, from 1 to n, from the `total` and `squares` of `SUMS`."""
+    """Return the effective sample size, from the sums of the weights and their squares."""
     total, squares = np.asarray(total, np.float64), np.asarray(squares, np.float64)
     return np.asarray(np.minimum(np.maximum(total * total / (squares * 2.0**53), 1.0), float(n)))

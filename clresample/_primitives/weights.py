@@ -84,7 +84,7 @@ class Weights(NamedTuple):
         return self._replace(rows=self.rows._replace(**changes))
 
     def check(self, call: Call, status: View) -> None:
-        """When the call ends, raise the error for the first row that kernels have refused."""
+        """Arrange to raise when the call ends, if the kernels flag a row of invalid weights."""
         call.check(status, self.rows.n_rows, partial(self.explain, call))
 
     def place(self, row: int) -> tuple[int, ...]:

@@ -81,7 +81,10 @@ class Butterfly(Scheme):
         return Adapted(test)
 
     def _run_stages(self, job: Job, levels: Levels, test: EssTest | None = None) -> Outcome:
-        """Enqueue the stages. For adaptive resampling, `test` measures the ESS after each."""
+        """Enqueue the butterfly's stages.
+
+        For adaptive resampling, `test` measures the ESS after each.
+        """
         call, rows, radices = job.call, job.weights.rows, levels.radices
         strides = [math.prod(radices[:k]) for k in range(len(radices) + 1)]
         # If N is not the product of the radices, the padding needs ancestors too between stages.
@@ -128,6 +131,9 @@ class Butterfly(Scheme):
         return outcome
 
     def _blocks_for_group(self, radix: int) -> int:
-        """Count a group's random blocks: a word for each point, and a block for its rotation."""
+        """Return how many blocks of four random words one group of `radix` particles needs.
+
+        It takes a word for each point, and a block for its rotation.
+        """
         for_points = 0 if self.local == "systematic" else -(-radix // 4)
         return for_points + (self.local != "multinomial")

@@ -138,7 +138,7 @@ class Rejection(Scheme):
         return Outcome(status, Refusal(refused, partial(self._exceeded, job)))
 
     def _bound(self, job: Job) -> int:
-        """Return the ordinal of `max_weight`, or 0 if the kernels are to find the maximum."""
+        """Return `max_weight` in the kernels' integer encoding, or 0 if it was not given."""
         weights = job.weights
         if self.max_weight is None:
             return 0
@@ -172,10 +172,11 @@ class Rejection(Scheme):
 def _run_chains(
     job: Job, kernels: Pipeline, steps: int, unsettled: View, **arguments: object
 ) -> View:
-    """Run chains of at most `steps` steps, and then exact draws for the outputs that failed.
+    """Enqueue Metropolis or rejection chains, and then exact draws for those that failed.
 
-    `unsettled` starts as a 0 for each row, and the kernels set it where a chain fails. Returns the
-    status of the weights, which are validated only in those rows.
+    A chain takes at most `steps` steps. `unsettled` starts as a 0 for each row, and the kernels set
+    it where a chain fails. Returns the status of the weights, which are validated only in those
+    rows.
     """
     call, rows = job.call, job.weights.rows
     units = rows.n_rows * -(-job.size // _PADDING) * _PADDING

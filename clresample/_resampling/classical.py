@@ -23,7 +23,7 @@ _SHUFFLE_KEY = 2  # random blocks
 
 
 def blocks_for_points(template: str, size: int) -> int:
-    """Count the random blocks that a row needs for `size` sorted points.
+    """Return how many blocks of four random words a row needs to draw `size` sorted points.
 
     The row takes one block. Except in systematic resampling, each point also takes a word.
     """
@@ -31,13 +31,16 @@ def blocks_for_points(template: str, size: int) -> int:
 
 
 def _draw_points(job: Job, template: str) -> Outcome:
-    """Run a scheme whose template places sorted points on the running sum."""
+    """Enqueue a resampling that merges sorted points with the cumulative weights."""
     scratch = job.launch(f"resampling/{template}", blocks_for_points(template, job.size))
     return new(Outcome, (scratch.field("status"), None))
 
 
 def _draw_from_table(job: Job, template: str, blocks: int) -> Outcome:
-    """Run a scheme whose template draws from a guide table, with `blocks` for each row."""
+    """Enqueue a resampling by independent draws from a guide table.
+
+    Each row takes `blocks` blocks of four random words.
+    """
     table = Table.allocate(job.call, job.weights.rows)
     return Outcome(job.launch(f"resampling/{template}", blocks, table=table).field("status"))
 

@@ -29,7 +29,7 @@ class Blocks(Scheme):
         check_local(self.local)
 
     def _adapt(self, job: Job, request: Request) -> Adapted:
-        """Find the block size by testing the ESS after stages of radix 2, and then draw once."""
+        """Double the block size until the ESS would reach the threshold, and then resample once."""
         depth = max((job.weights.rows.n - 1).bit_length(), 1)
         test = request.test(job, radices=(2,) * depth)
         call, rows, levels = job.call, test.rows, test.levels

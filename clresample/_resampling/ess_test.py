@@ -71,7 +71,7 @@ class EssTest(NamedTuple):
         spare: int,
         complete: bool,
     ) -> EssTest:
-        """Measure the ESS, and give depth 1 to the rows below the threshold and 0 to the others.
+        """Enqueue the first ESS measurement, which marks the rows that need resampling.
 
         `sums` has the sums of the weights, if the caller has computed them. `radices` and `spare`
         size the `Levels`. `complete` says that one stage will make all the weights of a row equal.
@@ -99,7 +99,7 @@ class EssTest(NamedTuple):
         return cls(call, masked, least, levels, progress, ess, depths, status, pitch)
 
     def after_stage(self, stage: int, last: bool, block: int, offset: int) -> None:
-        """Measure the ESS that a stage leaves, and add 1 to the depth of rows that need more.
+        """Enqueue the ESS measurement after a stage, which marks the rows that need another stage.
 
         The level at `offset` has the total weight of each group of `block` neighbouring particles.
         """
@@ -120,7 +120,10 @@ class EssTest(NamedTuple):
         )
 
     def finish(self, new_weights: View, ancestors: View, stages: View, most_stages: int) -> None:
-        """Write the new weights and the numbers of stages, and identity ancestors at depth 0."""
+        """Enqueue the outputs of adaptive resampling: the new weights and the numbers of stages.
+
+        Rows that needed no stage get the identity as ancestors.
+        """
         self.call.launch(
             self.rows.pipeline("adaptive/reweigh"),
             self.rows.grid(self.rows.n),

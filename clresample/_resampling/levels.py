@@ -32,7 +32,7 @@ class Levels(NamedTuple):
     def allocate(
         cls, call: Commands, rows: Rows, radices: tuple[int, ...], spare: int = 0
     ) -> Levels:
-        """Allocate the levels for these radices, and `spare` more elements in each row."""
+        """Allocate the group totals for these radices, with `spare` more elements in each row."""
         counts, offsets = [rows.n], [1]
         for radix in radices:
             counts.append(-(-counts[-1] // radix))
@@ -42,9 +42,10 @@ class Levels(NamedTuple):
         return cls(totals, pitch, radices, tuple(counts), tuple(offsets))
 
     def build(self, call: Commands, rows: Rows, stage: int, running: View = NULL) -> Scratch:
-        """Fill a stage's level. If `running` is given, write the groups' running sums there.
+        """Enqueue the group totals for one stage.
 
-        The mask of the rows, if they have one, is their number of stages.
+        If `running` is given, also write running sums there. The mask of the rows, if they have
+        one, is their number of stages.
         """
         radix, count = self.radices[stage], self.counts[stage]
         members: dict[str, object]

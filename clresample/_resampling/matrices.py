@@ -27,7 +27,7 @@ MatrixInput: TypeAlias = ArrayInput | SparseMatrix
 
 
 class CompressedRows(NamedTuple):
-    """The `Matrix` of kernels/adaptive/augmented.cl.mako."""
+    """A sparse matrix as a kernel argument: `Matrix` in kernels/adaptive/augmented.cl.mako."""
 
     starts: View
     columns: View

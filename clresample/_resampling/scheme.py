@@ -63,7 +63,7 @@ class Job(NamedTuple):
     waits: bool = False  # whether the host may wait for the device, as it will for the checks
 
     def draws(self, blocks: int) -> Draws:
-        """Take this many blocks of four random words for each row."""
+        """Reserve this many blocks of four random words for each row, as a kernel argument."""
         return self.engine.draws(self.call, self.weights.rows.n_rows, blocks)
 
     def launch(self, template: str, blocks: int, **arguments: object) -> Scratch:
@@ -84,7 +84,7 @@ class Job(NamedTuple):
         return self._replace(weights=self.weights.with_rows(mask=mask))
 
     def check(self, outcome: Outcome) -> None:
-        """When the call ends, raise the error for the first row that was refused."""
+        """Arrange to raise an error when the call ends, if the kernels could not resample a row."""
         call, weights = self.call, self.weights
         call.check(outcome.status, weights.rows.n_rows, partial(weights.explain, call))
         if outcome.refusal:
@@ -106,7 +106,7 @@ class Scheme:
             SCHEMES[cls.__name__.lower()] = cls
 
     def _instance_traits(self) -> Traits:
-        """Return the traits of the class, as this scheme's options change them."""
+        """Return the scheme's properties, which its options may change from those of its class."""
         return self._traits
 
     def _stage_count(self, n: int) -> int:
@@ -156,12 +156,12 @@ SCHEMES: dict[str, type[Scheme]] = {}  # by their lower-case names
 
 
 def traits(scheme: Scheme) -> Traits:
-    """Return a scheme's traits, given its options."""
+    """Return the properties that decide where a scheme can be used, given its options."""
     return scheme._instance_traits()
 
 
 def class_traits(kind: type[Scheme]) -> Traits:
-    """Return the traits of a scheme's class, before any options change them."""
+    """Return the properties that decide where a class of scheme can be used, before any options."""
     return kind._traits
 
 

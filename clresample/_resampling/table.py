@@ -10,7 +10,7 @@ from .._runtime.commands import Commands
 
 
 class Table(NamedTuple):
-    """Each row's scaled running sums, and a guide that narrows the search among them."""
+    """A guide table for independent draws: cumulative weights, and an index into them."""
 
     n: int
     guide_bits: int  # the guide brackets 2^guide_bits equal intervals
@@ -26,5 +26,5 @@ class Table(NamedTuple):
 
 
 def blocks_for_draws(size: int) -> int:
-    """Count the random blocks for independent draws. Each takes two of a block's four words."""
+    """Return how many blocks of four random words `size` draws need, at two words each."""
     return -(-size // 2)

@@ -31,7 +31,10 @@ class View(NamedTuple):
 
     @property
     def address(self) -> int:
-        """The start of the host memory that the buffer borrows, or 0. It may be unaligned."""
+        """The address of the host memory behind the buffer, or 0 if there is none.
+
+        It may be unaligned.
+        """
         host = self.buffer.hostbuf if type(self.buffer) is cl.Buffer else None
         return host.__array_interface__["data"][0] if isinstance(host, np.ndarray) else 0
 
@@ -118,9 +121,9 @@ def _attributes(shape: Shape, dtype: DType) -> dict[str, object]:
 
 
 def view_of(array: Array, pool: Pool) -> View:
-    """Return a view of the array's first element, for commands on the pool's queue.
+    """Return a `View` of a PyOpenCL array, for commands on the pool's queue.
 
-    A buffer from another queue's pool loses its owner, since two queues have now seen it.
+    A buffer from another queue's pool is no longer reused by it, since two queues have now seen it.
     """
     buffer: Any = array._buffer if type(array) is DeviceArray else array.base_data
     if type(buffer) is PooledBuffer and buffer.owner is not pool.token:

@@ -22,7 +22,7 @@ _DRIVER_OPTIONS = "AMD_OCL_BUILD_OPTIONS", "AMD_OCL_BUILD_OPTIONS_APPEND"
 
 
 def entry_for(device: cl.Device, source: str, options: str) -> Path | None:
-    """Return where the program's binary belongs, or None if caching is switched off."""
+    """Return the path of a program's binary in the disk cache, or None if caching is off."""
     if os.environ.get("PYOPENCL_NO_CACHE", "").lower() in _TRUE:
         return None
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"

@@ -228,7 +228,7 @@ class Call(Commands):
         return download(array.with_queue(self.queue)) if isinstance(array, Array) else array
 
     def _bind_output(self, out: AnyArray) -> View:
-        """Return the view through which kernels write `out`, and arrange any copy back.
+        """Return the view that kernels write for the user's `out`, and arrange any copy back.
 
         If the call fails its checks, `out` changes no more than the kernels themselves change it.
         """

@@ -46,20 +46,20 @@ class Commands:
         return self.runtime.builder.target.fp64
 
     def layout(self, template: str, n: int) -> str:
-        """Return the layout that the template gets in float32, for rows of n elements."""
+        """Return which form of a template, "cpu" or "gpu", is used for rows of n float32."""
         layouts, request = self.runtime.layouts, (template, size_class(n), self._settings)
         if request not in layouts:
             layouts[request] = self.runtime.builder.parameters(template, "float", n).layout
         return layouts[request]
 
     def build(self, pipeline: Pipeline, grid: Grid) -> Plan:
-        """Build the program of a launch, and return its plan."""
+        """Compile the program for a launch, and return its cached launch plan."""
         plan = make_plan(self.runtime.builder, pipeline, grid)
         self.runtime.require_room(plan.scratch_bytes, "the working memory")
         return plan
 
     def _new_plan(self, pipeline: Pipeline, grid: Grid) -> Plan:
-        """Build a plan, have its machine code generated, and cache it for the queue."""
+        """Compile and plan a launch, have its machine code generated, and cache the plan."""
         runtime, plan = self.runtime, self.build(pipeline, grid)
         generate_code(runtime.builder, plan)
         if len(runtime.plans) >= _MOST_PLANS:
@@ -137,7 +137,7 @@ class Commands:
             return View(runtime.retry(error, runtime.pool.allocate, nbytes), 0, dtype)
 
     def lasting(self, count: int, dtype: np.dtype[Any], what: str) -> View:
-        """Allocate an array that any queue may use."""
+        """Allocate a device array outside the queue's pool, so that any queue may use it."""
         return View(self.runtime.new_buffer(count * dtype.itemsize, what), 0, dtype)
 
     def zeros(self, count: int, dtype: np.dtype[Any] = UINT32) -> View:

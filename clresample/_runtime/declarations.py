@@ -43,7 +43,7 @@ class Variable(NamedTuple):
 
 
 class Function(NamedTuple):
-    """A kernel, or the constructor of a struct that kernels take as an argument."""
+    """The declared signature of a kernel, or of the constructor of a struct argument."""
 
     name: str
     takes: tuple[Variable, ...]
@@ -52,7 +52,7 @@ class Function(NamedTuple):
     per_row: bool = False  # whether it has one work-group for a row, and not one for each chunk
 
     def calling(self, others: Sequence[Function]) -> Function:
-        """Add the arguments, scratch and local arrays that it needs to call other functions."""
+        """Extend this signature by the arguments and memory of the functions that it calls."""
         return self._replace(
             takes=_distinct([x for each in (self, *others) for x in each.takes]),
             scratch=_distinct([x for each in (self, *others) for x in each.scratch]),
@@ -61,7 +61,7 @@ class Function(NamedTuple):
 
 
 class EntryPoint(NamedTuple):
-    """An OpenCL kernel. It takes one struct of numbers, the scratch if any, and its arrays."""
+    """A kernel's OpenCL signature: one struct of numbers, any scratch buffer, and its arrays."""
 
     name: str
     kernels: tuple[Function, ...]
@@ -72,7 +72,7 @@ class EntryPoint(NamedTuple):
 
 
 def parse(text: str) -> tuple[Variable, ...]:
-    """Read a list such as ``uint size, const float x[size]``."""
+    """Parse a template's list of declarations, such as ``uint size, const float x[size]``."""
     variables = []
     for item in re.split(r",(?![^\[]*\])", text):
         if match := _VARIABLE.fullmatch(item):
@@ -129,7 +129,7 @@ class Declarations:
         return {name: self._entry_point(name, (each,)) for name, each in self.kernels.items()}
 
     def _entry_point(self, name: str, kernels: tuple[Function, ...]) -> EntryPoint:
-        """Flatten the kernels' arguments, through their structs, into one entry point."""
+        """Flatten some kernels' arguments, and their nested structs, into one OpenCL signature."""
         nested = [each for kernel in kernels for each in self._with_constructors(kernel, "")]
         arguments = [each.within(parent) for parent, function in nested for each in function.takes]
         from_host = _distinct([each for each in arguments if each.type not in self.constructors])
@@ -141,7 +141,7 @@ class Declarations:
         return EntryPoint(name, kernels, tuple(numbers), arrays, scratch, local)
 
     def _with_constructors(self, function: Function, parent: str) -> Iterator[tuple[str, Function]]:
-        """Yield a function and the constructors that it needs, each with its argument path."""
+        """Yield the signatures of a kernel and of its struct arguments, with dotted paths."""
         yield parent, function
         for each in function.takes:
             if each.type in self.constructors:

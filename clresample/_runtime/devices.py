@@ -32,7 +32,7 @@ class Survey(NamedTuple):
     cache_fault: bool = False  # whether PoCL cannot use its cache
 
     def advice(self) -> str:
-        """Say how to get another device, or nothing if another would fail for the same reason."""
+        """Advise how to get another device, unless that would fail for the same reason."""
         devices = [device for _, device in self.devices]
         if self.cache_fault or any(map(quirks.lacks_linker, devices)):
             return ""

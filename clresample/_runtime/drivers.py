@@ -27,7 +27,7 @@ _Pointer = ctypes.c_void_p
 
 
 class Driver(NamedTuple):
-    """The outcome of loading a library."""
+    """The outcome of loading an OpenCL driver's library: its platforms, or why it has none."""
 
     library: str
     platforms: tuple[cl.Platform, ...] = ()
@@ -63,7 +63,7 @@ def _may_search() -> bool:
 
 
 def _first_of(*paths: str) -> list[Path]:
-    """Look for the relative paths in each environment, from the innermost. List the first hit."""
+    """Search the active Python and conda environments for a file, and list the first match."""
     prefixes = sys.prefix, site.USER_BASE, sys.base_prefix, os.environ.get("CONDA_PREFIX")
     files = (Path(prefix, path) for prefix in prefixes if prefix for path in paths)
     return [each for each in files if os.path.isfile(each)][:1]

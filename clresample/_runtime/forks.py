@@ -29,9 +29,10 @@ def refusal() -> DeviceError:
 
 
 class RefusedInFork:
-    """A base for objects that go to the device when unpickled. In a fork they fail at their use.
+    """A base class for objects that hold device memory, and so cannot work in a forked process.
 
-    An error in unpickling would kill a pool's worker, and the parent would wait for it for ever.
+    Unpickled there, they raise at their first use. An error in unpickling itself would kill a
+    pool's worker, and the parent would wait for it for ever.
     """
 
     if not TYPE_CHECKING:

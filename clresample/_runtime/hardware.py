@@ -28,7 +28,7 @@ def work_groups_to_fill(device: cl.Device) -> int:
 
 
 def private_memory_copies(device: cl.Device) -> int:
-    """Return how many times a GPU's driver reserves the private memory that a kernel reports.
+    """Return how many copies of a kernel's private memory a GPU's driver reserves.
 
     That is once for each work-item that can be resident. Intel's driver reports the memory of a
     whole hardware thread, and an execution unit has up to 8 of those.

@@ -62,7 +62,7 @@ class Parameters(NamedTuple):
         return self.group_size * self.items
 
     def fault(self) -> str | None:
-        """Say why the templates cannot take these values, if they cannot."""
+        """Return the reason why these launch parameters are invalid, or None if they are valid."""
         if self.layout not in LAYOUTS:
             return f"layout is {self.layout!r}, and must be cpu or gpu"
         ranges = {"teams_per_unit": range(1, 257), "grain": range(1, 2**24)}

@@ -23,7 +23,7 @@ pinned = 0  # how many runs of one work-group are left before the pins come off
 
 @contextlib.contextmanager
 def naming_new_threads() -> Iterator[None]:
-    """Mark the threads that start meanwhile as the driver's, by a name that they inherit."""
+    """Tag the threads that start in this block as the driver's, to be pinned to cores later."""
     comm, old_name = _TASKS / str(threading.get_native_id()) / "comm", None
     try:
         with contextlib.suppress(OSError):
@@ -37,7 +37,7 @@ def naming_new_threads() -> Iterator[None]:
 
 
 def _driver_threads() -> list[int]:
-    """List the ids of the marked threads, without those of Python."""
+    """List the ids of the driver's worker threads, which `naming_new_threads` has tagged."""
     threads = []
     for task in _TASKS.glob("*"):
         with contextlib.suppress(OSError):
@@ -47,7 +47,7 @@ def _driver_threads() -> list[int]:
 
 
 def adopt(units: int) -> None:
-    """Assign a core to each marked thread, for a PoCL device with so many compute units.
+    """Assign a CPU core to each of PoCL's worker threads, for a device with `units` compute units.
 
     It does so only if the threads fit one PoCL or more, each with a thread for every core.
     """
@@ -59,7 +59,7 @@ def adopt(units: int) -> None:
 
 
 def expect(work_groups: int) -> None:
-    """Note a launch of so many work-groups, and pin or unpin the threads if it is time to."""
+    """Record a launch's number of work-groups, and pin or unpin PoCL's threads if that now pays."""
     global pinned
     with _lock:
         was_pinned, pinned = pinned > 0, _PATIENCE if work_groups > 1 else max(pinned - 1, 0)
@@ -69,7 +69,10 @@ def expect(work_groups: int) -> None:
 
 
 def _set_masks(was_pinned: bool) -> None:
-    """Pin or unpin the threads. If other code has changed an affinity, stop pinning for good."""
+    """Set the CPU affinity of PoCL's threads.
+
+    Stop pinning for good if other code has changed one.
+    """
     all_cores, process = set(_cores.values()), os.sched_getaffinity(os.getpid())
     expected = {thread: {core} if was_pinned else all_cores for thread, core in _cores.items()}
     untouched = [thread for thread in _cores if os.sched_getaffinity(thread) == expected[thread]]

@@ -32,7 +32,10 @@ _Binder: TypeAlias = Callable[[Mapping[str, object]], tuple[bytes, tuple[object,
 
 
 class Pipeline(NamedTuple):
-    """Some kernels of a template, in the order of their launch. No names means all of them."""
+    """A sequence of kernels from one template, with the options that specialise it.
+
+    With no names, it has all the template's kernels, in order.
+    """
 
     template: str
     kernels: tuple[str, ...]
@@ -44,12 +47,12 @@ class Pipeline(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def pipeline(template: str, *kernels: str, **options: object) -> Pipeline:
-    """Name some kernels of a template, or all of them, with the options that specialise it."""
+    """Make a `Pipeline`: some or all of a template's kernels, with their options."""
     return Pipeline(template, kernels, tuple(options.items()))
 
 
 class Grid(NamedTuple):
-    """The shape of a job. A row is cut into chunks, and each chunk gets a work-group."""
+    """The size of a launch: its rows and their length. Each chunk of a row gets a work-group."""
 
     rows: int
     n: int  # the length of a row, which selects the launch parameters
@@ -61,7 +64,7 @@ class Grid(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Where one array lies in the scratch."""
+    """The offset and type of one array within a launch's scratch buffer."""
 
     offset: int  # in bytes
     length: int  # elements for each row
@@ -82,7 +85,7 @@ class Launch(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A pipeline prepared for one grid: its program, its launches and the layout of its scratch."""
+    """A prepared launch of some kernels at one size: the program, work sizes and scratch layout."""
 
     template: str
     names: frozenset[str]  # of the arguments
@@ -103,7 +106,7 @@ class Plan(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """The working memory of a pipeline: one buffer, cut into the fields that it declares."""
+    """The working memory of a launch: one buffer, divided into the declared arrays."""
 
     buffer: cl.Buffer | None
     plan: Plan
@@ -114,7 +117,7 @@ class Scratch(NamedTuple):
 
 
 def make_plan(builder: Builder, pipeline: Pipeline, grid: Grid) -> Plan:
-    """Choose a pipeline's parameters and chunks for a grid, build it, and plan its launches."""
+    """Prepare some kernels for one size of job: choose parameters, compile and lay out memory."""
     template, names, options = pipeline
     by_name = dict(options)
     tuned_as, real = str(by_name.get("tuned_as", template)), str(by_name.get("real", "float"))
@@ -186,7 +189,7 @@ def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field
 def _launches(
     program: Program, entry: EntryPoint, rows: int, chunks: int, fields: Fields, parts: int
 ) -> list[Launch]:
-    """Return the launches of an entry point, with the grid cut into about `parts` parts.
+    """Plan the enqueues of one kernel, with its work split into about `parts` launches.
 
     Each has the constant start of the struct of kernels/runtime/entry_point.cl.mako.
     """
@@ -207,7 +210,7 @@ def _launches(
 
 
 def _numbers(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> struct.Struct:
-    """Return the format of the part of a kernel's struct of numbers that varies between calls."""
+    """Return the `struct` format of a kernel's scalar arguments that change between calls."""
     codes = "<" + "Q" * len(entry.arrays)
     codes += "".join(_FORMATS[dtypes[each.type].str[1:]] for each in entry.numbers)
     return struct.Struct(f"{codes}{-struct.calcsize(codes) % 8}x")

@@ -82,7 +82,7 @@ class Pool:
         return self._new_block(size)
 
     def scratch(self, nbytes: int) -> cl.Buffer:
-        """Allocate working memory, which no user gets. If it is small, the host may see it."""
+        """Allocate internal working memory. A small buffer may be directly readable by the host."""
         if nbytes <= _VISIBLE_BYTES:
             for buffer in self._visible:
                 if sys.getrefcount(buffer) == _UNUSED:

@@ -25,7 +25,7 @@ _lock = threading.RLock()
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Guard a call of the driver: restore the signal handlers, and give it a writable cache."""
+    """Enclose a call of the driver, to protect signal handlers and give it a writable cache."""
     with _lock, _keeping_handlers(), _with_writable_cache():
         yield
 
@@ -80,7 +80,7 @@ def reason_unfit_for_cache(folder: str | Path) -> str | None:
 
 @functools.cache
 def _spare_cache() -> str | None:
-    """Return a temporary folder if the usual one for caches cannot be used."""
+    """Return a temporary folder for compiled programs, if the usual cache folder cannot be used."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if any(reason_unfit_for_cache(usual / name) for name in ("pocl", "pytools")):
         with contextlib.suppress(OSError):

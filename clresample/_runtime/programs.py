@@ -178,7 +178,7 @@ class Builder:
 
 
 def _shrinking(parameters: Parameters, device: cl.Device) -> list[Parameters]:
-    """Return the parameters, and then ever smaller work-groups."""
+    """Yield the launch parameters, and then versions of them with ever smaller work-groups."""
     first = min(parameters.group_size, 1 << device.max_work_group_size.bit_length() - 1)
     sizes = [first] + [size for size in (128, 64, 32, 16, 4) if size < first]
     return [parameters._replace(group_size=size) for size in sizes]

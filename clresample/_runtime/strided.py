@@ -40,7 +40,10 @@ def unpack(commands: Commands, packed: View, array: Array) -> None:
 
 
 def move(commands: Commands, kernel: str, strided: View, axes: Axes, packed: View) -> None:
-    """Run the kernel "pack" or "unpack" with no conversion, in the widest aligned integers."""
+    """Copy between a strided and a contiguous device array, by the kernel "pack" or "unpack".
+
+    Nothing is converted, so it moves the widest aligned integers.
+    """
     size = strided.dtype.itemsize
     unit = math.gcd(8, size, strided.offset, *(stride for _, stride in axes))
     name = C_NAMES[np.dtype(f"u{unit}")]

@@ -64,7 +64,7 @@ def with_private_names(text: str) -> str:
 
 
 def _hiding(text: str, epilogue: str) -> str:
-    """Return preprocessor lines that let the epilogue, a user's code, reuse names of `text`."""
+    """Return preprocessor lines that let a user's C, `epilogue`, reuse the names in `text`."""
     names = sorted(_defined_names(text) & set(re.findall(r"\w+", epilogue)) - _SHARED)
     macros = set(re.findall(r"^#define (\w+)", text, re.M))
     return "".join(f"#undef {x}\n" if x in macros else f"#define {x} clr_user_{x}\n" for x in names)

@@ -88,7 +88,10 @@ def _entries(families: Any) -> Iterator[tuple[Entry, Parameters]]:
 
 
 def tuned(device: cl.Device) -> dict[Entry, Parameters]:
-    """Return the device's entries. An unusable file has none, and is warned of once."""
+    """Return the device's tuned parameters.
+
+    An unusable tuning file gives none, with one warning.
+    """
     path = location()
     key = path, device_key(device)
     with _lock:

@@ -16,7 +16,7 @@ COLUMNS = (
 
 
 def label(row: dict[str, Any]) -> str:
-    """Name the candidate that a row of measurements is about."""
+    """Return a short name for the tuning candidate in a row of measurements."""
     if row["radices"]:
         return f"radices {row['radices']}"
     shape = "{layout}, group {group_size}, items {items}, lanes {lanes}, groups {teams_per_unit}"

@@ -85,7 +85,7 @@ def _as_families(families: str | Iterable[str] | None) -> list[str]:
 
 
 class _Tuner:
-    """One run of the tuner on a device, which collects the rows of measurements."""
+    """One run of the tuner on a device, which collects its measurements."""
 
     def __init__(self, device: cl.Device, quick: bool, progress: bool) -> None:
         self.context = cl.Context([device])
@@ -117,7 +117,7 @@ class _Tuner:
                 self._record(("butterfly", "float32", "large"), row)
 
     def _search(self, entry: tuning_file.Entry, deadline: float) -> None:
-        """Search one entry of the table, store the winner, and mark its row as chosen."""
+        """Tune one family of kernels at one precision and size, and store the fastest choice."""
         first = len(self.rows)
         run, report = workload(self.queue, *entry), partial(self._report, entry)
         winner = Search(self.queue, entry, run, report).find(self.quick, deadline)

@@ -69,7 +69,7 @@ class Group:
         self.allgather(None)
 
     def refuse(self, error: Exception) -> NoReturn:
-        """Raise an error that every rank is raising from the same data, so it need not be sent."""
+        """Raise an error that all ranks have found from the same data, without sending it."""
         self._shared_error = error
         raise error
 
@@ -90,7 +90,7 @@ class Group:
                     self.refuse(ValueError(f"{message} {first}. Pass the same on every rank."))
 
     def generator(self, rng: Seed, **settings: Any) -> Engine:
-        """Return the engine, once it and the settings are known to be the same on all ranks."""
+        """Return the generator for `rng`, after checking that all ranks' settings agree."""
         engine = None if rng is None else engine_for(rng)
         seed = None if engine is None else describe(engine)
         gathered = self.allgather(({"seed (rng)": seed, **settings}, as_seed(None)))

@@ -31,16 +31,20 @@ def scheme_name(scheme: object) -> str:
 
 
 def take_draws(engine: Engine, scheme: str, size: int) -> Engine:
-    """Advance the generator as one device would, and return one that starts at those draws."""
+    """Reserve a resampling's random numbers, and return a generator that starts at them.
+
+    The original advances as it would on one device.
+    """
     return engine.split_off(blocks_for_points(scheme, size))
 
 
 def cumulative_offspring(
     group: Group, shard: Shard, totals: list[int], bounds: list[int], engine: Engine
 ) -> tuple[View, int]:
-    """Return the shard's n + 1 cumulative offspring, and the value that stands for slot 0.
+    """Compute the cumulative offspring counts of this rank's n particles, across all ranks.
 
-    `totals` has each rank's sum of integer weights, and `bounds` the edges of the shards.
+    Return the n + 1 counts, and the value among them that stands for output 0. `totals` has each
+    rank's sum of integer weights, and `bounds` the edges of the shards.
     """
     call, size, sums = shard.call, bounds[-1], starts(totals)
     before, after, total = sums[group.rank], sums[group.rank + 1], sums[-1]
@@ -87,7 +91,7 @@ class _Points:
         self.span = self._starts[-1] << self._shift
 
     def _draw(self, rank: int) -> int:
-        """Fill the running sums of the spacings of a rank's slots, and return their number."""
+        """Regenerate the sorted points for one rank's outputs, and return their number."""
         call, (first, end) = self._call, self._bounds[rank : rank + 2]
         if end > first and rank != self._drawn:
             self._drawn, count = rank, end - first // 4 * 4

@@ -24,7 +24,10 @@ _BASE_DIVISOR = 8  # a base has at most 1/8 as many particles as a shard
 
 @dataclass(frozen=True)
 class Lineage:
-    """The ancestry of a rank's particles back to the base, with the steps that replay it."""
+    """The recent ancestry of a rank's particles, from which another rank can recompute them.
+
+    It goes back to a generation that all ranks hold, the base, and has the steps since then.
+    """
 
     base: Particles | None  # before time 0 there is one particle, without a state.
     numbers: NDArray[Any]  # of the base's particles
@@ -33,17 +36,17 @@ class Lineage:
 
     @classmethod
     def begin(cls, local: range) -> Lineage:
-        """Return the lineage before time 0, for the particles whose global numbers are `local`."""
+        """Return the empty ancestry before time 0, for particles with global numbers `local`."""
         root = Level(np.zeros(1, np.int64), np.zeros(1, np.int32))
         first = Level(np.arange(local.start, local.stop), np.zeros(len(local), np.int32))
         return cls(None, root.numbers, (root, first), ((),))
 
     def after(self, step: StepArguments) -> Lineage:
-        """Return the lineage with one more step recorded at its last level."""
+        """Return the ancestry with one more time step recorded since the last resampling."""
         return replace(self, spans=(*self.spans[:-1], (*self.spans[-1], step)))
 
     def resampled(self, routes: Routes, propagator: Propagator) -> tuple[Lineage, Particles | None]:
-        """Return the offspring's lineage, and any particles of other ranks, rebuilt here."""
+        """Update the ancestry after a resampling, and recompute other ranks' parents here."""
         call, group = routes.call, routes.group
         groups = np.split(routes.outgoing, starts(routes.counts)[1:-1])
         subtrees = [pruned(self.tree, each) if len(each) else None for each in groups]
@@ -61,7 +64,7 @@ class Lineage:
         return grown._rebased(call, group, propagator, routes.bounds[-1]), foreign
 
     def _rebased(self, call: Commands, group: Group, propagator: Propagator, n: int) -> Lineage:
-        """Move the base to the latest level that has few enough nodes for every rank to hold."""
+        """Shorten the ancestry, by copying the latest small enough generation to all ranks."""
         most = max(n // (_BASE_DIVISOR * group.size), group.size)
         sizes = np.sum(group.allgather([len(level.numbers) for level in self.tree[:-1]]), axis=0)
         depth = int(np.count_nonzero(sizes <= most)) - 1
@@ -77,7 +80,7 @@ class Lineage:
         return Lineage(base, whole[-1].numbers, tree, self.spans[depth:])
 
     def _replay(self, call: Commands, propagator: Propagator, tree: Tree) -> Particles:
-        """Rebuild the particles of the tree's last level. Each node is computed once."""
+        """Recompute the particles at the leaves of an ancestry tree, by replaying the steps."""
         particles = self.base or NO_PARENTS.particles
         roots = np.searchsorted(self.numbers, tree[0].numbers).astype(np.int32)
         for depth, (level, span) in enumerate(zip(tree[1:], self.spans, strict=False)):

@@ -128,7 +128,7 @@ def _sums(
     queue: cl.CommandQueue | None,
     needs_weight: bool,
 ) -> tuple[Population, int, int]:
-    """Return the population, and the global sums of its integer weights and of their squares."""
+    """Return the weights of all ranks, with the global sums of them and of their squares."""
     group = as_group(comm)
     with group.together():
         array = as_shard(local_weights)

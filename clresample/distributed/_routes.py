@@ -16,7 +16,10 @@ from ._group import Group, starts
 
 
 class Candidates(NamedTuple):
-    """The struct of the same name in kernels/distributed/candidates.cl.mako."""
+    """The kernel argument that says which local and received particles a rank can copy from.
+
+    It is the struct of kernels/distributed/candidates.cl.mako.
+    """
 
     foreign: View
     n_foreign: int
@@ -26,11 +29,11 @@ class Candidates(NamedTuple):
 
 
 class Routes:
-    """Which particles a rank sends and receives, and which candidate each of its slots copies.
+    """The plan of a distributed resampling: what this rank sends, receives and copies.
 
-    The candidates are the received particles and the rank's local ones, in global order: see
-    kernels/distributed/candidates.cl.mako. `bounds` are the edges of the shards. `from_offspring`
-    or `from_ancestors` fills in the routes.
+    Each output copies a candidate. The candidates are the received particles and the rank's local
+    ones, in global order: see kernels/distributed/candidates.cl.mako. `bounds` are the edges of the
+    shards. `from_offspring` or `from_ancestors` fills in the routes.
     """
 
     foreign: NDArray[Any]  # the sorted global numbers of the particles that this rank receives
@@ -49,7 +52,7 @@ class Routes:
         return int(np.searchsorted(self.foreign, self.first))
 
     def from_offspring(self, cumulative: View, zero: int) -> Routes:
-        """Fill in the routes from cumulative offspring, in which `zero` stands for slot 0.
+        """Work out what to send and receive, from cumulative offspring counts that start at `zero`.
 
         The senders know the offspring, so each announces a survivor to a rank once, with a count.
         """
@@ -76,9 +79,10 @@ class Routes:
         return self
 
     def from_ancestors(self, ancestors: View) -> Routes | None:
-        """Fill in the routes from global ancestors, or return None if any is out of range.
+        """Work out what to send and receive from global ancestors.
 
-        The receivers know their ancestors, and ask for each once.
+        Return None if any is out of range. The receivers know their ancestors, and ask for each
+        once.
         """
         self.foreign = self._crossings(ancestors, self.slots, self.first, False)
         if np.any(self.foreign[1:] <= self.foreign[:-1]):  # `resample` gives them sorted

@@ -30,7 +30,7 @@ def as_shard(local_weights: object) -> AnyArray:
 
 
 def read_maximum(call: Commands, scratch: Scratch) -> int:
-    """Return the ordinal of a single row's largest value, after `find_maximum`. It waits."""
+    """Wait for the kernel `find_maximum`, and return the largest weight in its integer encoding."""
     return int(call.fetch(scratch.field("maxima"), scratch.plan.chunks).max())
 
 
@@ -75,13 +75,13 @@ class Shard:
         return to_int(self.call.fetch(self.scratch.field("sums").skip(last), 1)[0])
 
     def sums(self) -> tuple[int, int]:
-        """Return the sums of the integer weights and of their squares. It waits."""
+        """Wait for, and return, the sums of this rank's integer weights and of their squares."""
         self._launch("sum_powers")
         powers = self.call.fetch(self.scratch.field("powers"), 2 * self.scratch.plan.chunks)
         return sum(map(to_int, powers[::2])), sum(map(to_int, powers[1::2]))
 
     def cumulative(self, before: int, total: int, size: int, **draws: object) -> View:
-        """Return n + 1 cumulative offspring, once the tiles have been summed."""
+        """Enqueue this rank's n + 1 cumulative offspring counts, after `sum_tiles`."""
         out = self.call.empty(self.rows.n + 1, INT64)
         start, whole = (Halves(x & WORD, x >> 64) for x in (before, total))
         self._launch("emit", before=start, total=whole, size=size, cumulative=out, **draws)

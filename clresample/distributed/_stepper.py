@@ -156,7 +156,7 @@ class RankStepper(Stepper):
         override_maximum(call, scratch, max(maxima))
 
     def _route(self, call: Call, linear: Rows, totals: list[int], draws: Engine) -> Routes:
-        """Resample across the ranks, and return the routes by which the particles then move."""
+        """Resample across the ranks, and return the plan of which particles go to which rank."""
         shard = Shard(call, linear, self._scheme, draws.indexed)
         override_maximum(call, shard.scratch, to_ordinal(1.0, self.dtype, log=False))
         shard.sum_tiles()
@@ -220,7 +220,7 @@ def _fingerprint(content: bytes) -> str:
 
 
 def _merge_records(group: Group, local: NDArray[np.void]) -> tuple[NDArray[np.void], list[int]]:
-    """Merge the ranks' records. Return the population's, and each rank's total weight."""
+    """Merge the ranks' summaries of a step. Return the global one, and each rank's total weight."""
     sums = to_int(local["total"][0]), to_int(local["squares"][0])
     totals, squares = zip(*group.allgather(sums), strict=True)
     share = sums[0] / sum(totals)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 
 class Level(NamedTuple):
-    """The particles between two resamplings that have a descendant in the tree."""
+    """A level of an ancestry tree: the particles between two resamplings with descendants."""
 
     numbers: NDArray[Any]  # in the whole population, ascending
     parents: NDArray[Any]  # places in the level before, which the first level has none of

@@ -26,7 +26,10 @@ _Engine = TypeVar("_Engine", bound="Engine")
 
 
 class PhiloxDraws(NamedTuple):
-    """The `Draws` of kernels/random/draws.cl.mako, as a key and the counter of the first block."""
+    """The kernel argument for random words from Philox: a key and the first block's counter.
+
+    It is the `Draws` of kernels/random/draws.cl.mako.
+    """
 
     key: int
     low: int
@@ -35,7 +38,10 @@ class PhiloxDraws(NamedTuple):
 
 
 class StoredDraws(NamedTuple):
-    """The `Draws` of kernels/random/draws.cl.mako, as words in memory."""
+    """The kernel argument for random words that are already in memory.
+
+    It is the `Draws` of kernels/random/draws.cl.mako.
+    """
 
     words: View
     stored: int  # blocks
@@ -43,9 +49,10 @@ class StoredDraws(NamedTuple):
 
 
 class PhiloxStreams(NamedTuple):
-    """The `Streams` of kernels/random/streams.cl.mako, as a key and a first counter.
+    """The kernel argument for many parallel Philox streams: a key and a first counter.
 
-    There are `width` by `turns` units, each of which takes `blocks` Philox blocks.
+    It is the `Streams` of kernels/random/streams.cl.mako. There are `width` by `turns` units of
+    work, each of which takes `blocks` Philox blocks.
     """
 
     key: int
@@ -57,7 +64,10 @@ class PhiloxStreams(NamedTuple):
 
 
 class XorwowStreams(NamedTuple):
-    """The `Streams` of kernels/random/streams.cl.mako: a state for each of `width` columns."""
+    """The kernel argument for parallel XORWOW streams, with a state for each of `width` streams.
+
+    It is the `Streams` of kernels/random/streams.cl.mako.
+    """
 
     states: View
     width: int
@@ -78,10 +88,10 @@ Streams: TypeAlias = PhiloxStreams | XorwowStreams
 
 
 def split_launches(streams: Streams, cost: int) -> list[Streams]:
-    """Split a grid of units into parts, each short enough for one launch.
+    """Split a sampler's work into parts that are each short enough for one launch.
 
-    Only XORWOW needs this, since each of its streams runs its column of units serially. The `cost`
-    of a unit is in the measure of `Grid.work`.
+    Only XORWOW needs this, since each of its streams runs its units of work serially. The `cost` of
+    a unit is in the measure of `Grid.work`.
     """
     if isinstance(streams, PhiloxStreams):
         return [streams]
@@ -93,9 +103,10 @@ def split_launches(streams: Streams, cost: int) -> list[Streams]:
 
 
 def grid_of_units(streams: Streams, n: int, cost: int, together: int = 1) -> Grid:
-    """Return the launch `Grid` for these units, at `cost` each. n selects the launch parameters.
+    """Return the launch shape of a sampler whose units of work cost `cost` each.
 
-    `together` is the most units of one XORWOW stream that work-items can process in parallel.
+    n selects the launch parameters. `together` is the most units of one XORWOW stream that
+    work-items can process in parallel.
     """
     if isinstance(streams, PhiloxStreams):
         units = parallel = streams.width * streams.turns
@@ -210,7 +221,7 @@ class Engine:
         return self
 
     def split_off(self: _Engine, blocks: int) -> _Engine:
-        """Return a copy that starts at the next blocks, and skip `blocks` of them in this engine.
+        """Reserve `blocks` blocks of random words, and return an engine that starts at them.
 
         The blocks are those that `draws` would take, but none is generated.
         """
@@ -228,25 +239,26 @@ class Engine:
             return hash_of("key", self.kind, self.seed, self.offset, self.spawned) & WORD
 
     def retries(self) -> Retries:
-        """Derive the key for the rejected draws of the kernel that comes next."""
+        """Derive the Philox key from which the next kernel redraws the variates that it rejects."""
         both = hash_of("retry", self.kind, self.seed, self.streams, self.offset)
         return Retries(both & WORD, both >> 64)
 
     def moved(self) -> None:
-        """Drop any cache that was derived from the seed and the offset, which are changing."""
+        """Invalidate any cached state, since the seed or the offset is changing."""
 
     def write_words(self, call: Commands, out: View, n: int) -> None:
         """Take the next n words, and write them to `out`. The caller holds the lock."""
         raise NotImplementedError
 
     def draws(self, call: Commands, rows: int, blocks: int) -> Draws:
-        """Take `blocks` blocks for each row, for kernels that read them by index."""
+        """Reserve `blocks` blocks of four random words for each row, as a kernel argument."""
         raise NotImplementedError
 
     def open_units(self, call: Commands, turns: int, blocks: int) -> Streams:
-        """Take a grid of `turns` units for each stream, with `blocks` blocks for each unit.
+        """Reserve random words for one sampling kernel, and return its `Streams` argument.
 
-        It is for one kernel. The caller holds the lock until `close_units`.
+        Each stream has `turns` units of work, with `blocks` blocks for each unit. The caller holds
+        the lock until `close_units`.
         """
         raise NotImplementedError
 
@@ -254,7 +266,10 @@ class Engine:
         """Note that the kernel that uses the streams from `open_units` has been enqueued."""
 
     def reserve_units(self, call: Commands, units: int) -> Streams:
-        """Take a grid of units that may each draw up to 2^20 blocks. The caller holds the lock."""
+        """Reserve random streams for `units` draws that may each use up to 2^20 blocks of words.
+
+        The caller holds the lock.
+        """
         raise NotImplementedError
 
     def device_streams(self, call: Call, n: int) -> DeviceArray:

@@ -64,7 +64,7 @@ class Parameter(NamedTuple):
         )
 
     def bind(self, call: Call, shape: tuple[int, ...], out: object) -> tuple[str | int, object]:
-        """Return how kernels/random/parameters.cl.mako reads this, and its kernel argument.
+        """Upload the parameter. Return how the kernel is to index it, and its kernel argument.
 
         The access is "scalar", "full" for an array of the result's shape, or else the number of its
         `_broadcast_axes`.
@@ -86,7 +86,10 @@ class Parameter(NamedTuple):
 def bind_all(
     call: Call, parameters: Sequence[Parameter], shape: tuple[int, ...], out: object
 ) -> tuple[SimpleNamespace, tuple[tuple[str, str | int, str], ...]]:
-    """Return the `Inputs` of kernels/random/parameters.cl.mako, and its option `names`."""
+    """Upload a distribution's parameters. Return their kernel argument, and the template's option.
+
+    Those are the `Inputs` of kernels/random/parameters.cl.mako, and its `names`.
+    """
     inputs, names = SimpleNamespace(n=math.prod(shape)), []
     for name, parameter in zip("ab", parameters, strict=False):
         access, argument = parameter.bind(call, shape, out)

@@ -56,7 +56,7 @@ class PhiloxEngine(Engine):
 
 
 class BatchEngine(PhiloxEngine):
-    """The engine for one time step of some rows in a batch of filters.
+    """The random engine for one time step of a batch of filters, with a stream for each filter.
 
     A row's draws do not depend on which other rows run. A counter's high word has the time and the
     number of the request. Its low word runs on from row to row.

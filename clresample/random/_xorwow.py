@@ -97,7 +97,7 @@ class XorwowEngine(Engine):
         self.cache = None
 
     def _check_out(self, call: Commands) -> View:
-        """Remove the states from the cache, or seed them, for a kernel that will change them.
+        """Take the streams' states from the cache, or seed them, for a kernel to change.
 
         If the launch then fails, no stale states are left behind.
         """

@@ -66,7 +66,7 @@ def _stack_bytes(device: cl.Device) -> int | None:
 
 
 def target_of(device: cl.Device) -> Target:
-    """Describe a device to the templates."""
+    """Return the device's properties that templates may depend on, such as fp64."""
     pocl = is_pocl_cpu(device)
     return Target(
         fp64=has_fp64(device),
@@ -82,7 +82,7 @@ def target_of(device: cl.Device) -> Target:
 
 
 def with_barriers(target: Target, device: cl.Device) -> Target:
-    """Return the target for a program that has barriers.
+    """Adjust the device's properties for a program with barriers, to avoid PoCL's faults with them.
 
     PoCL's optimiser takes up to 15 s over barriers under uniform conditions, and the result can
     crash. Such programs run on PoCL only to be checked, so they do without it.
@@ -172,7 +172,7 @@ def is_coherent(device: cl.Device) -> bool:
 
 
 def runs_groups_as_threads(device: cl.Device) -> bool:
-    """Whether a work-group can see what another writes meanwhile, by the compiler's own atomics."""
+    """Whether work-groups run as CPU threads, and so can communicate by atomics in a launch."""
     return is_pocl_cpu(device)
 
 
@@ -284,7 +284,7 @@ class BuildError(Exception):
 
     @property
     def is_of_any_group_size(self) -> bool:
-        """Whether smaller work-groups would fail too: at a line of source, or on constants.
+        """Whether the build would fail at any work-group size, as it does for a syntax error.
 
         AMD's compiler gives line 0 for too much local memory.
         """

@@ -26,7 +26,7 @@ _NAME_OFFSET = 640  # of `llvm_cpu` in its `cl_device_id`
 
 
 class _Level(NamedTuple):
-    """An instruction set."""
+    """An x86 instruction set, such as AVX2, with the CPU names and flags that go with it."""
 
     flags: str  # that it adds to the next lower level, as NumPy spells them
     names: str  # of LLVM's CPUs that have just this set. The first has no further extension
@@ -48,7 +48,10 @@ _LEVELS = [
 
 
 def target_for(flags: Collection[str], guessed: str) -> str:
-    """Name the CPU with the widest vectors that the flags allow. LLVM's guess stays if it fits."""
+    """Choose LLVM's target CPU with the widest vectors that the flags allow.
+
+    Keep `guessed` if it fits.
+    """
     names = [guessed]
     for level in _LEVELS:
         if not all(each in flags for each in level.flags.split()):
@@ -69,7 +72,7 @@ def cpu_flags() -> set[str]:
 
 @functools.cache
 def retarget_wheel(device: cl.Device) -> None:
-    """Correct the name of the CPU, if the device is the wheel's and that is known to be safe."""
+    """Patch PoCL's wheel to compile for the real CPU, if it is the build for which that is safe."""
     library = _known_binary(device) if is_pocl_wheel(device) else None
     flags = cpu_flags()
     if library is None or not flags:

@@ -165,9 +165,10 @@ class LinearGaussian(Model):
     def _shaped(
         self, given: Mapping[str, object], batch: bool = False, each: bool = False
     ) -> tuple[dict[str, NDArray[np.float64]], dict[str, int]]:
-        """Expand parameters to whole vectors and matrices. Return those, and any batch lengths.
+        """Broadcast the given parameters to the model's full vectors and matrices.
 
-        `batch` and `each` are as in `Model._resolve_parameters`.
+        Return them, and the length of each one's batch axis, if it has one. `batch` and `each` are
+        as in `Model._resolve_parameters`.
         """
         shaped, lengths = {}, {}
         for name, raw in given.items():
@@ -235,12 +236,12 @@ class LinearGaussian(Model):
 
 
 def _fits(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Whether a value is a number, or has the shape but for leading axes of length 1."""
+    """Whether a value is a scalar, or has `shape` once leading axes of length 1 are dropped."""
     return not given or (len(given) <= 2 and (1, *given)[-2:] == (1, *shape)[-2:])
 
 
 def _spectrum(name: str, matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Return standard deviations, and the eigenvalues and vectors of the unit-free correlations."""
+    """Split a covariance into standard deviations and its correlations' eigendecomposition."""
     sd = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     scale = np.where(sd > 0, sd, 1)
     correlations = matrix / (scale[..., :, None] * scale[..., None, :])
@@ -265,7 +266,7 @@ def _root(name: str, matrix: NDArray[Any]) -> NDArray[Any]:
 
 
 def _derived(given: Values, partial: bool) -> dict[str, NDArray[np.float64]]:
-    """Work out what the snippets read from whichever parameters are given."""
+    """Compute the arrays that the kernels read, such as covariance roots, from the parameters."""
     derived = {name: given[name] for name in ("F", "H", "mean") if name in given}
     derived |= {_ROOTS[name]: _root(name, given[name]) for name in ("Q", "cov") if name in given}
     if "Q" in given:

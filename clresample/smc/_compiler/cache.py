@@ -15,7 +15,7 @@ _Compiled = TypeVar("_Compiled")
 
 
 class Compilations:
-    """The cache of one description's compilations. They live as long as something holds this."""
+    """A cache of one model's compiled forms, which is freed once no model refers to it."""
 
     def __init__(self) -> None:
         self._results: dict[Hashable, Any] = {}
@@ -23,7 +23,7 @@ class Compilations:
         weakref.finalize(self, _dropped.append, self._results)
 
     def get(self, key: Hashable, make: Callable[[], _Compiled]) -> _Compiled:
-        """Return the compilation for a key, and call `make` if there is none yet.
+        """Return the cached compilation for a key, calling `make` on a miss.
 
         A miss also releases the device programs of the caches that have been garbage collected.
         """
@@ -43,7 +43,7 @@ _lock = threading.Lock()
 
 
 def compilations_of(description: Description) -> Compilations:
-    """Return the cache that all models with an equal description share."""
+    """Return the cache of compiled code that is shared by all models with this description."""
     with _lock:
         cache = _living.get(description)
         if cache is None:

@@ -38,7 +38,7 @@ _lock = threading.RLock()
 
 
 class Code(NamedTuple):
-    """The C of a snippet or of a whole step, as the bodies of functions in the templates."""
+    """The generated C for part of a model or for its whole time step, as function bodies."""
 
     prologue: str = ""  # runs once in a step, for all the particles
     scalar: str | None = None  # for one particle. None if it is in the model's `verbatim` text
@@ -49,7 +49,10 @@ class Code(NamedTuple):
 
 
 class EarlyDraw(NamedTuple):
-    """An unconditional draw of `transition`, which a GPU makes beforehand for four particles."""
+    """A random draw that the transition always makes, which a GPU can therefore compute ahead.
+
+    It does so for four particles at once.
+    """
 
     distribution: Distribution
     site: int
@@ -58,7 +61,10 @@ class EarlyDraw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CompiledModel:
-    """A model's C in one precision, and what is known of it. Templates get it as `model`."""
+    """The compiler's output for a model in one precision: its C, and facts about it.
+
+    Templates get it as `model`.
+    """
 
     description: Description
     snippets: Mapping[str, Code]
@@ -103,7 +109,7 @@ class CompiledModel:
 
 
 def library_rule(number: int) -> Rule:
-    """Return the rule on a library function's argument that a fault's code refers to."""
+    """Look up a library function's argument requirement, by its number in an error report."""
     return list(library().rules.values())[number][1]
 
 
@@ -128,8 +134,8 @@ def compile_model(
 ) -> CompiledModel:
     """Compile a model with "float" or "double" as `real`, or return the cached result.
 
-    It raises a ValueError for a fault that shows in the text. A CPU's strip of particles is made to
-    fit a thread's stack, of `stack` bytes.
+    It raises a ValueError for an error that shows in the text. `stack` is the size in bytes of a
+    CPU thread's stack, which limits how many particles are processed at once.
     """
     cache = compilations_of(description)
     model = cache.get((real, fp64), lambda: _compile(description, real, fp64))
@@ -148,7 +154,7 @@ def _tokenise(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Toke
 
 
 def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
-    """Join the three tokens of each `previous.S` into one identifier."""
+    """Merge the three tokens of each `previous.name`, for a state's name, into one identifier."""
     joined: list[Token] = []
     for token in tokens:
         if token.text in states and [x.text for x in joined[-2:]] == ["previous", "."]:
@@ -160,7 +166,10 @@ def _with_previous(tokens: list[Token], states: tuple[str, ...]) -> list[Token]:
 
 @_deep_recursion()
 def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
-    """Run all the stages of the compiler. `_with_strip` then sets the length of the strip."""
+    """Run all the compiler's stages on a model: parse, lower, optimise and generate C.
+
+    `_with_strip` then sets how many particles a CPU processes at once.
+    """
     texts = dict(description.snippets)
     tokens, extensions = _tokenise({"preamble": texts.pop("preamble", ""), **texts}, fp64)
     for name, origins in description.origins:
@@ -219,7 +228,10 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
 
 
 class _Optimised(NamedTuple):
-    """A snippet after the passes. The defaults are those of a verbatim one."""
+    """One part of a model after optimisation, with its generated code.
+
+    The defaults describe a part that bypasses the IR.
+    """
 
     code: Code = Code()
     hoisted: tuple[Variable, ...] = ()
@@ -232,7 +244,7 @@ class _Optimised(NamedTuple):
 def _optimise(
     name: str, lowered: Lowered, description: Description, real: str, sites: Sites, tables: Tables
 ) -> _Optimised:
-    """Run the passes on one snippet, and generate its code for both layouts."""
+    """Optimise the IR of one part of a model, and generate scalar and SIMD C for it."""
     if lowered.obstacle:
         return _Optimised()
     # The first round brings short branches out of the regions of inlined functions.
@@ -259,7 +271,7 @@ def _optimise(
 def _write_step(
     model: Description, purpose: Purpose, real: str, snippets: Mapping[str, Code], tables: Tables
 ) -> Code:
-    """Generate the code of a whole step, for both layouts."""
+    """Generate scalar and SIMD C for the time step that calls the parts of a model in order."""
     readers = [name for name, each in snippets.items() if each.reads_previous]
     step = build_step(model, purpose, real, readers)
     calls = tuple(dict.fromkeys(x.snippet for x in walk(step) if isinstance(x, nodes.Call)))
@@ -268,7 +280,7 @@ def _write_step(
 
 
 def _unconditional_draws(body: Body) -> Iterator[tuple[nodes.Temporary, EarlyDraw]]:
-    """Yield the reals that are drawn under no condition, and depend on nothing but the counter."""
+    """Yield the real-valued random draws that always run, and that take no computed operands."""
     for each in body:
         if isinstance(each, nodes.Region):
             yield from _unconditional_draws(each.body)
@@ -279,7 +291,7 @@ def _unconditional_draws(body: Body) -> Iterator[tuple[nodes.Temporary, EarlyDra
 
 
 def _cost(body: Body) -> float:
-    """Estimate the nanoseconds that a body takes for one particle."""
+    """Estimate the nanoseconds that some IR statements take for one particle."""
     total = 0.0
     for node in body:
         trips = (node.trip_count or _GUESSED_TRIPS) if isinstance(node, Loop) else 1
@@ -299,7 +311,7 @@ def _step_cost(model: Description, costs: Mapping[str, float]) -> int:
 def _bytes_in_strip(
     model: Description, real: str, snippets: Mapping[str, Code], steps: Mapping[Purpose, Code]
 ) -> dict[str, int]:
-    """Return the stack that one particle of a strip needs, in each snippet that has vector code."""
+    """Return the stack bytes that one particle needs in the SIMD code of each part of a model."""
     size = BITS[real] // 8
     common = size * (model.n_states + model.n_statistics + 4)
     common += max(each.particle_bytes for each in steps.values())
@@ -311,7 +323,10 @@ def _bytes_in_strip(
 
 
 def _with_strip(model: CompiledModel, strip: int, too_wide: tuple[str, ...]) -> CompiledModel:
-    """Set a model's strip, and send the snippets that do not fit it one particle at a time."""
+    """Return the compiled model with `strip`, the number of particles that a CPU handles at once.
+
+    The parts in `too_wide` need too much stack for that, and fall back to scalar code.
+    """
     scalar = {name: model.snippets[name]._replace(vector=None) for name in too_wide}
     more = [f"{x} has more in its arrays than a strip of particles can hold." for x in too_wide]
     snippets, obstacles = {**model.snippets, **scalar}, (*model.obstacles, *more)

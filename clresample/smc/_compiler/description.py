@@ -23,14 +23,20 @@ PREVIOUS = "clr_previous_"  # with a state's name, what `previous.S` becomes
 
 
 class Variant(Protocol):
-    """A transformation of the filter's step. It is hashable, since it selects a compilation."""
+    """A change to the filter's time step, such as IF2's perturbation of the parameters.
+
+    It is hashable, since it is part of the key of a compilation.
+    """
 
     def __hash__(self) -> int: ...
     def transform(self, step: Step) -> Step: ...
 
 
 class Description(NamedTuple):
-    """All of a model but its parameters' values. Pickles hold these fields by name."""
+    """A model's definition: its code, names and shapes, but not its parameters' values.
+
+    Pickles hold these fields by name.
+    """
 
     snippets: tuple[tuple[str, str], ...]  # the C text of each function, by its name
     n_states: int
@@ -59,14 +65,14 @@ class Description(NamedTuple):
 
     @property
     def model_states(self) -> int:
-        """The number of columns of states that are not particle parameters."""
+        """The number of state columns, without the parameters that particles carry in IF2."""
         return self.n_states - total_size(self.particle_parameters)
 
     def has(self, snippet: str) -> bool:
         return any(name == snippet for name, _ in self.snippets)
 
     def without(self, *snippets: str) -> Description:
-        """Return the same model less some of its optional snippets."""
+        """Return a copy of the description without the named optional parts, such as "observe"."""
         return self._replace(
             snippets=tuple(each for each in self.snippets if each[0] not in snippets),
             n_statistics=0 if "statistics" in snippets else self.n_statistics,
@@ -74,7 +80,7 @@ class Description(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a named state, observation, parameter or input lies, in one of the kernel's arrays."""
+    """The buffer, offset and shape of a named state, observation, parameter or input."""
 
     buffer: str  # for a parameter "small", "large" or "particle", and for an input "inputs"
     offset: int
@@ -100,7 +106,7 @@ def lay_out(buffer: str, shapes: Shapes, start: int = 0) -> dict[str, Place]:
 
 
 def column_names(description: Description) -> list[str]:
-    """Return a name for each column of the states, as a snippet would write it."""
+    """Return each state column's name as it is written in a model's C, for messages."""
     named = [
         name + "".join(f"[{k}]" for k in index)
         for name, shape in description.named_states
@@ -111,7 +117,7 @@ def column_names(description: Description) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def data_layout(description: Description) -> dict[str, Place]:
-    """Return the place of each parameter and input."""
+    """Return the buffer, offset and shape of each parameter and input, by name."""
     small = tuple(x for x in description.parameters if math.prod(x[1]) <= _LARGEST_SMALL)
     large = tuple(x for x in description.parameters if math.prod(x[1]) > _LARGEST_SMALL)
     places = lay_out("small", small) | lay_out("large", large)
@@ -120,9 +126,10 @@ def data_layout(description: Description) -> dict[str, Place]:
 
 
 def visible_names(description: Description, snippet: str) -> dict[str, Place]:
-    """Return the place of each name that the model provides to a snippet.
+    """Return the states, parameters and data that one part of a model may use, by name.
 
-    If `snippet` is "", return the names that a function of the preamble can use.
+    Each name maps to where it is stored. If `snippet` is "", they are the names that a function of
+    the preamble can use.
     """
     places = {name: Place(name, 0, ()) for name in ("t", "substep", "missing")}
     observations = "drawn" if snippet == "observe" else "y"
@@ -144,19 +151,22 @@ def visible_names(description: Description, snippet: str) -> dict[str, Place]:
 
 
 def written_by(snippet: str) -> str:
-    """Return the name of the one array that a snippet may change, or "" if there is none."""
+    """Return the name of the array that this part of a model may write to, or "" if none."""
     if snippet in STARTING + MOVING or snippet.startswith(VARIANT):
         return "x"
     return {"statistics": "s", "observe": "drawn"}.get(snippet, "")
 
 
 def may_draw(snippet: str) -> bool:
-    """Whether a snippet is one that may make random draws."""
+    """Whether this part of a model, such as "transition", is allowed to make random draws."""
     return written_by(snippet) in ("x", "drawn")
 
 
 def kernel_variables(description: Description, real: str) -> dict[str, Variable]:
-    """Return the IR's variables for all that the kernel provides, by `Place.buffer`."""
+    """Make an IR variable for each array and number that the kernel passes to a model's code.
+
+    They are keyed by the names that `Place.buffer` uses.
+    """
     data = {"y": description.n_observed, "small": 0, "large": 0, "inputs": 0}
     data |= {x.buffer: x.columns.stop for x in data_layout(description).values()}
     # `drawn` is the observation that `observe` writes, and `result` is what a snippet returns.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Position(NamedTuple):
-    """A line of a snippet, or of the Python function that it was traced from."""
+    """A source position in a model: a line of its C, or of the Python function behind that."""
 
     snippet: str
     line: int
@@ -19,12 +19,15 @@ class Position(NamedTuple):
         return f"Line {self.line} of {where}"
 
     def message(self, complaint: str) -> str:
-        """Make a message of the position, a predicate such as "uses goto.", and the line's text."""
+        """Format an error from this position, a phrase such as "uses goto.", and the line."""
         return f"{self} {complaint}\n    {self.text}".rstrip()
 
 
 class Kind(IntEnum):
-    """The kinds of fault at run time, by severity. A particle keeps the first of its worst kind."""
+    """The kinds of run-time error in a model's code, in order of severity.
+
+    A particle keeps the first error of its worst kind.
+    """
 
     PRECISION = 1
     DIVISION = 2
@@ -34,7 +37,10 @@ class Kind(IntEnum):
 
 
 class Outcome(IntEnum):
-    """What a fault has led to. `classify_fault` in kernels/compiler/propagate.cl.mako decides."""
+    """The consequence of a run-time error in a model's code, such as a NaN that reached a state.
+
+    `classify_fault` in kernels/compiler/propagate.cl.mako decides it.
+    """
 
     FAILURE = 0
     NO_WEIGHT = 1
@@ -64,30 +70,36 @@ KIND_SHIFT, SITE_SHIFT = 29, 8
 
 
 class Sites:
-    """Numbers the sites of a model. A draw's number also selects its random words."""
+    """Numbers the places in a model's code that can draw or fail at run time.
+
+    Error reports refer to these numbers, and a draw's number also selects its random stream.
+    """
 
     def __init__(self) -> None:
         self.listed: list[Site] = []
         self._numbers: dict[Site, int] = {}
 
     def add(self, site: Site) -> int:
-        """Give a site a new number, even if an equal site has one already."""
+        """Give a place in a model's code a new number, even if an equal place has one."""
         self.listed.append(site)
         return len(self.listed) - 1
 
     def code(self, kind: Kind, site: Site) -> int:
-        """Return the code of a fault at a site. Equal sites share one number."""
+        """Return the error code that a kernel reports for this kind of error at this place.
+
+        Equal places share one number.
+        """
         if site not in self._numbers:
             self._numbers[site] = self.add(site)
         return code_of(kind, self._numbers[site])
 
 
 def code_of(kind: Kind, site: int, rule: int = 0) -> int:
-    """Pack a fault's kind and the numbers of its site and its rule into one word."""
+    """Pack a run-time error's kind, its place and the broken requirement into one integer."""
     return kind << KIND_SHIFT | site << SITE_SHIFT | rule
 
 
 def parts_of(code: int) -> tuple[Kind, int, int]:
-    """Unpack a fault's code into its kind and the numbers of its site and its rule."""
+    """Unpack a kernel's error code into its kind, its place and the broken requirement."""
     site, rule = divmod(code % 2**KIND_SHIFT, 2**SITE_SHIFT)
     return Kind(code >> KIND_SHIFT), site, rule

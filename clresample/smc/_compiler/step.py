@@ -22,7 +22,7 @@ _OBSERVING_PHASE = 4096
 
 
 class Purpose(Enum):
-    """What a kernel runs a model's step for."""
+    """The use to which a kernel puts a model's time step, such as filtering or simulation."""
 
     FILTER = auto()  # to move a particle and weigh it
     REPLAY = auto()  # to move a particle again, as the filter did, with no weight
@@ -33,7 +33,10 @@ class Purpose(Enum):
 def build_step(
     model: Description, purpose: Purpose, real: str, reading_previous: Collection[str]
 ) -> Body:
-    """Return a step's statements. `reading_previous` names the snippets that read `previous`."""
+    """Build the IR of one time step, which calls the parts of a model in order.
+
+    `reading_previous` names the parts that read `previous`, the states before the step.
+    """
     step = _StepBuilder(model, purpose, real, reading_previous).build()
     if model.variant and purpose is Purpose.FILTER:
         step = model.variant.transform(step)
@@ -41,7 +44,7 @@ def build_step(
 
 
 class _StepBuilder(Builder):
-    """Builds the three phases of a model's step, for one purpose."""
+    """Builds the IR of a model's time step, for filtering, simulation or smoothing."""
 
     def __init__(
         self, model: Description, purpose: Purpose, real: str, reading_previous: Collection[str]
@@ -70,7 +73,7 @@ class _StepBuilder(Builder):
         return step
 
     def _move(self) -> None:
-        """Start the particle at time 0, reset its accumulators, and take the substeps."""
+        """Emit the code that moves a particle: its first draw at time 0, and its substeps."""
         model, x = self._model, self._variables["x"]
         if model.has("proposal") or model.has("initial_proposal"):
             self._log_ratio = self.declare(self.real)
@@ -93,16 +96,16 @@ class _StepBuilder(Builder):
         self._set("substep", 0)
 
     def _start(self, is_first: Operand) -> None:
-        """Draw the first states. Parents at time 0 stand for what `initial` would give."""
+        """Emit the draw of the initial states, which runs at time 0 unless states are given."""
         self._set("phase", _STARTING_PHASE)
         is_orphan = self.apply(ops.NOT, self._load("has_parents"))
         with self.when(self.apply(ops.AND, is_first, is_orphan)):
             self._propose(*STARTING, None)
 
     def _propose(self, plain: str, guided: str, previous: Variable | None) -> None:
-        """Call the `guided` snippet if the model has it and the step is observed, or else `plain`.
+        """Emit a call of the proposal `guided` at observed times, and of `plain` otherwise.
 
-        A simulation always calls `plain`.
+        A simulation, or a model without that proposal, always calls `plain`.
         """
         is_guided = self._model.has(guided) and self._purpose is not Purpose.SIMULATE
         then, otherwise = self.arms(self._is_observed() if is_guided else FALSE)
@@ -112,7 +115,7 @@ class _StepBuilder(Builder):
             self._call(plain, previous)
 
     def _weigh(self) -> None:
-        """Leave the log-likelihood in `result`, with the terms of the earlier phases added."""
+        """Emit the code that sets `result` to the log-likelihood plus any earlier terms."""
         # In smoothing, a likelihood that ignores `previous` is the same for every parent.
         is_needed = self._purpose is Purpose.FILTER or "log_likelihood" in self._readers
         then, otherwise = self.arms(self._is_observed() if is_needed else FALSE)
@@ -125,7 +128,7 @@ class _StepBuilder(Builder):
             self.store(result, self.apply(ops.ADD, self.load(self._log_ratio), self.load(result)))
 
     def _observe(self) -> None:
-        """Draw an observation, if the model can. A simulated path has no weight."""
+        """Emit the draw of a simulated observation, if the model defines `observe`."""
         if self._model.has("observe"):
             self._set("substep", self._model.substeps)
             self._set("phase", _OBSERVING_PHASE)
@@ -134,14 +137,14 @@ class _StepBuilder(Builder):
         self._set("result", 0)
 
     def _score_transition(self) -> None:
-        """Start the log-weight with the density of a given step, from `previous` to `x`."""
+        """Emit the code that starts the log-weight at the density of `x` given `previous`."""
         self._before, self._log_ratio = self._variables["previous"], self.declare(self.real)
         self._reset_accumulators(self._before)
         if self._model.has("log_transition"):
             self._call("log_transition", self._before)
 
     def _call(self, snippet: str, previous: Variable | None) -> None:
-        """Call a snippet, and add what it returns to the log-weight."""
+        """Emit a call of one part of the model, and add what it returns to the log-weight."""
         self.body.append(Call(snippet, previous))
         if snippet in RETURNING and self._log_ratio:
             total = self.apply(ops.ADD, self.load(self._log_ratio), self._load("result"))
@@ -152,7 +155,7 @@ class _StepBuilder(Builder):
         self.body += [Copy(states, None, layout[x].columns) for x in self._model.accumulators]
 
     def _snapshot(self) -> Variable:
-        """Return a copy of the states as they are now."""
+        """Emit a copy of the current states, and return the variable that holds it."""
         copy = self.declare(self.real, self._model.model_states, zeroed=False)
         self.body.append(Copy(copy, self._variables["x"], range(copy.length)))
         return copy
@@ -168,9 +171,10 @@ class _StepBuilder(Builder):
 
 
 def to_prologue(step: Body) -> Body:
-    """Turn a step into the code that runs the prologue of each snippet that the step would call.
+    """Derive from a time step's IR the code that runs once before the loop over particles.
 
-    It keeps the uniform branches, and takes a loop at most once. This mutates `step`.
+    That code calls the hoisted prologue of each part that the step would call. It keeps the
+    branches that all particles share, and takes a loop at most once. This mutates `step`.
     """
     divergence = Divergence(step)
 

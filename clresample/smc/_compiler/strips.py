@@ -11,10 +11,10 @@ _CACHED_BYTES = 2**15  # the longest has to fit in the first-level cache
 
 
 def plan_strip(particle_bytes: Mapping[str, int], room: int) -> tuple[int, tuple[str, ...]]:
-    """Return the length that fits in `room` bytes, and the snippets that are too wide for any.
+    """Choose how many particles a CPU processes at once, so that they fit `room` bytes of stack.
 
-    `particle_bytes` has what one particle needs in each snippet. The length is 0 if no snippet
-    fits.
+    `particle_bytes` has what one particle needs in each part of the model. Return the number, which
+    is 0 if no part fits, and the parts that need too much stack.
     """
     too_wide = tuple(name for name, size in particle_bytes.items() if size * _SHORTEST > room)
     widest = max((size for name, size in particle_bytes.items() if name not in too_wide), default=0)

@@ -26,10 +26,10 @@ _MOST_LANES = max(CHOICES["cpu"]["lanes"])
 def _contiguous_runs(
     state: State, most: Callable[[], int]
 ) -> Iterator[tuple[int, Generation, int]]:
-    """Yield runs of stored generations that are contiguous in memory, from the latest back.
+    """Split a filter's stored history into blocks that are contiguous in memory, latest first.
 
-    A run is its first time step, its first generation and its length. `most` returns the limit on
-    the length, which may change between runs.
+    Each block is its first time step, its first generation and its length. `most` returns the limit
+    on the length, which may change between blocks.
     """
     t = state.t
     for part in chronological(state.history)[::-1]:
@@ -43,7 +43,7 @@ def _contiguous_runs(
 def draw_backward(
     stepper: Stepper, state: State, segment: Segment, size: int, tries: int
 ) -> NDArray[Any]:
-    """Draw `size` paths for each filter, backward through its stored generations.
+    """Sample `size` state trajectories for each filter, backward through its stored particles.
 
     A path takes `tries` Metropolis steps at each time, and with none follows its ancestors. The
     result is (filters, size, steps, n_states), with NaN for a filter whose weights have vanished.

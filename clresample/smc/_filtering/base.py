@@ -34,7 +34,7 @@ _START = State.initial()
 
 
 class Overrides(NamedTuple):
-    """What the latest `run` was given in place of the filter's parameters and generator."""
+    """The parameters and generator that `run` was given, in place of the filter's own."""
 
     values: Values = MappingProxyType({})
     engine: Engine | None = None
@@ -70,7 +70,10 @@ class FilterBase:
 
     @property
     def log_weights(self) -> DeviceArray:
-        """A copy on the device of their log-weights. Unlike a result's, they are not normalised."""
+        """A copy on the device of the latest log-weights.
+
+        Unlike a result's, they are not normalised.
+        """
         with self._lock:
             view = self._latest().log_weights
             return self._copy(view, [(len(self._stepper.local_range), view.dtype.itemsize)])
@@ -167,7 +170,7 @@ class FilterBase:
         return FilterResult(**fields)
 
     def _changed_values(self, parameters: Parameters | None) -> Values:
-        """Return the parameter values, as kernels read them, that `parameters` overrides."""
+        """Check a user's `parameters`, and return the changed values, ready for the kernels."""
         usual = resolve_parameters(self._model)[0]
         changed = resolve_parameters(self._model, parameters)[0]
         if parameters is not None:
@@ -228,7 +231,7 @@ class FilterBase:
         return result
 
     def _latest(self) -> Generation:
-        """Return the latest generation, or raise if no step has been taken."""
+        """Return the latest particles and weights, or raise if no step has been taken."""
         if self._state.generation is None:
             raise ValueError("The filter has no particles yet. Call step or run first.")
         return self._state.generation

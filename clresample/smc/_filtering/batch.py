@@ -44,13 +44,16 @@ class Batch(NamedTuple):
         return cls(next(iter(lengths.values()), None), y, rows, values)
 
     def segment(self, key: int, first: int = 0) -> Segment:
-        """Return the whole series with no summaries, for filters that are numbered from `first`."""
+        """Package the whole series as a `Segment` for a stepper, asking for likelihoods alone.
+
+        The filters are numbered from `first`.
+        """
         members = range(first, first + (1 if self.size is None else self.size))
         whole = Segment(0, self.y, self.inputs, self.values, key, batch_engine(key), members)
         return whole._replace(summaries=False, on_vanishing=OnVanishing.STOP)
 
     def seeded_segment(self, engine: Engine) -> Segment:
-        """Return the whole series with no summaries, and a new key from `engine`.
+        """Package the whole series as a `Segment` for a stepper, with a new seed from `engine`.
 
         A single filter, with no batch axis, also resamples from `engine`, as `run` does.
         """

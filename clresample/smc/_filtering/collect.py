@@ -18,7 +18,7 @@ from .time_loop import History, SegmentResult
 
 
 class Summaries(NamedTuple):
-    """The fields of a result that come from the steps' records."""
+    """The means, variances, effective sample sizes and quantiles of a filter's steps."""
 
     mean: NDArray[np.float64]
     var: NDArray[np.float64]
@@ -29,7 +29,7 @@ class Summaries(NamedTuple):
 
 
 def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
-    """Decode the moments, effective sample sizes and quantiles in some records."""
+    """Decode the moments, effective sample sizes and quantiles that kernels have recorded."""
     moments, states = records["moments"], stepper.propagator.model.n_states
     return Summaries(
         moments[..., :states, 0].astype(np.float64),
@@ -83,7 +83,7 @@ def download_generation(
     log_total: NDArray[np.float64],
     fetched: HostGeneration | None = None,
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    """Return a generation's states and normalised log-weights, from `fetched` if that is given."""
+    """Download one time step's particles and normalised log-weights, unless `fetched` has them."""
     (values, pitch, columns), n = generation.particles, len(stepper.local_range)
     filters, stride = len(log_total), generation.parents.strides.generations
     if fetched is None:
@@ -110,7 +110,7 @@ def chronological(history: History | None) -> list[History]:
 def download_history(
     stepper: Stepper, kept: History | None
 ) -> tuple[NDArray[np.int32], NDArray[Any], NDArray[np.float64]] | None:
-    """Return the genealogy, the history and its normalised log-weights, if they are kept."""
+    """Download the ancestors, particles and log-weights of all steps, if they are kept."""
     if not stepper.settings.genealogy:
         return None
     parts, n = chronological(kept), stepper.settings.n

@@ -95,7 +95,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     def _set_up(
         self, model: Model, settings: Settings, engine: Engine, queue: cl.CommandQueue | None
     ) -> None:
-        """Choose the queue and build the steppers. Construction and unpickling both end here."""
+        """Choose the queue and compile the filter's kernels, after construction or unpickling."""
         queue = Call(queue=queue, generator_queue=engine.queue).queue
         self._steppers = Steppers(settings, queue, engine.indexed)
         FilterBase.__init__(self, model, self._steppers.default, engine)
@@ -105,7 +105,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         return BatchRunner(self.model, self._steppers, self._engine, self._lock, batch)
 
     def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
-        """Return the stepper and the segment that run a batch, keyed by `rng` or the filter."""
+        """Return the stepper for a batch, and its data with a seed from `rng` or the filter."""
         engine = self._engine if rng is None else self._stepper.engine_for(rng)
         return self._steppers.for_batch(batch.size or 1), batch.seeded_segment(engine)
 

@@ -20,7 +20,7 @@ _LEAST_STEPS = 4  # that a group should take in one launch
 
 
 class Group(NamedTuple):
-    """Some filters of a batch that share their launches."""
+    """A slice of a batch of filters that runs together, in the same kernel launches."""
 
     rows: slice
     parents: Generation | None = None  # of time 0
@@ -68,7 +68,7 @@ def run_groups(
 
 
 def split_batch(stepper: Stepper, batch: Segment) -> Iterator[Group]:
-    """Cut a batch into groups. The size of each follows the time that the earlier ones took."""
+    """Split a batch of filters into groups that run in turn, sized by earlier groups' times."""
     begin = 0
     stepper.pacer.begin()
     while begin < batch.filters:

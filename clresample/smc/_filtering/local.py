@@ -23,7 +23,7 @@ from .stepper import Generation, Segment, Settings, Stepper, StepperOutput
 
 
 class LocalStepper(Stepper):
-    """The general stepper on one device: a few launches a step, for any scheme and size."""
+    """Advances filters on one device by a few launches for each step, for any scheme and size."""
 
     def __init__(self, settings: Settings, queue: cl.CommandQueue) -> None:
         scheme = traits(settings.scheme)
@@ -64,7 +64,7 @@ class LocalStepper(Stepper):
     def _step(
         self, call: Call, parents: Parents, step: StepArguments, segment: Segment, records: View
     ) -> Generation:
-        """Enqueue one step: move and weigh the particles, write the records, and resample."""
+        """Enqueue one time step: move and weigh the particles, summarise them, and resample."""
         settings, filters, summarise = self.settings, segment.filters, segment.summaries
         if self.overwrites and step.t:
             particles, parents = parents.particles, self._replace_dead(call, parents, filters)
@@ -91,7 +91,7 @@ class LocalStepper(Stepper):
     def _find_quantiles(
         self, call: Call, summary: SummaryKernels, levels: tuple[float, ...]
     ) -> None:
-        """Write the weighted quantiles of each state into the records."""
+        """Enqueue the weighted quantiles of each state, which go into the step's summary record."""
         linear, n_states = summary.weights, self.propagator.model.n_states
         states = Rows(summary.particles, linear.n_rows * n_states, self.n, "signed")
         ones = call.send(np.full(linear.n_rows, to_ordinal(1.0, self.dtype, log=False), UINT64))
@@ -151,7 +151,7 @@ class LocalStepper(Stepper):
         return new_ancestors, new_weights
 
     def _replace_dead(self, call: Call, parents: Parents, filters: int) -> Parents:
-        """Copy survivors over particles with no offspring, so that each is its own parent."""
+        """Copy surviving particles over those with no offspring, which is resampling in place."""
         if parents.ancestors is not NULL:
             call.launch(
                 pipeline("filtering/arrange", "replace", real=self.propagator.real),

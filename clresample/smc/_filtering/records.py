@@ -28,7 +28,7 @@ VANISHED, INVALID = 1, 2  # the statuses of a step that has failed
 def record_dtype(
     dtype: np.dtype[Any], columns: int, quantiles: tuple[int, int] = (0, 0)
 ) -> np.dtype[Any]:
-    """Return the type of a record: the sums, each column's mean and variance, and the quantiles."""
+    """Return the dtype of one step's summary: sums of weights, means, variances and quantiles."""
     summaries = ("moments", dtype, (columns, 2)), ("quantiles", dtype, quantiles)
     fields = np.dtype([*SUMS.descr, *summaries])
     return np.dtype([*fields.descr, ("padding", np.uint8, (-fields.itemsize % 16,))])
@@ -40,7 +40,7 @@ def ess_threshold_bits(least_ess: float, n: int) -> int:
 
 
 class SummaryKernels(NamedTuple):
-    """Launches the kernels that write a step's records, with a row for each filter.
+    """Launches the kernels that summarise each filter's weighted particles after a step.
 
     The fields are the arguments of kernels/filtering/summary.mako.
     """
@@ -65,7 +65,7 @@ class SummaryKernels(NamedTuple):
         records: View,
         moments: bool = True,
     ) -> SummaryKernels:
-        """Allocate the linear weights, and collect the kernels' arguments."""
+        """Allocate the weights, and gather the arguments of the kernels that summarise a step."""
         values, filters, n = log_weights[:3]
         return cls(
             weights=Rows(call.empty(filters * n, values.dtype), filters, n, "linear"),
@@ -85,7 +85,7 @@ class SummaryKernels(NamedTuple):
         return Grid(filters, n, work=max(1 + self.summarised, 2) * n, columns=self.summarised)
 
     def write(self, call: Commands, agree: Callable[[Scratch], None] | None = None) -> View:
-        """Write the records but for their quantiles, and return a mask of the rows to resample.
+        """Enqueue a step's sums and moments, and return a mask of the filters that need resampling.
 
         `agree` is called once the kernels have found the largest log-weight. It may replace that by
         a larger one, such as the maximum over MPI ranks.
@@ -101,9 +101,10 @@ class SummaryKernels(NamedTuple):
         return uneven
 
     def write_and_resample(self, call: Commands, scheme: str, engine: Engine) -> View:
-        """Write the records, resample by a scheme with sorted points, and return the ancestors.
+        """Enqueue a step's sums and moments together with its resampling, and return the ancestors.
 
-        Only rows whose ESS is below the threshold get ancestors.
+        The scheme has to use sorted points. Only filters whose ESS is below the threshold get
+        ancestors.
         """
         _, filters, n = self.weights[:3]
         ancestors = call.empty(filters * n, INT32)
@@ -121,7 +122,10 @@ class SummaryKernels(NamedTuple):
 
 
 class RunningLikelihood(NamedTuple):
-    """The cumulative log-likelihood, and the state that extends it. Arrays are (filters, times)."""
+    """The cumulative log-likelihood of some filters, and the sums needed to continue it.
+
+    Arrays are (filters, times).
+    """
 
     log_likelihood: NDArray[np.float64]  # -inf once the weights have vanished
     log_start: NDArray[np.float64]  # of the mean weight that the next step starts from
@@ -132,7 +136,7 @@ class RunningLikelihood(NamedTuple):
         return cls(*np.zeros((3, filters, 1)))
 
     def latest(self) -> RunningLikelihood:
-        """Return the last time alone, as a copy that keeps no longer arrays alive."""
+        """Return a copy with the last time's likelihood only, so that the rest can be freed."""
         if self.log_total.shape[1] == 1:
             return self
         total, start, weights = self
@@ -156,6 +160,6 @@ class RunningLikelihood(NamedTuple):
 
 
 def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:
-    """Return the effective sample size of each record."""
+    """Return the effective sample size at each step, from the sums that the kernels recorded."""
     total, squares = to_floats(records["total"]), to_floats(records["squares"])
     return ess_from_sums(total, np.maximum(squares, 1.0), n)

@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
 
 
 class PathRequest(NamedTuple):
-    """A request for paths from each filter, beside its likelihood."""
+    """A request to sample state trajectories from each filter of a batch."""
 
     size: int = 1
     tries: int = 0  # Metropolis steps at each time. With none, a path follows its ancestors
@@ -44,7 +44,7 @@ class PathRequest(NamedTuple):
 
 
 class BatchRunner:
-    """Runs batches with a filter's settings, and leaves its time, particles and model alone."""
+    """Runs batches of filters for an inference method, without changing the user's filter."""
 
     def __init__(
         self, model: Model, steppers: Steppers, engine: Engine, lock: threading.RLock, batch: Batch
@@ -64,7 +64,7 @@ class BatchRunner:
         return runner
 
     def new_key(self, rng: Seed) -> int:
-        """Draw a key from `rng`, or from the filter's generator if `rng` is None."""
+        """Draw a seed for a batch from `rng`, or from the filter's generator if that is None."""
         return (self._engine if rng is None else engine_for(rng)).new_key()
 
     def values(
@@ -94,7 +94,7 @@ class BatchRunner:
         return hashlib.sha256(joined).hexdigest()
 
     def variant_stepper(self, description: Description, filters: int) -> Stepper:
-        """Return a stepper for a variant of the model, which resamples at each step."""
+        """Return a stepper that runs a modified model, as IF2's is, and resamples at every step."""
         n, scheme, dtype = self.settings.n, self.settings.scheme, self.settings.dtype
         scheme = scheme if traits(scheme).sorted_points else Systematic()
         with self._lock:
@@ -125,7 +125,7 @@ class BatchRunner:
         return Estimates(np.concatenate(totals), np.concatenate(times), all_paths)
 
     def _settings_for(self, paths: PathRequest | None) -> Settings | None:
-        """Return the settings that drawing these paths needs, or None for the usual ones."""
+        """Return the filter settings needed to sample these paths, or None if the usual do."""
         if paths is None:
             return None
         if paths.references is None:

@@ -37,7 +37,10 @@ _RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 
 def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -> bool:
-    """Return whether `SeriesStepper` supports these filters, and should beat `LocalStepper`."""
+    """Whether to run these filters by the kernel that takes many steps in one launch.
+
+    It has to support them, and be likely to beat separate launches for each step.
+    """
     if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
         return False
     model = compile_model(settings.description, C_NAMES[settings.dtype])
@@ -94,9 +97,9 @@ class _Records(NamedTuple):
 
 
 class _Consecutive:
-    """The generations of one launch, which are contiguous in memory.
+    """A lazy sequence of the particles that one launch stored, with an item for each time step.
 
-    Each is made on demand, since a long series uses few of them.
+    They are contiguous in memory. Each item is made on demand, since a long series uses few.
     """
 
     def __init__(self, first: Parents, n: int) -> None:
@@ -120,7 +123,7 @@ class _Consecutive:
 
 
 class SeriesStepper(Stepper):
-    """The stepper that launches the fused kernel, kernels/filtering/series.cl.mako."""
+    """Advances filters through many steps in one launch, by kernels/filtering/series.cl.mako."""
 
     def __init__(
         self, settings: Settings, queue: cl.CommandQueue, generator: str = "philox"
@@ -140,7 +143,7 @@ class SeriesStepper(Stepper):
         call.build(self._pipeline(call, self._generator, summaries=True), grid)
 
     def _pipeline(self, call: Call, generator: str, summaries: bool) -> Pipeline:
-        """Return the cached pipeline for the call's layout and these options."""
+        """Return the many-step kernel, specialised for the device and these options."""
         request = call.layout("filtering/series", self.settings.n), generator, summaries
         if request not in self._pipelines:
             options = self._options(*request)._asdict()

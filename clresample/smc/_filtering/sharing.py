@@ -27,7 +27,7 @@ LINE = 32  # words for each counter, which keeps it on a cache line of its own
 
 
 class Sharing(NamedTuple):
-    """The kernel's struct of the atomic counters by which cores claim chunks."""
+    """The kernel argument with the atomic counters by which CPU cores divide one filter's work."""
 
     counters: View = NULL
     pitch: int = 0
@@ -38,7 +38,7 @@ _ALONE = Sharing()
 
 
 def can_share_cores(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
-    """Return whether several cores may share one such filter within the fused kernel."""
+    """Whether several CPU cores can work on one filter within a single launch of many steps."""
     return (
         runs_groups_as_threads(queue.device)
         and not settings.quantiles  # one core would select them all
@@ -70,7 +70,7 @@ class CoreSplit:
         return min(self._cores, -(-self._units // filters))
 
     def chunks(self, filters: int, steps: int) -> int:
-        """Return the number of chunks for each filter in a launch, which divides `parts`."""
+        """Return into how many chunks a launch splits each filter, for the cores to share."""
         cores = self.cores(filters)
         if cores == 1 or steps * self._cost < _WORTH_WAKING:
             return 1

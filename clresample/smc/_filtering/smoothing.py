@@ -76,13 +76,13 @@ def conditional_path(
 
 
 def _segment(batch: Batch, key: int) -> Segment:
-    """Return the series to run. A single filter draws as a batch of one, unnumbered in errors."""
+    """Package a batch's series for smoothing. A single filter gets no number in error messages."""
     segment = batch.segment(key)
     return segment._replace(identify=lambda _: ONLY_FILTER) if batch.size is None else segment
 
 
 def _require_weights(estimates: Estimates, batch: Batch) -> Floats:
-    """Return the paths, or raise `WeightsVanished` for the filter that failed earliest."""
+    """Return the sampled paths, or raise `WeightsVanished` for the filter that failed earliest."""
     if np.isneginf(estimates.log_likelihoods).any():
         member, t = int(estimates.vanished.argmin()), int(estimates.vanished.min())
         if batch.size is None:

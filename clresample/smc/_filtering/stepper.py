@@ -32,7 +32,7 @@ from .records import INVALID, VANISHED
 
 
 class Settings(NamedTuple):
-    """All that decides how a filter steps, but for its data, parameters and generator."""
+    """A filter's configuration, such as its model, particle count, scheme and precision."""
 
     description: Description
     n: int
@@ -78,7 +78,7 @@ class OnVanishing(Enum):
 
     @property
     def stop_status(self) -> int:
-        """The least status of a record after which a filter takes no more steps."""
+        """The lowest status code in a step's summary at which a filter stops taking steps."""
         return INVALID if self is OnVanishing.CONTINUE else VANISHED
 
 
@@ -107,11 +107,11 @@ class Segment(NamedTuple):
         return int(self.y.shape[1])
 
     def member(self, row: int) -> Member:
-        """Identify the filter in a row, for an error."""
+        """Return how error messages identify the filter in this row of the batch."""
         return self.identify(self.members[row]) if self.members else ONLY_FILTER
 
     def engine_at(self, t: int) -> Engine:
-        """Return the generator of the scheme's draws at time t."""
+        """Return the random generator for the resampling at time t."""
         return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
 
     def part(self, first: int, steps: int) -> Segment:
@@ -127,7 +127,10 @@ class Segment(NamedTuple):
         )
 
     def of_filters(self, rows: slice, batched: Collection[str]) -> Segment:
-        """Return some filters of a batch. `batched` names the parameters that have a batch axis."""
+        """Return the segment for a subset of the batch's filters.
+
+        `batched` names the parameters that have a batch axis.
+        """
         return self._replace(
             y=self.y[rows] if len(self.y) > 1 else self.y,
             inputs=self.inputs[rows] if len(self.inputs) > 1 else self.inputs,
@@ -137,7 +140,7 @@ class Segment(NamedTuple):
 
 
 class Generation(NamedTuple):
-    """Weighted particles before resampling, and what the next step starts from."""
+    """The weighted particles at one time, with the ancestors that the next step starts from."""
 
     particles: Particles
     log_weights: View
@@ -154,14 +157,14 @@ class Generations(Protocol):
 
 
 class HostGeneration(NamedTuple):
-    """A generation on the host, one filter after another."""
+    """A host copy of the particles at one time, with the filters of a batch one after another."""
 
     particles: NDArray[Any]  # in padded columns
     log_weights: NDArray[Any]
 
 
 class StepperOutput(NamedTuple):
-    """What `Stepper.advance` returns for a segment."""
+    """The particles, per-step summaries and error reports that `Stepper.advance` returns."""
 
     generations: Generations  # one for each step if the genealogy is kept, and else the last
     records: NDArray[np.void]  # (filters, steps)
@@ -197,18 +200,18 @@ class Stepper:
             self.build(call)
 
     def build(self, call: Call) -> None:
-        """Compile the model, so that a fault shows when the filter is made."""
+        """Compile the model's kernels now, so that an error shows when the filter is made."""
         kernels = self.propagator.pipeline("models/move", Purpose.FILTER)
         call.build(kernels, self.propagator.grid(len(self.local_range)))
 
     def make_pacer(self) -> LaunchPacer:
-        """Return the pacer that sizes launches, with a first guess at the seconds for a step."""
+        """Return the object that limits how long launches take, from a guess at a step's time."""
         model, units = self.propagator.model, self.queue.device.max_compute_units
         seconds = 1e-9 * model.cost * len(self.local_range) / units + 1e-4
         return LaunchPacer(seconds, model.cost_is_known)
 
     def steps_per_wait(self, filters: int = 1) -> int:
-        """Return how many steps to take before the next wait."""
+        """Return how many time steps to enqueue before the host next waits for the device."""
         by_time = int(self.pacer.budget / self.relative_time(filters))
         return max(min(by_time, self.most_steps_in_memory(filters)), 1)
 
@@ -227,7 +230,10 @@ class Stepper:
         return engine
 
     def collective(self) -> contextlib.AbstractContextManager[object]:
-        """Return the context for a public method. Over MPI, it raises an error on every rank."""
+        """Return a context manager for a public method.
+
+        Over MPI, it raises any error on every rank.
+        """
         return contextlib.nullcontext()
 
     def check_length(self, steps: int) -> None:
@@ -247,5 +253,8 @@ class Stepper:
         return DeviceData.upload(call, segment.y, segment.inputs, segment.values, cache, filters)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
-        """Take the segment's steps from generation `last`, or from the start, and wait for them."""
+        """Run the time steps of `segment` from the particles `last`, and wait for them.
+
+        If `last` is None, the filter starts at time 0.
+        """
         raise NotImplementedError

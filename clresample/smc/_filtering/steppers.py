@@ -13,7 +13,10 @@ _MOST_KEPT = 8
 
 
 class Steppers:
-    """A cache of steppers. `default` is the one for the filter's own `run` and `step`."""
+    """A filter's cache of `Stepper` objects, which run its kernels, for different sizes of batch.
+
+    `default` is the one for the filter's own `run` and `step`.
+    """
 
     def __init__(self, settings: Settings, queue: cl.CommandQueue, generator: str) -> None:
         self._queue, fused = queue, series.use_fused_kernel(settings, queue, 1)

@@ -15,7 +15,7 @@ from .stepper import Generation, Segment, Stepper
 
 
 class Pass(NamedTuple):
-    """The outcome of one pass over the series. Each array has a row for each filter."""
+    """The outcome of one run of IF2's filters over the series, with a row for each filter."""
 
     log_likelihoods: NDArray[np.float64]
     failures: NDArray[np.int64]  # at how many times all the weights vanished
@@ -23,7 +23,10 @@ class Pass(NamedTuple):
 
 
 class Swarms:
-    """The particles of a batch of filters. The last of one pass are the parents of the next."""
+    """Keeps the particles of a batch of filters on the device between the iterations of IF2.
+
+    Each run over the series starts from the final particles of the run before.
+    """
 
     def __init__(self, stepper: Stepper, batch: Segment, first: NDArray[np.float64]) -> None:
         """Start every particle of filter k at `first[k]`, which has a value for each column."""
@@ -32,7 +35,7 @@ class Swarms:
         self._groups = [Group(x.rows, self._upload(first[x.rows])) for x in groups]
 
     def _upload(self, columns: NDArray[np.float64]) -> Generation:
-        """Return a generation in which all of a filter's particles equal its row of `columns`."""
+        """Upload initial particles, in which all those of filter k equal `columns[k]`."""
         settings, pitch = self._stepper.settings, pitch_for(self._stepper.settings.n)
         values = cast_checked(columns, settings.dtype, "start")[..., None].repeat(pitch, axis=-1)
         with Call(queue=self._stepper.queue) as call:
@@ -40,7 +43,7 @@ class Swarms:
         return Generation(particles, particles.values, Parents(particles))
 
     def run(self, batch: Segment) -> Pass:
-        """Pass over the series once."""
+        """Filter the whole series once, starting from the final particles of the run before."""
         parts = []
         results = run_groups(self._stepper, batch, self._groups, final_moments=True)
         for k, group in enumerate(results):

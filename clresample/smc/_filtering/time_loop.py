@@ -56,7 +56,7 @@ class SegmentResult(NamedTuple):
 
 
 def append_result(results: list[SegmentResult], result: SegmentResult) -> None:
-    """Append to a list in which only the last entry keeps particles, to bound the memory."""
+    """Append a result to a list, and drop the previous result's particles to save memory."""
     if results:
         results[-1] = results[-1]._replace(state=results[-1].state._replace(generation=None))
     results.append(result)
@@ -93,7 +93,7 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
 
 
 def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) -> None:
-    """Raise the error of the first step that has failed, or else warn of the reported faults."""
+    """Raise the error of the first step that failed, or else warn of the model's lesser errors."""
     status, reporter, t = output.records["status"], stepper.propagator.reporter, segment.t
     if not (np.count_nonzero(status) or np.count_nonzero(output.reports)):
         return

@@ -102,7 +102,7 @@ class Simplex(Interval):
         return (logs[..., :-1] - logs[..., -1:]).reshape(*x.shape[:-1], self.free)
 
     def _logs(self, u: Array) -> Array:
-        """Return the log of each entry over the last of its row, that one included."""
+        """Return each share's log ratio to the last share, by appending a 0 to each row of `u`."""
         rows = u.reshape(*u.shape[:-1], self._rows, self._length - 1)
         return np.concatenate([rows, np.zeros((*rows.shape[:-1], 1))], axis=-1)
 

@@ -49,7 +49,7 @@ def warn_of_unread_with_prior(
 
 
 def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) -> None:
-    """Refuse a prior that is finite at a whole number among the first values, but not near it."""
+    """Raise if a prior is discrete: finite at a whole starting value, but not just beside it."""
     for name, values in first.items():
         for k in np.flatnonzero(values[0] % 1 == 0)[:_MOST_PROBED]:
             points = {each: np.repeat(x[:1], len(_OFFSETS), 0) for each, x in first.items()}
@@ -73,7 +73,7 @@ def warn_of_whole_draws(draws: Mapping[str, Array]) -> None:
 
 
 def _try_prior(log_prior: LogPrior, points: dict[str, Array]) -> Array | None:
-    """Evaluate the prior at probe points. Return None if it raises, since no sampler chose them."""
+    """Evaluate the prior at some test points, and return None if it raises an error there."""
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         return log_prior(points)
     return None

@@ -186,7 +186,7 @@ def _fit(
     batch: bool,
     interrupted: bool,
 ) -> Fit:
-    """Assemble the result from the starting values and the finished passes."""
+    """Assemble IF2's result from the starting values and the finished iterations."""
     size, count = len(next(iter(first.values()))), len(passes)
     means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))
     trace = {name: np.repeat(x[:, None], count + 1, axis=1) for name, x in first.items()}

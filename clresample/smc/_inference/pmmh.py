@@ -153,7 +153,7 @@ def _key(seed: int, *purpose: object) -> int:
 
 
 def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
-    """Evaluate the starting points, and return the first state, with a scaled proposal."""
+    """Evaluate the posterior at the starting points, and return the sampler's initial state."""
     keys = (_key(seed, "start", k) for k in itertools.count())
     now = target.at(free, next(keys))
     if np.isneginf(now.log_prior).any():
@@ -246,7 +246,7 @@ def _resume(
     warmup: int | None,
     paths: bool,
 ) -> tuple[Target, _State]:
-    """Restore a chain's target and state, and check that its data, prior and settings match."""
+    """Prepare to continue a stored chain, and check that its data, prior and settings match."""
     stored = chain._state
     if stored is None:
         raise ValueError(

@@ -37,7 +37,10 @@ def find_scales(start: Array, log_density: Callable[[Array], Array]) -> Array:
     centre, limit = replicates.mean(), 4 + 8 * replicates.std()
 
     def search(searching: NDArray[np.intp], factor: float) -> NDArray[np.intp]:
-        """Scale each step by `factor` until it reverses. Return the coordinates still growing."""
+        """Grow or shrink each step size in `searching` by `factor`, until it overshoots.
+
+        Return the coordinates whose steps are still growing.
+        """
         directions = np.zeros(d)
         for _ in range(_MOST_ROUNDS):
             if not len(searching):
@@ -107,7 +110,7 @@ class Proposal(NamedTuple):
         return grown._reshaped() if ends else grown
 
     def _reshaped(self) -> Proposal:
-        """End a window: blend its covariance into the proposal, and start one twice as long."""
+        """Update the proposal's covariance after an adaptation window, and double the window."""
         sums, d = np.asarray(self.sums), len(self.root)
         within = (self.products - sums.T @ sums / self.seen) / (self.seen * len(sums))
         # The best scale for a noisy likelihood is 2.56 / sqrt(d) (Sherlock and others 2015).

@@ -26,9 +26,10 @@ class Communicator(Protocol):
 
 
 class Ranks:
-    """Collective communication that passes errors on. With no communicator there is one rank.
+    """Wraps an MPI communicator, so that an error on one rank is raised on all of them.
 
-    Every message has room for an error, so a rank can send one whatever the others await.
+    With no communicator there is one rank. Every message has room for an error, so a rank can send
+    one whatever the others await.
     """
 
     def __init__(self, comm: Communicator | None) -> None:
@@ -48,7 +49,7 @@ class Ranks:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Have every rank raise what any raises, so that none waits for ever."""
+        """Enclose a collective operation, so that every MPI rank raises if any does."""
         try:
             yield
         except BaseException as error:
@@ -68,7 +69,7 @@ def _sendable(error: BaseException) -> BaseException:
 
 
 class SharedTarget(Target):
-    """A target whose ranks each run a slice of the filters, and then gather all the estimates."""
+    """A posterior density whose batch of filters is split over MPI ranks, and gathered on all."""
 
     def __init__(
         self, runner: BatchRunner, space: ParameterSpace, log_prior: LogPrior, ranks: Ranks

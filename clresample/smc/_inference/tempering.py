@@ -62,7 +62,7 @@ class Posterior:
 
 
 class _Stage(NamedTuple):
-    """The population after an exponent, with the schedule and the evidence so far."""
+    """The state of tempering at one temperature: its draws, exponents and evidence so far."""
 
     points: Points
     exponents: tuple[float, ...] = (0.0,)
@@ -264,9 +264,10 @@ def _advance(target: Target, stage: _Stage, keys: Iterator[int]) -> _Stage:
 
 
 def _root(free: Array, weights: Array, chosen: NDArray[np.bool_]) -> Array:
-    """Return a root of the weighted covariance of some draws, or of all if those are too few.
+    """Return a square root of the weighted covariance of the `chosen` draws, for a proposal.
 
-    The correlations shrink by their noise (Schäfer and Strimmer 2005).
+    All the draws are used if those are too few. The correlations shrink by their noise (Schäfer and
+    Strimmer 2005).
     """
     shares = weights * chosen
     if not shares.sum() ** 2 > _FEWEST_TO_FIT * (shares @ shares):

@@ -43,7 +43,7 @@ def as_host_column(column: Any, name: str, gaps: bool = True) -> NDArray[np.floa
 
 
 def holds_arrays(column: Any) -> bool:
-    """Whether a column is one of objects, with an array in each row."""
+    """Whether a table's column has an array in each row, and not a number."""
     objects = getattr(column, "dtype", None) == np.dtype(object) and np.ndim(column) == 1
     return bool(objects and len(column) and np.ndim(next(iter(column))))
 
@@ -63,7 +63,7 @@ def cast_checked(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -
 
 
 def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> None:
-    """Warn if float32 distorts the steps of a series that rises all along, such as Julian days."""
+    """Warn if float32 distorts the gaps of an increasing series, such as Julian days."""
     if dtype.itemsize == 8 or len(values) < 2:
         return
     if not _LEAST_TIME < values[0] < values[-1] <= _LAST_WHOLE:
@@ -79,7 +79,7 @@ def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], wh
 
 
 class SeriesData(NamedTuple):
-    """A model's data from some time on. A leading axis has each filter's, or one for all."""
+    """The observations and inputs of a series. A leading axis has a row for each filter, or one."""
 
     y: NDArray[Any]  # (filters or 1, steps, n_observed)
     inputs: NDArray[Any]  # (filters or 1, steps, their size)
@@ -125,7 +125,10 @@ def labelled_series(
 
 
 def split_by_label(array: Any, names: list[str]) -> Any:
-    """Split an xarray into a mapping, along an axis labelled by these names. Leave all else be."""
+    """Split an xarray into a dict, along the axis that has `names` as labels.
+
+    Return others as is.
+    """
     for axis, index in enumerate(axis_labels(array) if hasattr(array, "isel") else ()):
         if names and index is not None and set(names) <= set(index):
             return {name: array.sel({array.dims[axis]: name}) for name in names}
@@ -157,10 +160,10 @@ def read_step(
 
 
 def _has_names(model: Description, table: Any, row: bool) -> bool:
-    """Whether a table of observations is to be read by the names in `model.observed`.
+    """Whether a table's observations are to be picked by column name, and not by position.
 
-    `row` says that it is one step's. A Series is read by name only then, and if it has words for
-    labels. Otherwise it is a column.
+    The names are those in `model.observed`. `row` says that the table is one step's. A Series is
+    read by name only then, and if it has words for labels. Otherwise it is a column.
     """
     if isinstance(table, Mapping) and not model.observed:
         raise ValueError("The observations have names. Tell the model, as in observed=('cases',).")
@@ -183,7 +186,7 @@ def _observed_columns(model: Description, table: object) -> dict[str, object]:
 def _join_observed(
     model: Description, columns: Mapping[str, object], orders: LabelOrders, steps: bool
 ) -> NDArray[np.float64]:
-    """Put the observed columns side by side. With `steps`, each has an axis of time."""
+    """Concatenate the named observations into one array. With `steps`, each has an axis of time."""
     parts, leading = [], {}
     for name, shape in model.observed:
         column, what = columns[name], f"The observed {name}"
@@ -235,7 +238,10 @@ def read_observations(
 
 
 def _drop_partial_rows(model: Description, series: NDArray[np.float64], first: int) -> None:
-    """Make an observation with any NaN missing. Warn if the model was written to take it."""
+    """Treat an observation with any NaN as wholly missing.
+
+    Warn if the model seems to expect NaN.
+    """
     unknown = np.isnan(series)
     partial = unknown.any(axis=-1) & ~unknown.all(axis=-1)
     if partial.any():
@@ -325,7 +331,7 @@ def read_inputs(
 def _is_read(
     model: Description, name: str, times: NDArray[np.int64], missing: NDArray[np.bool_] | None
 ) -> NDArray[np.bool_]:
-    """Say at which times a snippet that mentions an input may run."""
+    """Return a mask of the times at which the model may read the input `name`."""
     read, observed = np.zeros(len(times), bool), False if missing is None else ~missing
     for snippet, names in compile_model(model, "float").reads.items():
         runs = np.full(len(times), name in names)

@@ -38,7 +38,7 @@ def are_dates(index: Any) -> bool:
 
 
 def date_column(table: Any) -> Any:
-    """Return a DataFrame's column of dates as an index, or else one that counts time, or None."""
+    """Return a DataFrame's column of dates, or else of numeric times, as an index, or None."""
     if not (hasattr(table, "iloc") and table.ndim == 2):
         return None
     import pandas as pd
@@ -58,7 +58,7 @@ def date_column(table: Any) -> Any:
 
 
 def parse_dates(index: Any) -> list[Any]:
-    """Return each DatetimeIndex that labels may mean. Month first comes before day first."""
+    """Parse labels as dates, and return every plausible reading, with month-first leading."""
     import pandas as pd
 
     if not are_dates(index):
@@ -131,7 +131,7 @@ def _median(gaps: NDArray[np.float64]) -> float:
 
 
 def _follows_the_clock(inputs: NDArray[Any], elapsed: NDArray[np.float64]) -> bool:
-    """Whether an input is the time or the gap, in any unit, so that the model allows for gaps."""
+    """Whether some input holds the time or the time step, so that the model handles uneven gaps."""
     gaps, values = np.diff(elapsed), inputs.T.astype(float)
     if not inputs.size or not elapsed[-1]:
         return False

@@ -17,7 +17,10 @@ from .reports import REPORT_WORDS
 
 
 def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return a row of a buffer's parameters, or one for each filter if any has a batch axis."""
+    """Pack parameter values into an array for one device buffer.
+
+    It has a single row, or a row for each filter if any parameter has a batch axis.
+    """
     rows = []
     for name, place in data_layout(model).items():
         if place.buffer == buffer:
@@ -42,14 +45,17 @@ class DeviceRows(NamedTuple):
 
     @classmethod
     def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> DeviceRows:
-        """Put rows on the device by `copy`. A single row gets a pitch of 0, so all share it."""
+        """Upload rows by the function `copy`.
+
+        A single row gets a stride of 0, so all filters share it.
+        """
         if not rows.size:
             return cls(NULL, 0)
         return cls(copy(rows), rows[0].size if len(rows) > 1 else 0)
 
 
 class ParameterCache:
-    """Uploads each buffer of parameters only when one of its values has been replaced."""
+    """Caches parameters on the device, and uploads them again only when a value has changed."""
 
     def __init__(self, model: Description, dtype: np.dtype[Any]) -> None:
         self._model, self._dtype = model, dtype
@@ -69,7 +75,10 @@ class ParameterCache:
 
 
 class DeviceData(NamedTuple):
-    """The struct of kernels/compiler/propagate.cl.mako: what snippets read, from some time on."""
+    """The kernel argument that holds a model's observations, inputs and parameters on the device.
+
+    It is the struct of kernels/compiler/propagate.cl.mako.
+    """
 
     y: View
     y_pitch: int

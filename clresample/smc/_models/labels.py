@@ -37,7 +37,7 @@ def _is_default_index(index: Any) -> bool:
 
 
 class RowLabels(NamedTuple):
-    """What labels the steps of a series. Either may be None."""
+    """The labels of a series' time steps: its pandas index and its dates. Either may be None."""
 
     index: Any = None
     dates: Any = None  # the index if it has dates, and else the table's column of them
@@ -52,7 +52,7 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, value: Any, shape: tuple[int, ...], dates: Any = None) -> Column:
-        """Find a series' axis of time and its labels, and move that axis into place.
+        """Make a `Column` from a user's array or table, by finding its time axis and labels.
 
         `shape` is that of one step's value, and `dates` are the date column of its table.
         """
@@ -71,17 +71,17 @@ class Column(NamedTuple):
 
 
 def most_informative(*rows: RowLabels) -> RowLabels:
-    """Return the first labels that are not a default index, or else the first that there are."""
+    """Choose row labels from several tables, preferring any that are not just 0, 1, 2 and so on."""
     indexes = (each.index for each in rows if each.index is not None)
     dates = (each.dates for each in rows if each.dates is not None)
     return RowLabels(min(indexes, key=_is_default_index, default=None), next(dates, None))
 
 
 def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
-    """Return a column's values in the order of the labels in `rows`.
+    """Reorder a column's values to match the row labels in `rows`.
 
-    If either has a default index, they are matched by position. So they are, with a warning, if a
-    label is absent but the lengths agree.
+    Rows are matched by position if either side has a default index. They are also matched by
+    position, with a warning, if a label is absent but the lengths agree.
     """
     dated = are_dates(column.rows.dates) and are_dates(rows.dates)
     index, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
@@ -140,7 +140,10 @@ def _match_labels(index: Any, wanted: Any, what: str) -> tuple[NDArray[np.intp],
 
 
 def _comparable(index: Any, wanted: Any, *originals: Any) -> tuple[Any, Any]:
-    """Turn two sets of dates into periods, if either was. A date matches the period that has it."""
+    """Convert two date indexes to pandas periods, if any of the `originals` is a PeriodIndex.
+
+    A date then matches the period that contains it.
+    """
     periods = [each.freq for each in originals if hasattr(each, "to_timestamp")]
     if not periods:
         return index, wanted
@@ -159,14 +162,20 @@ def _places(index: Any, wanted: Any) -> NDArray[np.intp]:
 
 
 class LabelOrders:
-    """Gives all axes with the same labels, such as towns, the order of the first of them."""
+    """Reorders labelled axes, such as towns, so that all arrays have their labels in one order.
+
+    That order is the one in which the labels were first seen.
+    """
 
     def __init__(self, known: Iterable[LabelOrder] = ()) -> None:
         self.known = list(known)
         self._dimensions: dict[frozenset[str], tuple[str, ...]] = {}  # of xarray's
 
     def reorder(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
-        """Put the last axes of a value, which should have `shape`, in their labels' known order."""
+        """Reorder a value's labelled last axes to the order in which their labels were first seen.
+
+        Those axes should have this `shape`.
+        """
         first = len(axis_labels(value)) - len(shape)
         if first < 0 or not shape:
             return value
@@ -183,9 +192,9 @@ class LabelOrders:
         return value
 
     def _permutation(self, labels: LabelOrder, length: int, what: str) -> NDArray[np.intp] | None:
-        """Return the permutation that puts labels in a known order, or None to leave them.
+        """Return the permutation that puts labels in the order first seen, or None.
 
-        Labels that share nothing with a known order become one.
+        None leaves them as they are. Labels that are all new define an order for later arrays.
         """
         for order in (each for each in self.known if len(each) == length):
             if order == labels:

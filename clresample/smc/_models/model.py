@@ -181,7 +181,7 @@ class Model:
                 value.flags.writeable = False
 
     def _upgrade(self) -> None:
-        """Give a model from an older pickle what its class has gained since."""
+        """Fill in the attributes that a model from an older pickle lacks."""
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -260,10 +260,10 @@ class Model:
     def _resolve_parameters(
         self, changes: Mapping[str, object], batch: bool, each: bool = False
     ) -> tuple[Values, dict[str, int]]:
-        """Return the values that the kernels read after some changes, and the lengths of batches.
+        """Merge `changes` into the parameters.
 
-        With `batch`, a change may have a leading axis with a value for each filter. With `each`,
-        all are known to have one.
+        Return the values for the kernels, and batch lengths. With `batch`, a change may have a
+        leading axis with a value for each filter. With `each`, all are known to have one.
         """
         values, lengths = dict(self._values), {}
         for name, given in changes.items():
@@ -291,14 +291,15 @@ class Model:
     def _with_particle_parameters(
         self, shapes: Mapping[str, tuple[int, ...]]
     ) -> tuple[Description, dict[str, str]]:
-        """Return a description in which particles can carry parameters of these shapes.
+        """Return the model's description for IF2, in which particles carry parameters.
 
-        The second result maps each parameter's name to the one that it has in the description.
+        `shapes` names those parameters. The second result maps each name to the one that it has in
+        the description.
         """
         return self._description, {name: name for name in shapes}
 
     def _check(self, values: Values) -> None:
-        """Refuse values that the model makes no sense of."""
+        """Raise if the parameter values are invalid for this model. Subclasses override it."""
 
     def simulate(
         self,
@@ -364,14 +365,14 @@ class Model:
 
 
 def description_of(model: Model) -> Description:
-    """Return all of a model but its parameters' values."""
+    """Return a model's definition: its code, names and shapes, but not its parameters' values."""
     return model._description
 
 
 def resolve_parameters(
     model: Model, changes: object = None, batch: bool = False, each: bool = False
 ) -> tuple[Values, dict[str, int]]:
-    """Return the values that kernels read after some changes, and the length of each batch axis."""
+    """Merge `changes` into a model's parameters. Return the kernels' values, and batch lengths."""
     if changes is None:
         return model._values, {}
     return model._resolve_parameters(as_mapping(changes, "parameters"), batch, each)
@@ -380,7 +381,10 @@ def resolve_parameters(
 def with_particle_parameters(
     model: Model, shapes: Mapping[str, tuple[int, ...]]
 ) -> tuple[Description, dict[str, str]]:
-    """Return a description in which particles can carry some parameters, and its names for them."""
+    """Return a model's description for IF2, in which each particle has its own parameter values.
+
+    The second result maps each parameter's name to the one that it has in the description.
+    """
     return model._with_particle_parameters(shapes)
 
 

@@ -41,7 +41,10 @@ def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> in
 
 
 def add_snippets(outline: Description, parts: Mapping[str, Part], values: Values) -> Description:
-    """Add the snippets, and trace the functions. `values` are those of the parameters."""
+    """Add a model's parts to its description, tracing those that are Python functions into C.
+
+    `values` are those of the parameters.
+    """
     _check(outline, parts)
     for name, part in parts.items():
         if not isinstance(part, str) and (name == "preamble" or not callable(part)):

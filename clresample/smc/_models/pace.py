@@ -9,9 +9,9 @@ _GROWTH = 8  # the most by which one launch exceeds the one before
 
 
 class LaunchPacer:
-    """Keeps a `budget` of work for the next launch, so that it takes about `LAUNCH_SECONDS`.
+    """Adapts the amount of work in a kernel launch, so that each takes about `LAUNCH_SECONDS`.
 
-    Work is counted in units of the caller's, such as one step of one filter.
+    `budget` is the work for the next launch, in the caller's units, such as one step of one filter.
     """
 
     def __init__(self, seconds_each: float, is_known: bool, least: int = 2) -> None:
@@ -27,7 +27,7 @@ class LaunchPacer:
         self.begin()
 
     def begin(self) -> None:
-        """Begin a new job. If the cost is not known, forget what earlier jobs measured."""
+        """Start a new run. If the model's cost depends on the data, forget the earlier timings."""
         if not self._is_known:
             self.budget, self.seconds_each = min(self.budget, self._least), self._guess
 

@@ -36,7 +36,7 @@ class Particles(NamedTuple):
 
 
 class StepArguments(NamedTuple):
-    """All that one step of the model reads, but for the particles."""
+    """The kernel arguments of one time step, other than the particles: the time, seed and data."""
 
     key: int
     t: int
@@ -53,7 +53,10 @@ class Strides(NamedTuple):
 
 
 class Parents(NamedTuple):
-    """What a step starts from: see kernels/models/parents.cl.mako."""
+    """The kernel argument with the previous step's particles, ancestors and weights.
+
+    It is the struct of kernels/models/parents.cl.mako.
+    """
 
     particles: Particles
     ancestors: View = NULL  # without them, each particle is its own parent
@@ -64,7 +67,10 @@ class Parents(NamedTuple):
 
 
 class _Offspring(NamedTuple):
-    """Where a step writes: the struct of kernels/models/move.cl.mako."""
+    """The kernel argument with a step's outputs: the new particles and their log-weights.
+
+    It is the struct of kernels/models/move.cl.mako.
+    """
 
     n: int
     pitch: int
@@ -175,7 +181,10 @@ class Propagator:
         particles: Particles,
         first: int = 0,
     ) -> View:
-        """Fill n particles, which are numbered from `first`, and return their log-weights."""
+        """Enqueue the draw of n particles from their parents, and return their log-weights.
+
+        The particles are numbered from `first`.
+        """
         log_weights = call.empty(n * len(step.members or range(1)), self.dtype)
         offspring = _Offspring(n, particles.pitch, particles.values, first, log_weights)
         self._launch(call, Purpose.FILTER, step, parents, offspring)

@@ -27,7 +27,7 @@ REPORT_WORDS = 4 * len(Outcome)  # for each filter
 
 
 class Fault(NamedTuple):
-    """A fault that a kernel reported: its code, the time step, and the offending value."""
+    """A run-time error that a model's kernel reported: its code, time step and bad value."""
 
     code: int
     t: int
@@ -35,7 +35,7 @@ class Fault(NamedTuple):
 
 
 class Member(NamedTuple):
-    """How an error identifies a filter of a batch that has failed."""
+    """Identifies one filter of a batch in errors, by its number and by words for the message."""
 
     number: int | None
     phrase: str  # names it in the message, after the time
@@ -50,7 +50,7 @@ ONLY_FILTER = Member(None, "")
 
 
 def batch_member(number: int) -> Member:
-    """Identify a filter of a user's own batch."""
+    """Return how errors identify filter `number` of a batch that the user asked for."""
     return Member(number, f" in member {number} of the batch")
 
 
@@ -62,7 +62,7 @@ def with_location(error: _Error, t: int, member: int | None) -> _Error:
 
 @contextlib.contextmanager
 def faults_unreported() -> Iterator[None]:
-    """Give no warnings of the faults in kernels, as for parameters that are only tried out."""
+    """Suppress the warnings from a model's kernels, as while trial parameters are evaluated."""
     token = _reporting.set(False)
     try:
         yield
@@ -71,7 +71,7 @@ def faults_unreported() -> Iterator[None]:
 
 
 class FaultReporter:
-    """Decodes the fault reports of a model's kernels, and remembers which it has warned of."""
+    """Turns the error reports of a model's kernels into exceptions and one-time warnings."""
 
     def __init__(self, model: CompiledModel, dtype: np.dtype[Any]) -> None:
         self._model, self._dtype = model, dtype
@@ -82,7 +82,10 @@ class FaultReporter:
         return Fault(int(words[0]), int(words[1]), words[2:].view(self._dtype)[0])
 
     def _message(self, fault: Fault, where: str, consequence: str = "") -> str:
-        """Word a fault. `where` names the filter, and `consequence` is a closing sentence."""
+        """Write the message for a run-time error in a model.
+
+        `where` names the filter, and `consequence` is a closing sentence.
+        """
         kind, number, broken = parts_of(fault.code)
         (position, name, length, axis), value = self._model.sites[number], fault.value
         name = "an array" if name.startswith("clr_v") else name  # of a traced function
@@ -117,13 +120,13 @@ class FaultReporter:
         return member.error(kind, self._message(fault, member.phrase), fault.t)
 
     def cause_of_vanishing(self, report: NDArray[np.uint32], t: int) -> str:
-        """Describe the fault in a density that left no weight at time t, or return ""."""
+        """Name the error in the model's density that zeroed all weights at time t, or return ""."""
         fault = self._fault(report, Outcome.NO_WEIGHT)
         telling = fault.code and fault.t == t and parts_of(fault.code)[0] >= Kind.DENSITY
         return self._message(fault, "") if telling else ""
 
     def warn(self, reports: NDArray[np.uint32], ends: NDArray[Any] | float = np.inf) -> None:
-        """Warn once of each fault that stopped no step, and came before its filter's end."""
+        """Warn once of each non-fatal error that kernels reported before a filter's end."""
         if not _reporting.get():
             return
         reports = reports.reshape(-1, REPORT_WORDS)
@@ -138,7 +141,7 @@ class FaultReporter:
 
 
 def warn_of_lost_parameters(parameters: Mapping[str, object], dtype: np.dtype[Any]) -> None:
-    """Warn of a single number that float32 takes for 0 or 1. It may be a model's guard."""
+    """Warn of a scalar parameter that float32 rounds to 0 or 1, such as a floor of 1e-300."""
     for name, value in parameters.items() if dtype == np.float32 else ():
         if isinstance(value, float) and abs(value) < 2 and (loss := loss_in_float32(value, False)):
             warn(f"The parameter {name} is {value}, which {loss}")

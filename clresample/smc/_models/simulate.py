@@ -23,7 +23,7 @@ from .reports import ONLY_FILTER, REPORT_WORDS, Member, with_location
 
 
 class SimulationRequest(NamedTuple):
-    """What `Model.simulate` is asked for, with its batch as one axis."""
+    """The checked arguments of `Model.simulate`: parameters, batch lengths, start and time."""
 
     values: Values
     lengths: dict[str, int]  # of the batch, by whatever has such an axis
@@ -70,9 +70,10 @@ def draw_paths(
     n: int,
     parents: Parents,
 ) -> tuple[Floats, NDArray[Any] | None]:
-    """Draw n paths from time t. The arrays that it returns are filled when the call ends.
+    """Enqueue the simulation of n paths from time t.
 
-    `inputs` has the steps on its second axis. It and the values may have a row for each path.
+    The returned arrays are filled when `call` ends. `inputs` has the steps on its second axis. It
+    and the values may have a row for each path.
     """
     model, dtype, length = propagator.model, propagator.dtype, inputs.shape[1]
     layout = data_layout(model.description)

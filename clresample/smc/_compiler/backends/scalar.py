@@ -34,7 +34,7 @@ def literal(constant: Constant) -> str:
 
 
 class Tables:
-    """The constant arrays of a model, each under one name. As a string it is their definitions."""
+    """Collects and names a model's constant arrays. `str` gives their definitions in C."""
 
     def __init__(self) -> None:
         self._names: dict[tuple[Constant, ...], str] = {}
@@ -55,20 +55,26 @@ class Tables:
 
 
 def _storage_type(type: str) -> str:
-    """Return the type in which a constant array stores values of a type."""
+    """Return the C element type of a constant array that holds values of an IR type."""
     return "uchar" if type == "bool" else type
 
 
 def _is_short_state(variable: Variable) -> bool:
-    """Whether to index an array by selects, since a subscript would spill it from GPU registers."""
+    """Whether a variable is a small array of states, which is best indexed by selects.
+
+    A subscript that is unknown at compile time would move it out of a GPU's registers.
+    """
     return variable.name in ("x", "previous") and variable.length <= 8
 
 
 class ScalarWriter:
-    """Writes the body of a function that has the arguments of kernels/compiler/particle.cl.mako."""
+    """The code generator that turns IR into plain C for one particle.
+
+    It writes the body of a function that has the arguments of kernels/compiler/particle.cl.mako.
+    """
 
     def __init__(self, tables: Tables, early: Sequence[Temporary] = ()) -> None:
-        """`early` has the results of the draws that the kernel may have made already."""
+        """Start an empty function. `early` lists the draws that the kernel may compute ahead."""
         self._tables, self._early = tables, {each: k for k, each in enumerate(early)}
         self._names: dict[Temporary | Variable | Region, str] = {}
         self._labels = 0
@@ -76,12 +82,15 @@ class ScalarWriter:
         self.lines: list[str] = []
 
     def text(self, body: Body) -> str:
-        """Return the C of a body, with its declarations first. A writer serves for one body."""
+        """Generate the C for a list of IR statements, with declarations first.
+
+        Call it only once.
+        """
         self.write(body)
         return "".join(f"    {line}\n" for line in self.declarations + self.lines)
 
     def name(self, node: Temporary | Variable | Region) -> str:
-        """Return a node's identifier in C."""
+        """Return the identifier of an IR node in the generated C."""
         if isinstance(node, Variable) and not node.is_local:
             return node.name or self._tables.name_of(node)
         return self._names.setdefault(node, f"n{len(self._names)}")
@@ -94,7 +103,7 @@ class ScalarWriter:
         return _ELEMENTS.get(variable.storage, "{0}[{1}]").format(self.name(variable), index)
 
     def expression(self, statement: nodes.Assign) -> str:
-        """Return the C of an operation. Signed integers wrap, by way of their unsigned type."""
+        """Return the C expression for an IR operation. Signed overflow wraps, by unsigned casts."""
         op, type = statement.op, statement.target.type
         operands = map(self.operand, statement.operands)
         if op.wraps and type in ("int", "long"):
@@ -138,7 +147,7 @@ class ScalarWriter:
         self.emit("}")
 
     def simple(self, statement: nodes.Statement) -> None:
-        """Write a statement that is not control flow."""
+        """Append the C for an IR statement that is not control flow."""
         match statement:
             case nodes.Load(target, variable, Temporary() as index) if _is_short_state(variable):
                 # All are read first, or LLVM would make a subscript of the selects again.
@@ -185,5 +194,5 @@ class ScalarWriter:
         return f"const {target.type} {self.name(target)} = {value};"
 
     def check(self, fails: str, code: str, value: str) -> str:
-        """Return the C that records a fault if `fails` holds."""
+        """Return the C that records the run-time error `code` if the condition `fails` holds."""
         return f"clr_note(c, {fails}, {code}, {value});"

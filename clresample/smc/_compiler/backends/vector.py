@@ -26,7 +26,7 @@ _Touches: TypeAlias = dict[Operand | Variable, None]
 
 
 class Vectorised(NamedTuple):
-    """The vector code of a body."""
+    """Generated SIMD code for a CPU, and the stack bytes that it needs for each particle."""
 
     text: str  # the body of a function that has the arguments of kernels/compiler/strip.cl.mako
     particle_bytes: int  # of its arrays, for a particle
@@ -34,7 +34,7 @@ class Vectorised(NamedTuple):
 
 @dataclass
 class _FusedLoop:
-    """Consecutive statements that share one loop over the vectors of a strip."""
+    """Consecutive IR statements that are emitted in one SIMD loop over a block of particles."""
 
     statements: list[Statement] = field(default_factory=list)
     touches: _Touches = field(default_factory=dict)
@@ -47,12 +47,18 @@ _Item: TypeAlias = str | _FusedLoop | Assign | Draw | Declare | nodes.Copy | nod
 
 
 def write_vectors(body: Body, real: str, tables: Tables) -> Vectorised:
-    """Write a body whose branches are all uniform, as they are after `with_masks`."""
+    """Generate SIMD C for IR statements that have been through `with_masks`.
+
+    That pass leaves only branches that all particles take alike.
+    """
     return _VectorWriter(body, real, tables).finish(body)
 
 
 class _VectorWriter(ScalarWriter):
-    """Schedules a body as a list of items, allocates arrays by live ranges, and writes the C."""
+    """The code generator that turns IR into SIMD C for a strip, which is a block of particles.
+
+    It groups statements into fused loops, allocates arrays by live ranges, and writes the C.
+    """
 
     def __init__(self, body: Body, real: str, tables: Tables) -> None:
         super().__init__(tables)
@@ -72,7 +78,7 @@ class _VectorWriter(ScalarWriter):
         return self._divergence.varies(value)
 
     def _add(self, item: _Item, touches: Iterable[Operand | Variable] = ()) -> None:
-        """Append an item, and extend the live ranges of the varying values that it touches."""
+        """Append a loop or line to the output, and extend the live ranges of the values it uses."""
         now = len(self._items)
         self._items.append(item)
         for value in filter(self._varies, touches):
@@ -85,7 +91,7 @@ class _VectorWriter(ScalarWriter):
                     self._live_through[outermost].append(value)
 
     def _close(self) -> None:
-        """End the fused loop that is open."""
+        """End the current fused loop, so that the next statement starts a new one."""
         if self._open.statements:
             self._add(self._open, self._open.touches)
             self._open = _FusedLoop()
@@ -127,7 +133,10 @@ class _VectorWriter(ScalarWriter):
             self._extend(node, touches)
 
     def _extend(self, statement: Statement, touches: _Touches) -> None:
-        """Append a statement to the open fused loop. A reduction ends that, as does its length."""
+        """Add a statement to the current fused loop.
+
+        End the loop at a reduction, or once it is long.
+        """
         self._open.statements.append(statement)
         self._open.touches |= touches
         reduces = isinstance(statement, Assign) and statement.op is ops.ANY
@@ -135,7 +144,10 @@ class _VectorWriter(ScalarWriter):
             self._close()
 
     def _strip_call(self, statement: Assign | Draw) -> None:
-        """Add a call for the whole strip. It precedes the open loop, unless it reads from it."""
+        """Emit a call that processes the whole block of particles at once, outside any loop.
+
+        It goes before the current fused loop, unless it reads a result of that loop.
+        """
         operands = list(statement.operands)
         for k in range(isinstance(statement, Draw), len(operands)):
             if not self._varies(operands[k]):
@@ -158,7 +170,7 @@ class _VectorWriter(ScalarWriter):
         return Vectorised(text, particle_bytes)
 
     def _allocate(self) -> int:
-        """Assign reusable arrays to the varying values that cannot stay in one loop's registers.
+        """Allocate reusable arrays for the per-particle values that outlive one fused loop.
 
         Return the bytes that the arrays take for one particle.
         """
@@ -183,11 +195,14 @@ class _VectorWriter(ScalarWriter):
         return particle_bytes
 
     def _slot_type(self, value: _Varying) -> tuple[str, int]:
-        """Return the lane type and the length of the array that a value needs."""
+        """Return the element type and length of the temporary array that holds a value."""
         return self._lane_type(value.type), value.length if isinstance(value, Variable) else 1
 
     def _lane_type(self, type: str) -> str:
-        """Return the type of a vector's lanes. A varying bool is a mask as wide as a real."""
+        """Return the C type of a SIMD lane for an IR type.
+
+        A bool becomes a mask as wide as a real.
+        """
         return self._mask if type == "bool" else type
 
     def _lines_of(self, item: _Item) -> list[str]:
@@ -218,14 +233,17 @@ class _VectorWriter(ScalarWriter):
         return [f"{{ {counter} {kind}_{item.distribution.value}({out}, &counter{arrays}); }}"]
 
     def _vector(self, operand: Operand) -> str:
-        """Return the C of an operand as vector `v` of the strip. A uniform one is broadcast."""
+        """Return the C for an operand as a SIMD vector.
+
+        A value common to all particles is broadcast.
+        """
         if not self._varies(operand):
             sign = f"-({self._mask})" if operand.type == "bool" else ""
             return f"((v{self._lane_type(operand.type)})({sign}{self.operand(operand)}))"
         return f"{self._slots[operand]}[0][v]" if operand in self._slots else self.operand(operand)
 
     def _rows(self, variable: Variable) -> str:
-        """Return the C array of a varying variable, which is indexed by element and then vector."""
+        """Return the C array that holds a per-particle variable, as [element][vector]."""
         if variable.is_local:
             return self._slots[variable]
         special = {"previous": "previous", "result": "(&b->result)"}
@@ -246,7 +264,7 @@ class _VectorWriter(ScalarWriter):
         return sign + self.element(variable, self._lane_of(index))
 
     def _in_loop(self, statement: Statement, owner: _FusedLoop) -> str:
-        """Return the C of a statement within the fused loop `owner`."""
+        """Return the SIMD C for an IR statement, as it is written inside the fused loop `owner`."""
         match statement:
             case Declare(variable):
                 return f"{self._rows(variable)}[0][v] = 0;"
@@ -285,7 +303,7 @@ class _VectorWriter(ScalarWriter):
         return f"{declared}{name}; {by_lane}" if declared else by_lane
 
     def _operation(self, statement: Assign) -> str:
-        """Return the C of an operation on whole vectors."""
+        """Return the C expression for an IR operation on SIMD vectors."""
         op, operands = statement.op, statement.operands
         type = self._lane_type(statement.target.type)
         first, *others = map(self._vector, operands)
@@ -301,6 +319,6 @@ class _VectorWriter(ScalarWriter):
         return text
 
     def _resized_mask(self, mask: str, type: str, other: str) -> str:
-        """Convert the mask of one type's comparisons to the width of another type."""
+        """Return the C that converts a SIMD comparison mask to another type's lane width."""
         same = nodes.BITS[self._lane_type(type)] == nodes.BITS[other]
         return mask if same else f"TO({'int' if nodes.BITS[other] == 32 else 'long'}, {mask})"

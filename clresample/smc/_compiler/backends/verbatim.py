@@ -27,7 +27,7 @@ _QUALIFIERS |= {"y": "global const", "drawn": "global"}
 
 
 class _Pointee(NamedTuple):
-    """What a pointer points to. OpenCL C has no pointer that can point to any address space."""
+    """The address space and type that a pointer points to, which OpenCL C has to spell out."""
 
     qualifier: str = ""  # for a space other than the private one
     type: str = ""  # if it is known, and matters
@@ -41,7 +41,10 @@ class _Version(NamedTuple):
 
 
 def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) -> str:
-    """Return the preamble, the functions that the snippets call, and the snippets."""
+    """Emit a model's C as the user wrote it, with minimal edits, for code that the IR cannot hold.
+
+    Return the preamble, the functions that the snippets call, and the snippets.
+    """
     file = _File(program, real, sites)
     preamble, bodies = _Editor(file, program, at_file_scope=True), []
     end = next(k for k, word in enumerate(program.unit.words) if word.startswith(SNIPPET)) - 1
@@ -67,7 +70,7 @@ def write(program: Program, snippets: Iterable[str], real: str, sites: Sites) ->
 
 
 class _File:
-    """The state that the whole output shares, above all the versions of functions that it needs."""
+    """The state of the C file being written: the function specialisations that it must define."""
 
     def __init__(self, program: Program, real: str, sites: Sites) -> None:
         self.program, self.real, self.sites = program, real, sites
@@ -79,14 +82,17 @@ class _File:
         self.prefers_builtins = self.has_doubles or has_vectors or "half" in words
 
     def name_of(self, version: _Version) -> str:
-        """Return the name in C of a function's version, and list that version to be written."""
+        """Return the C name of a specialised function, and queue its definition to be written."""
         owner = "user" if version.function.program is self.program else "library"
         name = f"clr_{owner}{len(self.versions)}_{version.function.name}"
         return self.versions.setdefault(version, name)
 
 
 class _Editor:
-    """Edits the tokens of one function, or those of the preamble that lie outside functions."""
+    """Rewrites a user's C, token by token, into valid OpenCL C.
+
+    One editor handles one function, or the part of the preamble that lies outside functions.
+    """
 
     def __init__(self, file: _File, program: Program, at_file_scope: bool = False) -> None:
         self._file, self._program, self._words = file, program, program.unit.words
@@ -96,7 +102,7 @@ class _Editor:
         self._pointees: dict[Symbol, _Pointee] = {}
 
     def _at(self, k: int) -> str:
-        """Return token `k` as it is to be written. In float32 a real literal gets the suffix f."""
+        """Return the output text of token `k`. In float32 a real literal gets the suffix f."""
         word = self._words[k]
         single = self._file.real == "float" and FLOAT_LITERAL.fullmatch(word)
         return self._edited.get(k, word + "f" if single else word)
@@ -114,13 +120,13 @@ class _Editor:
         return " ".join(parts)
 
     def _name_index(self, declaration: c_ast.Node) -> int:
-        """Return the number of the token that a declaration declares."""
+        """Return the index of the token that is the declared name in a C declaration."""
         while not isinstance(declaration, c_ast.TypeDecl):
             declaration = declaration.type
         return self._program.unit.index(declaration)
 
     def _start(self, k: int, stops: str = ";}") -> int:
-        """Return the first token of the declaration that holds token `k`. It follows a stop."""
+        """Scan back from token `k` to the start of its declaration, just after one of `stops`."""
         depth = 0
         while k and (depth or self._words[k - 1] not in stops):
             k -= 1
@@ -139,12 +145,12 @@ class _Editor:
         self._edited.update(dict.fromkeys(range(begin, end), ""))
 
     def _declarations(self, function: Function, written: str) -> str:
-        """Return C that declares the model's names that a function uses."""
+        """Return C declarations for the states, parameters and inputs that a function refers to."""
         seen = {each.name: each.place for each in function.model_symbols if each.place}
         return " ".join(_declaration(name, seen[name], written) for name in sorted(seen))
 
     def snippet(self, name: str) -> str:
-        """Return the definition of the function that a snippet becomes."""
+        """Return the C function that wraps the named part of a model, such as its transition."""
         function = self._program.functions[SNIPPET + name]
         _, body, end = self._extent(function.definitions[0])
         self.visit(function.definitions[0].body)
@@ -158,7 +164,7 @@ class _Editor:
         )
 
     def function(self, version: _Version, node: c_ast.FuncDef) -> tuple[str, str]:
-        """Return the heading and the body of one version of a function."""
+        """Return the C signature and body of a function, specialised for its pointers' types."""
         (begin, body, end), name = self._extent(node), self._name_index(node.decl)
         parameters, opener = names.parameters_of(node.decl.type), self._words.index("(", name)
         call = ", uint clr_call" if self._in_library else ""
@@ -229,7 +235,10 @@ class _Editor:
             return ""
 
     def visit(self, node: c_ast.Node, addressed: bool = False) -> None:
-        """Edit the tokens of a subtree. `addressed` says whether it is the operand of &."""
+        """Rewrite the tokens of a syntax subtree.
+
+        `addressed` says whether it is the operand of &.
+        """
         symbol = self._program.symbols.get(node)
         if isinstance(node, c_ast.ArrayRef):
             root, subscripts = split_subscripts(node)
@@ -294,7 +303,7 @@ class _Editor:
             opener = end + 1
 
     def _call(self, node: c_ast.FuncCall) -> None:
-        """Point a call at the function that it resolves to, and add the hidden arguments."""
+        """Rewrite a C call to name the resolved function, and pass the implicit arguments."""
         callee, file, arguments = (
             self._program.callees.get(node),
             self._file,
@@ -326,18 +335,18 @@ class _Editor:
             self._edited[k] = f"clr_{callee.name if callee else name}"
 
     def _pass_context(self, name: int, opener: int, version: _Version, context: str) -> None:
-        """Rename a call to a function's version, and put `context` before its arguments."""
+        """Rewrite a C call to name a specialised function, with `context` as first arguments."""
         self._edited[name] = self._file.name_of(version)
         self._edited[opener] = f"({context}{',' if version.pointees else ''}"
 
 
 def _is_state(place: Place) -> bool:
-    """Whether a place is a scalar state or drawn observation, which a snippet may assign to."""
+    """Whether a model's name is an assignable scalar: a state or a simulated observation."""
     return place.buffer in ("x", "drawn") and not place.shape
 
 
 def _rank(symbol: Symbol) -> int:
-    """Count the subscripts that a variable of the user's takes."""
+    """Return the number of array or pointer dimensions of a variable that the user has declared."""
     rank, declarator = 0, getattr(symbol.node, "type", None)
     while isinstance(declarator, c_ast.ArrayDecl | c_ast.PtrDecl):
         rank, declarator = rank + 1, declarator.type
@@ -345,7 +354,10 @@ def _rank(symbol: Symbol) -> int:
 
 
 def _declaration(name: str, place: Place, written: str) -> str:
-    """Return C that declares one of the model's names. Only the buffer `written` is writable."""
+    """Return the C declaration that makes a state, parameter or input visible by its name.
+
+    Only the names in the buffer `written` are writable.
+    """
     buffer, offset, shape = place
     if buffer in ("t", "missing", "substep"):
         owner = "clr_context->" if buffer == "substep" else "clr_context->step."

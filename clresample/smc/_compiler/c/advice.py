@@ -61,7 +61,10 @@ _TRANSLATIONS = {
 
 
 def refusal(position: Position, complaint: str, otherwise: str = "") -> ValueError:
-    """Return the error for a line that does not compile. `otherwise` is the default advice."""
+    """Make the compile error for a line of a user's C, with advice on how to mend it.
+
+    `otherwise` is the advice if no more specific one applies.
+    """
     line = position.text
     advice = (text for a, b, text in _ADVICE if re.search(a, complaint) and re.search(b, line))
     complaint = f"does not compile: {complaint}. {next(advice, otherwise)}"
@@ -69,7 +72,7 @@ def refusal(position: Position, complaint: str, otherwise: str = "") -> ValueErr
 
 
 def for_unknown_function(name: str, known: Collection[str]) -> str:
-    """Return advice for a call of an unknown function: its name here, or a near spelling."""
+    """Suggest a replacement for an unknown C function: the library's name for it, or a near one."""
     if name in _TRANSLATIONS:
         return f"Write {_TRANSLATIONS[name]}."
     if near := difflib.get_close_matches(name, known, 1, 0.7):
@@ -78,9 +81,9 @@ def for_unknown_function(name: str, known: Collection[str]) -> str:
 
 
 def blame(texts: Mapping[str, str], log: str) -> ValueError | None:
-    """Turn the first complaint about a snippet in a driver's build log into an error.
+    """Turn a driver's build log into an error that names the user's line at fault.
 
-    Return None if the log names no snippet.
+    Return None if the log names no line of the model.
     """
     place = rf"\b({'|'.join(texts)})\"?(?::|, line |\()(\d+)\)?(?::\d+)?:?"
     match = re.search(rf"{place} *(?:error: *)?(.*)", log)

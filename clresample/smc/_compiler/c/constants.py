@@ -30,7 +30,7 @@ _OTHERWISE = "or pass dtype=np.float64."
 
 
 def loss_in_float32(value: float, is_bound: bool = True) -> str | None:
-    """Return how float32 changes a number's meaning and what to do, or None if it does not.
+    """Explain how rounding a constant to float32 changes its meaning, or return None.
 
     `is_bound` says that the number may be a limit, as in a comparison or `fmin`. Even the least
     distance from 1 then matters.
@@ -67,7 +67,7 @@ def lost_constants(program: Program) -> tuple[str, ...]:
 def _constants(
     node: c_ast.Node, is_bound: bool, values: dict[c_ast.Node, float | None]
 ) -> Iterator[tuple[c_ast.Node, float, bool]]:
-    """Yield the largest expressions of literals, their values, and whether each is a bound."""
+    """Yield each maximal constant subexpression, its value, and whether it is used as a limit."""
     if isinstance(value := _value(node, values), float):
         yield node, value, is_bound
     elif isinstance(node, c_ast.InitList):
@@ -84,7 +84,7 @@ def _constants(
 
 
 def _value(node: c_ast.Node, values: dict[c_ast.Node, float | None]) -> float | None:
-    """Evaluate arithmetic on literals, in float64. It gives an int if they are all integers."""
+    """Evaluate a C expression of literals, as a float64, or as an int if all are integers."""
     if isinstance(node, c_ast.Constant):
         if FLOAT_LITERAL.fullmatch(node.value):
             return float.fromhex(node.value) if "x" in node.value.lower() else float(node.value)

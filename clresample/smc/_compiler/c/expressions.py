@@ -23,7 +23,7 @@ Binding = Element | Pointer | PointerVariable | Number
 
 @dataclass
 class Frame:
-    """The state of one call of a function while it is lowered. All calls are inlined."""
+    """The local bindings of one C function call, while that call is being inlined into the IR."""
 
     program: Program
     end: Region
@@ -35,7 +35,7 @@ class Frame:
 
 
 class Expressions:
-    """Lowers expressions. `_value_of_X` handles a node X.
+    """Translates C expressions into the IR. The method `_value_of_X` handles the syntax node X.
 
     It is the base of `_Lowering`, which sets the attributes and defines the abstract methods.
     """
@@ -47,7 +47,7 @@ class Expressions:
     has_doubles: bool  # whether the model names that type
 
     def declared(self, symbol: Symbol) -> Binding:
-        """Return the binding of a symbol that the current frame does not have."""
+        """Return the storage or value of a symbol that is declared outside the current function."""
         raise NotImplementedError
 
     def initialised(self, name: str, type: Type, initialiser: c_ast.Node | None) -> Binding:
@@ -58,7 +58,7 @@ class Expressions:
         raise NotImplementedError
 
     def note_position(self, node: c_ast.Node) -> None:
-        """Make a node's line the one that messages name, unless the node is in the library."""
+        """Remember a syntax node's line for error messages, unless the node is library code."""
         if node.coord and self.frame.call is None:
             self.operations.position = self.frame.program.unit.position(node)
 
@@ -99,7 +99,7 @@ class Expressions:
     _value_of_ArrayRef = _value_of_ID
 
     def read(self, place: Binding) -> Value:
-        """Return the value that a binding holds."""
+        """Load the value of a C variable or other lvalue."""
         if isinstance(place, PointerVariable):
             if place.target is None:
                 raise Unsupported("uses a pointer before the line that sets it")
@@ -107,7 +107,7 @@ class Expressions:
         return self.operations.read(place) if isinstance(place, Element) else place
 
     def write(self, place: Binding, value: Value | None) -> Value:
-        """Assign to a binding, and return the value of the assignment."""
+        """Store a value in a C variable or other lvalue, and return the value of the assignment."""
         if isinstance(place, Element):
             return self.operations.write(place, value)
         if not isinstance(place, PointerVariable) or not isinstance(value, Pointer):
@@ -137,7 +137,7 @@ class Expressions:
         raise Unsupported("uses a member" if is_member else "assigns to a value")
 
     def _named(self, node: c_ast.ID) -> Binding:
-        """Return the binding of an identifier."""
+        """Return the storage or value that a C identifier refers to."""
         symbol, real = self.frame.program.symbols.get(node), self.operations.builder.real
         if symbol is None:
             if node.name not in opencl.CONSTANTS:

@@ -40,12 +40,12 @@ class Lowered(NamedTuple):
 
 
 def lower(program: Program, snippet: str, model: Description, real: str, sites: Sites) -> Lowered:
-    """Lower one snippet of a resolved program, with all its calls inlined."""
+    """Translate one part of a model, such as its transition, from C into the IR, inlining calls."""
     return _Lowering(program, snippet, model, real, sites).run()
 
 
 class _Lowering(Expressions):
-    """Lowers the statements of one snippet. `_run_X` handles a node X."""
+    """Translates the C statements of a model into the IR. `_run_X` handles the syntax node X."""
 
     def __init__(
         self, program: Program, snippet: str, model: Description, real: str, sites: Sites
@@ -81,9 +81,9 @@ class _Lowering(Expressions):
         return Lowered(body, obstacle, notes, warnings, array_bytes)
 
     def _statement(self, node: c_ast.Node | None) -> None:
-        """Lower a statement. If the IR cannot hold it, record that as an obstacle.
+        """Translate a C statement into the IR, or record why the IR cannot express it.
 
-        Lowering goes on after an obstacle, to find the warnings for later lines.
+        Translation goes on after such a statement, to find the warnings for later lines.
         """
         if node is None:
             return
@@ -127,7 +127,7 @@ class _Lowering(Expressions):
 
     @contextlib.contextmanager
     def _jump_target(self, stack: list[Region]) -> Iterator[Region]:
-        """Open a region, which is the innermost target in `stack` of `break` or `continue`."""
+        """Open an IR region, and push it on `stack` as the target of `break` or `continue`."""
         with self._builder.region() as region:
             stack.append(region)
             try:
@@ -152,9 +152,10 @@ class _Lowering(Expressions):
 
     @contextlib.contextmanager
     def _private_counter(self, start: c_ast.Node | None) -> Iterator[None]:
-        """Give `for (i = 0; ...)` a private copy of i, which can be uniform even if i is not.
+        """Give the loop `for (i = 0; ...)` its own copy of i, while that loop is translated.
 
-        Each store to the copy is mirrored in i.
+        The copy can be the same for all particles even if i is not. Each store to it is mirrored in
+        i.
         """
         assigns = isinstance(start, c_ast.Assignment) and start.op == "="
         symbol = self.frame.program.symbols.get(start.lvalue) if start and assigns else None
@@ -280,7 +281,7 @@ class _Lowering(Expressions):
         return Pointer(Array(name, variable, 0, length, not type.is_const), shape=rows)
 
     def _number_or_pointer(self, node: c_ast.Node | None) -> Value | None:
-        """Lower an optional initialiser, and refuse one that is void."""
+        """Translate a variable's initialiser, if it has one, and refuse a void expression."""
         value = self.value(node) if node else None
         return self.operations.number(value) if node and not value else value
 
@@ -301,7 +302,7 @@ class _Lowering(Expressions):
         return Element(Array(name, variable, 0, 1, not type.is_const))
 
     def _flattened(self, node: c_ast.Node, scalar: str, rows: tuple[int, ...]) -> list[Operand]:
-        """Return an initialiser list's values in C order. `rows` is the shape after axis 0."""
+        """Flatten a C initialiser list into row-major order. `rows` is the shape after axis 0."""
         if not isinstance(node, c_ast.InitList):
             raise Unsupported("initialises an array with something other than a list")
         values: list[Operand] = []
@@ -353,7 +354,7 @@ class _Lowering(Expressions):
                 raise ValueError(self.operations.position.message(f"{complaint} {wanted}."))
 
     def _driver_call(self, name: str, arguments: list[Value | None]) -> Number:
-        """Lower a call of one of the driver's built-ins, and note that it is not vectorised."""
+        """Translate a call of an OpenCL built-in, and note that it cannot be vectorised."""
         with_exponent = name in opencl.WITH_EXPONENT and len(arguments) == 2
         if not with_exponent and opencl.FLOAT_FUNCTIONS.get(name) != len(arguments):
             raise Unsupported(f"calls {name}")
@@ -369,11 +370,11 @@ class _Lowering(Expressions):
         return Number(self._builder.apply(op, *operands, type=type))
 
     def _site(self) -> int:
-        """Return the site number of the user's call that has led into the library."""
+        """Return the number that identifies the user's call of the current library function."""
         return self._program.sites[self.frame.call]
 
     def _require(self, node: c_ast.FuncCall) -> None:
-        """Lower the library's `clr_require` into a `Check`."""
+        """Translate the library's argument assertion, `clr_require`, into an IR `Check`."""
         holds, value = arguments_of(node)[:2]
         callee = self._program.callees[self.frame.call]
         kind = Kind.DRAW if isinstance(callee, Function) and callee.draws else Kind.DENSITY
@@ -382,7 +383,7 @@ class _Lowering(Expressions):
         self._builder.check(fails, code, self.operations.number(self.value(value)).operand)
 
     def _primitive(self, name: str, arguments: list[Value | None]) -> Number:
-        """Lower a primitive: a reservation of draws, a draw, or one of the IR's functions."""
+        """Translate a call of a compiler intrinsic, such as a random draw or a math function."""
         builder, as_type = self._builder, self.operations.as_type
         if name == "reserve":
             variable = self._counts.setdefault(self._site(), Variable("uint"))

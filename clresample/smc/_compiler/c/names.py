@@ -32,9 +32,9 @@ _AFTER_THE_STEP = "log_likelihood", "log_transition", "observe", "statistics"
 
 @dataclass(eq=False)
 class Symbol:
-    """A variable, typedef or enumerator of the user's, or a name that the model provides.
+    """An entry in the symbol table: a variable, typedef or enumerator, or a name of the model.
 
-    The user's have a `node`, and the model's have a `place`.
+    Those declared in C have a `node`. The model's states, parameters and inputs have a `place`.
     """
 
     name: str
@@ -48,7 +48,7 @@ class Symbol:
 
 @dataclass(eq=False)
 class Function:
-    """A function of the preamble or the library, or a snippet, with what it calls and uses."""
+    """A C function in the symbol table, with the functions that it calls and the names it uses."""
 
     name: str
     program: Program
@@ -82,7 +82,7 @@ class Function:
 
 
 class Primitive(NamedTuple):
-    """A callee that has no definition in C, since the compiler implements it."""
+    """A compiler intrinsic: a function that the compiler implements, with no definition in C."""
 
     name: str
 
@@ -115,7 +115,7 @@ def arguments_of(call: c_ast.FuncCall) -> list[c_ast.Node]:
 
 @functools.cache
 def library() -> Program:
-    """Return kernels/compiler/library.cl, parsed and resolved."""
+    """Return the parsed C library of draws and densities, kernels/compiler/library.cl."""
     text = (KERNELS / "compiler/library.cl").read_text("utf-8")
     unit = TranslationUnit({"library": tokens_of("library", text)})
     return _Resolver(unit, None).program
@@ -132,7 +132,7 @@ def _overloads() -> Mapping[str, Mapping[int, Function]]:
 
 
 def resolve(unit: TranslationUnit, description: Description, sites: Sites) -> Program:
-    """Resolve a model's names, and number the sites at which it calls the library.
+    """Resolve the identifiers in a model's C, and number its calls of library functions.
 
     It raises a ValueError for an unknown name, or for a draw in a snippet that may not draw.
     """
@@ -159,7 +159,7 @@ class _Resolver:
     """Walks a syntax tree with C's scopes, and fills a `Program`. `_on_X` visits a node X."""
 
     def __init__(self, unit: TranslationUnit, description: Description | None) -> None:
-        """Resolve a model's unit, or the library's if there is no description."""
+        """Start to resolve a model's C, or the built-in library's if `description` is None."""
         self.program, self._unit, self._description = Program(unit), unit, description
         self._file: dict[str, Symbol] = {}
         self._scopes: ChainMap[str, Symbol] = ChainMap(self._file)
@@ -235,9 +235,10 @@ class _Resolver:
                 self._note_hiding(node, hidden.place, symbol)
 
     def _note_hiding(self, node: c_ast.Decl, place: Place, symbol: Symbol) -> None:
-        """Refuse a local variable that hides a state or a named observation that is drawn.
+        """Check a local variable that shadows one of the model's names.
 
-        Warn of one that hides a parameter or an input, if it has no initialiser or that reads it.
+        It is an error to shadow a state or a simulated observation. Shadowing a parameter or an
+        input gives a warning, if the variable has no initialiser or that initialiser reads it.
         """
         assert self._description
         name = node.name
@@ -324,7 +325,7 @@ class _Resolver:
             self._note_previous(root, int(subscripts[0].value))
 
     def _note_previous(self, node: c_ast.ID, column: int) -> None:
-        """Warn if a column of `previous` is an accumulator's, and is read once a step is over."""
+        """Warn if a density reads an accumulator from `previous`, where it has been reset to 0."""
         assert self._description
         places = lay_out("x", self._description.named_states)
         for name in self._description.accumulators:
@@ -367,7 +368,7 @@ class _Resolver:
             self._function.calls.setdefault(callee, node)
 
     def _for_library(self, node: c_ast.FuncCall) -> Function | Primitive:
-        """Return the callee of a call in the library, and note any draw or rule that it makes."""
+        """Resolve a call made by library code, and note whether it draws or checks an argument."""
         name, arguments, functions = node.name.name, arguments_of(node), self.program.functions
         self._function.draws_itself |= name.startswith("clr_draw_")
         if name == "clr_require":
@@ -377,7 +378,7 @@ class _Resolver:
         return function or Primitive(name.removeprefix("clr_"))
 
     def _for_model(self, node: c_ast.FuncCall) -> Function | Primitive | None:
-        """Return the callee of a call in the model, or None for a built-in of the driver's."""
+        """Resolve a call made by the user's code. Return None for an OpenCL built-in function."""
         name, count = node.name.name, len(arguments_of(node))
         is_reserved = self._snippet and ALWAYS_LIBRARY_CALLS.get(name) == count
         in_library = is_reserved or name.startswith(LIBRARY_PREFIX)

@@ -39,7 +39,7 @@ def preprocess(texts: Mapping[str, str], fp64: bool) -> tuple[dict[str, list[Tok
 
 
 def _hide_draws(snippet: str, text: str, names: set[str]) -> str:
-    """Prefix a snippet's calls of the library's draws, so that macros in `names` miss them."""
+    """Rename the calls of random draws in some C, so that macros in `names` do not expand them."""
     if not names or snippet == "preamble":
         return text
     lexemes = tokens.lexemes(text)

@@ -49,14 +49,17 @@ class TranslationUnit:
         self.tree = self._parse(self._standard_words())
 
     def index(self, node: c_ast.Node) -> int:
-        """Return the number of a node's token. It is exact for a name, and near for other nodes."""
+        """Return the index of a syntax node's token.
+
+        It is exact for a name, and else approximate.
+        """
         return int(node.coord.line) - 2
 
     def position(self, node: c_ast.Node) -> Position:
         return self.tokens[self.index(node)].position
 
     def _standard_words(self) -> list[str]:
-        """Return the text that the parser gets for each token, with extensions made standard C."""
+        """Return the tokens as text for the parser, with OpenCL's extensions as standard C."""
         words = self.words
         shown = ["" if each in _UNSEEN else _RESPELT.get(each, each) for each in words]
         for k, word in enumerate(words):

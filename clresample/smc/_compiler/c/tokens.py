@@ -88,7 +88,7 @@ def lexemes(text: str) -> list[Lexeme]:
 
 
 def positions_in(snippet: str, text: str) -> list[Position]:
-    """Return the position of each line of a snippet."""
+    """Return a source position, for error messages, for each line of a model's C."""
     return [Position(snippet, k, line.strip()) for k, line in enumerate(text.split("\n"), 1)]
 
 

@@ -32,7 +32,7 @@ class Unsupported(Exception):
 
 
 class Type(NamedTuple):
-    """A type of C: a scalar, an array of scalars, or a pointer to either."""
+    """A C type: a scalar, an array of scalars, or a pointer to either."""
 
     scalar: str
     shape: tuple[int | None, ...] = ()  # None for a length that is left open
@@ -76,7 +76,7 @@ def common_type(*types: str) -> str:
 
 
 def literal(text: str, real: str) -> Constant:
-    """Parse a literal of C. An unsuffixed 0.5 is a `real`, so float32 brings in no doubles."""
+    """Parse a C literal. An unsuffixed 0.5 has the model's precision, and is not always double."""
     digits = text if FLOAT_LITERAL.fullmatch(text) else text[:-1] if text[-1] in "fF" else ""
     if FLOAT_LITERAL.fullmatch(digits):
         value = float.fromhex(digits) if "x" in digits.lower() else float(digits)

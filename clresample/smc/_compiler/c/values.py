@@ -15,14 +15,14 @@ from .types import Type, Unsupported, common_type, promoted
 
 
 class Number(NamedTuple):
-    """The value of an arithmetic expression."""
+    """The typed IR value of an arithmetic C expression."""
 
     operand: Operand
     truncated: Position | None = None  # the division of integers that it comes from, if any
 
 
 class Array(NamedTuple):
-    """Some consecutive elements of a variable."""
+    """The storage of a C array: a run of consecutive elements in an IR variable."""
 
     name: str
     variable: Variable
@@ -61,7 +61,10 @@ class PointerVariable:
 
 @dataclass
 class Operators:
-    """Lowers C's operators in one snippet. `position` is the user's line that is being lowered."""
+    """Translates C's operators into the IR.
+
+    `position` is the user's line that is being translated.
+    """
 
     builder: Builder
     sites: Sites
@@ -111,7 +114,10 @@ class Operators:
         return self.builder.checked_index(self.number(index).operand, site.length + spare, code)
 
     def follow(self, pointer: Value | None) -> Element | Pointer:
-        """Return `*pointer`, which is a pointer again if it is a row of an array."""
+        """Dereference a pointer.
+
+        A pointer to a row of an array gives a pointer to that row's start.
+        """
         if not isinstance(pointer, Pointer):
             raise Unsupported("follows something that is no pointer")
         array, offset, shape = pointer
@@ -177,7 +183,7 @@ class Operators:
         return number._replace(operand=self.builder.apply(ops.NEGATE, operand))
 
     def generic(self, name: str, arguments: list[Value | None]) -> Number | None:
-        """Lower one of OpenCL's exact functions that take any type, such as `min` or `isnan`.
+        """Translate a call of a type-generic OpenCL function, such as `min`, into the IR.
 
         Return None for any other call.
         """

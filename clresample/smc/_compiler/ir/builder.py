@@ -15,7 +15,10 @@ from .operations import Distribution, Operation
 
 
 class Builder:
-    """Appends statements to a list, and folds constants as it goes. `real` is the precision."""
+    """Builds IR: appends statements to a list, and folds constants as it goes.
+
+    `real` is the precision.
+    """
 
     def __init__(self, real: str) -> None:
         self.real = real
@@ -67,7 +70,10 @@ class Builder:
         return self.apply(ops.AND, at_least, self.apply_constant(ops.LESS, value, end))
 
     def divide(self, op: Operation, a: Operand, b: Operand, code: int) -> Operand:
-        """Take the quotient or the remainder of integers. Dividing by 0 is a fault, and gives 0."""
+        """Emit an integer quotient or remainder.
+
+        Dividing by 0 reports the error `code`, and gives 0.
+        """
         by_zero = self.apply_constant(ops.EQUAL, b, 0)
         self.check(by_zero, code, a)
         # The least integer over -1 would overflow.
@@ -79,7 +85,7 @@ class Builder:
         return self.select(by_zero, constant(a.type, 0), result)
 
     def checked_index(self, index: Operand, length: int, code: int) -> Operand:
-        """Check a subscript. One that is no whole number in range is a fault, and becomes 0."""
+        """Emit a bounds check of a subscript. A bad one reports the error `code`, and becomes 0."""
         if index.type in FLOATS:
             # The length may not be a float, so the integer is compared with it.
             small = self._in_range(index, 0, 2**31)
@@ -94,7 +100,7 @@ class Builder:
         return self.select(valid, whole, 0)
 
     def check(self, fails: Operand, code: int, value: Operand) -> None:
-        """Record the fault `code` where `fails` holds, with `value` for its message."""
+        """Emit a check that reports the error `code` if `fails` holds, showing `value`."""
         if fails != FALSE:
             shown = self.convert(value, self.real)
             self.body.append(nodes.Check(fails, constant("uint", code), shown))
@@ -114,7 +120,7 @@ class Builder:
     def store(
         self, variable: Variable, value: Operand, index: Operand = ZERO, at: Position | None = None
     ) -> None:
-        """Write one element of a variable. `at` is the line of the model that does so."""
+        """Emit a store to one element of a variable. `at` is its source position in the model."""
         self.body.append(nodes.Store(variable, index, value, at))
 
     def draw(self, distribution: Distribution, site: int, *operands: Operand) -> Operand:
@@ -127,7 +133,7 @@ class Builder:
 
     @contextlib.contextmanager
     def into(self, body: Body) -> Iterator[None]:
-        """Append to another list of statements, within a `with`."""
+        """Redirect new statements into `body`, for the length of a `with` block."""
         outer, self.body = self.body, body
         try:
             yield
@@ -135,7 +141,7 @@ class Builder:
             self.body = outer
 
     def branch(self, condition: Operand) -> If:
-        """Append an `If`, whose arms are to be filled by `into`."""
+        """Append an `If` with empty arms, and return it. `into` then fills each arm."""
         statement = If(condition, [], [])
         self.body.append(statement)
         return statement
@@ -145,7 +151,10 @@ class Builder:
         return self.into(self.arms(condition)[0])
 
     def arms(self, condition: Operand) -> tuple[Body, Body]:
-        """Return the lists that run if a condition holds, and if not. A constant needs no `If`."""
+        """Emit a branch, and return the statement lists of its two arms for the caller to fill.
+
+        A constant condition needs no `If`.
+        """
         if isinstance(condition, Constant):
             return (self.body, []) if condition.value else ([], self.body)
         statement = self.branch(condition)

@@ -7,7 +7,7 @@ from .nodes import Body, Constant, Region, Statement, Temporary, Variable, bodie
 
 
 def without_dead_code(body: Body) -> Body:
-    """Remove the statements that have no effect, and return `body`, which this mutates.
+    """Remove the IR statements that have no effect, in place, and return `body`.
 
     A statement is live if it leads to a store in one of the kernel's variables, a check or a call.
     """

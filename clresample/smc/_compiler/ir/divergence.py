@@ -14,7 +14,7 @@ from .nodes import Body, Check, Exit, If, Loop, Operand, Region, Statement, Stor
 
 
 class Divergence:
-    """Finds which values and variables of a body differ between particles."""
+    """Divergence analysis: finds which IR values and variables may differ between particles."""
 
     def __init__(self, body: Body) -> None:
         self.varying: set[Operand | Variable | Region] = set()
@@ -30,7 +30,10 @@ class Divergence:
         return per_particle or value in self.varying
 
     def _scan(self, body: Body, depth: int) -> None:
-        """Mark what varies in some statements, which lie within `depth` divergent ones."""
+        """Mark the values in some statements that may differ between particles.
+
+        `depth` counts the enclosing branches that particles may take differently.
+        """
         for statement in body:
             reads_varying = not self.varying.isdisjoint(nodes.operands_of(statement))
             match statement:
@@ -57,14 +60,14 @@ class Divergence:
 
 
 def with_masks(body: Body, real: str) -> Body:
-    """Return the same program with only uniform branches, for particles that run in lockstep."""
+    """Replace the branches that particles may take differently by masks, for SIMD execution."""
     masking = _Masking(real, Divergence(body))
     masking.run(body, 0, None)
     return masking.body
 
 
 class _Masking(Builder):
-    """Builds a copy of a body in which a mask of the active particles guards stores and checks."""
+    """Rewrites IR for SIMD, so that a mask of the active particles guards stores and checks."""
 
     def __init__(self, real: str, divergence: Divergence) -> None:
         super().__init__(real)
@@ -75,9 +78,10 @@ class _Masking(Builder):
         self.store(self._active, TRUE)
 
     def run(self, body: Body, depth: int, idle: Region | None) -> None:
-        """Append the masked version of some statements, which lie within `depth` divergent ones.
+        """Append the masked form of some statements.
 
-        `idle` is the region to exit from once no particle is active.
+        `depth` counts the enclosing divergent branches, and `idle` is the region to exit from once
+        no particle is active.
         """
         for each in body:
             self._statement(each, depth, idle)
@@ -118,7 +122,7 @@ class _Masking(Builder):
                 self.body.append(statement)
 
     def _divergent_if(self, statement: If, depth: int, idle: Region | None) -> None:
-        """Run the two arms one after the other, each under its mask."""
+        """Emit an `If` on which particles disagree as both arms in turn, each under its mask."""
         before, after = self.load(self._active), list[Operand]()
         negated = self.apply(ops.NOT, statement.condition)
         for arm, holds in (statement.then, statement.condition), (statement.otherwise, negated):

@@ -9,7 +9,7 @@ from .operations import AND, OR, SELECT, SUBTRACT, Operation
 
 
 def constant(type: str, value: float) -> Constant:
-    """Make a constant of a type, by rounding or wrapping the value."""
+    """Make an IR constant of a type, by rounding or wrapping the value."""
     if type == "bool":
         value = bool(value)
     elif type == "float":

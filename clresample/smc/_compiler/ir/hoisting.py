@@ -17,7 +17,7 @@ _Value: TypeAlias = Operand | Variable
 
 
 class Hoisted(NamedTuple):
-    """A snippet that has been split into its invariant prologue and the code of each particle."""
+    """IR that is split into a prologue, run once in a step, and the code for each particle."""
 
     prologue: Body  # it runs once in a step, before the particles
     variables: tuple[Variable, ...]  # which the prologue fills, and the body reads
@@ -25,7 +25,10 @@ class Hoisted(NamedTuple):
 
 
 def hoist(body: Body, real: str, label: str) -> Hoisted:
-    """Hoist invariant code into a prologue. This mutates `body`. `label` prefixes the variables."""
+    """Move the computations that are the same for all particles into a prologue that runs once.
+
+    This mutates `body`. `label` prefixes the names of the variables that carry the results.
+    """
     prologue = Builder(real)
     _hoist_statements(body, _invariant(list(_top_level(body))), prologue)
     known: set[_Value] = set(_defined(prologue.body))
@@ -42,7 +45,7 @@ def hoist(body: Body, real: str, label: str) -> Hoisted:
 
 
 def _top_level(body: Body) -> Iterator[tuple[Statement, bool]]:
-    """Yield the outermost statements, and whether every particle runs each to its end."""
+    """Yield each outermost statement, and whether all particles are sure to complete it."""
     certain = True
     for each in body:
         if certain and isinstance(each, nodes.Region) and each is body[-1]:  # that of `return`
@@ -71,7 +74,7 @@ def _is_step_constant(value: _Value) -> bool:
 
 
 def _invariant(statements: list[tuple[Statement, bool]]) -> set[int]:
-    """Return the `id` of each statement that depends only on data and on other such statements."""
+    """Find the statements whose results are the same for all particles, and return their `id`s."""
     touching: dict[_Value, list[int]] = defaultdict(list)
     last_write: dict[_Value, int] = {}
     touched, written, pending = list[set[_Value]](), list[set[_Value]](), list[int]()
@@ -115,7 +118,10 @@ def _hoist_statements(body: Body, chosen: set[int], prologue: Builder) -> None:
 
 
 def _forward_faults(statement: Statement, prologue: Builder, kept: Builder) -> None:
-    """Make a hoisted loop or branch store its worst fault, which each particle then records."""
+    """Pass the run-time errors of a hoisted loop or branch on to each particle.
+
+    The prologue stores its worst error, and the code that is `kept` for each particle reports it.
+    """
     if not any(isinstance(each, Check) for each in walk([statement])):
         return
     code, value = prologue.declare("uint"), prologue.declare(prologue.real)

@@ -39,7 +39,7 @@ Operand: TypeAlias = Constant | Temporary
 
 
 class Storage(Enum):
-    """Where a variable lives. The kernel provides all but the first two kinds, by name."""
+    """The storage class of an IR variable. The kernel supplies all but the first two, by name."""
 
     LOCAL = auto()  # made by a `Declare`
     TABLE = auto()  # an array of constants
@@ -67,13 +67,13 @@ class Variable:
 
     @property
     def is_data(self) -> bool:
-        """Whether the variable is the same for all particles, and no snippet changes it."""
+        """Whether the variable is read-only and shared by all particles, as a parameter is."""
         return self.storage not in (Storage.LOCAL, Storage.PARTICLE, Storage.NUMBER)
 
 
 @dataclass(slots=True)
 class Assign:
-    """Applies an operation to some operands."""
+    """An IR statement that applies an operation to some operands, and names the result."""
 
     target: Temporary
     op: Operation
@@ -82,7 +82,7 @@ class Assign:
 
 @dataclass(slots=True)
 class Declare:
-    """Starts the lifetime of a local variable, which lasts to the end of the list."""
+    """An IR statement that declares a local variable, which lives to the end of its block."""
 
     variable: Variable
     zeroed: bool = True
@@ -90,7 +90,7 @@ class Declare:
 
 @dataclass(slots=True)
 class Load:
-    """Reads one element of a variable."""
+    """An IR statement that reads one element of a variable."""
 
     target: Temporary
     variable: Variable
@@ -99,7 +99,10 @@ class Load:
 
 @dataclass(slots=True)
 class Store:
-    """Writes one element of a variable. `position` is the line of the model that does so."""
+    """An IR statement that writes one element of a variable.
+
+    `position` is its line in the model.
+    """
 
     variable: Variable
     index: Operand
@@ -109,7 +112,10 @@ class Store:
 
 @dataclass(slots=True)
 class Draw:
-    """Draws a variate, as a function of the key, the time, the particle, the site and a count."""
+    """An IR statement that draws a random variate from a counter-based generator.
+
+    The variate is a function of the key, the time, the particle, the place in the code and a count.
+    """
 
     target: Temporary
     distribution: Distribution
@@ -119,7 +125,10 @@ class Draw:
 
 @dataclass(slots=True)
 class Check:
-    """Records a fault if `fails` holds: its code, and a value to show. The particle goes on."""
+    """An IR statement that reports a run-time error if `fails` holds, without stopping.
+
+    The report has the error's code, and a value to show.
+    """
 
     fails: Operand
     code: Operand
@@ -128,7 +137,10 @@ class Check:
 
 @dataclass(slots=True)
 class Call:
-    """Runs one of the model's snippets. Only a step has these, and no pass looks into one."""
+    """An IR statement that runs one part of the model, such as its transition.
+
+    It occurs only in the IR of the filter's time step, and the passes treat it as opaque.
+    """
 
     snippet: str
     previous: Variable | None = None  # what the snippet sees as `previous`, if it reads that
@@ -137,9 +149,9 @@ class Call:
 
 @dataclass(slots=True)
 class Copy:
-    """Copies some columns between arrays of states, or zeroes them if there is no source.
+    """An IR statement that copies columns between arrays of states, or zeroes them.
 
-    Only a step has these.
+    It zeroes them if there is no source. It occurs only in the IR of the filter's time step.
     """
 
     variable: Variable
@@ -149,7 +161,7 @@ class Copy:
 
 @dataclass(slots=True)
 class If:
-    """A branch with two arms, of which either may be empty."""
+    """An IR branch with two arms, of which either may be empty."""
 
     condition: Operand
     then: Body
@@ -158,21 +170,21 @@ class If:
 
 @dataclass(eq=False, slots=True)
 class Region:
-    """A list of statements that an `Exit` can jump out of."""
+    """A block of IR statements that an `Exit` can jump out of."""
 
     body: Body
 
 
 @dataclass(slots=True)
 class Exit:
-    """Jumps to the end of an enclosing region, as `break`, `continue` and `return` do."""
+    """An IR jump to the end of an enclosing block, as `break`, `continue` and `return` make."""
 
     region: Region
 
 
 @dataclass(slots=True)
 class Loop:
-    """Repeats its body until an `Exit` leaves it."""
+    """An IR loop, which repeats its body until an `Exit` leaves it."""
 
     body: Body
     trip_count: int | None = None  # an estimate, if constants decide it
@@ -185,7 +197,10 @@ Body: TypeAlias = list[Statement]
 
 
 class Step(NamedTuple):
-    """One time step of one particle, as three phases that run in turn. step.py builds it."""
+    """The IR of one time step of one particle, in three phases that run in turn.
+
+    step.py builds it.
+    """
 
     variables: Mapping[str, Variable]  # those that the kernel provides, by name
     move: Body  # takes the states from the parent's to the new ones
@@ -227,12 +242,12 @@ def operands_of(statement: Statement) -> tuple[Operand, ...]:
 
 
 def is_expensive(node: Statement) -> bool:
-    """Whether a statement costs more than a branch around it would."""
+    """Whether an IR statement is costly enough to be worth skipping by a branch."""
     return isinstance(node, Draw) or (isinstance(node, Assign) and node.op.is_expensive)
 
 
 def escapes(statement: Statement) -> set[Region]:
-    """Return the regions outside a statement that it may exit from."""
+    """Return the enclosing regions that a statement may jump out of."""
     inner = list(walk([statement]))
     exited = {each.region for each in inner if isinstance(each, Exit)}
     return exited - {each for each in inner if isinstance(each, Region)}

@@ -16,7 +16,7 @@ _Fold = Callable[..., float]
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """A function of some numbers that has no side effects."""
+    """An entry in the table of IR operations: a pure function, with its C, cost and folding."""
 
     name: str
     arity: int
@@ -31,12 +31,12 @@ class Operation:
 
     @property
     def is_expensive(self) -> bool:
-        """Whether it costs more than a branch around it would."""
+        """Whether the operation is costly enough to be worth skipping by a branch."""
         return self.cost >= 0.5
 
 
 def _operator(name: str, text: str, fold: _Fold | None = None) -> Operation:
-    """Describe an operation whose C, `text`, is the same for scalars and vectors."""
+    """Make the `Operation` for a C operator, whose `text` serves scalars and vectors alike."""
     return Operation(name, text.count("{"), text, text, fold)
 
 
@@ -50,7 +50,7 @@ def _call(function: str, arity: int) -> str:
 
 
 def _function(name: str, arity: int, cost: float = 0.03, fold: _Fold | None = None) -> Operation:
-    """Describe a function on reals that kernels/compiler/functions.cl.mako defines."""
+    """Make the `Operation` for a math function of kernels/compiler/functions.cl.mako."""
     scalar, vector = _call(f"clr_{name}", arity), _call(f"lanes_{name}", arity)
     return Operation(name, arity, scalar, vector, fold, cost=cost)
 

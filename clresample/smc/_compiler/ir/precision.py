@@ -23,12 +23,15 @@ _NONE, _QUARTER, _ONE = (constant("float", each) for each in (0, 0.25, 1))
 
 
 def check_precision(body: Body, states: Sequence[str], sites: Sites) -> None:
-    """Insert a check after each noisy store to a state, in place. `states` names the columns."""
+    """Insert run-time checks that warn when a state is too large for float32 to hold its noise.
+
+    This mutates `body`. `states` names the columns.
+    """
     _NoiseTracker(Divergence(body), states, sites).run(body)
 
 
 class _NoiseTracker(Builder):
-    """Adds the statements that compute each noisy value's resolution, beside that value."""
+    """Instruments IR to compute each random value's resolution: the scale of the noise in it."""
 
     def __init__(self, divergence: Divergence, states: Sequence[str], sites: Sites) -> None:
         super().__init__("float")
@@ -54,7 +57,7 @@ class _NoiseTracker(Builder):
                     self.run(inner)
 
     def _track(self, statement: Statement) -> None:
-        """Propagate resolutions through one statement, and check it if it stores a noisy state."""
+        """Propagate the scale of the noise through a statement, and check it at a state's store."""
         resolution: Operand | None = None
         match statement:
             case Draw(_, Distribution.NORMAL | Distribution.UNIFORM | Distribution.EXPONENTIAL):
@@ -77,7 +80,7 @@ class _NoiseTracker(Builder):
     def _result_resolution(
         self, op: ops.Operation, operands: tuple[Operand, ...]
     ) -> Operand | None:
-        """Return the resolution of an operation's result, or None if it has none to track."""
+        """Return the scale of the noise in an operation's result, or None if it has no noise."""
         if op in ops.COUNT_QUANTILES:
             return _ONE
         noisy = [each for each in operands if each in self._resolutions]
@@ -98,7 +101,7 @@ class _NoiseTracker(Builder):
         return None
 
     def _check(self, store: Store, resolution: Operand) -> None:
-        """Append a check that a stored state is at most 2^24 times its resolution."""
+        """Emit a check that a stored state is not so large that float32 loses its noise."""
         if store.position:
             known = isinstance(store.index, Constant)
             name = self._states[int(store.index.value)] if known else "a state"  # type: ignore[union-attr]
@@ -111,5 +114,5 @@ class _NoiseTracker(Builder):
 
 
 def _is_guard_value(operand: Operand) -> bool:
-    """Whether an operand may be the constant that a guard selects in place of a bad value."""
+    """Whether an operand may be the fallback constant, such as NaN, that replaces a bad value."""
     return isinstance(operand, Constant) and (math.isnan(operand.value) or operand.type != "float")

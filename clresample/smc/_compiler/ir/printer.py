@@ -11,7 +11,7 @@ _PREFIXES = {Temporary: "%", Variable: "local", Region: "region"}
 
 
 def format_ir(body: Body) -> str:
-    """Return a line for each statement. Unnamed things are numbered as they first appear."""
+    """Format IR as text, with a line for each statement. Unnamed values are numbered in order."""
     return "\n".join(_Printer().lines(body, ""))
 
 

@@ -21,7 +21,7 @@ _LONGEST_CONVERTED = 32  # statements of a branch that every particle runs
 
 
 def simplify(body: Body, real: str, if_conversion: bool = True) -> Body:
-    """Return a simpler body that computes the same result.
+    """Optimise IR by constant folding, reuse of values, unrolling and removal of short branches.
 
     `if_conversion` says whether to turn short branches into selections.
     """
@@ -31,7 +31,7 @@ def simplify(body: Body, real: str, if_conversion: bool = True) -> Body:
 
 
 class _Simplifier(Builder):
-    """Builds a simplified copy of a body, in which each unrolled trip has fresh temporaries."""
+    """The pass that builds an optimised copy of some IR. Unrolled loops get fresh temporaries."""
 
     def __init__(self, real: str, if_conversion: bool) -> None:
         super().__init__(real)
@@ -55,21 +55,24 @@ class _Simplifier(Builder):
         return all(self._statement(each) for each in body)
 
     def _rewritten(self, operand: Operand) -> Operand:
-        """Return the operand of the new body that stands for one of the old body."""
+        """Map an operand of the original IR to its counterpart in the optimised copy."""
         return operand if isinstance(operand, Constant) else self._values[operand]
 
     def _learn(self, key: Hashable, value: Operand) -> Operand:
-        """Record a value as available under `key`, until a roll-back, and return it."""
+        """Remember a computed value under `key` for later reuse, and return it.
+
+        `_roll_back` undoes it.
+        """
         self._known[key] = value
         self._learnt.append(key)
         return value
 
     def _key(self, variable: Variable, index: Operand) -> Hashable:
-        """Return the key in `_known` of the present content of one element."""
+        """Return the key under which the known value of an array element is cached."""
         return variable, self._versions.get(variable, 0), index
 
     def _forget(self, variable: Variable, index: Operand | None = None) -> None:
-        """Forget the content of an element, or of all elements if the index is not constant."""
+        """Invalidate an element's cached value, or the whole array's for an unknown index."""
         if isinstance(index, Constant):
             self._known.pop(self._key(variable, index), None)
         else:
@@ -79,7 +82,7 @@ class _Simplifier(Builder):
         return len(self._learnt), len(self._stored)
 
     def _roll_back(self, checkpoint: tuple[int, int]) -> None:
-        """Forget what has been learnt or stored since a checkpoint, in code that may not run."""
+        """Invalidate the values cached since a checkpoint, as that code may not have run."""
         while len(self._learnt) > checkpoint[0]:
             self._known.pop(self._learnt.pop(), None)
         for variable, index in self._stored[checkpoint[1] :]:
@@ -87,7 +90,7 @@ class _Simplifier(Builder):
 
     @contextlib.contextmanager
     def _conditionally(self, body: Body) -> Iterator[None]:
-        """Build into a list that may not run, so that what is learnt there holds only there."""
+        """Emit into a conditional block, and discard the values cached there when it ends."""
         checkpoint = self._checkpoint()
         with self.into(body):
             yield
@@ -209,7 +212,7 @@ class _Simplifier(Builder):
         return False
 
     def _count_trips(self, body: Body) -> tuple[int | None, bool]:
-        """Interpret a loop on its constants. Return its trip count, and whether that is exact.
+        """Find a loop's trip count at compile time. Return it, and whether it is exact.
 
         The count of a longer loop is extrapolated from its first trips, or is None if unknown.
         """
@@ -263,7 +266,7 @@ def _size(body: Body) -> int:
 
 
 def _is_cheap(statement: If) -> bool:
-    """Whether running both arms of a branch costs less than branching."""
+    """Whether an `If` is so short that computing both arms and selecting beats branching."""
     for count, each in enumerate(nodes.walk([statement])):
         is_array = isinstance(each, nodes.Declare) and each.variable.length > 1
         jumps = isinstance(each, Region | Loop | Exit)

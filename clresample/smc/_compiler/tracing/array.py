@@ -57,7 +57,7 @@ def traced(value: object) -> Traced:
 
 
 def joined(function: Callable[..., Positions], parts: Any, *options: Any, **named: Any) -> Traced:
-    """Join several arrays by a NumPy function that only moves entries, such as `np.stack`.
+    """Trace a NumPy function that joins arrays without arithmetic, such as `np.stack`.
 
     The function is run on the entries' positions, to see where each ends up.
     """
@@ -71,7 +71,10 @@ def joined(function: Callable[..., Positions], parts: Any, *options: Any, **name
 
 
 class Traced(NDArrayOperatorsMixin):
-    """One particle's number or array, whose value is not known yet. It acts as NumPy's do."""
+    """A symbolic array that acts as a NumPy array, and records each operation in a graph.
+
+    It stands for a value of one particle.
+    """
 
     __hash__ = None  # type: ignore[assignment]
     _has_no_axes = False  # whether it is an array of shape (), which unlike a number can change
@@ -84,7 +87,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def node(self) -> Node:
-        """The graph node of the current entries."""
+        """The node of the trace's graph that stands for the array's current contents."""
         if self._positions is None:
             return self._memory.whole()
         return self._memory.read(self._positions)
@@ -148,11 +151,11 @@ class Traced(NDArrayOperatorsMixin):
         return (self[k] for k in range(len(self)))
 
     def _layout(self) -> Positions:
-        """Return where its entries lie in its memory, with the strides that NumPy would have."""
+        """Return the offsets of the entries in the underlying storage, with NumPy's strides."""
         return positions_in(self.shape) if self._positions is None else self._positions
 
     def as_array_like(self, *others: object) -> Traced:
-        """Mark a new value as an ndarray, and return it.
+        """Make a new traced value behave as an ndarray and not as a scalar, and return it.
 
         It gets the memory order that NumPy gives a result computed from `others`. That decides
         whether a later `reshape` or `ravel` is a view.
@@ -170,7 +173,7 @@ class Traced(NDArrayOperatorsMixin):
         return self
 
     def moved(self, function: Callable[..., Any], *options: Any, **named: Any) -> Any:
-        """Apply a NumPy function that only moves entries, such as a slice or a transposition.
+        """Trace a NumPy function that only rearranges entries, such as a slice or a transposition.
 
         The function is run on the entries' positions. The result is a view where NumPy's would be.
         """
@@ -249,7 +252,7 @@ class Traced(NDArrayOperatorsMixin):
         return result
 
     def _act_as_view(self, whole: Traced, place: tuple[object, ...]) -> None:
-        """Make this copy of `whole[place]`, a row chosen by a traced index, act as a view."""
+        """Make this copy of `whole[place]` write through to `whole`, as NumPy's view would."""
 
         def write_back() -> None:
             whole[place] = self
@@ -376,7 +379,7 @@ def _refuse_matrix(array: Traced, other: object) -> None:
 
 
 def _common_labels(inputs: tuple[object, ...]) -> Any:
-    """Return the axes of any pandas objects among some operands. They have to agree."""
+    """Return the pandas labels that some operands share, and refuse labels that disagree."""
     indexes = [x._labels if isinstance(x, Traced) else getattr(x, "axes", None) for x in inputs]
     labelled = [each for each in indexes if each is not None]
     for axes in labelled[1:]:

@@ -22,7 +22,10 @@ Function: TypeAlias = Callable[..., object]
 
 
 class StateAttributes:
-    """Gives `previous` the states as attributes. In the user's code they hide an array's own."""
+    """A mixin that exposes each named state as an attribute of the argument `previous`.
+
+    In the user's code, such a name hides an attribute of the array.
+    """
 
     named: Mapping[str, object] = {}
 
@@ -34,7 +37,7 @@ class StateAttributes:
 
 
 def arguments_of(part: str, model: Description) -> dict[str, Place]:
-    """Return the names that a model's function may take, and where their values lie.
+    """Return the argument names that one of a model's functions may take, and their storage.
 
     They leave out `rng`, and include the named parts of `previous`.
     """
@@ -43,7 +46,7 @@ def arguments_of(part: str, model: Description) -> dict[str, Place]:
 
 
 def argument_node(name: str, place: Place) -> Argument:
-    """Make the graph node of an argument, under the name by which a snippet sees it."""
+    """Make the graph node for a traced function's argument, under its name in the C."""
     spelling = f"(real){name}" if place.buffer in ("t", "substep") else name
     spelling = spelling.replace(PREVIOUS, "previous.")
     is_state = place.buffer == "x"
@@ -90,7 +93,10 @@ def definition(function: Function) -> Origin:
 
 
 def read_results(returned: object, part: str, model: Description) -> list[Result]:
-    """Turn what a function has returned into the assignments of its snippet."""
+    """Return a caller that passes a user's function just the arguments that its signature names.
+
+    An unknown name is refused.
+    """
     if part.endswith("proposal"):
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise Untraceable("has to return the states and the log ratio, as a pair.")
@@ -114,7 +120,7 @@ def read_results(returned: object, part: str, model: Description) -> list[Result
 
 
 def _log_density(returned: object) -> Result:
-    """Turn a returned log density, which has to be one number, into the snippet's return value."""
+    """Return the source position at which a Python function is defined."""
     if returned is None:
         raise Untraceable("returns nothing. It has to return a log density.")
     node = as_real(node_of(returned))
@@ -126,9 +132,9 @@ def _log_density(returned: object) -> Result:
 
 
 def _by_name(returned: Any, places: Mapping[str, Place]) -> object:
-    """Convert a returned record to a mapping, and leave anything else as it is.
+    """Convert a returned named tuple or Series to a mapping, and leave anything else as it is.
 
-    A named tuple or a Series is converted only if reading it by name and by position could differ.
+    It is converted only if reading it by name and by position could differ.
     """
     if isinstance(returned, SimpleNamespace):
         return vars(returned)

@@ -17,7 +17,7 @@ from .writer import Result
 
 
 class _Range(NamedTuple):
-    """Where the entries of an argument lie at one point."""
+    """The interval for an argument's test values, and whether they are integers."""
 
     low: float
     high: float
@@ -48,11 +48,11 @@ class Comparison(NamedTuple):
 
 
 class _Previous(StateAttributes, np.ndarray):  # type: ignore[type-arg,unused-ignore]
-    """The argument `previous`."""
+    """The plain array that a test call gets as `previous`, with the named states as attributes."""
 
 
 class _Casts:
-    """Takes NumPy's reports of floating-point errors, and ends a call at an undefined cast."""
+    """A log handler for `np.errstate` that raises if NumPy reports an invalid cast."""
 
     def write(self, report: str) -> None:
         if "cast" in report:
@@ -96,7 +96,10 @@ def compare(
 def _point(
     part: str, model: Description, values: Mapping[str, Array], seed: int
 ) -> dict[str, Array]:
-    """Choose a value for each argument. The named states are parts of `x`, and so on."""
+    """Choose test values for all the arguments of a model's function.
+
+    The named states are views of `x`, and so on.
+    """
     (t, states, observed, inputs), noise = _POINTS[seed], np.random.default_rng(seed)
 
     def drawn(within: _Range, length: int) -> Array:
@@ -126,7 +129,10 @@ def _point(
 def _call(
     function: Function, part: str, model: Description, point: Mapping[str, Array], seed: int
 ) -> Array | None:
-    """Call the function on copies of a point's values. Return its outputs, or None on an error."""
+    """Call a user's function on copies of some test values.
+
+    Return its outputs, or None on an error.
+    """
     arguments: dict[str, object] = {k: point[k].copy()[()] for k in arguments_of(part, model)}
     if "type" in getattr(getattr(function, "__code__", None), "co_names", ()):
         # `type(a) is float` tells Python's numbers from NumPy's, and users pass Python's.
@@ -151,7 +157,10 @@ def _outputs(
     seed: int,
     rounding: np.random.Generator | None = None,
 ) -> Array:
-    """Evaluate some results into one array: the states, the observation, the sums and a number."""
+    """Evaluate a trace at some test values, and flatten all its outputs into one array.
+
+    The array has the states, the observation, the path statistics and the returned log density.
+    """
     places = lay_out("x", model.named_states) | lay_out("y", model.observed)
     arrays = {"x": point["x"].copy(), "y": np.zeros(model.n_observed)}
     arrays |= {"s": np.zeros(model.n_statistics), "": np.zeros(1)}
@@ -164,7 +173,7 @@ def _outputs(
 
 
 def _output_name(part: str, model: Description, k: int) -> str:
-    """Name an entry of `_outputs`."""
+    """Return the name of entry k of a function's flattened outputs, for a message."""
     if k < model.n_states:
         return f"{column_names(model)[k]} ="
     if k < model.n_states + model.n_observed:

@@ -18,7 +18,7 @@ LIBRARIES = "clresample", "numpy", "scipy"
 
 @dataclass
 class TraceContext:
-    """The settings of one traced call, and the events in it that the check needs to know of."""
+    """The settings of the trace in progress, and a record of events that could make it wrong."""
 
     mimics_types: bool = True  # whether `isinstance` takes traced values for NumPy's
     type_tested: bool = False  # whether the function has tested the type of a traced value
@@ -32,7 +32,7 @@ current: ContextVar[TraceContext | None] = ContextVar("trace", default=None)
 
 @contextlib.contextmanager
 def recording(context: TraceContext) -> Iterator[None]:
-    """Make a context the current one, for the length of a traced call."""
+    """Make a `TraceContext` the current one, while a user's function is being traced."""
     token = current.set(context)
     try:
         yield
@@ -41,7 +41,10 @@ def recording(context: TraceContext) -> Iterator[None]:
 
 
 class Untraceable(TypeError, ValueError):
-    """A refusal to trace something. The message goes on from "Line 3 of transition"."""
+    """The error for Python code that cannot be traced.
+
+    Its message follows "Line 3 of transition".
+    """
 
     def __init__(self, complaint: str) -> None:
         super().__init__(complaint)
@@ -51,7 +54,7 @@ class Untraceable(TypeError, ValueError):
 
 
 class InvalidInNumPy(Untraceable):
-    """An error that plain numbers give too, and which the function may therefore handle."""
+    """An error in tracing that NumPy would raise too, so the user's function may catch it."""
 
 
 def is_user_frame(frame: FrameType) -> bool:
@@ -65,7 +68,7 @@ def origin_of(code: CodeType, line: int) -> Origin:
 
 
 def current_origin() -> Origin:
-    """Return the user's line that is running."""
+    """Return the source position in the user's function that is being traced right now."""
     frame = inspect.currentframe()
     assert frame
     while frame.f_back and not is_user_frame(frame):

@@ -16,7 +16,7 @@ Array = NDArray[Any]
 
 
 def _count(u: Array, mean: Array) -> Any:
-    """Stand in for a random count with about that mean."""
+    """Map a uniform `u` to a whole number near `mean`, as a cheap substitute for a random count."""
     return np.floor((2 * mean + 1) * u)
 
 
@@ -52,7 +52,10 @@ DETERMINISTIC_DRAWS: dict[str, Callable[..., Any]] = {
 
 
 def uniforms(seed: int, number: int, shape: tuple[int, ...]) -> Array:
-    """Return the uniforms for draw `number` of a function, from a Weyl sequence in (0, 1)."""
+    """Return reproducible stand-ins for the uniforms of a function's draw with this `number`.
+
+    They come from a Weyl sequence in (0, 1).
+    """
     steps = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     fractions = (steps * 0.6180339887 + number * 0.7548776662 + seed * 0.5698402910 + 0.3) % 1
     return np.asarray(0.01 + 0.98 * fractions)

@@ -24,9 +24,10 @@ def evaluate(
     seed: int,
     rounding: np.random.Generator | None = None,
 ) -> list[Array]:
-    """Return the values of some nodes. `point` has the arguments, and `seed` selects the draws.
+    """Interpret a trace's graph in NumPy, and return the values of the nodes in `results`.
 
-    With `rounding`, each value that may be inexact gets a random error of the size of a rounding.
+    `point` has the arguments, and `seed` selects the draws. With `rounding`, each value that may be
+    inexact gets a random error of the size of a rounding.
     """
     order, values = graph.topological_order(results), dict[Node, Array]()
     readers = Counter([*results, *(x for node in order for x in node.operands)])

@@ -187,7 +187,7 @@ def _diag(a: Traced, k: int = 0) -> Any:
 
 
 def _moving(function: Callable[..., Any], a: object, *options: Any, **named: Any) -> Any:
-    """Apply one of `_MOVING`, the NumPy functions that only move entries."""
+    """Trace one of the NumPy functions in `_MOVING`, which only rearrange entries."""
     return traced(a).moved(function, *options, **named)
 
 

@@ -38,17 +38,20 @@ def _shape(size: Size | None, *shapes: Shape) -> Shape:
 
 
 class TracedGenerator:
-    """Records draws in the graph. It has the arguments of `numpy.random.Generator`."""
+    """A stand-in for `numpy.random.Generator` that records each draw in the trace's graph."""
 
     def __init__(self) -> None:
         self._numbers = itertools.count()
 
     def _result(self, drawn: Traced, is_index: bool = False) -> Any:
-        """Return what the function gets for a draw."""
+        """Return a draw as the user's function is to see it.
+
+        A subclass converts it to plain numbers.
+        """
         return drawn
 
     def draw(self, name: str, *parameters: object, size: Size | None = None) -> Any:
-        """Call a draw of kernels/compiler/library.cl."""
+        """Record a random draw from the named distribution of kernels/compiler/library.cl."""
         operands = tuple(as_real(node_of(each)) for each in parameters)
         shapes, text = [each.shape for each in operands], call(name, len(operands))
         if name not in _VECTOR_DRAWS:
@@ -158,7 +161,10 @@ class TracedGenerator:
 
 
 class DeterministicGenerator(TracedGenerator):
-    """Gives a plain call the numbers that `evaluate` gives the same draws of its trace."""
+    """A fake generator for calling a user's function on plain numbers, to check its trace.
+
+    It gives the numbers that `evaluate` gives the same draws of the trace.
+    """
 
     def __init__(self, seed: int) -> None:
         super().__init__()

@@ -24,7 +24,7 @@ next_serial = itertools.count().__next__
 
 
 class Elementwise(NamedTuple):
-    """An entrywise function, in C and in NumPy."""
+    """An elementwise function, with both its C spelling and its NumPy implementation."""
 
     text: str  # an expression, with {0} for the first operand
     function: Callable[..., Any]
@@ -38,7 +38,7 @@ _TO_REAL, _TO_BOOLEAN = Elementwise("(real){0}", np.asarray), Elementwise("{0} !
 
 @dataclass(eq=False)
 class Node:
-    """An array of reals, or of booleans."""
+    """A node in the graph of a traced function: an array of reals or of booleans."""
 
     shape: Shape
     operands: tuple[Node, ...] = ()
@@ -57,7 +57,7 @@ class Node:
 
 @dataclass(eq=False, kw_only=True)
 class Argument(Node):
-    """An argument of the function."""
+    """A graph node for an argument of the traced function."""
 
     name: str  # by which a snippet sees it
     is_state: bool
@@ -65,30 +65,31 @@ class Argument(Node):
 
 @dataclass(eq=False, kw_only=True)
 class Constant(Node):
-    """A constant."""
+    """A graph node for a constant array."""
 
     values: NDArray[Any]
 
 
 @dataclass(eq=False, kw_only=True)
 class Map(Node):
-    """An entrywise function of its broadcast operands."""
+    """A graph node that applies an elementwise function to its broadcast operands."""
 
     op: Elementwise
 
 
 @dataclass(eq=False, kw_only=True)
 class Draw(Map):
-    """Random variates. A value of 1 is valid for each operand."""
+    """A graph node for random variates. 1 has to be a valid value of each of its parameters."""
 
     number: int  # counts the draws of one call of the function
 
 
 @dataclass(eq=False, kw_only=True)
 class VectorDraw(Draw):
-    """A draw whose last operand has an axis more, of classes. With `counts`, so has its result.
+    """A graph node for a draw over classes, such as a categorical or a multinomial one.
 
-    The text sees that operand's length as `k`, and the row of the result as `out`.
+    The last axis of its last operand has the classes, and with `counts` so has the result's. Its C
+    sees that axis's length as `k`, and the row of the result as `out`.
     """
 
     counts: bool
@@ -96,28 +97,34 @@ class VectorDraw(Draw):
 
 @dataclass(eq=False, kw_only=True)
 class Take(Node):
-    """Some entries of its operand."""
+    """A graph node that selects entries of its operand, at positions known when tracing."""
 
     positions: Positions
 
 
 @dataclass(eq=False, kw_only=True)
 class Assemble(Node):
-    """Each operand fills some positions, in its own order. A later one may overwrite another."""
+    """A graph node that scatters its operands into one array, as in stacking or assignment.
+
+    Each operand fills the positions in its `targets`. A later one may overwrite an earlier one.
+    """
 
     targets: tuple[Positions, ...]
 
 
 @dataclass(eq=False, kw_only=True)
 class Index(Node):
-    """Subscripts some `axes` of the first operand by the others. The remaining axes come last."""
+    """A graph node that indexes its first operand by the others, which are computed at run time.
+
+    They index the given `axes`, and the remaining axes come last.
+    """
 
     axes: tuple[int, ...]
 
 
 @dataclass(eq=False, kw_only=True)
 class Reduce(Node):
-    """Folds `axes` by an operation on the result so far and an entry."""
+    """A graph node that reduces its operand over some `axes`, as a sum or a maximum does."""
 
     axes: tuple[int, ...]
     op: Elementwise
@@ -197,7 +204,7 @@ def reduced(node: Node, axes: tuple[int, ...], op: Elementwise, start: float) ->
 
 
 def topological_order(results: Iterable[Node]) -> list[Node]:
-    """List all that the results need, each after its operands."""
+    """List the graph nodes that the results depend on, each after its operands."""
     done: dict[Node, None] = {}
     pending = [(each, False) for each in results][::-1]
     while pending:

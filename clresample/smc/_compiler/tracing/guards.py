@@ -21,9 +21,9 @@ _MOST_ALTERNATIVES = 8
 
 
 def guard_unused(results: list[Node]) -> None:
-    """Give each draw and subscript harmless operands wherever `np.where` drops its result.
+    """Keep a draw or a subscript from raising errors where `np.where` discards its result.
 
-    This mutates the graph.
+    It gets safe operands there. This mutates the graph.
     """
     order = graph.topological_order(results)
     uses: dict[Node, list[_Alternative]] = defaultdict(list, {each: [_ALWAYS] for each in results})
@@ -56,7 +56,10 @@ def _sorted(alternative: _Alternative) -> list[tuple[Node, bool]]:
 
 
 def _simplified(alternatives: list[_Alternative]) -> list[_Alternative]:
-    """Simplify an OR of ANDs of conditions. Too many give way to what they have in common."""
+    """Simplify a condition that is an OR of ANDs.
+
+    If it has too many terms, keep their common part.
+    """
     distinct = list(dict.fromkeys(alternatives))
     if _ALWAYS in distinct or len(distinct) > _MOST_ALTERNATIVES:
         return [frozenset.intersection(*distinct)]
@@ -70,7 +73,7 @@ def _simplified(alternatives: list[_Alternative]) -> list[_Alternative]:
 
 @functools.cache
 def _for_operand(node: Node, k: int, condition: Node, value: bool) -> tuple[Node, bool]:
-    """Turn a condition on a node's entries into one on the entries of its operand k.
+    """Translate a condition on a node's entries into a condition on the entries of its operand k.
 
     Where the entries do not correspond, the new condition is that the old one holds for any entry.
     """
@@ -88,7 +91,10 @@ def _for_operand(node: Node, k: int, condition: Node, value: bool) -> tuple[Node
 
 
 def _destinations(node: Node, k: int) -> Positions | None:
-    """Return where in the node each entry of its operand ends up, if that is one place."""
+    """Return the position in a node's result that each entry of operand k goes to, or None.
+
+    None means that an entry may go to several.
+    """
     operand = node.operands[k]
     if isinstance(node, graph.Assemble):
         return node.targets[k]
@@ -111,7 +117,10 @@ def _fold(op: Elementwise, nodes: list[Node]) -> Node:
 
 
 def _all_of(needs: list[tuple[Node, bool]]) -> Node:
-    """Return a node that says where all the conditions have the values that they need."""
+    """Return the graph node for the logical AND of some conditions.
+
+    Each is a pair of a boolean node and the value, true or false, that it must have.
+    """
     terms = [x if value else graph.elementwise(NOT, x, boolean=True) for x, value in needs]
     return _fold(AND, terms)
 

@@ -38,11 +38,14 @@ class Memory:
         self._version = 0  # counts all the writes
 
     def act_as_view(self, of: Memory) -> None:
-        """Let this copy stand in for a view, which is valid until `of` is next written to."""
+        """Make this copy stand in for a NumPy view of `of`.
+
+        It is valid until `of` is next written to.
+        """
         self._copied = of, of._version
 
     def _require_current(self) -> None:
-        """Refuse a stand-in for a view whose original has been written to since."""
+        """Raise if this copy stands in for a view, and the original has been written to since."""
         if self._copied:
             other, writes = self._copied
             if other._version != writes:
@@ -53,7 +56,7 @@ class Memory:
             other._require_current()
 
     def whole(self) -> Node:
-        """Return the node of all the entries."""
+        """Return the graph node for the current contents of the whole array."""
         self._require_current()
         self._whole = self._whole or self.read(positions_in(self.shape))
         return self._whole
@@ -76,7 +79,7 @@ class Memory:
         return Assemble(positions.shape, tuple(parts), self.boolean, targets=shaped)
 
     def _replay_writes(self) -> Node:
-        """Make one node of all the entries, which later reads and writes then start from."""
+        """Merge the recorded writes into one graph node for the whole array."""
         writes = [(positions_in(self.shape), self._nodes[0]), *self._writes]
         parts = tuple(broadcast_to(node, positions.shape) for positions, node in writes)
         whole = Assemble(self.shape, parts, self.boolean, targets=tuple(x for x, _ in writes))
@@ -97,5 +100,8 @@ class Memory:
 
 
 def _part(node: Node, positions: Positions) -> Node:
-    """Take entries of a node. If as many as it has, keep its shape, so it can be made in place."""
+    """Select entries of a node, keeping its shape if their number is the same.
+
+    The node can then be computed in place.
+    """
     return take(node, positions.reshape(node.shape) if positions.size == node.size else positions)

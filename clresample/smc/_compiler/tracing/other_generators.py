@@ -39,7 +39,10 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _held_by(value: object, home: str) -> Iterable[object]:
-    """List what code could reach through a value, outside installed packages but `home`."""
+    """List the objects that a value refers to, in the search for random generators.
+
+    Installed packages other than `home` are not searched.
+    """
     owner = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
     module = value.__name__ if inspect.ismodule(value) else str(owner.__module__)
     if module.split(".")[0] != home and _is_installed(module):
@@ -67,7 +70,7 @@ def _generators_of(function: object) -> list[object]:
 
 
 class OtherGenerators:
-    """Detects draws from the global generators, and from those that a function can reach."""
+    """Detects a user's function that draws from any random generator but its argument `rng`."""
 
     def __init__(self, function: object) -> None:
         self._reachable = _generators_of(function)

@@ -94,7 +94,7 @@ def log_negative_binomial_mean(k: Array, mean: Array, size: Array) -> Array:
 
 
 def _with_scale(gap: Array, scale: Array, value: Array) -> Array:
-    """Correct a log density for a scale of 0, which is a point mass. `gap` is x minus the mean."""
+    """Handle a scale of 0 in a log density, as a point mass. `gap` is x minus the mean."""
     return np.where((scale == 0) & (gap == gap), np.where(gap == 0, np.inf, -np.inf), value)
 
 

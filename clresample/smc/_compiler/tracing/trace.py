@@ -39,19 +39,20 @@ class _Trace(NamedTuple):
 
 
 class _Leak(Untraceable):
-    """A traced value has outlived its call."""
+    """The error for a traced value that was kept from one call and used in another."""
 
 
 class _Previous(calls.StateAttributes, Traced):
-    """The argument `previous`."""
+    """The traced array that a function gets as `previous`, with the named states as attributes."""
 
 
 def trace(
     functions: Mapping[str, Function], model: Description, values: Mapping[str, NDArray[np.float64]]
 ) -> dict[str, TracedSnippet]:
-    """Trace each part of a model, and check it against plain calls at the parameters' `values`.
+    """Trace a model's Python functions into C, and check each against calls on plain numbers.
 
-    All are traced twice before any plain call, which would overwrite a value that one has kept.
+    `values` are the parameters' values for that check. All are traced twice before any plain call,
+    which would overwrite a value that a function has kept.
     """
     first = {part: _trace(function, part, model) for part, function in functions.items()}
     for part, function in functions.items():
@@ -64,7 +65,7 @@ def trace(
 
 
 def trace_unchecked(function: Function, part: str, model: Description) -> str:
-    """Return the snippet of one of the library's own functions, which the tests check."""
+    """Trace one of the library's own functions into C, without the check against plain calls."""
     return _write_snippet(_trace(function, part, model).results, part)[0]
 
 
@@ -74,7 +75,7 @@ def _message(origin: Origin, part: str, complaint: str) -> str:
 
 
 def _labelled(origin: Origin, part: str) -> Origin:
-    """Name a lambda in an origin by the part of the model that it is."""
+    """Replace the name of a lambda in a source position by its role, such as "transition"."""
     return origin[0].replace("<lambda>", part), *origin[1:]
 
 
@@ -148,7 +149,7 @@ def _complaint(error: BaseException) -> str:
 def _refuse_leaks(
     results: list[Result], first_serial: int, function: Function, part: str, model: Description
 ) -> None:
-    """Refuse a value from an earlier call, unless it rests on nothing but the parameters."""
+    """Raise if a trace uses a state, an input or a draw that was saved from an earlier call."""
     order, parameters = topological_order(each.node for each in results), dict(model.parameters)
     stale = set[Node]()
     for node in (each for each in order if each.serial < first_serial):
@@ -168,7 +169,7 @@ def _refuse_leaks(
 def _require_repeatable(
     function: Function, part: str, model: Description, results: list[Result]
 ) -> None:
-    """Refuse a function whose second trace has other constants, or moves another generator."""
+    """Trace a function again, and raise if its constants differ or it used another generator."""
     others = OtherGenerators(function)
     try:
         again = _trace(function, part, model).results
@@ -200,7 +201,7 @@ def _check(
     values: Mapping[str, NDArray[np.float64]],
     traced: _Trace,
 ) -> tuple[str, ...]:
-    """Return the warnings about a trace. One that is wrong for a known cause is refused."""
+    """Compare a trace with its function, and return warnings. Raise for a known cause of error."""
     comparison, warnings = compare(function, part, model, values, traced.results), []
     caught = [(x, line) for x in traced.context.refusals if (line := _users_line(x))]
     for refusal, origin in caught[:1]:

@@ -17,12 +17,12 @@ from .graph import AND, NOT, OR, Elementwise, Node, as_boolean, as_real, element
 
 
 def call(name: str, count: int) -> str:
-    """Write a call of the library's function, whatever a preamble has defined by that name."""
+    """Return the C format string that calls a library function, even if a user redefines it."""
     return f"{LIBRARY_PREFIX}{name}({', '.join(f'{{{k}}}' for k in range(count))})"
 
 
 def library_function(name: str, count: int) -> Elementwise:
-    """Return a function that kernels/compiler/library.cl and plain.py have under one name."""
+    """Return the elementwise function that has this name in both library.cl and plain.py."""
     return Elementwise(call(name, count), getattr(plain, name))
 
 
@@ -76,7 +76,10 @@ _ON_BOOLEANS = {
 
 
 def on_reals(op: Elementwise, *values: object, boolean: bool = False) -> Traced:
-    """Apply an entrywise operation to values taken as reals. `boolean` is the result's type."""
+    """Trace an elementwise operation on operands converted to reals.
+
+    `boolean` is the result's type.
+    """
     return Traced(elementwise(op, *(as_real(node_of(x)) for x in values), boolean=boolean))
 
 

@@ -40,7 +40,7 @@ class Result(NamedTuple):
 
 
 class TooLarge(Exception):
-    """The graph passes a limit on size. The arguments are a node, and a complaint about it."""
+    """The error for a trace that exceeds a size limit. It holds the node and a message."""
 
 
 def _c_type(node: Node) -> str:
@@ -69,7 +69,7 @@ def _flat(shape: Shape, subscripts: Subscripts) -> str:
 
 
 def _strides(positions: Positions, period: int = 0) -> tuple[int, list[int]] | None:
-    """Describe positions as a start and a stride for each axis, or return None if they have none.
+    """Express an array of positions as a start and a stride for each axis, or return None.
 
     With a `period`, the positions need only match modulo that.
     """
@@ -84,9 +84,9 @@ def _strides(positions: Positions, period: int = 0) -> tuple[int, list[int]] | N
 
 
 def _strides_by_axis(take: Take) -> list[tuple[int, list[int]]] | None:
-    """Return `_strides` for each axis of a take's operand, or None if the take is irregular.
+    """Express a `Take` as a start and strides along each axis of its operand, or return None.
 
-    Slices and transpositions are regular.
+    Slices and transpositions can be expressed so.
     """
     shape = take.operands[0].shape
     if not take.size or not shape:
@@ -102,7 +102,7 @@ def _broadcast(shape: Shape, subscripts: Subscripts) -> Subscripts:
 
 
 class Writer:
-    """Writes the C that computes some results. Constructing it fills `lines`."""
+    """Generates C from the graph of a traced function. Constructing it fills `lines`."""
 
     def __init__(self, results: list[Result]) -> None:
         self.lines: list[tuple[str, Origin]] = []
@@ -128,7 +128,7 @@ class Writer:
         self._assign_results(results, stored)
 
     def _choose_stored(self, order: list[Node], results: list[Result]) -> set[Node]:
-        """Choose the nodes that get a variable. The rest are fused into the loops that use them.
+        """Choose the graph nodes that get a C variable. The rest are inlined where they are used.
 
         They are scalars, arrays that are made whole or read at irregular positions, costly arrays
         whose entries are read again, and those that end too deep an expression.
@@ -158,7 +158,7 @@ class Writer:
         self.lines.append((text, node.origin))
 
     def _count(self, kind: str, node: Node, count: int, most: int, advice: str) -> None:
-        """Add to the running total of some kind, and refuse the function if that passes `most`."""
+        """Count generated code against the size limit `most`, and raise `TooLarge` beyond it."""
         self._totals[kind] += count
         if self._totals[kind] > most:
             raise TooLarge(node, f"takes the function past {most:,} {kind}. {advice}")
@@ -196,13 +196,13 @@ class Writer:
         self._line("}", node)
 
     def _bind(self, text: str, node: Node) -> str:
-        """Bind an expression to a new constant of the node's type, and return its name."""
+        """Emit a `const` variable that holds the C expression `text`, and return its name."""
         name = next(self._names)
         self._line(f"const {_c_type(node)} {name} = {text};", node)
         return name
 
     def _element(self, node: Node, subscripts: Subscripts) -> str:
-        """Return the C for an element of an array in memory: an argument, a constant or stored."""
+        """Return the C that reads one element of an argument, a constant or a variable."""
         if isinstance(node, Constant) and node not in self._arrays:
             values = [_literal(x) for x in node.values.flat]
             self._arrays[node] = self._table(node, _c_type(node), node.shape, values)
@@ -310,7 +310,7 @@ class Writer:
                 self._line(f"{self._element(node, k)} = {value};", node)
 
     def _vector_draw(self, node: VectorDraw) -> None:
-        """Emit a draw over classes: copy each row of weights to an array, and call the library."""
+        """Emit a categorical or multinomial draw, as a library call for each row of weights."""
         *numbers, classes = node.operands
         length = classes.shape[-1]
         with self._loops(node.shape[: -1 if node.counts else None], node) as k:
@@ -350,7 +350,10 @@ class Writer:
                 self._line(f"{start} {value};", node)
 
     def _reads(self, node: Node, stored: set[Node], in_step: bool) -> set[tuple[str, bool]]:
-        """Find the states that a result's loop reads, and whether at its own subscripts."""
+        """Find the states that a node's loop reads, to tell whether it can overwrite them in place.
+
+        Each comes with whether it is read only at the subscripts that are being written.
+        """
         reads, pending = set[tuple[str, bool]](), [(node, in_step)]
         seen = set(pending)
         while pending:
@@ -378,7 +381,7 @@ def _varying(order: list[Node]) -> set[Node]:
 def _last_uses(
     order: list[Node], results: list[Result], stored: set[Node]
 ) -> dict[Node, list[Node]]:
-    """List, for each stored node, the nodes that nothing reads once it has been written."""
+    """Liveness analysis: for each stored node, list those that are dead once it is computed."""
     last = dict.fromkeys((each.node for each in results), len(order))
     ends: dict[Node, list[Node]] = defaultdict(list)
     for k, node in reversed(list(enumerate(order))):
@@ -390,7 +393,7 @@ def _last_uses(
 
 
 def _overlap(read: str, written: str) -> bool:
-    """Whether writing one named array can change another. `x` holds all the states."""
+    """Whether two named arrays of states may share memory. `x` holds all the states."""
     return bool(written) and (read == written or "x" in (read, written))
 
 

@@ -13,7 +13,10 @@ from ..._compiler.ir.simplify import simplify
 
 
 def conditional(model: Description) -> Description:
-    """Return a model whose last input is a reference path, which particle 0 follows."""
+    """Return the model for conditional SMC, in which particle 0 follows a reference path.
+
+    The path is the model's last input.
+    """
     # The held particle has no proposal density, and no path for statistics to follow.
     return model.without("proposal", "initial_proposal", "statistics")._replace(
         inputs=(*model.inputs, ("clr_reference", (model.n_states,))),
@@ -23,7 +26,7 @@ def conditional(model: Description) -> Description:
 
 @dataclass(frozen=True)
 class _Held:
-    """The transformation of the step that sets particle 0 to the reference after the move."""
+    """Changes the time step for conditional SMC, so that particle 0 follows the reference."""
 
     offset: int  # of the reference among the inputs
 

@@ -29,7 +29,7 @@ class Walk(NamedTuple):
 
 
 def perturbed(model: Description, walks: Mapping[str, Walk]) -> Description:
-    """Return a model whose particles carry some parameters, and perturb them before each step.
+    """Return the model for IF2, whose particles carry parameters that take a random walk.
 
     The last columns of its states are the walks' entries, in the order of `walks`.
     """
@@ -59,7 +59,10 @@ def _free(name: str) -> str:
 
 
 def _perturb(walks: Mapping[str, Walk], /, **args: Any) -> dict[str, Any]:
-    """Take one step of some walks, and return their parameters on both scales. It is traced."""
+    """Take one random-walk step in IF2's parameters, and return them constrained and unconstrained.
+
+    This function is traced into the kernel.
+    """
     moved = {}
     for name, walk in walks.items():
         sd = args[STEP_SIZES][walk.entries]
@@ -70,7 +73,7 @@ def _perturb(walks: Mapping[str, Walk], /, **args: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Perturbed:
-    """The transformation of the step that runs the random walks before the move."""
+    """Changes the time step for IF2, so that the parameters are perturbed before the move."""
 
     schedule: tuple[tuple[str, bool], ...]  # each snippet, and whether it runs only at time 0
     model_states: int
