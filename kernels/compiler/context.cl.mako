@@ -31,7 +31,9 @@ typedef struct {
     ulong number;  // of the particle
     clr_Fault fault;
     uint code_before_observing;  // of the fault
-    local const real *early;     // the particle's first early draw
+% if early:
+    __local const real *early;   // the particle's first early draw. `local` is a macro in code of one lane
+% endif
 % if model.verbatim:
     const real *columns;                      // the particle's states, which its particle parameters follow
     uint counts[${max(model.draw_sites, 1)}];  // of the draws that each site has made
@@ -46,7 +48,11 @@ INLINE clr_Context clr_context_of(clr_StepData step)
 }
 
 // The transition's early draw k if there was room to make it beforehand, and otherwise `draw`.
+% if early:
 #define clr_EARLY(k, draw) (k < ${early} ? c->early[(c->substep * ${early} + k) * ${together}] : draw)
+% else:
+#define clr_EARLY(k, draw) (draw)
+% endif
 
 INLINE uint clr_kind_of(uint code) { return code >> ${KIND_SHIFT}; }
 

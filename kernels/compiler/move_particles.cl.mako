@@ -31,7 +31,10 @@ INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, loc
     real x[COLUMNS], result;
     clr_FOR_COLUMNS(k, COLUMNS) x[k] = m->step.has_parents ? m->from[k * m->from_pitch + parent] : 0;
     clr_Context c = clr_context_of(m->step);
-    c.number = ${"m->numbers[i]" if purpose is Purpose.REPLAY else "m->first + i"}, c.early = early;
+    c.number = ${"m->numbers[i]" if purpose is Purpose.REPLAY else "m->first + i"};
+% if early:
+    c.early = early;
+% endif
     global real *drawn = ${"m->observations + i * m->length * OBSERVED" if purpose is Purpose.SIMULATE else 0};
 
     clr_particle_step(&c, hoisted, x, 0, x + STATES, drawn, &result);

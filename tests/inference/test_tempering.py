@@ -46,10 +46,10 @@ def test_that_catches_a_missing_jacobian(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Only .* moved")
 def test_that_catches_estimates_that_are_drawn_again(monkeypatch):
-    at, replaced, targets = target.Target.at, target.Points.replaced, []
+    at, replaced, targets = target.Target.at, target.Points.replace_where, []
     monkeypatch.setattr(target.Target, "at", lambda t, *a: targets.append(t) or at(t, *a))
     monkeypatch.setattr(
-        target.Points, "replaced", lambda *a: targets[0].at(replaced(*a).free, len(targets))
+        target.Points, "replace_where", lambda *a: targets[0].at(replaced(*a).free, len(targets))
     )
     assert not agrees_with_quadrature()
 

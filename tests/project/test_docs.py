@@ -117,7 +117,7 @@ def test_the_guide_adds_an_inference_method():
     names = {"__name__": __name__}
     exec(code_in("docs/design.md"), names)
     pf = clr.smc.ParticleFilter(clr.smc.StochasticVolatility(), 300)
-    y, grid = np.sin(np.arange(12)), {"sigma": [9, 0.2, 30]}
+    y, grid = np.sin(np.arange(12)), {"sigma": [3, 0.2, 5]}
     found = names["best_on_a_grid"](pf, y, grid, rng=1)
     assert found == pf.log_likelihood(y, grid, rng=1).argmax() == 1
 
