@@ -1,10 +1,12 @@
 """Inputs and measures that many tests share."""
 
+import importlib
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyopencl.array
@@ -137,6 +139,12 @@ def run_python(*arguments, prefix=(), timeout=300, **environment):
         text=True,
         timeout=timeout,
     )
+
+
+def from_bench(module):
+    """Import a module of bench/ that needs no peer."""
+    with mock.patch.object(sys, "path", [*sys.path, str(ROOT / "bench")]):
+        return importlib.import_module(module)
 
 
 def code_in(page):

@@ -33,6 +33,7 @@ class _Chain(Scheme):
     tolerance: float = 0.01
 
     _rule: ClassVar[str]
+    _traits = Traits(refuses=True)
 
     def __post_init__(self) -> None:
         if self.steps is not None and as_count(self.steps, "steps", _MOST_STEPS) == 0:
@@ -120,7 +121,7 @@ class Rejection(Scheme):
             raise ValueError(f"max_weight must be finite, not {bound}. Or pass None.")
 
     def _instance_traits(self) -> Traits:
-        return Traits(scale_free=self.max_weight is None)
+        return Traits(scale_free=self.max_weight is None, refuses=True)
 
     def _draw(self, job: Job) -> Outcome:
         call, rows, bound = job.call, job.weights.rows, self._bound(job)

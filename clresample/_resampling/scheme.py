@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     single_stages: bool = False  # a filter may run one of its stages in each step
     permutable: bool = True  # the new weight of a slot suits the survivor that `permute` puts there
     scale_free: bool = True  # its options hold if the weights are rescaled
+    refuses: bool = False  # it may refuse valid weights, so the host checks each resampling
     sorted_points: str | None = None  # the template that places sorted points on the running sum
 
 

@@ -123,6 +123,8 @@ def as_count(value: Any, name: str, most: int | None = MOST_PARTICLES) -> int:
 
 
 def as_float(value: object, name: str) -> float:
+    if isinstance(value, float) or type(value) is int:
+        return float(value)
     array = foreign.to_numpy(value)
     if array.ndim or not isinstance(array.item(), numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")

@@ -68,7 +68,7 @@ class Call(Commands):
                     self._awaited += tuple(array.events)
         self.queue = chosen = chosen or generator_queue or queue or default_queue()
         self.runtime = runtime = runtimes.get(chosen) or runtime_for(chosen)
-        self._settings = layout_variable(), tuning_file.revision, runtime.builder.override
+        self.settings = layout_variable(), tuning_file.revision, runtime.builder.override
         self.on_device = on_device or bool(self._arrays)  # whether results stay there
         if mixed:
             self._require_one_context(*self._arrays, generator_queue, queue)
@@ -97,7 +97,7 @@ class Call(Commands):
                 strided.unpack(self, view, array)
             for host, view in self._downloads:
                 self.download(host, view)
-            self._finish(self._waits)
+            self._finish(self._waits or self.last is self._awaited_last)
         except BaseException:
             self._abandon()
             raise

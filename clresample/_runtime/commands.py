@@ -29,14 +29,15 @@ _FILL = pipeline("runtime/fill")
 class Commands:
     """Enqueues launches, fills and copies in order, and allocates their device memory.
 
-    It is the base class of `Call`, which sets `runtime`, `queue` and `_settings`.
+    It is the base class of `Call`, which sets `runtime`, `queue` and `settings`.
     """
 
     runtime: Runtime
     queue: cl.CommandQueue
-    _settings: object  # all that chooses a plan, besides its pipeline and its grid
+    settings: object  # all that chooses a plan, besides its pipeline and its grid
 
     last: cl.Event | None = None  # of the latest command, which ends after all the others
+    _awaited_last: cl.Event | None = None  # the value of `last` at the latest wait
     _wait_for: list[cl.Event] | None = None
     _transfers: tuple[cl.Event, ...] = ()  # kept, since dropping a transfer's event would block
     _parallel = False  # whether any launch has had more than one work-group
@@ -47,7 +48,7 @@ class Commands:
 
     def layout(self, template: str, n: int) -> str:
         """Return which form of a template, "cpu" or "gpu", is used for rows of n float32."""
-        layouts, request = self.runtime.layouts, (template, size_class(n), self._settings)
+        layouts, request = self.runtime.layouts, (template, size_class(n), self.settings)
         if request not in layouts:
             layouts[request] = self.runtime.builder.parameters(template, "float", n).layout
         return layouts[request]
@@ -64,7 +65,7 @@ class Commands:
         generate_code(runtime.builder, plan)
         if len(runtime.plans) >= _MOST_PLANS:
             runtime.plans.clear()
-        runtime.plans[pipeline, grid, self._settings] = plan
+        runtime.plans[pipeline, grid, self.settings] = plan
         return plan
 
     def launch(
@@ -76,7 +77,7 @@ class Commands:
         with other kernels of the same template, pass the same grid and the returned scratch.
         """
         runtime = self.runtime
-        plan = runtime.plans.get((pipeline, grid, self._settings)) or self._new_plan(pipeline, grid)
+        plan = runtime.plans.get((pipeline, grid, self.settings)) or self._new_plan(pipeline, grid)
         if arguments.keys() != plan.names:
             raise plan.mismatch(arguments)
         if scratch is None:
@@ -116,12 +117,13 @@ class Commands:
     def wait(self) -> None:
         """Wait for all commands so far. After small launches, poll first if that is faster."""
         event = self.last
-        if event is not None:
+        if event is not None and event is not self._awaited_last:
             if self.runtime.polls and not self._parallel:
                 deadline = time.perf_counter() + _POLLING_SECONDS
                 while event.get_info(_STATUS) and time.perf_counter() < deadline:  # 0 is complete
                     pass
             event.wait()
+            self._awaited_last = event
 
     def empty(self, count: int, dtype: np.dtype[Any], what: str = "the working memory") -> View:
         """Allocate an array from this queue's pool. It lives as long as its view.
@@ -179,9 +181,12 @@ class Commands:
         if self.runtime.cheap_buffers or not array.size:
             return self.upload(array)
         view = self.empty(array.size, array.dtype, "an input")
-        contents = np.ascontiguousarray(array)
-        self._transfers += (self._enqueue(_write, view.buffer, as_bytes(contents)),)
+        self.write(view, np.ascontiguousarray(array))
         return view
+
+    def write(self, view: View, array: NDArray[Any]) -> None:
+        """Enqueue a copy of a contiguous host array, which must not change until the next wait."""
+        self._transfers += (self._enqueue(_write, view.buffer, as_bytes(array), view.offset),)
 
     def constant(self, make: Callable[[], NDArray[Any]]) -> View:
         """Return a table that never changes. It is made and uploaded once for the queue."""
@@ -195,10 +200,15 @@ class Commands:
         if array.size:
             self._transfers += (self._enqueue(_read, view.buffer, as_bytes(array), view.offset),)
 
-    def fetch(self, view: View, count: int) -> NDArray[Any]:
-        """Copy the first `count` elements of a view to the host, and wait for them."""
+    def enqueue_fetch(self, view: View, count: int) -> NDArray[Any]:
+        """Return a host array that holds the first elements of a view after the next wait."""
         array = np.empty(count, view.dtype)
         self.download(array, view)
+        return array
+
+    def fetch(self, view: View, count: int) -> NDArray[Any]:
+        """Copy the first `count` elements of a view to the host, and wait for them."""
+        array = self.enqueue_fetch(view, count)
         self.wait()
         return array
 

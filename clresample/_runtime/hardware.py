@@ -15,16 +15,21 @@ def is_cpu(device: cl.Device) -> bool:
     return bool(device.type & cl.device_type.CPU) and not device.type & cl.device_type.GPU
 
 
+def multiprocessors(device: cl.Device) -> int:
+    """Return the number of a CPU's cores, or of a GPU's units that can each hold a work-group.
+
+    Intel's GPUs count execution units, of which eight or more make one.
+    """
+    units = int(device.max_compute_units)
+    return max(units // 8, 1) if device.vendor_id == INTEL and not is_cpu(device) else units
+
+
 def work_groups_to_fill(device: cl.Device) -> int:
     """Return how many work-groups the device runs at once, in about the time of one.
 
-    A GPU's multiprocessor needs about four to hide its latencies. Intel counts execution units,
-    of which eight or more make one.
+    A GPU's multiprocessor needs about four to hide its latencies.
     """
-    units = int(device.max_compute_units)
-    if is_cpu(device):
-        return units
-    return 4 * (max(units // 8, 1) if device.vendor_id == INTEL else units)
+    return multiprocessors(device) * (1 if is_cpu(device) else 4)
 
 
 def private_memory_copies(device: cl.Device) -> int:

@@ -42,6 +42,8 @@ FAMILY_OF = {
     # These have defaults of their own, but are not tuned.
     "filtering/series": "series",
     "filtering/short_series": "short series",
+    "filtering/wide_series": "wide series",
+    "filtering/wide_short_series": "wide short series",
     "adaptive/levels": "levels",
     **dict.fromkeys(["models/move", "models/simulate", "filtering/backward"], "models"),
 }
@@ -109,6 +111,7 @@ _NVIDIA = {
     "butterfly": (_NARROW, *[_WIDE._replace(teams_per_unit=4)] * 2),
     "samplers": (_NARROW, _MEDIUM, _WIDE._replace(teams_per_unit=4)),
     "series": (_SERIES, _SERIES, _SERIES),
+    "wide series": (_WIDE._replace(group_size=512, items=3),) * 3,
 }
 
 # The error of an estimate grows with the tile: see kernels/resampling/estimate.cl.mako.
@@ -117,7 +120,7 @@ _SHORT_CPU_TILES = {"systematic", "stratified", "series", "short series"}
 _TWO_VECTORS = {"systematic", "multinomial", "residual"}
 _TWO_VECTORS |= {"cumsum", "reductions", "ancestry", "samplers", "counts"}
 # The families whose kernels hold a model, which a CPU then compiles once for all sizes.
-_MODEL_FAMILIES = {"series", "short series", "models"}
+_MODEL_FAMILIES = {"series", "short series", "wide series", "wide short series", "models"}
 # The families that hold two tiles of 64-bit numbers in local memory.
 _SHORT_GPU_TILES = {"multinomial", "residual", "cumsum"}
 
@@ -150,6 +153,8 @@ def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
     family = "samplers" if family == "models" else family
     if vendor == "nvidia" and family in _NVIDIA:
         return _NVIDIA[family][SIZE_CLASSES.index(size)]
+    if family in ("wide series", "wide short series"):
+        return _WIDE._replace(items=3)
     usual = _GPU_DEFAULTS[vendor][SIZE_CLASSES.index(size)]
     # A series may hold multinomial's two tiles and a model's draws, and has to stay within 32 KiB.
     short = family in _SHORT_GPU_TILES or (family == "series" and usual.group_size > 128)

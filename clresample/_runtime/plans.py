@@ -15,6 +15,7 @@ from .arrays import View, new
 from .declarations import EntryPoint
 from .interrupts import interruptibly
 from .parameters import Parameters
+from .pool import ALIGNMENT
 from .programs import Builder, Options, Program
 from .quirks import MOST_WORK_ITEMS, set_buffers, set_bytes
 
@@ -23,7 +24,6 @@ from .quirks import MOST_WORK_ITEMS, set_buffers, set_bytes
 MOST_WORK = 2**30
 MOST_SERIAL_WORK = 2**18
 
-_ALIGNMENT = 128  # bytes, which keeps scratch fields on cache lines of their own
 _FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
 
 # Takes a launch's arguments by name. Returns the part of the kernel's struct of numbers that
@@ -182,7 +182,7 @@ def _lay_out(program: Program, grid: Grid, chunks: int) -> tuple[dict[str, Field
     for name, variable in declarations.scratch.items():
         length, dtype = eval(variable.length or "", scope), declarations.dtypes[variable.type]
         fields[name] = Field(end, length, dtype)
-        end += -(-grid.rows * length * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT
+        end += -(-grid.rows * length * dtype.itemsize // ALIGNMENT) * ALIGNMENT
     return fields, end
 
 

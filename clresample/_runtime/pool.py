@@ -11,15 +11,15 @@ import threading
 
 import numpy as np
 import pyopencl as cl
+from numpy.typing import NDArray
 
 from . import quirks
+from .hardware import is_cpu
 
 _MOST_OF_A_SIZE = 16
-_MOST_BYTES = 2**30
-_VISIBLE_BYTES, _VISIBLE_BUFFERS, _ALIGNMENT = 4096, 4, 128
-
-# The memory of the host-visible buffers. It is never freed, since a kernel may outlast the pool.
-_visible_memory: list[object] = []
+_MOST_BYTES = 2**30  # on a CPU
+_VISIBLE_BYTES, _VISIBLE_BUFFERS = 4096, 4
+ALIGNMENT = 128  # bytes, which keeps the arrays in one buffer on cache lines of their own
 
 
 class PooledBuffer(cl.Buffer):
@@ -42,6 +42,33 @@ def _references_when_unused() -> int:
 
 _UNUSED = _references_when_unused()
 
+# The buffers in host memory. Each stays here until no command uses it, since a kernel may outlast
+# the buffer's owner.
+_visible: list[PooledBuffer] = []
+_visible_lock = threading.Lock()
+_next_sweep = 0  # the length of that list at which the unused ones go
+
+
+def visible_buffer(context: cl.Context, nbytes: int) -> tuple[PooledBuffer, NDArray[np.uint8]]:
+    """Create a buffer in zeroed host memory, and return both.
+
+    On a coherent device, the host then reads and writes the buffer with no command.
+    """
+    global _next_sweep
+    memory = np.zeros(nbytes + ALIGNMENT, np.uint8)
+    memory = memory[-memory.__array_interface__["data"][0] % ALIGNMENT :][:nbytes]
+    flags = cl.mem_flags.READ_WRITE | cl.mem_flags.USE_HOST_PTR
+    created = PooledBuffer(context, flags, hostbuf=memory)
+    with _visible_lock:
+        if len(_visible) >= _next_sweep:
+            used = []
+            for buffer in _visible:
+                if sys.getrefcount(buffer) > _UNUSED or buffer.reference_count > 1:
+                    used.append(buffer)
+            _visible[:], _next_sweep = used, 2 * len(used) + 8
+        _visible.append(created)
+    return created, memory
+
 
 class Pool:
     """The reusable device buffers of one queue.
@@ -52,7 +79,8 @@ class Pool:
     def __init__(self, queue: cl.CommandQueue) -> None:
         device = queue.device
         unordered = queue.properties & cl.command_queue_properties.OUT_OF_ORDER_EXEC_MODE_ENABLE
-        self.limit = min(device.global_mem_size // 8, device.max_mem_alloc_size, _MOST_BYTES)
+        share = min(device.global_mem_size // 8, device.max_mem_alloc_size)
+        self.limit = min(share, _MOST_BYTES) if is_cpu(device) else share
         self.token = object()  # the owner of its buffers; the pool itself would make a cycle
         self._first_owner = None if unordered else self.token
         self._context = queue.context
@@ -85,18 +113,16 @@ class Pool:
         """Allocate internal working memory. A small buffer may be directly readable by the host."""
         if nbytes <= _VISIBLE_BYTES:
             for buffer in self._visible:
-                if sys.getrefcount(buffer) == _UNUSED:
+                if (
+                    sys.getrefcount(buffer) == _UNUSED + 1
+                ):  # `visible_buffer` has a list of them too
                     return buffer
         return self.allocate(nbytes)
 
     def _visible_buffer(self) -> PooledBuffer:
         """Create a small buffer in host memory, which the host reads with no command."""
-        memory = np.zeros(_VISIBLE_BYTES + _ALIGNMENT, np.uint8)
-        _visible_memory.append(memory)
-        aligned = memory[-memory.ctypes.data % _ALIGNMENT :][:_VISIBLE_BYTES]
-        flags = cl.mem_flags.READ_WRITE | cl.mem_flags.USE_HOST_PTR
-        buffer = PooledBuffer(self._context, flags, hostbuf=aligned)
-        buffer.host = aligned.data.cast("I")
+        buffer, memory = visible_buffer(self._context, _VISIBLE_BYTES)
+        buffer.host = memory.data.cast("I")
         return buffer
 
     def clear(self) -> None:

@@ -178,9 +178,9 @@ class Builder:
 
 
 def _shrinking(parameters: Parameters, device: cl.Device) -> list[Parameters]:
-    """Yield the launch parameters, and then versions of them with ever smaller work-groups."""
+    """List the launch parameters with ever smaller work-groups, from the device's limit down."""
     first = min(parameters.group_size, 1 << device.max_work_group_size.bit_length() - 1)
-    sizes = [first] + [size for size in (128, 64, 32, 16, 4) if size < first]
+    sizes = [first] + [size for size in (256, 128, 64, 32, 16, 4) if size < first]
     return [parameters._replace(group_size=size) for size in sizes]
 
 

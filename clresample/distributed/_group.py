@@ -20,6 +20,7 @@ from ..random._generator import Seed, engine_for
 
 _Value = TypeVar("_Value")
 _KINDS = (DeviceError, IndexError, MemoryError, TypeError, ValueError, RuntimeError)
+_LOCATION = "t", "member"
 MOST_IN_A_SHARD = 2**30 - 1  # with what it receives, a rank then has under 2^31 particles
 MOST_IN_ALL = 2**40
 
@@ -36,6 +37,7 @@ class _Failure(NamedTuple):
 
     kind: type[Exception]
     message: str
+    location: tuple[tuple[str, object], ...] = ()  # the attributes `t` and `member`, if it has them
 
 
 class Group:
@@ -59,7 +61,8 @@ class Group:
         except Exception as error:
             if error is not self._shared_error:
                 kind = next((kind for kind in _KINDS if isinstance(error, kind)), RuntimeError)
-                self.allgather(_Failure(kind, str(error) or repr(error)))
+                location = tuple((k, getattr(error, k)) for k in _LOCATION if hasattr(error, k))
+                self.allgather(_Failure(kind, str(error) or repr(error), location))
             raise
         except BaseException as leaving:  # this rank exits in its own way, and the others raise
             self.exchange_values(_Failure(RuntimeError, f"The rank is leaving, by {leaving!r}"))
@@ -78,7 +81,9 @@ class Group:
         values: list[_Value] = self.exchange_values(value)
         for rank, each in enumerate(values):
             if isinstance(each, _Failure):
-                self.refuse(each.kind(f"On rank {rank}: {each.message}"))
+                error = each.kind(f"On rank {rank}: {each.message}")
+                vars(error).update(each.location)
+                self.refuse(error)
         return values
 
     def require_same(self, settings: Sequence[dict[str, Any]]) -> None:

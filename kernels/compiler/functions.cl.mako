@@ -268,6 +268,6 @@ INLINE vreal ${prefix}atan2(vreal y, vreal x)
 }
 % if lanes == 1:
 
-INLINE real clr_poisson_quantile(real mean, real tail) { return count_quantile(poisson_law(mean), tail); }
-INLINE real clr_binomial_quantile(real n, real chance, real tail) { return count_quantile(binomial_law(n, chance), tail); }
+INLINE real clr_poisson_quantile(real mean, real tail) { return count_quantile(poisson_distribution(mean), tail); }
+INLINE real clr_binomial_quantile(real n, real chance, real tail) { return count_quantile(binomial_distribution(n, chance), tail); }
 % endif

@@ -6,7 +6,7 @@
 ##
 ## It has the options of propagate.cl.mako and random/draws.cl.mako, with kind = "linear".
 ## clresample/smc/_filtering/series.py describes the others.
-<%page args="model: CompiledModel, space: str, generator: str, scheme: str, resident: int, moments: bool, quantiles: bool, conditional: bool"/>
+<%page args="model: CompiledModel, space: str, generator: str, scheme: str, resident: int, moments: bool, quantiles: bool, conditional: bool, wide: bool"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 <%namespace name="phases" file="/runtime/phases.mako"/>
@@ -31,8 +31,8 @@ ${declare.struct("Records", """
     ulong size, ulong steps, uchar bytes[steps * size], uint summarised, uint parts, const ulong fractions[], uint n_quantiles""")}
 
 ## Limit the registers for a light model. It then spills only pointers, which a step reads once.
-## A heavy one would spill in its loops.
-${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 else 0)}
+## A heavy one would spill in its loops, and a wide work-group has its multiprocessor to itself.
+${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 and not wide else 0)}
 
 // Copies particles between global memory and the local memory in which they stay during the loop.
 #define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]

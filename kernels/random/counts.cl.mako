@@ -74,42 +74,42 @@ INLINE vreal normal_quantile(vreal tail, vreal depth)
 typedef struct {
     vreal n, chance, mean;
     bool is_binomial;
-} CountLaw;
+} CountDistribution;
 
-INLINE CountLaw poisson_law(vreal mean)
+INLINE CountDistribution poisson_distribution(vreal mean)
 {
-    const CountLaw law = {mean, 0, mean, false};
-    return law;
+    const CountDistribution d = {mean, 0, mean, false};
+    return d;
 }
 
-INLINE CountLaw binomial_law(vreal n, vreal chance)
+INLINE CountDistribution binomial_distribution(vreal n, vreal chance)
 {
-    const CountLaw law = {n, chance, n * chance, true};
-    return law;
+    const CountDistribution d = {n, chance, n * chance, true};
+    return d;
 }
 
 // The quantile or UNDECIDED, from the normal quantile w. tests/variates/test_count_quantiles.py holds
 // `error` to be a bound. Where it is less than the rounding of the mean, no sum in this precision could do better.
-INLINE vreal expand_quantile(CountLaw law, vreal w)
+INLINE vreal expand_quantile(CountDistribution d, vreal w)
 {
-    const vreal p = law.chance, square = w * w, fourth = square * square, whole = whole_below(law.mean);
-    const vreal s = square_root(law.is_binomial ? law.mean * (1 - p) : law.mean), r = 1 / s;
-    const vreal pq = law.is_binomial ? p * (1 - p) : p, skew = law.is_binomial ? fma_real(p, -2, 1) : (vreal)1;
+    const vreal p = d.chance, square = w * w, fourth = square * square, whole = whole_below(d.mean);
+    const vreal s = square_root(d.is_binomial ? d.mean * (1 - p) : d.mean), r = 1 / s;
+    const vreal pq = d.is_binomial ? p * (1 - p) : p, skew = d.is_binomial ? fma_real(p, -2, 1) : (vreal)1;
     const vreal first = fma_real(skew * ${c(1 / 6)}, square, fma_real(p, ${c(1 / 3)}, ${c(1 / 3)}));
     const vreal second = w * fma_real(fma_real(pq, ${c(-2 / 72)}, ${c(-1 / 72)}), square, fma_real(pq, ${c(14 / 72)}, ${c(-2 / 72)}));
     const vreal third = skew * (2 + pq) * fma_real(fourth, ${c(3 / 1620)}, fma_real(square, ${c(7 / 1620)}, ${c(-16 / 1620)}));
     // Keeping the whole part of the mean aside leaves the sum its fraction, however large the mean is.
-    const vreal fraction = law.is_binomial ? fma_real(law.n, p, -whole) : law.mean - whole;
+    const vreal fraction = d.is_binomial ? fma_real(d.n, p, -whole) : d.mean - whole;
     const vreal x = fma_real(s, w, fma_real(fma_real(third, r, second), r, first + fraction));
     const vreal error = fma_real(fourth, fma_real(square, ${c(0.0004)}, ${c(0.012)}), ${c(0.02)}) * (r * r * r);
-    const vmask close = (magnitude_of(x - nearest_whole(x)) < fma_real(magnitude_of(x), 4 * ROUNDING, error)) & (error > law.mean * (ROUNDING / 2));
+    const vmask close = (magnitude_of(x - nearest_whole(x)) < fma_real(magnitude_of(x), 4 * ROUNDING, error)) & (error > d.mean * (ROUNDING / 2));
     return close | (magnitude_of(w) > (real)1.25f * s) ? (vreal)UNDECIDED : whole + whole_below(x);
 }
 
 // The lanes that have to *walk*: to sum the distribution function from 0. The chance of more than 0 is at most the mean.
-INLINE vmask must_walk(CountLaw law, vreal tail) { return (law.mean < WALKED) & ((tail < 0 ? 1 + tail : tail) < law.mean); }
+INLINE vmask must_walk(CountDistribution d, vreal tail) { return (d.mean < WALKED) & ((tail < 0 ? 1 + tail : tail) < d.mean); }
 
-INLINE vreal log_chance_of_zero(CountLaw law) { return law.is_binomial ? law.n * log_one_plus(-law.chance) : -law.mean; }
+INLINE vreal log_chance_of_zero(CountDistribution d) { return d.is_binomial ? d.n * log_one_plus(-d.chance) : -d.mean; }
 
 constant real inverse_of[LONGEST_WALK] = {
 % for row in range(0, 65, 5):
@@ -118,18 +118,19 @@ constant real inverse_of[LONGEST_WALK] = {
 };
 
 // The quantile or UNDECIDED for the lanes that walk, and 0 for the others.
-INLINE vreal walk_to_quantile(CountLaw law, vreal tail, vmask walks, vreal log_zero)
+INLINE vreal walk_to_quantile(CountDistribution d, vreal tail, vmask walks, vreal log_zero)
 {
     vreal p;
     const vreal positive = -exp_both(walks ? log_zero : (vreal)-1, &p), band = positive * (128 * ROUNDING);
     // `rest` is u - F(k), raised by half the band that holds its rounding. So it is in doubt within [0, band).
     vreal rest = walks ? fma_real(band, 0.5f, (tail < 0 ? -p : positive) - tail) : (vreal)-1;
-    const vreal odds = law.is_binomial ? law.chance / (1 - law.chance) : (vreal)0;
-    const vreal rise = law.is_binomial ? fma_real(law.n, odds, odds) : law.mean;
+    const vreal odds = d.is_binomial ? d.chance / (1 - d.chance) : (vreal)0;
+    const vreal rise = d.is_binomial ? fma_real(d.n, odds, odds) : d.mean;
     vbits closest = as_vbits(rest), passed = as_vbits(rest) >> (8 * sizeof(bits) - 1);
     p = rest < 0 ? (vreal)0 : p;
     uint k = 1;
-    for (; k < LONGEST_WALK && any_real(rest >= band); k += 4)
+    // Unrolled, this loop would add 64 terms to each draw of a model, and make its kernel spill.
+    _Pragma("nounroll") for (; k < LONGEST_WALK && any_real(rest >= band); k += 4)
         _Pragma("unroll") for (uint j = 0; j < 4; j++) {
             p *= walks ? fma_real(rise, inverse_of[k + j], -odds) : (vreal)0;
             rest -= p;
@@ -140,9 +141,9 @@ INLINE vreal walk_to_quantile(CountLaw law, vreal tail, vmask walks, vreal log_z
 }
 
 // The probability of k + step over that of k, for a step of 1 or -1.
-INLINE vreal step_ratio(CountLaw law, vreal odds, vreal k, vreal step)
+INLINE vreal step_ratio(CountDistribution d, vreal odds, vreal k, vreal step)
 {
-    const vreal upper = step > 0 ? k + 1 : k, rise = law.is_binomial ? (law.n - (upper - 1)) * odds : law.mean;
+    const vreal upper = step > 0 ? k + 1 : k, rise = d.is_binomial ? (d.n - (upper - 1)) * odds : d.mean;
     return (step > 0 ? rise : upper) / (step > 0 ? upper : rise);
 }
 
@@ -150,15 +151,15 @@ INLINE vreal step_ratio(CountLaw law, vreal odds, vreal k, vreal step)
 // which gives their total, and then comes back along the tail, so that nothing cancels.
 NOINLINE vreal sum_to_quantile(vreal n, vreal chance, bool is_binomial, vreal tail, vreal found)
 {
-    const CountLaw law = {n, chance, is_binomial ? n * chance : n, is_binomial};
+    const CountDistribution d = {n, chance, is_binomial ? n * chance : n, is_binomial};
     const vreal odds = chance / (1 - chance), outward = tail < 0 ? (vreal)-1 : (vreal)1;
     const vmask wanted = found == UNDECIDED;
     vreal total = 1, k, p;
     _Pragma("nounroll") for (int side = -1; side < 2; side += 2) {
         const vreal step = outward * side, least = (side < 0 ? (vreal)1 : magnitude_of(tail)) * (ROUNDING / 8);
-        k = whole_below(law.mean), p = 1;
+        k = whole_below(d.mean), p = 1;
         for (vmask going = wanted; any_real(going);) {
-            const vreal next = p * step_ratio(law, odds, k, step);
+            const vreal next = p * step_ratio(d, odds, k, step);
             going &= next > least;
             p = going ? next : p;
             k += going ? step : (vreal)0;
@@ -167,25 +168,25 @@ NOINLINE vreal sum_to_quantile(vreal n, vreal chance, bool is_binomial, vreal ta
     }
     vreal rest = total * magnitude_of(tail) - p;
     for (vmask going = wanted & (rest > 0); any_real(going); going &= (rest > 0) & (p > 0)) {
-        p *= step_ratio(law, odds, k, -outward);
+        p *= step_ratio(d, odds, k, -outward);
         k -= going ? outward : (vreal)0;
         rest -= p;
     }
     return wanted ? k : found;
 }
 
-INLINE vreal decided(CountLaw law, vreal tail, vreal found)
+INLINE vreal decided(CountDistribution d, vreal tail, vreal found)
 {
     if (__builtin_expect(!any_real(found == UNDECIDED), 1)) return found;
-    return sum_to_quantile(law.n, law.chance, law.is_binomial, tail, found);
+    return sum_to_quantile(d.n, d.chance, d.is_binomial, tail, found);
 }
 
 // The Poisson or binomial quantile of a uniform. The parameters have to be finite and not negative.
-INLINE vreal count_quantile(CountLaw law, vreal tail)
+INLINE vreal count_quantile(CountDistribution d, vreal tail)
 {
-    const vmask walks = must_walk(law, tail), expands = law.mean >= WALKED;
+    const vmask walks = must_walk(d, tail), expands = d.mean >= WALKED;
     vreal found = 0;
-    if (any_real(walks)) found = walk_to_quantile(law, tail, walks, log_chance_of_zero(law));
-    if (any_real(expands)) found = expands ? expand_quantile(law, normal_quantile(tail, depth_of(tail))) : found;
-    return decided(law, tail, found);
+    if (any_real(walks)) found = walk_to_quantile(d, tail, walks, log_chance_of_zero(d));
+    if (any_real(expands)) found = expands ? expand_quantile(d, normal_quantile(tail, depth_of(tail))) : found;
+    return decided(d, tail, found);
 }

@@ -114,13 +114,13 @@ INLINE real next_tail(clr_stream *s)
 INLINE long clr_poisson(clr_stream *s, real mean)
 {
     const real tail = next_tail(s);
-    return mean >= 0 && mean < 0x1p62f ? (long)count_quantile(poisson_law(mean), tail) : -1;
+    return mean >= 0 && mean < 0x1p62f ? (long)count_quantile(poisson_distribution(mean), tail) : -1;
 }
 
 INLINE long clr_binomial(clr_stream *s, long n, real p)
 {
     if (!(n >= 0 && p >= 0 && p <= 1)) return -1;
-    const long k = count_quantile(binomial_law(n, MIN(p, 1 - p)), next_tail(s));
+    const long k = count_quantile(binomial_distribution(n, MIN(p, 1 - p)), next_tail(s));
     return p > 1 - p ? n - k : k;
 }
 

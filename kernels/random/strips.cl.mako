@@ -124,21 +124,21 @@ NOINLINE void strip_gamma(vreal *out, uint n, const StripCounter *c, const vreal
 % for family, takes, made in ("poisson", "const vreal *mean", "mean[v]"), ("binomial", "const vreal *trials, const vreal *chance", "trials[v], chance[v]"):
 NOINLINE void strip_${family}_quantile(vreal *out, uint n, ${takes}, const vreal *tail)
 {
-<% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountLaw law = {family}_law({made});" %>\
+<% each = lambda name: f"FOR_VECTORS(j, n_{name}) {{ const size_t v = {name}[j]; const CountDistribution d = {family}_distribution({made});" %>\
     uint walking[VECTORS], expanding[VECTORS], n_walking = 0, n_expanding = 0;
     vreal staged[VECTORS];
     FOR_VECTORS(v, n) {
-        const CountLaw law = ${family}_law(${made});
+        const CountDistribution d = ${family}_distribution(${made});
         walking[n_walking] = expanding[n_expanding] = v;
-        n_walking += any_real(must_walk(law, tail[v]));
-        n_expanding += any_real(law.mean >= WALKED);
+        n_walking += any_real(must_walk(d, tail[v]));
+        n_expanding += any_real(d.mean >= WALKED);
         out[v] = 0;
     }
-    ${each("walking")} staged[v] = log_chance_of_zero(law); }
-    ${each("walking")} out[v] = decided(law, tail[v], walk_to_quantile(law, tail[v], must_walk(law, tail[v]), staged[v])); }
+    ${each("walking")} staged[v] = log_chance_of_zero(d); }
+    ${each("walking")} out[v] = decided(d, tail[v], walk_to_quantile(d, tail[v], must_walk(d, tail[v]), staged[v])); }
     ${each("expanding")} staged[v] = depth_of(tail[v]); }
     ${each("expanding")} staged[v] = normal_quantile(tail[v], staged[v]); }
-    ${each("expanding")} out[v] = decided(law, tail[v], law.mean >= WALKED ? expand_quantile(law, staged[v]) : out[v]); }
+    ${each("expanding")} out[v] = decided(d, tail[v], d.mean >= WALKED ? expand_quantile(d, staged[v]) : out[v]); }
 }
 
 % endfor

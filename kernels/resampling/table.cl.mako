@@ -17,6 +17,11 @@ INLINE uint look_up(Table table, ulong random)
     return upper_bound_global_long(table.positions, bracket[0], bracket[1], x);
 }
 
+% if layout == "cpu":
+#define PREFETCHED 128u  // draws at a time
+#define WINDOW 8u        // positions, which are compared with a draw at once
+
+% endif
 // Makes draws first to first + n of the row, at 64 bits each, into found[0, n).
 INLINE void draw_tile(Table table, Draws draws, uint first, uint n, local ulong *random, local uint *found)
 {
@@ -24,14 +29,26 @@ INLINE void draw_tile(Table table, Draws draws, uint first, uint n, local ulong 
     fill_pairs(draws, first / 2, n, random);
     BARRIER();
 % if layout == "cpu":
-    // Short passes without branches let the cache misses of many draws overlap.
-    FOR_ITEMS(k, 0, n) found[k] = table.guide[random[k] >> 2 >> (62 - table.guide_bits)];
-    FOR_ITEMS(k, 0, n) found[k] += table.positions[found[k]] <= (long)(random[k] >> 2);
-    FOR_ITEMS(k, 0, n) {
-        const long x = random[k] >> 2;
-        const uint i = found[k] + (table.positions[found[k]] <= x);
-        found[k] = __builtin_expect(table.positions[i] > x, 1) ? i : look_up(table, random[k]);
+    // Each pass prefetches for the next, and has no branch that is hard to predict. So the cache
+    // misses of many draws overlap.
+    if (table.n >= WINDOW) for (uint begin = 0; begin < n; begin += PREFETCHED) {
+        const uint end = MIN(begin + PREFETCHED, n), shift = 62 - table.guide_bits;
+        ROLLED for (size_t k = begin; k < end; k++) FETCH(table.guide + (random[k] >> 2 >> shift));
+        ROLLED for (size_t k = begin; k < end; k++) {
+            const uint start = table.guide[random[k] >> 2 >> shift];
+            found[k] = MIN(start, table.n - WINDOW);  // the positions before the guide's are below the draw too
+            FETCH(table.positions + found[k]);
+            FETCH(table.positions + found[k] + WINDOW - 1);
+        }
+        ROLLED for (size_t k = begin; k < end; k++) {
+            global const long *window = table.positions + found[k];
+            const long x = random[k] >> 2;
+            uint passed = 0;
+            UNROLLED for (uint j = 0; j < WINDOW; j++) passed += window[j] <= x;
+            found[k] = __builtin_expect(passed < WINDOW, 1) ? found[k] + passed : look_up(table, random[k]);
+        }
     }
+    else ROLLED FOR_ITEMS(k, 0, n) found[k] = look_up(table, random[k]);
 % else:
     FOR_ITEMS(k, 0, n) found[k] = look_up(table, random[k]);
 % endif

@@ -45,7 +45,8 @@ typedef struct {
 <%
     buffers = ["scratch"] * bool(entry.scratch) + [each.c_name for each in entry.arrays]
     takes = "".join(f", global uchar *{name}" for name in buffers)
-    signature = f"""kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))
+    capped = target.caps_registers and declarations.most_registers
+    signature = f"""kernel{"" if capped else " __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))"}
 void {entry.name}(const Numbers_{entry.name} given{takes})"""
     # PoCL compiles an entry point three times, so there it only wraps a call of the body.
     wrapped = target.pocl and layout == "cpu"

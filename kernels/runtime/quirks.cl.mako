@@ -30,7 +30,7 @@
 
 // A CPU's own prefetching stops at each page, and while a tile is worked on. PoCL's `prefetch` does nothing.
 // The address may be past the array's end, which is harmless.
-#define FETCH(address) ${"__builtin_prefetch((const void *)(address))" if target.pocl and layout == "cpu" else ""}
+#define FETCH(address) ${"__builtin_prefetch((const void *)(size_t)(address))" if target.pocl and layout == "cpu" else ""}
 #define FETCH_AHEAD(p) FETCH((size_t)(p) + 2048)
 
 // PoCL calls its library for the built-in min and max. These also take vectors.

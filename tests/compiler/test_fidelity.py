@@ -293,6 +293,7 @@ def test_generated_programs(seed):
             r"0\.999999999999, which float32 rounds to 1",
         ),
         (lambda x: np.minimum(x, 1 - np.finfo(float).eps), "rounds to 1"),
+        (lambda x: np.minimum(x, 1 - np.array([1e-12, 1e-11, 1e-12])).sum(), "rounds to 1"),
         (lambda x: np.where(x > 0, 0, -1e300), "overflows float32"),
         (lambda x: x - 16_777_217, "16777217, which float32 rounds to 16777216"),
         ("\nreturn log(1 - fmin(x[0], 1 - 1e-9));", r"Line 2 of the log_likelihood.*rounds to 1"),
@@ -316,6 +317,10 @@ def test_constants_that_float32_holds_well_enough(monkeypatch):
     ParticleFilter(Model(lambda: 0, lambda: 0, weigh), 1)
     with pytest.warns(UserWarning, match="parameter floor is 1e-300, which float32 flushes"):
         ParticleFilter(Model(lambda: 0, lambda: 0, lambda floor: floor, {"floor": 1e-300}), 1)
+    with pytest.warns(UserWarning, match="parameter floor_ reaches 1e-300"):
+        ParticleFilter(Model("", "", "return floor_[1];", {"floor_": [0, 1e-300]}), 1)
+    with pytest.warns(UserWarning, match="rounds 1 - eps to 1"):
+        ParticleFilter(Model("", "", lambda x, eps: np.clip(x, eps, 1 - eps), {"eps": 1e-12}), 1)
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,16 @@ def test_members_that_fail(scheme):
     assert pf.log_likelihood(Y, size=0, inputs=INPUTS).shape == (0,)
 
 
+def test_an_error_on_ranks_keeps_its_time():
+    def run(comm):
+        pf = clr.distributed.ParticleFilter(GUIDED, 999, comm, rng=1)
+        with pytest.raises(ValueError, match="NaN") as caught:
+            pf.run(np.r_[Y[:3], 95, Y[4:]], {"rate": 8}, inputs=INPUTS)
+        return caught.value.t, caught.value.member
+
+    assert on_ranks(2, run) == [(3, None)] * 2
+
+
 @pytest.mark.parametrize("replay", [False, True])
 def test_ranks_take_inputs_and_counts(replay):
     def run(comm):

@@ -63,3 +63,10 @@ def test_bad_arguments_lose_nothing(other_queue):
     with pytest.raises(ValueError, match="different OpenCL contexts"):
         pf.run(Y, rng=clr.random.XORWOW(1, queue=other_queue))
     assert pf.t == len(Y)
+
+
+def test_a_pickle_has_the_parameters_of_a_run_under_their_public_names():
+    pf = clr.smc.ParticleFilter(clr.smc.LinearGaussian(1, 1, 1, 1), 50, rng=1)
+    pf.run([0.5, 1], {"R": 4})
+    assert pf.__getstate__()["run"]["parameters"] == {"R": [[4]]}
+    assert pickle.loads(pickle.dumps(pf)).step(9).log_likelihood == pf.step(9).log_likelihood

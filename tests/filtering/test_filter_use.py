@@ -128,10 +128,11 @@ def test_parameters_change_without_a_build(queue):
     assert model.parameters == {"sigma": 30}
 
 
-@pytest.mark.parametrize("limit", ["sharing._MOST_BYTES", "series._MOST_RECORDS"])
-def test_nothing_but_records_leaves_the_device_and_memory_is_flat(queue, monkeypatch, limit):
-    """Either limit brings a wait after 32 steps, the first with a few launches for each step."""
-    monkeypatch.setattr(f"clresample.smc._filtering.{limit}", 32)
+@pytest.mark.parametrize("stepper", ["local", "series"])
+def test_nothing_but_records_leaves_the_device_and_memory_is_flat(queue, monkeypatch, stepper):
+    monkeypatch.setattr(f"clresample.smc._filtering.{stepper}.MOST_RECORDS", 32)  # for each wait
+    if stepper == "local":
+        monkeypatch.setattr("clresample.smc._filtering.sharing._MOST_BYTES", 32)
     sizes, held, download = [], [], Call.download
     monkeypatch.setattr(
         Call, "download", lambda self, a, *rest: sizes.append(a.nbytes) or download(self, a, *rest)

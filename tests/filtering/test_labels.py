@@ -65,6 +65,27 @@ def test_tables_with_a_column_of_dates():
     ).inputs.ravel().tolist() == [4, 9]
 
 
+def inputs_for(y, inputs):
+    model = Model(lambda: 0, lambda: 0, lambda cases, u: u, observed="cases", inputs={"u": ()})
+    return read_series(model._description, y, inputs, np.dtype("f4"), False).inputs.ravel().tolist()
+
+
+def test_which_column_has_the_dates():
+    days, u = YEAR[5:9], pd.Series(np.arange(365), YEAR)
+    cases = pd.DataFrame({"published": YEAR[7:11], "date": days, "cases": 0})
+    assert inputs_for(cases, {"u": u}) == [5, 6, 7, 8]
+    with pytest.warns(UserWarning, match="by the column 'published', and that table has other"):
+        inputs_for(cases.rename(columns={"date": "onset"}), {"u": u})
+    backward = {"Unnamed: 0": YEAR[::-1].strftime("%Y-%m-%d"), "u": u.to_numpy()[::-1]}
+    assert inputs_for(cases, pd.DataFrame(backward)) == [5, 6, 7, 8]
+    assert inputs_for(cases, {"date": YEAR[::-1].to_numpy(), "u": backward["u"]}) == [5, 6, 7, 8]
+    steps = pd.Index([1, 2, 3, 4], name="step")
+    issued = pd.DataFrame({"issued_date": YEAR[8:4:-1], "u": [1, 2, 3, 4]}, steps)
+    assert inputs_for(cases.set_axis(steps), issued[::-1]) == [1, 2, 3, 4]
+    years = pd.DataFrame({"year": [2003, 2002, 2001], "u": [3, 2, 1]})
+    assert inputs_for(pd.DataFrame({"year": [2001, 2002], "cases": 0}), years) == [1, 2]
+
+
 TRADING = pd.bdate_range("2021-03-01", "2021-05-01")
 HOURS = pd.DatetimeIndex(
     [day + pd.Timedelta(hours=h) for day in TRADING[:12] for h in range(9, 17)]
@@ -80,6 +101,12 @@ HOURS = pd.DatetimeIndex(
         pd.period_range("2020", periods=9, freq="W"),
         TRADING.drop(pd.to_datetime(["2021-04-02", "2021-04-05", "2021-04-21"])),
         HOURS,
+        HOURS[HOURS.hour != 12],
+        TRADING.delete(slice(10, 16)),
+        pd.bdate_range("2021-01-01", periods=40, freq="C", weekmask="1111110"),
+        pd.Index([f"{year}/{year % 100 + 1:02}" for year in range(2005, 2020)]),
+        YEAR[:40].strftime("%y-%m-%d"),
+        pd.date_range("1960", periods=20, freq="YS").strftime("%d/%m/%y"),
         pd.Index(["Bath", "Hull", "Bath"]),
         pd.Index([5, 3, 9]),  # as after sorting
     ],
@@ -93,6 +120,10 @@ def test_these_are_regular(index):
     [
         (YEAR[:9][::-1], "descend: 2021-01-08.* follows 2021-01-09"),
         (YEAR[:20][::-1].strftime("%d/%m/%Y"), "descend: 19/01/2021 follows 20/01/2021"),
+        (YEAR[:9][::-1].strftime("%Y%m%d"), "descend: 20210108"),
+        (YEAR[::31][::-1].strftime("%b-%y"), "descend: Nov-21"),
+        (YEAR[7::7][::-1].strftime("%G-W%V"), "descend: 2021-W51"),
+        (YEAR[[0, 1, 3, 5, 7, 9, 10, 12]], "have a hole: 2021-01-04"),
         (YEAR[[0, 2, 1, 3]], "are out of order"),
         (YEAR[[0, 1, 1, 2]], "repeat: 2021-01-02"),
         (YEAR[:30].delete(11), "have a hole: 2021-01-13.* follows 2021-01-11"),
@@ -135,6 +166,12 @@ def towns(**parameters):
 def test_the_columns_of_wide_tables():
     for size in CASES.iloc[::-1, ::-1], CASES.assign(Ely=0).rename(columns=str.upper), CASES.T:
         assert read(towns(), {"cases": CASES}, size=size)[1].tolist() == CASES.to_numpy().tolist()
+    turned = CASES.iloc[::-1, ::-1]
+    for size in pd.concat({"births": turned}, axis=1), [turned, CASES]:
+        assert read(towns(), {"cases": CASES}, size=size)[1].tolist() == CASES.to_numpy().tolist()
+    numbered = CASES.set_axis(range(3), axis=1)
+    with pytest.warns(UserWarning, match="number their columns in different orders"):
+        read(towns(), {"cases": numbered}, size=numbered[[2, 1, 0]])
     renamed = CASES.rename(columns={"Hull": "Ely"})
     with pytest.warns(UserWarning, match="size lacks the label 'Hull'"):
         read(towns(), {"cases": CASES}, size=renamed)

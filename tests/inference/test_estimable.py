@@ -34,6 +34,11 @@ def test_a_prior_that_is_finite_only_at_whole_numbers(pf):
         tempering(pf, Y, prior, {"v": 1 + np.arange(40) % 7})
     narrow = pmmh(pf, Y, lambda p: stats.uniform.logpdf(p["v"], 5, 0.1), {"v": 5}, 99)
     assert narrow.samples["v"].std() > 0.01
+    bounds = {"mu": (-5e-5, 5e-5)}
+    tiny = pmmh(
+        pf, Y, lambda p: -np.inf if abs(p["mu"]) > 5e-5 else 0, {"mu": 0}, 99, constraints=bounds
+    )
+    assert tiny.samples["mu"].std() > 1e-5
 
 
 def test_prior_draws_that_are_all_whole(pf):
@@ -54,7 +59,26 @@ def test_a_parameter_that_nothing_reads(pf):
     ):
         with pytest.warns(UserWarning, match="No function of the model reads the parameter idle"):
             job()
-    pmmh(pf, Y, lambda p: -((p["mu"] - p["idle"]) ** 2), {"mu": 0, "idle": 0}, 4)  # a hierarchy
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda p: -((p["mu"] - p["idle"]) ** 2),
+        lambda p: -abs(p["mu"] - p["idle"]),
+        lambda p: -np.log(p["idle"]) if -1 < p["mu"] < p["idle"] < 9 and p["idle"] > 0 else -np.inf,
+    ],
+)
+def test_a_hyperparameter_gives_no_warning(pf, prior):
+    assert pmmh(pf, Y, prior, {"mu": 0.5, "idle": 2}, 4).samples["idle"].shape == (4, 4)
+
+
+def test_an_error_has_the_number_of_its_chain():
+    model = Model("", "", "return sqrt(3 - a);", {"a": 0})
+    starts = [{"a": -1}, {"a": 1}, {"a": 4}]  # the prior rules out the first, so no filter runs
+    with pytest.raises(ValueError, match="NaN") as caught:
+        pmmh(ParticleFilter(model, 4), Y, lambda p: 0 if p["a"] > 0 else -np.inf, starts, 4)
+    assert (caught.value.t, caught.value.member) == (0, 2)
 
 
 def test_a_search_that_still_fails():

@@ -115,15 +115,18 @@ print(name == open("/proc/self/comm").read())"""
 @pytest.mark.parametrize("first", [5, 2**20])
 def test_a_narrowed_process_stays_narrow(cores, first):
     code = f"""
-import os, numpy, clresample
-tasks = lambda: [int(k) for k in os.listdir("/proc/self/task")]
+import contextlib, os, numpy, clresample
+def for_each_thread(action):
+    for task in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):  # a compiler's thread has just ended
+            yield action(int(task))
 clresample.resample(numpy.ones({first}, "f4"))
 core = {{min(os.sched_getaffinity(0))}}
-for task in tasks():
-    os.sched_setaffinity(task, core)
+list(for_each_thread(lambda task: os.sched_setaffinity(task, core)))
 for n in 2**20, *[5] * 20, 2**20:
     clresample.resample(numpy.ones(n, "f4"))
-    assert all(os.sched_getaffinity(task) == core for task in tasks())
+    masks = list(for_each_thread(os.sched_getaffinity))
+    assert len(masks) > 1 and all(mask == core for mask in masks)
 print("narrow")"""
     assert printed(code) == "narrow"
 

@@ -19,8 +19,9 @@ kernel void f(global const real *in, global real *out)
     const size_t i = get_global_id(0) * LANES, size = get_global_size(0) * LANES;
     const vreal n = LOAD(global, real, in + i), p = LOAD(global, real, in + size + i);
     const vreal tail = LOAD(global, real, in + 2 * size + i);
-    const vreal poisson = count_quantile(poisson_law(p > 0 ? p : n), tail);
-    STORE(global, real, out + i, p > 0 ? count_quantile(binomial_law(n, p), tail) : poisson);
+    const vreal poisson = count_quantile(poisson_distribution(p > 0 ? p : n), tail);
+    STORE(global, real, out + i,
+          p > 0 ? count_quantile(binomial_distribution(n, p), tail) : poisson);
 }"""
 
 

@@ -44,11 +44,17 @@ class Target(NamedTuple):
     pocl: bool = False
     optimised: bool = True
     llvmpipe: bool = False
+    # NVIDIA's compiler takes a cap on registers, but ignores it if a kernel fixes its group's size.
+    caps_registers: bool = False
     stack_bytes: int | None = None  # of the thread that runs a work-group, on a CPU
 
 
 def _rounds_correctly(device: cl.Device) -> bool:
     return bool(device.single_fp_config & cl.device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
+
+
+def _caps_registers(device: cl.Device) -> bool:
+    return "cl_nv_compiler_options" in device.extensions.split()
 
 
 def _is_after_pocl_3(device: cl.Device) -> bool:
@@ -77,6 +83,7 @@ def target_of(device: cl.Device) -> Target:
         # Oclgrind cannot interpret some intrinsics that its own optimiser writes.
         optimised=device.platform.name != "Oclgrind",
         llvmpipe=is_emulated(device),
+        caps_registers=_caps_registers(device),
         stack_bytes=_stack_bytes(device),
     )
 
@@ -227,7 +234,7 @@ def build(
         options.append("-cl-fp32-correctly-rounded-divide-sqrt")
     if not optimised:
         options.append("-cl-opt-disable")
-    if most_registers and "cl_nv_compiler_options" in device.extensions.split():
+    if most_registers and _caps_registers(device):
         options.append(f"-cl-nv-maxrregcount={most_registers}")
     flags = " ".join(options)
     if not any_builtins and is_pocl_cpu(device):

@@ -218,6 +218,10 @@ class LinearGaussian(Model):
         require_one_length(lengths)
         return {**self._values, **_derived(shaped, self._description.partial)}, lengths
 
+    def _read_changes(self, changes: Mapping[str, object]) -> Values:
+        self._resolve_parameters(changes, batch=False)  # which checks the covariances
+        return self._shaped(changes)[0]
+
     def _with_particle_parameters(
         self, shapes: Mapping[str, tuple[int, ...]]
     ) -> tuple[Description, dict[str, str]]:

@@ -23,7 +23,7 @@ PREVIOUS = "clr_previous_"  # with a state's name, what `previous.S` becomes
 
 
 class Variant(Protocol):
-    """A change to the filter's time step, such as IF2's perturbation of the parameters.
+    """A change to the filter's time step, such as IF2's random walk of the parameters.
 
     It is hashable, since it is part of the key of a compilation.
     """

@@ -80,7 +80,10 @@ class Sites:
         self._numbers: dict[Site, int] = {}
 
     def add(self, site: Site) -> int:
-        """Give a place in a model's code a new number, even if an equal place has one."""
+        """Number a draw in a model's code, so that it has a random stream of its own.
+
+        Equal places get different numbers, since each inlined copy of a draw is independent.
+        """
         self.listed.append(site)
         return len(self.listed) - 1
 

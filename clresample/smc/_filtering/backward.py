@@ -16,7 +16,7 @@ from ...random._engine import WORD, PhiloxDraws, hash_of
 from .._compiler.step import Purpose
 from .._models.pace import LaunchPacer
 from .._models.reports import REPORT_WORDS
-from .collect import chronological
+from .history import chronological
 from .stepper import Generation, Segment, Stepper
 from .time_loop import State
 

@@ -19,10 +19,10 @@ from .._models.data import (
     SeriesData,
     Values,
     read_series,
-    read_step,
 )
-from .._models.model import Model, resolve_parameters
+from .._models.model import Model, read_changes, resolve_parameters
 from .._models.reports import warn_of_lost_parameters
+from .._models.step_data import read_step
 from .._models.tables import as_mapping
 from .collect import result_fields, summaries
 from .progress import ProgressOption, progress_callback
@@ -36,7 +36,7 @@ _START = State.initial()
 class Overrides(NamedTuple):
     """The parameters and generator that `run` was given, in place of the filter's own."""
 
-    values: Values = MappingProxyType({})
+    parameters: Values = MappingProxyType({})  # under the names that users give them
     engine: Engine | None = None
 
 
@@ -46,6 +46,8 @@ class FilterBase:
     def __init__(self, model: Model, stepper: Stepper, engine: Engine) -> None:
         self._model, self._stepper, self._engine = model, stepper, engine
         self._overrides = Overrides()
+        # The model's values and the overrides, and what they last gave together.
+        self._resolved: tuple[Values, Values, Values] = {}, {}, {}
         self._state = _START
         self._lock = threading.RLock()
 
@@ -155,7 +157,7 @@ class FilterBase:
             series = read_series(description, observations, inputs, stepper.settings.dtype, False)
             stepper.check_length(series.y.shape[1])
             engine = None if rng is None else stepper.engine_for(rng)
-            overrides = Overrides(self._changed_values(parameters), engine)
+            overrides = Overrides(self._read_changes(parameters), engine)
             self.reset()
             self._overrides = overrides
             stepper.pacer.begin()
@@ -169,18 +171,24 @@ class FilterBase:
         fields["log_likelihood"] = float(fields["log_likelihood"])
         return FilterResult(**fields)
 
-    def _changed_values(self, parameters: Parameters | None) -> Values:
-        """Check a user's `parameters`, and return the changed values, ready for the kernels."""
-        usual = resolve_parameters(self._model)[0]
-        changed = resolve_parameters(self._model, parameters)[0]
-        if parameters is not None:
-            dtype = self._stepper.settings.dtype
-            warn_of_lost_parameters(as_mapping(parameters, "parameters"), dtype)
-        return {name: x for name, x in changed.items() if x is not usual[name]}
+    def _read_changes(self, parameters: Parameters | None) -> Values:
+        """Check a user's `parameters`, and copy them to plain arrays."""
+        if parameters is None:
+            return {}
+        changes = as_mapping(parameters, "parameters")
+        plain = read_changes(self._model, changes)
+        settings = self._stepper.settings
+        warn_of_lost_parameters(settings.description, changes, settings.dtype)
+        return plain
 
     def _values(self) -> Values:
         """Return the parameters of the next step, as kernels read them."""
-        return {**resolve_parameters(self._model)[0], **self._overrides.values}
+        usual, changes = resolve_parameters(self._model)[0], self._overrides.parameters
+        if not changes:
+            return usual
+        if self._resolved[0] is not usual or self._resolved[1] is not changes:
+            self._resolved = usual, changes, resolve_parameters(self._model, changes)[0]
+        return self._resolved[2]
 
     def _take(
         self,

@@ -13,8 +13,11 @@ from .._models.data import Inputs, Values, read_series, require_one_length
 from .._models.model import Model, description_of, resolve_parameters
 from .collect import result_fields
 from .groups import run_groups
+from .history import HostHistory, download_history
 from .results import FilterResult
 from .stepper import OnVanishing, Segment, Stepper, batch_engine
+
+_HISTORY = "genealogy", "history", "history_log_weights"  # the fields of `HostHistory` in a result
 
 
 class Batch(NamedTuple):
@@ -72,14 +75,18 @@ def results(stepper: Stepper, batch: Segment) -> FilterResult[NDArray[np.float64
     result = _empty_result(stepper, batch.filters, batch.steps)
     batch = batch._replace(summaries=True, store_history=stepper.settings.genealogy)
     for group in run_groups(stepper, batch):
+        kept = None
         with np.errstate(all="ignore"):  # records after the weights have vanished hold anything
-            fields = result_fields(stepper, group.results)
+            if batch.store_history:  # which is large, and so goes straight into the result
+                kept = HostHistory(*(getattr(result, name)[group.rows] for name in _HISTORY))
+                download_history(stepper, group.results[-1].state.history, kept)
+            fields = result_fields(stepper, group.results, kept)
         vanished = np.isneginf(np.asarray(fields["log_likelihoods"]))
         for name, array in fields.items():
             if array is not None and not name.startswith("log_likelihood"):
                 lost = vanished[:, -1] if name in ("particles", "log_weights") else vanished
                 array[lost] = np.nan if array.dtype.kind == "f" else 0
-            if array is not None:
+            if array is not None and name not in _HISTORY:
                 getattr(result, name)[group.rows] = array
     return result
 

@@ -11,7 +11,7 @@ from ..._primitives.sums import SUMS
 from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
 from .._models.propagator import Parents, Particles, pitch_for
-from .collect import chronological
+from .history import chronological
 from .records import RunningLikelihood
 from .stepper import Generation, Stepper
 from .time_loop import History, State

@@ -21,13 +21,13 @@ from ..._runtime.forks import RefusedInFork, unpickling
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
 from .._models.data import Inputs, Observations, Parameters, read_inputs, read_path
-from .._models.model import Model, description_of
+from .._models.model import Model, description_of, resolve_parameters
 from .._models.propagator import NO_PARENTS, Parents
 from .._models.simulate import draw_paths, require_no_nan
 from . import checkpoint, smoothing
 from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
-from .collect import download_history
+from .history import HostHistory, download_history
 from .progress import ProgressOption
 from .results import FilterResult
 from .runs import BatchRunner, HasBatchRunner
@@ -35,7 +35,8 @@ from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
 # Any other attribute was added by a subclass or the user, and is pickled as it is.
-_BASE_ATTRIBUTES = "_model", "_overrides", "_stepper", "_engine", "_state", "_lock", "_steppers"
+_BASE_ATTRIBUTES = {"_model", "_overrides", "_resolved", "_stepper", "_steppers"}
+_BASE_ATTRIBUTES |= {"_engine", "_state", "_lock"}
 
 
 class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
@@ -107,21 +108,25 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
         """Return the stepper for a batch, and its data with a seed from `rng` or the filter."""
         engine = self._engine if rng is None else self._stepper.engine_for(rng)
-        return self._steppers.for_batch(batch.size or 1), batch.seeded_segment(engine)
+        segment = batch.seeded_segment(engine)
+        return self._steppers.for_batch(segment), segment
+
+    def _download_history(self) -> HostHistory | None:
+        with self._lock:
+            is_kept = self._stepper.settings.genealogy
+            return download_history(self._stepper, self._state.history) if is_kept else None
 
     @property
     def genealogy(self) -> NDArray[np.int32] | None:
         """If it is kept: for each time so far, each particle's parent at the time before."""
-        with self._lock:
-            kept = download_history(self._stepper, self._state.history)
-        return None if kept is None else kept[0][0]
+        kept = self._download_history()
+        return None if kept is None else kept.ancestors[0]
 
     @property
     def history(self) -> Floats | None:
         """If the genealogy is kept: the particles at each time so far."""
-        with self._lock:
-            kept = download_history(self._stepper, self._state.history)
-        return None if kept is None else kept[1][0]
+        kept = self._download_history()
+        return None if kept is None else kept.states[0]
 
     def log_likelihood(
         self,
@@ -236,7 +241,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     ) -> Floats:
         """Draw a new path from an old one, by conditional SMC: the step of particle Gibbs.
 
-        It keeps the law of the states given the series exactly, with any number of particles. It
+        It keeps the smoothing distribution exactly, with any number of particles. It
         samples backward if the model has `log_transition`, and else follows ancestors. Its filter
         moves by `transition`, and resamples multinomially at each step.
 
@@ -292,7 +297,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             t, latest, parents = self.t, self._state.generation, NO_PARENTS
             steps, settings = as_count(steps, "steps"), stepper.settings
             rows, _ = read_inputs(settings.description, inputs, steps, settings.dtype, t)
-            values = {**self._values(), **self._changed_values(parameters)}
+            changes = {**self._overrides.parameters, **self._read_changes(parameters)}
+            values = resolve_parameters(self.model, changes or None)[0]
             if latest:
                 parents = Parents(latest.particles, call.empty(size, INT32))
                 weights = Weights(Rows(latest.log_weights, 1, settings.n, "log"))

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyopencl as cl
 from numpy.typing import NDArray
 
+from ..._runtime.hardware import is_cpu
+from ..._runtime.queues import runtime_for
 from .._compiler.description import data_layout
 from .progress import ProgressCallback
 from .records import VANISHED
-from .stepper import Generation, OnVanishing, Segment, Stepper
+from .stepper import Generation, OnVanishing, Segment, Settings, Stepper
 from .time_loop import SegmentResult, State, append_result, take_steps
 
-_GROUP_BYTES = 2**25  # for the particles and the data of the filters that run together
+_GROUP_BYTES = 2**25  # for the particles and data of the filters that run together on 8 CPU cores
 _FEWEST_FILTERS = 4  # in a group, however long a step takes
 _LEAST_STEPS = 4  # that a group should take in one launch
 
@@ -48,7 +52,9 @@ def run_groups(
     even if the batch asks for none.
     """
     for rows, parents in groups or split_batch(stepper, batch):
-        whole, last = batch.of_filters(rows, _batched_parameters(stepper, batch)), batch.steps - 1
+        whole, last = batch, batch.steps - 1
+        if rows.stop - rows.start < batch.filters:
+            whole = batch.of_filters(rows, _batched_parameters(stepper.settings, batch))
         parts = [whole]
         if final_moments:
             parts = [whole.part(0, last), whole.part(last, 1)._replace(summaries=True)]
@@ -68,32 +74,47 @@ def run_groups(
 
 
 def split_batch(stepper: Stepper, batch: Segment) -> Iterator[Group]:
-    """Split a batch of filters into groups that run in turn, sized by earlier groups' times."""
+    """Split a batch into even groups that run in turn, sized by the times of earlier groups."""
     begin = 0
     stepper.pacer.begin()
     while begin < batch.filters:
-        end = min(begin + _group_size(stepper, batch), batch.filters)
-        yield Group(slice(begin, end))
-        begin = end
+        left, most = batch.filters - begin, _group_size(stepper, batch)
+        size = even_size(left, most)
+        if size < left and is_cpu(stepper.queue.device):  # so that no core idles in the last round
+            size = min(size + -size % stepper.concurrent_filters, most)
+        yield Group(slice(begin, begin + size))
+        begin += size
 
 
-def _batched_parameters(stepper: Stepper, batch: Segment) -> set[str]:
+def even_size(filters: int, most: int) -> int:
+    """Return the size of the fewest even groups that hold `filters`, with at most `most` each."""
+    return -(-filters // -(-filters // most))
+
+
+def most_in_memory(settings: Settings, queue: cl.CommandQueue, batch: Segment) -> int:
+    """Return how many of a batch's filters the device's memory should hold at once."""
+    description, device, steps = settings.description, queue.device, batch.steps
+    columns, layout = description.n_states + description.n_statistics, data_layout(description)
+    buffers = {layout[name].buffer for name in _batched_parameters(settings, batch)}
+    numbers = sum(math.prod(place.shape) for place in layout.values() if place.buffer in buffers)
+    numbers += (settings.n + 32) * (columns + 3) * (steps if settings.genealogy else 3)
+    numbers += steps * (16 + 2 * columns + description.n_observed + batch.inputs.shape[2])
+    if is_cpu(device):
+        room = _GROUP_BYTES * max(device.max_compute_units // 8, 1)
+    else:
+        room = runtime_for(queue).pool.limit
+    return max(int(room) // (numbers * settings.dtype.itemsize), 1)
+
+
+def _batched_parameters(settings: Settings, batch: Segment) -> set[str]:
     """Return the names of the parameters that have a value for each filter."""
-    shapes = stepper.settings.description.parameters
+    shapes = settings.description.parameters
     return {name for name, shape in shapes if batch.values[name].ndim > len(shape)}
 
 
 def _group_size(stepper: Stepper, batch: Segment) -> int:
-    """Return how many filters to run together, within the budgets of launch time and memory."""
-    settings, model, steps = stepper.settings, stepper.propagator.model, batch.steps
-    layout = data_layout(model.description)
-    buffers = {layout[name].buffer for name in _batched_parameters(stepper, batch)}
-    numbers = sum(len(place.columns) for place in layout.values() if place.buffer in buffers)
-    numbers += (settings.n + 32) * (model.columns + 3) * (steps if settings.genealogy else 3)
-    numbers += steps * (16 + 2 * model.columns + model.description.n_observed + model.input_size)
-    units = stepper.queue.device.max_compute_units
-    each_round = min(steps, _LEAST_STEPS) * stepper.relative_time(stepper.concurrent_filters)
-    rounds = max(int(stepper.pacer.budget / each_round), 1)
-    by_time = max(rounds * stepper.concurrent_filters, _FEWEST_FILTERS)
-    by_memory = _GROUP_BYTES * max(units // 8, 1) // (numbers * settings.dtype.itemsize)
-    return max(min(by_time, by_memory), 1)
+    """Return how many filters may run together, within the budgets of launch time and memory."""
+    together = stepper.concurrent_filters
+    each_round = min(batch.steps, _LEAST_STEPS) * stepper.relative_time(together)
+    by_time = max(max(int(stepper.pacer.budget / each_round), 1) * together, _FEWEST_FILTERS)
+    return min(by_time, most_in_memory(stepper.settings, stepper.queue, batch))

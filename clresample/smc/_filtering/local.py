@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,11 +16,16 @@ from ..._primitives.weights import Weights
 from ..._resampling.scheme import Job, Refusal, Request, adapt, draw, stage_count, traits
 from ..._runtime.arrays import FLOAT64, INT32, NULL, UINT64, View
 from ..._runtime.call import Call
+from ..._runtime.hardware import is_cpu, work_groups_to_fill
 from ..._runtime.plans import Grid, pipeline
+from ..._runtime.queues import runtime_for
 from .._models.propagator import NO_PARENTS, Parents, StepArguments, Strides
 from .._models.reports import REPORT_WORDS
 from .records import SummaryKernels, record_dtype
-from .stepper import Generation, Segment, Settings, Stepper, StepperOutput
+from .stepper import MOST_RECORDS, Generation, Segment, Settings, Stepper, StepperOutput
+
+_GROUP_SIZE = 256  # the usual number of work-items in a GPU's work-group
+_WORKING_COLUMNS = 9  # the most that weights, ancestors and a scheme take beside three generations
 
 
 class LocalStepper(Stepper):
@@ -34,6 +40,9 @@ class LocalStepper(Stepper):
                 "With Augmented or one_stage a survivor cannot keep its own slot, whose weight may "
                 "differ. Pass in_place=False."
             )
+        if not is_cpu(queue.device):
+            work_items = _GROUP_SIZE * work_groups_to_fill(queue.device)
+            self.concurrent_filters = max(work_items // settings.n, 1)
         super().__init__(settings, queue)
         self.n, self.dtype, self.threshold = settings.n, settings.dtype, settings.threshold
         self.overwrites = settings.in_place and not settings.genealogy
@@ -41,6 +50,16 @@ class LocalStepper(Stepper):
         # A complete scheme leaves equal weights. It is given linear ones, scaled to a maximum of 1.
         self.complete = scheme.scale_free and (every_stage or not scheme.staged)
         self.stages = stage_count(settings.scheme, self.n) if self.complete else 1
+
+    def most_steps_in_memory(self, filters: int) -> int:
+        """Return how many steps fit in memory. Most steps reuse the buffers of earlier ones."""
+        settings, runtime = self.settings, runtime_for(self.queue)
+        columns = 3 * self.propagator.columns + _WORKING_COLUMNS
+        fits_pool = filters * self.n * columns * self.dtype.itemsize <= runtime.pool.limit
+        holds_buffers = settings.genealogy or traits(settings.scheme).refuses
+        if fits_pool and runtime.in_order and not holds_buffers:
+            return MOST_RECORDS // filters
+        return super().most_steps_in_memory(filters)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         propagator, count, filters = self.propagator, segment.steps, segment.filters
@@ -52,9 +71,10 @@ class LocalStepper(Stepper):
             records = call.empty(count * filters, record)
             seconds = self.pacer.seconds_each * filters
             first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
+            find_quantiles = self._quantile_finder(call, filters) if levels else None
             for k, step in enumerate(propagator.steps(first, count)):
-                parents = last.parents if last else NO_PARENTS
-                last = self._step(call, parents, step, segment, records.skip(k * filters))
+                parents, own = last.parents if last else NO_PARENTS, records.skip(k * filters)
+                last = self._step(call, parents, step, segment, own, find_quantiles)
                 generations = [*generations, last] if segment.store_history else [last]
             fetched = call.fetch_later(records, count * filters)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
@@ -62,7 +82,13 @@ class LocalStepper(Stepper):
         return StepperOutput(generations, by_filter, reports.reshape(filters, -1))
 
     def _step(
-        self, call: Call, parents: Parents, step: StepArguments, segment: Segment, records: View
+        self,
+        call: Call,
+        parents: Parents,
+        step: StepArguments,
+        segment: Segment,
+        records: View,
+        find_quantiles: Callable[[SummaryKernels], None] | None,
     ) -> Generation:
         """Enqueue one time step: move and weigh the particles, summarise them, and resample."""
         settings, filters, summarise = self.settings, segment.filters, segment.summaries
@@ -82,23 +108,26 @@ class LocalStepper(Stepper):
             uneven = summary.write(call)
             if self.threshold:
                 ancestors, carried = self._resample(call, segment, step.t, summary, uneven)
-        if settings.quantiles and summarise:
-            self._find_quantiles(call, summary, settings.quantiles)
+        if find_quantiles:
+            find_quantiles(summary)
         strides = Strides(1, records.dtype.itemsize)
         parents = Parents(particles, ancestors, records, carried, self.complete, strides)
         return Generation(particles, log_weights, parents)
 
-    def _find_quantiles(
-        self, call: Call, summary: SummaryKernels, levels: tuple[float, ...]
-    ) -> None:
-        """Enqueue the weighted quantiles of each state, which go into the step's summary record."""
-        linear, n_states = summary.weights, self.propagator.model.n_states
-        states = Rows(summary.particles, linear.n_rows * n_states, self.n, "signed")
-        ones = call.send(np.full(linear.n_rows, to_ordinal(1.0, self.dtype, log=False), UINT64))
-        record_length = summary.record_size // self.dtype.itemsize
-        tables = Tables(n_states, summary.columns * summary.pitch, record_length)
-        out, fractions = summary.records.member("quantiles"), call.send(as_fractions(levels))
-        select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
+    def _quantile_finder(self, call: Call, filters: int) -> Callable[[SummaryKernels], None]:
+        """Return a function that enqueues each state's weighted quantiles into a step's record."""
+        levels, n_states = self.settings.quantiles or (), self.propagator.model.n_states
+        ones = call.send(np.full(filters, to_ordinal(1.0, self.dtype, log=False), UINT64))
+        fractions = call.send(as_fractions(levels))
+
+        def find(summary: SummaryKernels) -> None:
+            states = Rows(summary.particles, filters * n_states, self.n, "signed")
+            record_length = summary.record_size // self.dtype.itemsize
+            tables = Tables(n_states, summary.columns * summary.pitch, record_length)
+            linear, out = summary.weights, summary.records.member("quantiles")
+            select(call, states, summary.pitch, linear, ones, fractions, len(levels), out, tables)
+
+        return find
 
     def _resample(
         self, call: Call, segment: Segment, t: int, summary: SummaryKernels, uneven: View

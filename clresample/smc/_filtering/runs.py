@@ -93,12 +93,15 @@ class BatchRunner:
         joined = b"".join(np.where(np.isnan(x), np.float32(np.inf), x).tobytes() for x in arrays)
         return hashlib.sha256(joined).hexdigest()
 
-    def variant_stepper(self, description: Description, filters: int) -> Stepper:
-        """Return a stepper that runs a modified model, as IF2's is, and resamples at every step."""
+    def variant_stepper(self, description: Description, batch: Segment) -> Stepper:
+        """Return a stepper that runs a modified model, as IF2's is, and resamples at every step.
+
+        It resamples systematically, unless the filter's scheme has sorted points.
+        """
         n, scheme, dtype = self.settings.n, self.settings.scheme, self.settings.dtype
         scheme = scheme if traits(scheme).sorted_points else Systematic()
         with self._lock:
-            return self._steppers.for_batch(filters, Settings(description, n, scheme, 1, dtype))
+            return self._steppers.for_batch(batch, Settings(description, n, scheme, 1, dtype))
 
     def estimate(
         self,
@@ -114,7 +117,7 @@ class BatchRunner:
             inputs = np.broadcast_to(batch.inputs, (batch.filters, *batch.inputs.shape[1:]))
             batch = batch._replace(inputs=np.concatenate([inputs, paths.references], axis=2))
         with self._lock:
-            stepper = self._steppers.for_batch(batch.filters, self._settings_for(paths))
+            stepper = self._steppers.for_batch(batch, self._settings_for(paths))
             stepper.check_length(batch.steps if paths else 0)
             groups = run_groups(stepper, batch._replace(store_history=bool(paths)), report=report)
             parts = [_estimates(stepper, each, paths) for each in groups]

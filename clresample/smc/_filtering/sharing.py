@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import pyopencl as cl
 
-from ..._runtime.arrays import NULL, UINT32, View
+from ..._runtime.arrays import NULL, View
 from ..._runtime.call import Call
 from ..._runtime.hardware import work_groups_to_fill
 from ..._runtime.quirks import runs_groups_as_threads
@@ -32,9 +31,6 @@ class Sharing(NamedTuple):
     counters: View = NULL
     pitch: int = 0
     patience: int = 0
-
-
-_ALONE = Sharing()
 
 
 def can_share_cores(settings: Settings, model: CompiledModel, queue: cl.CommandQueue) -> bool:
@@ -76,9 +72,8 @@ class CoreSplit:
             return 1
         return next(k for k in range(cores * self._per_core, self.parts + 1) if not self.parts % k)
 
-    def sharing(self, call: Call, filters: int, chunks: int) -> Sharing:
-        """Return the kernel's `Sharing` argument, with zeroed counters for several chunks."""
+    def counters(self, chunks: int) -> tuple[int, int]:
+        """Return the `pitch` and the `patience` of `Sharing`. One chunk needs no counters."""
         if chunks == 1:
-            return _ALONE
-        pitch, patience = (chunks + 2) * LINE, _PATIENCE + self._cost // chunks // 32
-        return Sharing(call.send(np.zeros(filters * pitch, UINT32)), pitch, patience)
+            return 0, 0
+        return (chunks + 2) * LINE, _PATIENCE + self._cost // chunks // 32

@@ -30,6 +30,8 @@ from .._models.propagator import Parents, Particles, Propagator
 from .._models.reports import ONLY_FILTER, Member, batch_member, warn_of_lost_parameters
 from .records import INVALID, VANISHED
 
+MOST_RECORDS = 2**22  # of steps between two waits, which the host then has to hold and decode
+
 
 class Settings(NamedTuple):
     """A filter's configuration, such as its model, particle count, scheme and precision."""
@@ -59,7 +61,7 @@ class Settings(NamedTuple):
             raise TypeError(f"model must be a clresample.smc.Model, not {type(model).__name__}")
         if as_count(n_particles, "n_particles", None) == 0:
             raise ValueError("n_particles must be at least 1")
-        warn_of_lost_parameters(model.parameters, as_real(dtype))
+        warn_of_lost_parameters(description_of(model), model.parameters, as_real(dtype))
         scheme, threshold = as_scheme(scheme), as_threshold(threshold)
         return cls(description_of(model), int(n_particles), scheme, threshold, as_real(dtype))
 
@@ -207,8 +209,8 @@ class Stepper:
     def make_pacer(self) -> LaunchPacer:
         """Return the object that limits how long launches take, from a guess at a step's time."""
         model, units = self.propagator.model, self.queue.device.max_compute_units
-        seconds = 1e-9 * model.cost * len(self.local_range) / units + 1e-4
-        return LaunchPacer(seconds, model.cost_is_known)
+        particles = self.concurrent_filters * len(self.local_range)
+        return LaunchPacer(1e-9 * model.cost * particles / units + 1e-4, model.cost_is_known)
 
     def steps_per_wait(self, filters: int = 1) -> int:
         """Return how many time steps to enqueue before the host next waits for the device."""
@@ -216,7 +218,7 @@ class Stepper:
         return max(min(by_time, self.most_steps_in_memory(filters)), 1)
 
     def most_steps_in_memory(self, filters: int) -> int:
-        """Return how many steps fit in memory. Each holds its buffers until the next wait."""
+        """Return how many steps fit in memory, if each holds its buffers until the next wait."""
         return min(2**25 // (filters * self.settings.n * self.propagator.columns), 32)
 
     def relative_time(self, filters: int) -> float:

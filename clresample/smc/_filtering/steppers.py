@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import pyopencl as cl
 
+from ..._runtime.hardware import is_cpu
 from . import series
+from .groups import even_size, most_in_memory
 from .local import LocalStepper
 from .series import SeriesStepper
-from .stepper import Settings, Stepper
+from .stepper import Segment, Settings, Stepper
 
 _MOST_KEPT = 8
 
@@ -23,15 +25,20 @@ class Steppers:
         self.default = (
             SeriesStepper(settings, queue, generator) if fused else LocalStepper(settings, queue)
         )
+        self._is_cpu = is_cpu(queue.device)
         self._cache: dict[tuple[bool, Settings], Stepper] = {}
 
-    def for_batch(self, filters: int, settings: Settings | None = None) -> Stepper:
-        """Return the best stepper for so many filters, by default with the filter's settings."""
-        settings = settings or self.default.settings
+    def for_batch(self, batch: Segment, settings: Settings | None = None) -> Stepper:
+        """Return the best stepper for a batch's groups, by default with the filter's settings."""
+        settings, default = settings or self.default.settings, self.default
+        is_usual = settings is default.settings
+        # On a CPU, the more filters there are, the better the fused kernel does.
+        if is_usual and isinstance(default, SeriesStepper) and self._is_cpu:
+            return default
+        filters = even_size(batch.filters or 1, most_in_memory(settings, self._queue, batch))
         fused = settings.conditional or series.use_fused_kernel(settings, self._queue, filters)
-        default_serves = not fused or isinstance(self.default, SeriesStepper)
-        if settings is self.default.settings and default_serves:
-            return self.default
+        if is_usual and fused == isinstance(default, SeriesStepper):
+            return default
         if (fused, settings) not in self._cache:
             if len(self._cache) == _MOST_KEPT:
                 del self._cache[next(iter(self._cache))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +35,23 @@ class Interval:
         self.requirement = f"strictly between {low} and {high}"
         self._bounds = [each for each in (low, high) if math.isfinite(each)]
         self._sign, self.ends = 1 if math.isfinite(low) else -1, (low, high)
+        self._log_width = math.log(high - low)
+        # Measured from so distant a `low`, a value near `high` would be lost to rounding.
+        self._is_lopsided = abs(low) > _LOPSIDED * abs(high)
+        self.nearest = _just_inside(low, high), _just_inside(high, low)
+
+    @property
+    def form(self) -> tuple[int, int, bool]:
+        """What selects the transform's formula. Scalars of one form can be `stacked`."""
+        return len(self._bounds), self._sign, self._is_lopsided
+
+    @staticmethod
+    def stacked(scalars: Sequence[Interval]) -> Interval:
+        """Return one transform for the values of several scalars, along the last axis."""
+        joint = copy.copy(scalars[0])
+        for name in "_bounds", "nearest", "_log_width":
+            setattr(joint, name, np.array([getattr(each, name) for each in scalars]).T.copy())
+        return joint
 
     def interior_limits(self, dtype: np.dtype[Any]) -> tuple[float, float]:
         """Return the least and greatest values that a filter's precision keeps off the bounds."""
@@ -46,13 +63,8 @@ class Interval:
 
     def nudge_inside(self, x: Array) -> Array:
         """Move values just inside a bound that they have rounded to, where a prior may be inf."""
-        for end, other in self.ends, self.ends[::-1]:
-            if math.isfinite(end):
-                near = math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
-                beyond = np.less if end < other else np.greater
-                if np.count_nonzero(beyond(x, near)):
-                    x = np.where(beyond(x, near) & ~beyond(x, end), near, x)
-        return x
+        inside = np.minimum(np.maximum(x, self.nearest[0]), self.nearest[1])
+        return np.where((x < self.ends[0]) | (x > self.ends[1]), x, inside)
 
     def to_free(self, x: Array) -> Array:
         """Map to the unconstrained scale. A value that breaks the constraint becomes non-finite."""
@@ -63,19 +75,22 @@ class Interval:
     def to_natural(self, u: Array) -> Array:
         """Map to the constrained scale. `if2` also traces this, to run on the device."""
         if len(self._bounds) < 2:
-            return self._bounds[0] + self._sign * np.exp(u) if self._bounds else u
+            return self._bounds[0] + self._sign * np.exp(u) if len(self._bounds) else u
         low, high = self._bounds
-        # Measured from so distant a `low`, a value near `high` would be lost to rounding.
-        if abs(low) > _LOPSIDED * abs(high):
+        if self._is_lopsided:
             return high - (high - low) * expit(-u)
         return low + (high - low) * expit(u)
 
     def log_jacobian(self, u: Array) -> Array | float:
         """Return the log of the Jacobian determinant of `to_natural`."""
+        return np.asarray(self.log_slopes(u).sum(-1))
+
+    def log_slopes(self, u: Array) -> Array:
+        """Return the log of the derivative of `to_natural`, for each entry."""
         if len(self._bounds) < 2:
-            return u.sum(-1) if self._bounds else 0.0
-        terms = math.log(self.ends[1] - self.ends[0]) + abs(u) - 2 * np.logaddexp(0, abs(u))
-        return np.asarray(terms.sum(-1))
+            return u if len(self._bounds) else np.zeros_like(u)
+        size = abs(u)
+        return np.asarray(self._log_width + size - 2 * np.logaddexp(0, size))
 
     def in_precision(self, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
         """Return `to_natural` for a filter's precision, in which it stays off the bounds."""
@@ -85,6 +100,13 @@ class Interval:
         limits = np.finfo(dtype)
         rounded._bounds = [dtype.type(np.clip(x, limits.min, limits.max)) for x in self._bounds]
         return lambda u: np.fmin(np.fmax(rounded.to_natural(u), least), greatest)
+
+
+def _just_inside(end: float, other: float) -> float:
+    """Return the value nearest to one end of an interval at which a prior can be evaluated."""
+    if not math.isfinite(end):
+        return end
+    return math.nextafter(end, other) if end else math.copysign(_LEAST_GAP, other)
 
 
 class Simplex(Interval):
@@ -208,6 +230,20 @@ class ParameterSpace:
         ends = np.cumsum([0, *(each.free for each in self.scales.values())]).tolist()
         self.parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(shapes)}
         self.size = ends[-1]
+        # A sampler transforms a few points at a time, so the calls cost more than the arithmetic.
+        forms: dict[object, list[str]] = {}
+        for name, scale in self.scales.items():
+            if type(scale) is Interval and not scale.shape:
+                forms.setdefault(scale.form, []).append(name)
+        self._stacks = [
+            (
+                names,
+                np.array([self.parts[name].start for name in names]),
+                Interval.stacked([self.scales[name] for name in names]),
+            )
+            for names in forms.values()
+        ]
+        self._others = self.scales.keys() - {name for names in forms.values() for name in names}
 
     def to_free(self, named: Mapping[str, Array], what: str) -> Array:
         """Map values with one leading axis to unconstrained vectors. Errors call them `what`."""
@@ -223,11 +259,22 @@ class ParameterSpace:
 
     def to_natural(self, u: Array) -> tuple[dict[str, Array], Array]:
         """Map to the constrained scale. Return the values by name, and the log Jacobian."""
-        named, log_jacobian = {}, np.zeros(u.shape[:-1])
+        named, terms = {}, {}
         with np.errstate(all="ignore"):
-            for name, scale in self.scales.items():
-                part = u[..., self.parts[name]]
-                x = np.minimum(np.maximum(scale.to_natural(part), scale.ends[0]), scale.ends[1])
-                named[name] = scale.nudge_inside(x).reshape(u.shape[:-1] + scale.shape)
-                log_jacobian += scale.log_jacobian(part)
-        return named, log_jacobian
+            for names, columns, scale in self._stacks:
+                part = u.take(columns, -1)
+                x, slopes = _clipped(scale, scale.to_natural(part)), scale.log_slopes(part)
+                for k, name in enumerate(names):
+                    named[name], terms[name] = x[..., k], slopes[..., k]
+            for name in self._others:
+                scale, part = self.scales[name], u[..., self.parts[name]]
+                x = _clipped(scale, scale.to_natural(part))
+                named[name] = x.reshape(u.shape[:-1] + scale.shape)
+                terms[name] = np.asarray(scale.log_jacobian(part))
+            log_jacobian = sum(map(terms.__getitem__, self.scales), np.zeros(u.shape[:-1]))
+        return {name: named[name] for name in self.scales}, log_jacobian
+
+
+def _clipped(scale: Interval, x: Array) -> Array:
+    """Keep values just inside their bounds, to which they may have rounded."""
+    return np.minimum(np.maximum(x, scale.nearest[0]), scale.nearest[1])

@@ -13,7 +13,8 @@ from .constraints import Array, ParameterSpace
 
 LogPrior = Callable[[dict[str, Array]], Array]
 
-_OFFSETS = np.array([0, -0.25, 0.25, -1e-4, 1e-4])  # from a whole number
+_OFFSETS = np.array([0, -0.25, 0.25, -1e-4, 1e-4, -1e-30, 1e-30])  # from a whole number
+_STEP_SIZES = 1e-5, 0.01, 0.3, -0.3, 1.5, -1.5  # relative, of a search for a hyperparameter
 _MOST_PROBED = 64  # entries of one parameter
 _DISCRETE = (
     "For a discrete parameter, give it a continuous prior, and round it in the model: "
@@ -35,17 +36,29 @@ def warn_of_unread_with_prior(
 ) -> None:
     """Warn of estimated parameters that the likelihood ignores, except for hyperparameters.
 
-    The prior ties a hyperparameter to others, which shows as a mixed second difference at `free`.
+    The prior ties a hyperparameter to others, which shows as a mixed second difference near `free`.
     """
-    steps = 0.01 * np.cos(np.arange(space.size)) * (1e-3 + abs(free))
     for name in runner.unread(space.scales):
         mask = np.zeros(space.size, bool)
         mask[space.parts[name]] = True
-        corners = free + steps * np.array([0 * mask, mask, ~mask, 1 + 0 * mask])
+        steps = (size * np.cos(np.arange(space.size)) * (1 + abs(free)) for size in _STEP_SIZES)
+        if not any(_interact(space, free, each * mask, each * ~mask, log_prior) for each in steps):
+            warn_of_unread(runner, [name])
+
+
+def _interact(space: ParameterSpace, free: Array, a: Array, b: Array, log_prior: LogPrior) -> bool:
+    """Whether the steps a and b from `free` change the log prior by more than the sum of each."""
+    for sign in 1, -1:
+        corners = free + np.array([0 * a, a, sign * b, a + sign * b])
         priors = _try_prior(log_prior, space.to_natural(corners)[0])
-        with np.errstate(invalid="ignore"):
-            if priors is None or not abs(priors @ [1, -1, -1, 1]) > 1e-13 * abs(priors).sum():
-                warn_of_unread(runner, [name])
+        if priors is None or np.isnan(priors).any():
+            continue
+        inside = np.isfinite(priors)
+        if inside[0] and inside[3] != (inside[1] and inside[2]):
+            return True
+        if inside.all() and abs(priors @ [1, -1, -1, 1]) > 1e-13 * abs(priors).sum():
+            return True
+    return False
 
 
 def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) -> None:
@@ -53,7 +66,8 @@ def require_continuous_prior(first: Mapping[str, Array], log_prior: LogPrior) ->
     for name, values in first.items():
         for k in np.flatnonzero(values[0] % 1 == 0)[:_MOST_PROBED]:
             points = {each: np.repeat(x[:1], len(_OFFSETS), 0) for each, x in first.items()}
-            points[name].reshape(len(_OFFSETS), -1)[:, k] += _OFFSETS
+            probed = points[name].reshape(len(_OFFSETS), -1)[:, k]
+            probed += np.sign(_OFFSETS) * np.maximum(abs(_OFFSETS), 4 * np.spacing(abs(probed)))
             priors = _try_prior(log_prior, points)
             if priors is not None and np.isfinite(priors[0]) and np.isneginf(priors[1:]).all():
                 raise ValueError(

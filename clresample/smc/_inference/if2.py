@@ -114,7 +114,9 @@ def if2(
 
     def identify(search: int) -> Member:
         advice = "The particles' parameters may have strayed. Bound them by `constraints`."
-        return Member(search, f" in search {search}" if lengths else "", advice)
+        return (
+            Member(search, f" in search {search}", advice) if lengths else Member(None, "", advice)
+        )
 
     def iteration(k: int, seed: int) -> Segment:
         cooled = {**values, STEP_SIZES: scales * cooling ** (k / _COOLED_AFTER)}
@@ -123,7 +125,7 @@ def if2(
         return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=identify)
 
     columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
-    swarms = Swarms(runner.variant_stepper(description, size), iteration(0, 0), columns)
+    swarms = Swarms(runner.variant_stepper(description, iteration(0, 0)), iteration(0, 0), columns)
     seed, report = runner.new_key(rng), progress_callback(progress, "iteration")
     passes: list[Pass] = []
     try:

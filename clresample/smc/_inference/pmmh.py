@@ -17,7 +17,7 @@ from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
 from .._models.data import Inputs, Observations, Parameters, as_host_column
-from .._models.reports import faults_unreported, warn
+from .._models.reports import faults_unreported, warn, with_location
 from .._models.tables import as_mapping
 from .chain import VERSION, Chain
 from .constraints import Array, Constraints, ParameterSpace, parse_constraints
@@ -165,10 +165,11 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
             again = target.at(free[np.where(lost, np.arange(len(free)), lost.argmax())], next(keys))
             now, reached = now.replace_where(lost, again), max(reached, target.vanished)
     if np.isneginf(now.log_likelihood).any():
-        raise ValueError(
+        error = ValueError(
             f"The weights keep vanishing at the start, by time step {reached}. Check that the "
             "model can give that observation. Else start nearer the data, or use more particles."
         )
+        raise with_location(error, reached, int(np.argmin(now.log_likelihood)))
 
     def log_density(points: Array) -> Array:
         try:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._filtering.runs import BatchRunner, Estimates
 from .constraints import Array, ParameterSpace
@@ -77,10 +78,13 @@ class SharedTarget(Target):
         super().__init__(runner, space, log_prior)
         self._ranks = ranks
 
-    def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
+    def estimate(
+        self, named: dict[str, Array], key: int, rows: NDArray[np.intp], first: int = 0
+    ) -> Estimates:
         size, ranks, local = len(next(iter(named.values()))), self._ranks, None
         begin, end = size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size
         if begin < end:
-            local = super().estimate({k: x[begin:end] for k, x in named.items()}, key, begin)[:2]
+            own = {name: x[begin:end] for name, x in named.items()}
+            local = super().estimate(own, key, rows, begin)[:2]
         totals, times = zip(*filter(None, ranks.exchange(local)), strict=True)
         return Estimates(np.concatenate(totals), np.concatenate(times), None)

@@ -51,29 +51,37 @@ class Target:
         dtype = runner.settings.dtype
         self._largest = float(np.finfo(dtype).max)
         self._inside = {k: x.interior_limits(dtype) for k, x in space.scales.items()}
-        self.vanished = 0  # the latest time that a filter of the last batch reached
+        self._reached = np.zeros(1, np.int64)
 
     def at(self, free: Array, key: int) -> Points:
         """Evaluate the prior at each row of `free`, and the likelihood where the prior is not 0."""
         named, log_jacobian = self.space.to_natural(free)
-        large = not all(abs(each).max() <= 2**24 for each in named.values())
-        fits = self.are_representable(named) if large else np.ones(len(free), bool)
-        prior = np.full(len(free), -np.inf)
-        if fits.any():
-            prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
-        inside, totals = prior > -np.inf, np.full(len(free), -np.inf)
-        paths = np.zeros((len(free), *self._path_shape), self.runner.settings.dtype)
-        if inside.any():
-            chosen, dtype = _rows(named, inside), self.runner.settings.dtype
+        dtype, count = self.runner.settings.dtype, len(free)
+        large = not abs(np.concatenate([x.ravel() for x in named.values()])).max() <= 2**24
+        if large:
+            prior, fits = np.full(count, -np.inf), self.are_representable(named)
+            if fits.any():
+                prior[fits] = self._checked_prior(_rows(named, fits)) + log_jacobian[fits]
+        else:
+            prior = self._checked_prior(named) + log_jacobian
+        (rows,), totals = (prior > -np.inf).nonzero(), np.full(count, -np.inf)
+        paths = np.zeros((count, *self._path_shape), dtype)
+        if len(rows):
+            chosen = named if len(rows) == count else _rows(named, rows)
             if large:  # round them here, since the filter would warn of values that no user chose
                 chosen = {
                     k: np.where(abs(x) > 2**24, x.astype(dtype), x) for k, x in chosen.items()
                 }
-            estimates = self.estimate(chosen, key)
-            totals[inside], self.vanished = estimates.log_likelihoods, estimates.vanished.max()
+            estimates = self.estimate(chosen, key, rows)
+            totals[rows], self._reached = estimates.log_likelihoods, estimates.vanished
             if estimates.paths is not None:
-                paths[inside] = estimates.paths[:, 0]
+                paths[rows] = estimates.paths[:, 0]
         return Points(free, prior, totals, paths)
+
+    @property
+    def vanished(self) -> int:
+        """The latest time that a filter of the last batch reached."""
+        return int(self._reached.max())
 
     def are_representable(self, named: Mapping[str, Array]) -> NDArray[np.bool_]:
         """Mark the parameter sets that fit the filter's dtype. The others count as impossible."""
@@ -91,8 +99,13 @@ class Target:
             )
         return prior
 
-    def estimate(self, named: dict[str, Array], key: int, first: int = 0) -> Estimates:
-        """Run a filter for each parameter set. The filters are numbered from `first`."""
+    def estimate(
+        self, named: dict[str, Array], key: int, rows: NDArray[np.intp], first: int = 0
+    ) -> Estimates:
+        """Run a filter for each parameter set. The filters are numbered from `first`.
+
+        An error gives `rows[k]`, the index of the chain or draw, as the member of filter k.
+        """
         size = len(next(iter(named.values())))
         clipped = {
             k: np.minimum(np.maximum(x, self._inside[k][0]), self._inside[k][1])
@@ -102,7 +115,7 @@ class Target:
         def identify(number: int) -> Member:
             # The user never saw this batch, so an error names a filter by its parameters.
             parameters = parameter_set(named, number - first)
-            return Member(number, "", f"The parameters were {parameters}. {_ADVICE}")
+            return Member(int(rows[number]), "", f"The parameters were {parameters}. {_ADVICE}")
 
         try:
             values = self.runner.values(clipped, each=True)[0]
@@ -112,5 +125,5 @@ class Target:
         return self.runner.estimate(segment._replace(identify=identify), self._paths)
 
 
-def _rows(named: dict[str, Array], chosen: NDArray[np.bool_]) -> dict[str, Array]:
-    return named if chosen.all() else {name: each[chosen] for name, each in named.items()}
+def _rows(named: dict[str, Array], chosen: NDArray[Any]) -> dict[str, Array]:
+    return {name: each[chosen] for name, each in named.items()}

@@ -26,7 +26,7 @@ from .._models.data import (
     as_host_column,
     require_one_length,
 )
-from .._models.reports import warn
+from .._models.reports import warn, with_location
 from .._models.tables import as_mapping
 from .constraints import Array, Constraints, ParameterSpace
 from .estimable import require_continuous_prior, warn_of_unread_with_prior, warn_of_whole_draws
@@ -126,10 +126,11 @@ def tempering(
     if np.isneginf(stage.points.log_prior[representable]).any():
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
-        raise ValueError(
+        error = ValueError(
             f"The weights vanish for every draw, by time step {target.vanished}. Check that the "
             "model can give that observation. Else use more draws or particles."
         )
+        raise with_location(error, target.vanished, None)
     try:
         with ranks.together():
             while stage.exponents[-1] < 1:

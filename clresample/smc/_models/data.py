@@ -16,7 +16,15 @@ from ..._runtime.arrays import download
 from .._compiler.compiled import compile_model
 from .._compiler.description import MOVING, STARTING, Description
 from .dates import date_column, warn_unless_regular
-from .labels import Column, LabelOrders, RowLabels, align_rows, axis_labels, most_informative
+from .labels import (
+    Column,
+    LabelOrders,
+    RowLabels,
+    align_rows,
+    axis_labels,
+    labelled_axes,
+    most_informative,
+)
 from .reports import warn
 from .tables import Columns, as_mapping, column_labels, find_column, listed_labels
 
@@ -25,7 +33,7 @@ Parameters: TypeAlias = Inputs
 Observations: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns
 Values: TypeAlias = Mapping[str, NDArray[np.float64]]  # of parameters
 
-_LAST_WHOLE = 2**24  # up to which float32 holds every whole number
+LAST_WHOLE = 2**24  # up to which float32 holds every whole number
 _LEAST_TIME = 1000  # a series that starts below this counts from no distant origin
 # What a snippet or a trace has if it looks for a NaN. `np.maximum` only passes one on.
 _NAN_TEST = re.compile(r"\bis(?:nan|finite)\b|(?<!\| \()\b([\w\[\]]+) *[!=]= *\1(?![\w\[])")
@@ -51,7 +59,7 @@ def holds_arrays(column: Any) -> bool:
 def cast_checked(values: NDArray[np.float64], dtype: np.dtype[Any], what: str) -> NDArray[Any]:
     """Cast the values, with a warning if that changes a whole number."""
     cast = values.astype(dtype)
-    if dtype.itemsize < 8 and values.size and np.fmax.reduce(abs(values), None) > _LAST_WHOLE:
+    if dtype.itemsize < 8 and values.size and np.fmax.reduce(abs(values), None) > LAST_WHOLE:
         lost = (cast != values) & (values == np.rint(values)) & (abs(values) < 2**53)
         if lost.any():
             index = first_true(lost)
@@ -66,7 +74,7 @@ def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], wh
     """Warn if float32 distorts the gaps of an increasing series, such as Julian days."""
     if dtype.itemsize == 8 or len(values) < 2:
         return
-    if not _LEAST_TIME < values[0] < values[-1] <= _LAST_WHOLE:
+    if not _LEAST_TIME < values[0] < values[-1] <= LAST_WHOLE:
         return
     steps, errors = np.diff(values), abs(values.astype(dtype) - values)
     if steps.min() > 0 and errors.max() > 0.05 * np.median(steps):
@@ -113,15 +121,15 @@ def labelled_series(
     if type(observations) is np.ndarray and not observations.dtype.names:
         return observations, RowLabels()
     observations = split_by_label(observations, [name for name, _ in model.observed])
-    if not _has_names(model, observations, row=False):
+    if not has_names(model, observations, row=False):
         column = Column.of(observations, (model.n_observed,), date_column(observations))
-        width = (model.n_observed,) * (len(axis_labels(column.value)) > 1)
+        width = (model.n_observed,) * (labelled_axes(column.value) > 1)
         return orders.reorder(column.value, width, "The observations"), column.rows
-    dates, by_name = date_column(observations), _observed_columns(model, observations)
+    dates, by_name = date_column(observations), observed_columns(model, observations)
     columns = {name: Column.of(by_name[name], shape, dates) for name, shape in model.observed}
     rows = most_informative(*(each.rows for each in columns.values()))
     in_order = {k: align_rows(x, rows, f"The observed {k}") for k, x in columns.items()}
-    return _join_observed(model, in_order, orders, steps=True), rows
+    return join_observed(model, in_order, orders, steps=True), rows
 
 
 def split_by_label(array: Any, names: list[str]) -> Any:
@@ -135,31 +143,7 @@ def split_by_label(array: Any, names: list[str]) -> Any:
     return array
 
 
-def read_step(
-    model: Description, observation: Any, inputs: Any, dtype: np.dtype[Any], t: int
-) -> SeriesData:
-    """Read one step's observation and inputs, at time t, as a series of length 1."""
-    names = [name for name, _ in model.observed]
-    if names and set(names) <= set(getattr(observation, "_fields", ())):
-        observation = observation._asdict()
-    inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
-    orders = LabelOrders(model.label_orders)
-    observation = split_by_label(observation, names)
-    if _has_names(model, observation, row=True):
-        columns = _observed_columns(model, observation)
-        observation = _join_observed(model, columns, orders, steps=False)
-    elif model.n_observed > 1:
-        observation = orders.reorder(observation, (model.n_observed,), "The observation")
-    y = np.atleast_1d(as_host_array(observation, "observation", gaps=True))
-    if y.size == 1 and y.item() != y.item():
-        y = np.full(model.n_observed, np.nan)
-    series = read_observations(model, y[None], dtype, t)
-    missing = np.isnan(series).all(axis=1) if model.inputs else None
-    values, _ = read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)
-    return SeriesData(series[None], values, {})
-
-
-def _has_names(model: Description, table: Any, row: bool) -> bool:
+def has_names(model: Description, table: Any, row: bool) -> bool:
     """Whether a table's observations are to be picked by column name, and not by position.
 
     The names are those in `model.observed`. `row` says that the table is one step's. A Series is
@@ -173,7 +157,7 @@ def _has_names(model: Description, table: Any, row: bool) -> bool:
     return labels is not None
 
 
-def _observed_columns(model: Description, table: object) -> dict[str, object]:
+def observed_columns(model: Description, table: object) -> dict[str, object]:
     columns = {name: find_column(table, name) for name, _ in model.observed}
     for name, column in columns.items():
         if column is None and not (isinstance(table, Mapping) and name in table):
@@ -183,14 +167,14 @@ def _observed_columns(model: Description, table: object) -> dict[str, object]:
     return columns
 
 
-def _join_observed(
+def join_observed(
     model: Description, columns: Mapping[str, object], orders: LabelOrders, steps: bool
 ) -> NDArray[np.float64]:
     """Concatenate the named observations into one array. With `steps`, each has an axis of time."""
     parts, leading = [], {}
     for name, shape in model.observed:
         column, what = columns[name], f"The observed {name}"
-        if len(axis_labels(column)) >= steps + len(shape):
+        if labelled_axes(column) >= steps + len(shape):
             column = orders.reorder(column, shape, what)
         values = as_host_column(column, what)
         if not values.ndim and np.isnan(values):
@@ -224,7 +208,7 @@ def read_observations(
             f"{series.shape}."
         )
     largest = np.fmax.reduce(abs(series), None, initial=0.0)
-    if largest > _LAST_WHOLE and (huge := abs(series) > np.finfo(dtype).max).any():
+    if largest > LAST_WHOLE and (huge := abs(series) > np.finfo(dtype).max).any():
         index = first_true(huge)
         raise ValueError(
             f"The observation at time step {first + index[-2]} is {series[index]}, and must be "
@@ -232,7 +216,7 @@ def read_observations(
         )
     if not model.partial and width > 1:
         _drop_partial_rows(model, series, first)
-    if largest > _LAST_WHOLE:
+    if largest > LAST_WHOLE:
         return cast_checked(series, dtype, "An observation")
     return series.astype(dtype)
 
@@ -283,7 +267,7 @@ def read_inputs(
             f"inputs must map names to values, or be a DataFrame, not {type(inputs).__name__}"
         )
     columns, lengths, orders = [], {}, orders or LabelOrders(model.label_orders)
-    dates, labels = None if steps is None else date_column(inputs), labels or RowLabels()
+    dates, labels = date_column(None if steps is None else inputs), labels or RowLabels()
     for name, shape in model.inputs:
         column, what = find_column(inputs, name), f"The input {name}"
         if column is None and name not in (column_labels(inputs) or ()):
@@ -296,7 +280,7 @@ def read_inputs(
             # In a simulation, the inputs are matched with each other.
             labels = most_informative(labels, series.rows) if missing is None else labels
             column = align_rows(series, labels, what)
-        if len(axis_labels(column)) >= (steps is not None) + len(shape):
+        if labelled_axes(column) >= (steps is not None) + len(shape):
             column = orders.reorder(column, shape, what)
         values, expected = as_host_column(column, what), shape if steps is None else (rows, *shape)
         if batch and values.ndim and values.shape[1:] == expected:
@@ -400,7 +384,7 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
 def read_path(model: Description, path: Any, observations: object) -> NDArray[np.float64]:
     """Return a path of the states, or a batch of them. A table is read by its labels."""
     rows = RowLabels()
-    if axis_labels(path):
+    if labelled_axes(path):
         _, rows = labelled_series(model, observations, LabelOrders())
     path = align_rows(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
     path = split_by_label(path, list(model.states))

@@ -1,28 +1,48 @@
 """Reads the dates of a table's rows, and warns if they are not one step apart.
 
-pandas is imported only once the user has passed one of its objects.
+pandas is imported only once the user has passed a table with dates.
 """
 
 from __future__ import annotations
 
 import datetime
+import importlib.util
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .reports import warn
-from .tables import normalise_label
+from .tables import column_labels, normalise_label
 
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")  # in either order
 _WITH_A_YEAR = re.compile(
     r"\b\d{4}(?:[-/.]\d\d?\b|Q\d)|[A-Za-z]{3}.*\b\d{4}\b|\d[- ][A-Za-z]{3}[- ]\d"
 )
-_DATE_COLUMN = re.compile(r".*(?:date|time|timestamp)|day|week|month|quarter|period")
+# Further forms of a date as text: a pattern, what completes it to a day, and its format.
+_OTHER_FORMS = [
+    (re.compile(r"(?:1[5-9]|20)\d\d[01]\d[0-3]\d"), "", "%Y%m%d"),
+    (re.compile(r"\d\d?/\d{4}"), "", "%m/%Y"),
+    (re.compile(r"[A-Z][a-z]{2}-\d\d"), "", "%b-%y"),
+    (re.compile(r"\d{4}-W\d\d"), "-1", "%G-W%V-%u"),
+]
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d\b.*")
+_TWO_NUMBERS = re.compile(r"\d{4}[-/.]\d\d?")  # a month, or else a week or a season
+_PLAINLY_DATES = "date", "datetime", "timestamp", "time", "ds"  # names of a column
+_DATE_COLUMN = re.compile(r".*(?:date|time|timestamp)|day|week|month|quarter|period|ds")
 _COUNTS_TIME = "t", "time", "day", "year"  # names of a column of numbers
-_LONGEST_HOLIDAY = 4  # trading days
+_WITHIN_A_DAY = "hour", "minute", "time"  # names of a column that completes the dates
+_LONGEST_HOLIDAY = 6  # trading days, as in the Golden Weeks of Shanghai and Tokyo
+_FIRST_YEAR = 1940  # that two digits can stand for
 _DAY = 86_400  # seconds
+
+
+class DateColumn(NamedTuple):
+    """The column of a table that has the dates of its rows."""
+
+    dates: Any = None  # a pandas index, or None if there is no such column
+    is_guess: bool = False  # whether others have dates too, and no name decides between them
 
 
 def are_dates(index: Any) -> bool:
@@ -33,28 +53,81 @@ def are_dates(index: Any) -> bool:
         return True
     first = index[0]
     if isinstance(first, str):
-        return bool(_DAY_AND_MONTH.match(first) or _WITH_A_YEAR.search(first))
+        return bool(_DAY_AND_MONTH.match(first) or _WITH_A_YEAR.search(first) or _form_of(index))
+    if index.dtype.kind in "iu" and normalise_label(index.name) == "date":
+        return bool(_form_of(index))
     return isinstance(first, datetime.date)
 
 
-def date_column(table: Any) -> Any:
-    """Return a DataFrame's column of dates, or else of numeric times, as an index, or None."""
-    if not (hasattr(table, "iloc") and table.ndim == 2):
-        return None
+def _form_of(index: Any) -> tuple[str, str] | None:
+    """Return the suffix and the format from `_OTHER_FORMS` that suit an index's first label."""
+    return next((x[1:] for x in _OTHER_FORMS if x[0].fullmatch(str(index[0]))), None)
+
+
+def date_column(table: Any) -> DateColumn:
+    """Find a table's column of dates, or else of numeric times."""
+    columns = _candidates(table)
+    dated = [(name, x) for name, x in columns if are_dates(x)]
+    # A column such as the day of a download has few values, and so cannot tell the rows apart.
+    named = [(name, x) for name, x in dated if name in _PLAINLY_DATES]
+    distinct = [(name, x) for name, x in dated if 2 * x.nunique() > len(x)]
+    chosen = named or distinct or [each for each in dated if _DATE_COLUMN.fullmatch(each[0])]
+    if chosen:
+        name, dates = next((each for each in chosen if each[1].is_unique), chosen[0])
+        others = set(map(normalise_label, column_labels(table) or ())) - {name}
+        is_partial = not dates.is_unique and not others.isdisjoint(_WITHIN_A_DAY)
+        return DateColumn() if is_partial else DateColumn(dates, not named and len(chosen) > 1)
+    # Numbers such as a year may repeat or start again. Then they label no rows.
+    counting = (x for name, x in columns if _counts_time(x) and x.nunique() > 1)
+    ordered = (x for x in counting if x.is_monotonic_decreasing or _strictly_increases(x))
+    return DateColumn(next(ordered, None))
+
+
+def _candidates(table: Any) -> list[tuple[str, Any]]:
+    """Return the columns of a table that may hold its times, as indexes with normalised names."""
+    if hasattr(table, "iloc"):
+        columns = list(table.items()) if table.ndim == 2 else []
+    else:
+        names = [x for x in column_labels(table) or () if normalise_label(x) in _PLAINLY_DATES]
+        columns = [(name, np.asarray(table[name])) for name in names if _may_be_dates(table[name])]
+    if not columns or not importlib.util.find_spec("pandas"):
+        return []
     import pandas as pd
 
-    columns = [
-        (normalise_label(name), pd.Index(table.iloc[:, k]))
-        for k, (name, dtype) in enumerate(table.dtypes.items())
-        if dtype.kind == "M"
-        or _DATE_COLUMN.fullmatch(normalise_label(name))
-        or normalise_label(name) in _COUNTS_TIME
-    ]
-    dated = [index for _, index in columns if are_dates(index)]
-    counting = [x for name, x in columns if name in _COUNTS_TIME and x.dtype.kind in "iuf"]
-    # Numbers such as a year may repeat, so they tell only of a table that runs backward.
-    backward = [x for x in counting if x.is_monotonic_decreasing and x.nunique() > 1]
-    return next(iter(dated + backward), None)
+    found = []
+    for label, column in columns:
+        name, first = normalise_label(label), next(iter(column), None)
+        is_text = isinstance(first, str) and (_ISO_DATE.match(first) or _DAY_AND_MONTH.match(first))
+        if (
+            column.dtype.kind == "M"
+            or is_text
+            or _DATE_COLUMN.fullmatch(name)
+            or name in _COUNTS_TIME
+        ):
+            found.append((name, pd.Index(column, name=label)))
+    return found
+
+
+def _may_be_dates(column: Any) -> bool:
+    """Whether a value is a sequence of dates or of text, and not of numbers."""
+    if isinstance(column, list | tuple):
+        return bool(column) and isinstance(column[0], str | datetime.date | np.datetime64)
+    kind = getattr(getattr(column, "dtype", None), "kind", None)
+    return kind in ("M", "O", "U") and np.ndim(column) == 1
+
+
+def _strictly_increases(index: Any) -> bool:
+    return bool(index.is_monotonic_increasing and index.is_unique)
+
+
+def _counts_time(index: Any) -> bool:
+    """Whether an index has durations, or numbers under a name that stands for time."""
+    if index.dtype.kind not in "iuf":
+        return bool(index.dtype.kind == "m")
+    name = normalise_label(index.name)
+    if name == "week":  # which may start again each year
+        return bool(index.is_monotonic_decreasing)
+    return name in _COUNTS_TIME
 
 
 def parse_dates(index: Any) -> list[Any]:
@@ -65,6 +138,9 @@ def parse_dates(index: Any) -> list[Any]:
         return []
     if hasattr(index, "to_timestamp"):
         return [index.to_timestamp()]
+    if index.dtype.kind != "M" and (form := _form_of(index)):
+        dates = pd.to_datetime(index.astype(str) + form[0], errors="coerce", format=form[1])
+        return [] if dates.hasnans else [dates]
     texts = [index]
     if isinstance(index[0], str) and _DAY_AND_MONTH.match(index[0]):
         parts = [_DAY_AND_MONTH.match(str(each)) for each in index]
@@ -82,7 +158,7 @@ def parse_dates(index: Any) -> list[Any]:
 def _as_iso_date(parts: re.Match[str], month: int, day: int) -> str | None:
     """Rewrite a match of `_DAY_AND_MONTH` year first. `month` and `day` are group numbers."""
     year = int(parts[4])
-    year += (2000 if year < 69 else 1900) * (year < 100)
+    year = year if year >= 100 else _FIRST_YEAR + (year - _FIRST_YEAR) % 100
     text = f"{year}-{parts[month]:0>2}-{parts[day]:0>2}{parts[5]}"
     return text if int(parts[month]) <= 12 else None
 
@@ -91,8 +167,11 @@ def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observat
     """Warn of rows that go back in time, repeat or have holes. `inputs` are (steps, their size)."""
     if index is None or len(index) < 2:
         return
-    counts_time = index.dtype.kind in "iuf" and normalise_label(index.name) in _COUNTS_TIME
-    readings = [index] if counts_time else parse_dates(index)
+    levels = map(index.get_level_values, range(index.nlevels))
+    index = next((x for x in levels if are_dates(x) and x.is_unique), index)
+    readings = [index] if _counts_time(index) else parse_dates(index)
+    if isinstance(index[0], str) and re.fullmatch(r"\d\d-\d\d-\d\d", index[0]):
+        readings = parse_dates("20" + index.astype(str)) + readings  # the year may be first
     faults = [_irregularity(index, times, inputs) for times in readings]
     if faults and all(faults):
         warn(f"The {whose} dates {faults[-1]} Each row is one step, in the order of the rows.")
@@ -102,10 +181,12 @@ def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
     """Describe the first way in which times are not one step apart, or return None."""
     if times.hasnans:
         k = int(times.isna().argmax())
+        if _TWO_NUMBERS.fullmatch(str(labels[k])):
+            return None
         return f"have {labels[k]!r} in row {k}, which is no date. Drop that row."
     is_dated = times.dtype.kind == "M"
     offsets = times - times[0]
-    elapsed = np.asarray(offsets.total_seconds() if is_dated else offsets, float)
+    elapsed = np.asarray(offsets.total_seconds() if times.dtype.kind in "Mm" else offsets, float)
     gaps = np.diff(elapsed)
     if np.any(gaps < 0):
         k = int(np.argmax(gaps < 0))
@@ -115,7 +196,7 @@ def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
         return None
     if np.any(gaps == 0):
         return f"repeat: {labels[np.argmax(gaps == 0)]} is there twice."
-    holes = _holes(times.tz_localize(None), gaps) if is_dated else gaps > 1.5 * _median(gaps)
+    holes = _holes(times.tz_localize(None), gaps) if is_dated else gaps > 1.5 * _one_step(gaps)
     if holes.any():
         k = int(holes.argmax())
         return (
@@ -125,8 +206,11 @@ def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
     return None
 
 
-def _median(gaps: NDArray[np.float64]) -> float:
-    """Return the lower median, which is one of the gaps."""
+def _one_step(gaps: NDArray[np.float64]) -> float:
+    """Return the shortest gap if it is common and divides the others, and else the lower median."""
+    multiples = gaps / gaps.min()
+    if np.mean(multiples == 1) >= 0.2 and np.all(multiples % 1 == 0):
+        return float(gaps.min())
     return float(np.sort(gaps)[(len(gaps) - 1) // 2])
 
 
@@ -143,16 +227,19 @@ def _follows_the_clock(inputs: NDArray[Any], elapsed: NDArray[np.float64]) -> bo
 
 def _holes(times: Any, gaps: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Find the gaps that are too long, other than a market's nights, weekends and holidays."""
-    holes: NDArray[np.bool_] = gaps > 1.5 * _median(gaps)
+    holes: NDArray[np.bool_] = gaps > 1.5 * _one_step(gaps)
     days: NDArray[np.datetime64] = times.to_numpy().astype("M8[D]")
-    if not holes.any() or _median(gaps) > 1.5 * _DAY:
+    if not holes.any() or _one_step(gaps) > 1.5 * _DAY:
         return holes
+    if _one_step(gaps) < 0.9 * _DAY:
+        holes &= ~_recurring(times, gaps, _DAY) & ~_recurring(times, gaps, 7 * _DAY)
     overnight, trades = days[1:] > days[:-1], np.isin(np.arange(7), times.day_of_week)
-    # A market closes on two days of each week, which most call Saturday and Sunday.
-    weekends = not trades[5:].any() or ((~trades).sum() == 2 and len(set(days)) > 15)
+    # A market closes on one or two days of each week, which for most are Saturday and Sunday.
+    weekends = not trades[5:].any() or ((~trades).sum() in (1, 2) and len(set(days)) > 15)
     trades = trades | (np.arange(7) < 5) if not trades[5:].any() else trades
     has_weekend = np.busday_count(days[0], days[-1], trades) < (days[-1] - days[0]).astype(int)
-    closes = _median(gaps) > 0.9 * _DAY or (holes[overnight].all() and overnight.sum() > 1)
+    nights = gaps[overnight] > 1.5 * _one_step(gaps)
+    closes = _one_step(gaps) > 0.9 * _DAY or (nights.all() and len(nights) > 1)
     if not closes:
         return holes
     if weekends and has_weekend:
@@ -160,3 +247,11 @@ def _holes(times: Any, gaps: NDArray[np.float64]) -> NDArray[np.bool_]:
     else:
         closed = np.diff(days).astype(int) == 1
     return np.asarray(holes & ~(overnight & closed))
+
+
+def _recurring(times: Any, gaps: NDArray[np.float64], period: int) -> NDArray[np.bool_]:
+    """Mark the gaps that come back at the same point of most periods, as a lunch break does."""
+    seconds = times[:-1].to_numpy().astype("M8[s]").astype(np.int64)
+    keys = np.column_stack([seconds % period, gaps])
+    _, kinds, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    return np.asarray(counts[kinds.ravel()] >= max(len(np.unique(seconds // period)) / 2, 2))

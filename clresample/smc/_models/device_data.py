@@ -3,74 +3,89 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._runtime.arrays import NULL, UINT32, View
+from ..._runtime.arrays import NULL, UINT32, Shape, View
 from ..._runtime.commands import Commands
 from .._compiler.description import Description, data_layout
-from .data import Values, cast_checked
+from .data import LAST_WHOLE, Values, cast_checked
 from .reports import REPORT_WORDS
 
 
-def pack(model: Description, values: Values, buffer: str, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Pack parameter values into an array for one device buffer.
+def _pack(shapes: Mapping[str, Shape], values: Values, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Pack the parameters that `shapes` names into an array for one device buffer.
 
     It has a single row, or a row for each filter if any parameter has a batch axis.
     """
-    rows = []
-    for name, place in data_layout(model).items():
-        if place.buffer == buffer:
-            value = values[name]
-            if np.any(np.isfinite(value) & (abs(value) > np.finfo(dtype).max)):
-                raise ValueError(
-                    f"The parameter {name} is too large for {dtype}. Pass dtype=np.float64."
-                )
-            filters = len(value) if value.ndim > len(place.shape) else 1
-            cast = cast_checked(value, dtype, f"The parameter {name}")
-            rows.append(cast.reshape(filters, math.prod(place.shape)))
-    filters = max((len(row) for row in rows), default=1)
-    parts = [np.broadcast_to(row, (filters, row.shape[1])) for row in rows]
-    return np.concatenate([np.empty((filters, 0), dtype), *parts], axis=1)
+    lengths = [len(values[k]) for k, shape in shapes.items() if values[k].ndim > len(shape)]
+    rows = np.empty((max(lengths, default=1), sum(map(math.prod, shapes.values()))))
+    end = 0
+    for name, shape in shapes.items():
+        if size := math.prod(shape):
+            rows[:, end : end + size] = values[name].reshape(-1, size)
+            end += size
+    if abs(rows).max(initial=0) <= LAST_WHOLE:
+        return rows.astype(dtype)
+    for name in shapes:
+        value = values[name]
+        if np.any(np.isfinite(value) & (abs(value) > np.finfo(dtype).max)):
+            raise ValueError(
+                f"The parameter {name} is too large for {dtype}. Pass dtype=np.float64."
+            )
+        cast_checked(value, dtype, f"The parameter {name}")
+    return rows.astype(dtype)
 
 
 class DeviceRows(NamedTuple):
-    """A row of numbers on the device for each filter, or one that all share."""
+    """A batch's observations, inputs or parameters on the device, with a row for each filter.
+
+    A single row has a pitch of 0, so all filters share it.
+    """
 
     view: View
     pitch: int
 
     @classmethod
-    def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> DeviceRows:
-        """Upload rows by the function `copy`.
+    def at(cls, view: View, rows: NDArray[Any]) -> DeviceRows:
+        """Describe the copy of `rows` that is at `view`."""
+        return cls(view, rows[0].size if len(rows) > 1 else 0) if rows.size else cls(NULL, 0)
 
-        A single row gets a stride of 0, so all filters share it.
-        """
-        if not rows.size:
-            return cls(NULL, 0)
-        return cls(copy(rows), rows[0].size if len(rows) > 1 else 0)
+    @classmethod
+    def of(cls, copy: Callable[[NDArray[Any]], View], rows: NDArray[Any]) -> DeviceRows:
+        """Upload rows by the function `copy`."""
+        return cls.at(copy(rows) if rows.size else NULL, rows)
 
 
 class ParameterCache:
     """Caches parameters on the device, and uploads them again only when a value has changed."""
 
     def __init__(self, model: Description, dtype: np.dtype[Any]) -> None:
-        self._model, self._dtype = model, dtype
-        self._latest: dict[str, tuple[list[NDArray[np.float64]], DeviceRows]] = {}
-        self._names = {
-            buffer: [name for name, place in data_layout(model).items() if place.buffer == buffer]
+        self._dtype = dtype
+        self._shapes = {
+            buffer: {k: x.shape for k, x in data_layout(model).items() if x.buffer == buffer}
             for buffer in ("small", "large")
         }
+        self._buffers: dict[str, tuple[list[NDArray[np.float64]], DeviceRows]] = {}
+        self._latest: tuple[Values, tuple[View, int, View, int]] | None = None
 
-    def get(self, call: Commands, values: Values, buffer: str) -> DeviceRows:
-        """Return the "small" or the "large" buffer of parameters on the device."""
-        now, latest = [values[name] for name in self._names[buffer]], self._latest.get(buffer)
-        if latest is None or any(a is not b for a, b in zip(now, latest[0], strict=True)):
-            rows = pack(self._model, values, buffer, self._dtype)
-            latest = self._latest[buffer] = now, DeviceRows.of(call.upload, rows)
+    def get(self, call: Commands, values: Values) -> tuple[View, int, View, int]:
+        """Return the "small" and the "large" buffer of parameters, each followed by its pitch."""
+        latest = self._latest
+        if latest is None or latest[0] is not values:  # no mapping of values ever changes
+            small, large = (self._buffer(call, values, name) for name in self._shapes)
+            latest = self._latest = values, (*small, *large)
+        return latest[1]
+
+    def _buffer(self, call: Commands, values: Values, name: str) -> DeviceRows:
+        now, latest = [values[each] for each in self._shapes[name]], self._buffers.get(name)
+        if latest is None or any(map(operator.is_not, now, latest[0])):
+            rows = _pack(self._shapes[name], values, self._dtype)
+            latest = self._buffers[name] = now, DeviceRows.of(call.upload, rows)
         return latest[1]
 
 
@@ -104,7 +119,7 @@ class DeviceData(NamedTuple):
 
         `y` and `inputs` have a leading axis, whose length is `filters` or 1.
         """
-        small, large = cache.get(call, values, "small"), cache.get(call, values, "large")
+        parameters = cache.get(call, values)
         report = call.send(np.zeros((filters, REPORT_WORDS), UINT32))
         series = *DeviceRows.of(call.send, y), *DeviceRows.of(call.send, inputs)
-        return cls(*series, *small, *large, report)
+        return cls(*series, *parameters, report)

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .dates import are_dates, parse_dates
+from .dates import DateColumn, are_dates, date_column, parse_dates
 from .reports import warn
 from .tables import normalise_label
 
 LabelOrder: TypeAlias = tuple[str, ...]  # the labels of an axis other than time, such as towns
+_NO_DATES = DateColumn()
 
 
 def axis_labels(value: Any) -> list[Any]:
@@ -25,10 +26,17 @@ def axis_labels(value: Any) -> list[Any]:
     return []
 
 
+def labelled_axes(value: Any) -> int:
+    """Count the axes of a pandas or xarray object, or of a list of them. Others have none."""
+    if isinstance(value, list | tuple) and value and axis_labels(value[0]):
+        return 1 + len(axis_labels(value[0]))
+    return len(axis_labels(value))
+
+
 def _take(value: Any, places: NDArray[np.intp], axis: int) -> Any:
-    if hasattr(value, "iloc"):
-        return value.take(places, axis)
-    return value.isel({value.dims[axis]: places})
+    if hasattr(value, "isel"):
+        return value.isel({value.dims[axis]: places})
+    return value.take(places, axis) if hasattr(value, "take") else [value[k] for k in places]
 
 
 def _is_default_index(index: Any) -> bool:
@@ -41,6 +49,7 @@ class RowLabels(NamedTuple):
 
     index: Any = None
     dates: Any = None  # the index if it has dates, and else the table's column of them
+    is_guess: bool = False  # whether that column is one of several that might be meant
 
 
 class Column(NamedTuple):
@@ -49,16 +58,25 @@ class Column(NamedTuple):
     value: Any
     axis: int
     rows: RowLabels
+    members: tuple[Column, ...] = ()  # if it is a batch, given as a list of labelled series
 
     @classmethod
-    def of(cls, value: Any, shape: tuple[int, ...], dates: Any = None) -> Column:
+    def of(cls, value: Any, shape: tuple[int, ...], dates: DateColumn = _NO_DATES) -> Column:
         """Make a `Column` from a user's array or table, by finding its time axis and labels.
 
         `shape` is that of one step's value, and `dates` are the date column of its table.
         """
         labels = axis_labels(value)
+        if not labels and labelled_axes(value) > 1 + len(shape):
+            members = tuple(cls.of(each, shape) for each in value)
+            first = members[0].rows
+            alike = first.index is not None and all(
+                first.index.equals(x.rows.index) for x in members
+            )
+            return cls([x.value for x in members], 0, first if alike else RowLabels(), members)
         if not labels:
-            return cls(value, 0, RowLabels())
+            is_dated = dates.dates is not None and np.shape(value) == (len(dates.dates), *shape)
+            return cls(value, 0, RowLabels(None, *dates) if is_dated else RowLabels())
         axis = max(len(labels) - len(shape) - 1, 0)
         names = getattr(value, "dims", [None] * len(labels))
         timed = [k for k, x in enumerate(labels) if are_dates(x) or names[k] == "time"]
@@ -67,14 +85,37 @@ class Column(NamedTuple):
             moved = [*others[:axis], names[timed[0]], *others[axis:]]
             value = value.T if hasattr(value, "iloc") else value.transpose(*moved)
         index = axis_labels(value)[axis]
-        return cls(value, axis, RowLabels(index, index if are_dates(index) else dates))
+        if are_dates(index):
+            dates = DateColumn(index)
+        elif hasattr(value, "isel") and dates.dates is None:
+            along = {k: x.values for k, x in value.coords.items() if x.dims == (value.dims[axis],)}
+            dates = date_column(along)
+        return cls(value, axis, RowLabels(index, *dates))
 
 
 def most_informative(*rows: RowLabels) -> RowLabels:
     """Choose row labels from several tables, preferring any that are not just 0, 1, 2 and so on."""
     indexes = (each.index for each in rows if each.index is not None)
-    dates = (each.dates for each in rows if each.dates is not None)
-    return RowLabels(min(indexes, key=_is_default_index, default=None), next(dates, None))
+    dated = next((each for each in rows if each.dates is not None), RowLabels())
+    return dated._replace(index=min(indexes, key=_is_default_index, default=None))
+
+
+def _labels_to_match(ours: RowLabels, theirs: RowLabels) -> tuple[Any, Any]:
+    """Choose between two tables' indexes and their dates, as the labels by which rows match."""
+    indexes, dates = (ours.index, theirs.index), (ours.dates, theirs.dates)
+    if dates[0] is None or dates[1] is None:
+        return indexes
+    if indexes[0] is not None and indexes[1] is not None:
+        # Unnamed numbers may be left over from filtering a table, but other labels are meant.
+        is_named = indexes[0].name is not None and indexes[0].name == indexes[1].name
+        are_words = all(x.dtype.kind not in "iuf" for x in indexes)
+        is_default = _is_default_index(indexes[0]) or _is_default_index(indexes[1])
+        if (is_named or are_words) and not is_default and indexes[1].isin(indexes[0]).all():
+            return indexes
+    if are_dates(dates[0]) and are_dates(dates[1]):
+        return dates
+    same_count = normalise_label(dates[0].name) == normalise_label(dates[1].name)
+    return dates if same_count and dates[0].is_unique and dates[1].is_unique else indexes
 
 
 def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
@@ -83,8 +124,9 @@ def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
     Rows are matched by position if either side has a default index. They are also matched by
     position, with a warning, if a label is absent but the lengths agree.
     """
-    dated = are_dates(column.rows.dates) and are_dates(rows.dates)
-    index, wanted = (column.rows.dates, rows.dates) if dated else (column.rows.index, rows.index)
+    if column.members:
+        return [align_rows(each, rows, what) for each in column.members]
+    index, wanted = _labels_to_match(column.rows, rows)
     if index is None or wanted is None:
         return column.value
     if index.dtype.kind == wanted.dtype.kind and index.equals(wanted):
@@ -99,6 +141,11 @@ def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
         return column.value
     places, complaint = _match_labels(index, wanted, what)
     if not complaint:
+        for guess in (x for x in (column.rows, rows) if x.is_guess and index is column.rows.dates):
+            warn(
+                f"{what} is matched with the observations by the column {guess.dates.name!r}, and "
+                "that table has other dates too. Make the right ones its index."
+            )
         return _take(column.value, places, column.axis)
     if len(index) != len(wanted):
         raise ValueError(f"{complaint} Give it one row for each of the observations' labels.")
@@ -170,12 +217,15 @@ class LabelOrders:
     def __init__(self, known: Iterable[LabelOrder] = ()) -> None:
         self.known = list(known)
         self._dimensions: dict[frozenset[str], tuple[str, ...]] = {}  # of xarray's
+        self._numbered: dict[int, bool] = {}  # by length, whether the first such axis was 0, 1, 2
 
     def reorder(self, value: Any, shape: tuple[int, ...], what: str) -> Any:
         """Reorder a value's labelled last axes to the order in which their labels were first seen.
 
         Those axes should have this `shape`.
         """
+        if isinstance(value, list | tuple) and labelled_axes(value) > len(shape) > 0:
+            return [self.reorder(each, shape, what) for each in value]
         first = len(axis_labels(value)) - len(shape)
         if first < 0 or not shape:
             return value
@@ -186,10 +236,22 @@ class LabelOrders:
                 value = value.transpose(..., *usual)
         for axis, length in enumerate(shape, first):
             index = axis_labels(value)[axis]
+            if index is not None and len(index) == length:
+                self._warn_if_renumbered(index, what)
             if index is not None and not _is_default_index(index):
-                places = self._permutation(tuple(map(str, index)), length, what)
+                places = self._permutation(_as_text(index), length, what)
                 value = value if places is None else _take(value, places, axis)
         return value
+
+    def _warn_if_renumbered(self, index: Any, what: str) -> None:
+        """Warn if one axis is numbered 0, 1, 2, and another has those numbers in another order."""
+        if index.dtype.kind in "iu" and _is_default_index(index.sort_values()):
+            is_default = _is_default_index(index)
+            if self._numbered.setdefault(len(index), is_default) != is_default:
+                warn(
+                    f"{what} and another table number their columns in different orders. They are "
+                    "matched by position. Sort both alike, or pass .to_numpy()."
+                )
 
     def _permutation(self, labels: LabelOrder, length: int, what: str) -> NDArray[np.intp] | None:
         """Return the permutation that puts labels in the order first seen, or None.
@@ -214,6 +276,14 @@ class LabelOrders:
                 return None
         self.known += [labels] * (len(labels) == length)
         return None
+
+
+def _as_text(index: Any) -> LabelOrder:
+    """Return an axis's labels as text, with no level that is constant, and 1.0 written as 1."""
+    if index.nlevels > 1 and len(index) > 1:
+        constant = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() == 1]
+        index = index.droplevel(constant[: index.nlevels - 1])
+    return tuple(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in index)
 
 
 def _listed(order: LabelOrder) -> str:

@@ -288,6 +288,11 @@ class Model:
         self._check(values)
         return values, lengths
 
+    def _read_changes(self, changes: Mapping[str, object]) -> Values:
+        """Check new values of some parameters, and return just those, as plain arrays."""
+        values = self._resolve_parameters(changes, batch=False)[0]
+        return {name: values[name] for name in changes}
+
     def _with_particle_parameters(
         self, shapes: Mapping[str, tuple[int, ...]]
     ) -> tuple[Description, dict[str, str]]:
@@ -353,7 +358,7 @@ class Model:
             raise ValueError(f"A batch has one shape, and this has {axes}.")
         lengths.update({} if size is None else {"size": as_count(size, "size")})
         request = SimulationRequest(values, lengths, first, int(t))
-        warn_of_lost_parameters(self.parameters, as_real(dtype))
+        warn_of_lost_parameters(self._description, self.parameters, as_real(dtype))
         states, drawn = simulate(self._description, request, steps, rng, inputs, dtype, queue)
         for shape in set(axes.values()):
             states = states.reshape(shape + states.shape[1:])
@@ -376,6 +381,11 @@ def resolve_parameters(
     if changes is None:
         return model._values, {}
     return model._resolve_parameters(as_mapping(changes, "parameters"), batch, each)
+
+
+def read_changes(model: Model, changes: Mapping[str, object]) -> Values:
+    """Check new values of some of a model's parameters, and return just those, as plain arrays."""
+    return model._read_changes(changes)
 
 
 def with_particle_parameters(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from .._compiler.c.constants import loss_in_float32
 from .._compiler.compiled import CompiledModel, library_rule
+from .._compiler.description import Description
 from .._compiler.faults import Kind, Outcome, parts_of
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
@@ -140,11 +142,32 @@ class FaultReporter:
                     self.warned.add(int(code))
 
 
-def warn_of_lost_parameters(parameters: Mapping[str, object], dtype: np.dtype[Any]) -> None:
-    """Warn of a scalar parameter that float32 rounds to 0 or 1, such as a floor of 1e-300."""
-    for name, value in parameters.items() if dtype == np.float32 else ():
-        if isinstance(value, float) and abs(value) < 2 and (loss := loss_in_float32(value, False)):
-            warn(f"The parameter {name} is {value}, which {loss}")
+def warn_of_lost_parameters(
+    model: Description, parameters: Mapping[str, object], dtype: np.dtype[Any]
+) -> None:
+    """Warn of a parameter that float32 rounds to 0 or 1, or loses in a sum with 1.
+
+    Of an array, only the largest entry counts, since the others may vanish beside it.
+    """
+    for name, given in parameters.items() if dtype == np.float32 else ():
+        if isinstance(given, float) or (
+            type(given) is np.ndarray and given.dtype == float and given.size
+        ):
+            value = given if isinstance(given, float) else float(abs(given).max())
+            if abs(value) < 2 and (loss := loss_in_float32(value, False)):
+                verb = "reaches" if np.ndim(given) else "is"
+                warn(f"The parameter {name} {verb} {value}, which {loss}")
+            elif 0 < abs(value) < 2**-25 and _is_taken_from_one(model, name):
+                warn(
+                    f"The parameter {name} is {value}, so float32 rounds 1 - {name} to 1. Use 1e-7 "
+                    "or more, or pass dtype=np.float64."
+                )
+
+
+def _is_taken_from_one(model: Description, name: str) -> bool:
+    """Whether the model's C has the difference 1 - name."""
+    difference = re.compile(rf"(?<![\w.])1(?:\.0*)?f? *- *{re.escape(name)}\b(?! *[*/])")
+    return any(difference.search(text) for _, text in model.snippets)
 
 
 def warn(message: str) -> None:

@@ -19,7 +19,7 @@ from .data import Inputs, Values, cast_checked, read_inputs, require_one_length
 from .device_data import DeviceData
 from .pace import LaunchPacer
 from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
-from .reports import ONLY_FILTER, REPORT_WORDS, Member, with_location
+from .reports import ONLY_FILTER, REPORT_WORDS, Member
 
 
 class SimulationRequest(NamedTuple):
@@ -56,7 +56,7 @@ def simulate(
             columns[: description.n_states, :n] = cast_checked(initial, real, "The initial state").T
             parents = Parents(Particles(call.upload(columns), pitch_for(n), len(columns)))
         states, drawn = draw_paths(call, propagator, values, engine.new_key(), t, rows, n, parents)
-    require_no_nan(description, states, t)
+    require_no_nan(description, states, t, batch=bool(lengths))
     return (states, drawn) if lengths else (states[0], None if drawn is None else drawn[0])
 
 
@@ -124,11 +124,14 @@ def draw_paths(
     return states, observations
 
 
-def require_no_nan(description: Description, states: Floats, t: int) -> None:
+def require_no_nan(description: Description, states: Floats, t: int, batch: bool = False) -> None:
+    """Raise for the earliest NaN in paths that start at time t. In a batch, name its path."""
     if np.isnan(states).any():
-        k, _, column = first_true(np.isnan(states).swapaxes(0, 1))
+        k, row, column = first_true(np.isnan(states).swapaxes(0, 1))
+        path = Member(row, f" in path {row}") if batch else ONLY_FILTER
         message = (
-            f"{column_names(description)[column]} became NaN at time step {t + k}. Check the model "
-            "for a log or a root of a negative number, a division by zero, or a use of y."
+            f"{column_names(description)[column]} became NaN at time step {t + k}{path.phrase}. "
+            "Check the model for a log or a root of a negative number, a division by zero, or a "
+            "use of y."
         )
-        raise with_location(ValueError(message), t + k, None)
+        raise path.error(ValueError, message, t + k)

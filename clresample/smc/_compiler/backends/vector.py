@@ -34,7 +34,7 @@ class Vectorised(NamedTuple):
 
 @dataclass
 class _FusedLoop:
-    """Consecutive IR statements that are emitted in one SIMD loop over a block of particles."""
+    """Consecutive IR statements that are emitted in one SIMD loop over a strip of particles."""
 
     statements: list[Statement] = field(default_factory=list)
     touches: _Touches = field(default_factory=dict)
@@ -55,7 +55,7 @@ def write_vectors(body: Body, real: str, tables: Tables) -> Vectorised:
 
 
 class _VectorWriter(ScalarWriter):
-    """The code generator that turns IR into SIMD C for a strip, which is a block of particles.
+    """The code generator that turns IR into SIMD C for a strip, which is a strip of particles.
 
     It groups statements into fused loops, allocates arrays by live ranges, and writes the C.
     """
@@ -144,7 +144,7 @@ class _VectorWriter(ScalarWriter):
             self._close()
 
     def _strip_call(self, statement: Assign | Draw) -> None:
-        """Emit a call that processes the whole block of particles at once, outside any loop.
+        """Emit a call that processes the whole strip of particles at once, outside any loop.
 
         It goes before the current fused loop, unless it reads a result of that loop.
         """

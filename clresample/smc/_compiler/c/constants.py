@@ -74,7 +74,8 @@ def _constants(
         # The far entries of a kernel or a contact matrix may vanish beside the others.
         entries = [x for each in node.exprs for x in _constants(each, False, values)]
         largest = max((abs(x[1]) for x in entries), default=0)
-        yield from (x for x in entries if abs(x[1]) > 2 or largest < _TINY)
+        all_lost = largest < _TINY or all(loss_in_float32(x[1], False) for x in entries)
+        yield from (x for x in entries if abs(x[1]) > 2 or all_lost)
     elif isinstance(node, c_ast.FuncCall):
         bounds = str(getattr(node.name, "name", "")).removeprefix(LIBRARY_PREFIX) in _BOUNDING
         yield from (x for each in arguments_of(node) for x in _constants(each, bounds, values))

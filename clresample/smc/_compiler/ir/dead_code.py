@@ -9,7 +9,8 @@ from .nodes import Body, Constant, Region, Statement, Temporary, Variable, bodie
 def without_dead_code(body: Body) -> Body:
     """Remove the IR statements that have no effect, in place, and return `body`.
 
-    A statement is live if it leads to a store in one of the kernel's variables, a check or a call.
+    A statement is live if it leads to a store in one of the kernel's variables, a check, a call or
+    a copy.
     """
     definitions: dict[Temporary | Variable, list[Statement]] = {}
     parents: dict[int, Statement] = {}
@@ -21,7 +22,7 @@ def without_dead_code(body: Body) -> Body:
             definitions[node.target] = [node]
         elif isinstance(node, nodes.Store | nodes.Declare) and node.variable.is_local:
             definitions.setdefault(node.variable, []).append(node)
-        elif isinstance(node, nodes.Store | nodes.Check | nodes.Call):
+        elif isinstance(node, nodes.Store | nodes.Check | nodes.Call | nodes.Copy):
             pending.append(node)
         elif isinstance(node, nodes.Exit):
             exits.setdefault(node.region, []).append(node)

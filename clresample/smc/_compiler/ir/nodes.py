@@ -139,7 +139,7 @@ class Check:
 class Call:
     """An IR statement that runs one part of the model, such as its transition.
 
-    It occurs only in the IR of the filter's time step, and the passes treat it as opaque.
+    It occurs only in the IR of a time step. `simplify` refuses it.
     """
 
     snippet: str
@@ -151,7 +151,7 @@ class Call:
 class Copy:
     """An IR statement that copies columns between arrays of states, or zeroes them.
 
-    It zeroes them if there is no source. It occurs only in the IR of the filter's time step.
+    It zeroes them if there is no source. It occurs only in the IR of a time step, as `Call` does.
     """
 
     variable: Variable

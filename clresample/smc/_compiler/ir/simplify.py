@@ -158,6 +158,10 @@ class _Simplifier(Builder):
                 self.body.append(Exit(self._regions[region]))
                 self._exited.add(self._regions[region])
                 return False
+            case nodes.Call() | nodes.Copy():
+                raise TypeError(
+                    "A call or a copy may change any state. Simplify the code around it."
+                )
         return True
 
     def _if(self, statement: If, condition: Operand) -> bool:

@@ -93,10 +93,7 @@ def definition(function: Function) -> Origin:
 
 
 def read_results(returned: object, part: str, model: Description) -> list[Result]:
-    """Return a caller that passes a user's function just the arguments that its signature names.
-
-    An unknown name is refused.
-    """
+    """Turn what a user's function returned into the assignments and result of its snippet."""
     if part.endswith("proposal"):
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise Untraceable("has to return the states and the log ratio, as a pair.")
@@ -120,7 +117,7 @@ def read_results(returned: object, part: str, model: Description) -> list[Result
 
 
 def _log_density(returned: object) -> Result:
-    """Return the source position at which a Python function is defined."""
+    """Check that a returned log density is one number, and make it the snippet's result."""
     if returned is None:
         raise Untraceable("returns nothing. It has to return a log density.")
     node = as_real(node_of(returned))

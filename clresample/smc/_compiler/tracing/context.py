@@ -13,7 +13,7 @@ from types import CodeType, FrameType
 
 from ..description import Origin
 
-LIBRARIES = "clresample", "numpy", "scipy"
+LIBRARIES = "clresample", "numpy", "pandas", "scipy"
 
 
 @dataclass

@@ -1,0 +1,60 @@
+"""Staging buffers, which carry a launch's small inputs and outputs in one transfer each way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import BYTE, DType, Shape, View
+from .commands import Commands
+from .pool import ALIGNMENT, visible_buffer
+
+_MOST_VISIBLE_BYTES = 2**18  # beyond which a transfer's command costs little beside its bytes
+
+
+class Staging:
+    """Named arrays in one device buffer, with a copy of each on the host.
+
+    The inputs come first, then the array `shared`, which goes both ways, and then the outputs. If
+    kernels can work in the host's memory, the two copies are one, and nothing is transferred.
+    """
+
+    def __init__(
+        self, call: Commands, arrays: Mapping[str, tuple[Shape, DType]], shared: str
+    ) -> None:
+        spans, end = {}, 0
+        for name, (shape, dtype) in arrays.items():
+            spans[name] = slice(end, end + math.prod(shape) * dtype.itemsize)
+            end = -(-spans[name].stop // ALIGNMENT) * ALIGNMENT
+        runtime = call.runtime
+        self._is_visible = runtime.shares_memory and runtime.coherent and end <= _MOST_VISIBLE_BYTES
+        if self._is_visible:
+            buffer, memory = visible_buffer(runtime.context, end)
+            whole = View(buffer, 0, BYTE)
+        else:
+            whole, memory = call.empty(end, BYTE), np.empty(end, BYTE)
+        self.nbytes = end
+        self._sent = whole, memory[: spans[shared].stop]
+        self._received = memory[spans[shared].start :], whole.skip(spans[shared].start)
+        self._bytes = {name: memory[span].data for name, span in spans.items()}
+        self._arrays = arrays
+        self.host = {name: np.ndarray(*arrays[name], x) for name, x in self._bytes.items()}
+        self.device = {k: View(whole.buffer, x.start, arrays[k][1]) for k, x in spans.items()}
+
+    def send(self, call: Commands) -> None:
+        """Enqueue the transfer of the inputs, which must not change until the next wait."""
+        if not self._is_visible:
+            call.write(*self._sent)
+
+    def receive(self, call: Commands) -> None:
+        """Enqueue the transfer of the outputs, which are on the host after the next wait."""
+        if not self._is_visible:
+            call.download(*self._received)
+
+    def copy_of(self, name: str) -> NDArray[Any]:
+        """Copy a host array as plain bytes, since NumPy is slow to copy records."""
+        return np.ndarray(*self._arrays[name], bytearray(self._bytes[name]))
