@@ -60,6 +60,14 @@ def baselines(weights: Array, offset: float, out: Array) -> dict[str, Callable[[
     }
 
 
+def copy_kernel(array):
+    """The least that a kernel can take to read the array and write another."""
+    out = array.copy()
+    source = (ROOT / "bench/copy.cl").read_text()
+    kernel = cl.Kernel(cl.Program(array.context, source).build(), "copy")
+    return lambda: kernel(array.queue, array.shape, None, array.data, out.data)
+
+
 def compare(kind: str, n: int) -> list[list[str]]:
     host = WEIGHTS[kind](np.random.default_rng(0).standard_normal(n)).astype(np.float32)
     weights, out = on_device(host), on_device(np.zeros(n), np.int32)

@@ -1,14 +1,6 @@
-"""Measles in London, 1950 to 1963, as He, Ionides and King (2010) model it.
+"""Measles in London, 1950 to 1963, as He, Ionides and King (2010) model it."""
 
-The reports, the covariates and the fitted parameters are those that pypomp ships. Its report of
-26 August 1955 is 0 where the paper has 76, which takes the log-likelihood from -3,802 to -3,823.
-"""
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pypomp
-from pypomp.models import UKMeasles
 
 import clresample as clr
 
@@ -47,21 +39,48 @@ MODEL = clr.smc.Model(
         const real within = erfc((gap - 0.5) * scale) - (y[0] > 0 ? erfc((gap + 0.5) * scale) : 0);
         return log(within / 2 + 1e-18);""",
 )
+# The parameters that a search estimates, and their constraints.
+ESTIMATED = {
+    **dict.fromkeys(["R0", "sigma", "gamma", "iota", "sigmaSE", "psi"], (0, None)),
+    **dict.fromkeys(["rho", "cohort", "amplitude"], (0, 1)),
+}
 
 
-def with_pypomp():
-    """Return the reports, the inputs, and pypomp's log-likelihood for a number of particles."""
-    peer = UKMeasles.pomp("London", pypomp.PompParameters(PARAMETERS), model="001")
-    starts = np.r_[peer.t0, peer.t0, peer.ys.index[:-1]][:, None] + np.arange(DAYS) / 365.25
-    inputs = {
-        name: np.interp(starts, peer.covars.index, peer.covars[name])
-        for name in ("pop", "birthrate")
-    }
-    inputs["day"] = starts % 1 * 365.25
-    struct = peer.to_struct()
-    theta = jnp.array([[PARAMETERS[name] for name in struct.param_names]])
-    keys = jax.random.split(jax.random.key(0), (1, 1))
-    run = jax.jit(
-        lambda n, keys: pypomp.functional.pfilter(struct, theta, n, keys), static_argnums=0
+def inputs_for(steps):
+    """Return inputs like London's, for so many weeks from the start of a year."""
+    days = (np.arange(steps * DAYS).reshape(steps, DAYS) - DAYS) % 365.25
+    return {"day": days, "pop": np.full(days.shape, 3.3e6), "birthrate": np.full(days.shape, 57e3)}
+
+
+def simulated(steps, queue=None):
+    """Return simulated weekly reports, of which the first is missing, and their inputs."""
+    inputs, noise = inputs_for(steps), np.random.default_rng(1)
+    mean = PARAMETERS["rho"] * MODEL.simulate(steps, 1, inputs=inputs, queue=queue)[0][1:, -1]
+    sd = np.sqrt(mean * (1 - PARAMETERS["rho"] + PARAMETERS["psi"] ** 2 * mean))
+    return np.r_[np.nan, np.maximum(np.rint(noise.normal(mean, sd)), 0)], inputs
+
+
+def search(pf, reports, inputs, searches, iterations=1, **options):
+    """Run `if2` from the published parameters."""
+    start = {"R0": np.full(searches, PARAMETERS["R0"])}
+    sd = dict.fromkeys(ESTIMATED, 0.005)
+    return clr.smc.if2(
+        pf, reports, start, sd, iterations, constraints=ESTIMATED, inputs=inputs, **options
     )
-    return np.r_[np.nan, peer.ys["cases"]], inputs, lambda n: run(n, keys)["logLik"].item()
+
+
+def sample(pf, reports, inputs, draws, **options):
+    """Run four chains of `pmmh` from the published parameters, with no warm-up."""
+    start = {name: PARAMETERS[name] for name in ("rho", "psi")}
+    constraints = dict.fromkeys(start, (0, 1))
+    return clr.smc.pmmh(
+        pf,
+        reports,
+        lambda _: 0,
+        start,
+        draws,
+        warmup=0,
+        constraints=constraints,
+        inputs=inputs,
+        **options,
+    )

@@ -11,6 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import london
+import london_peer
 import numpy as np
 import pandas as pd
 import pypomp
@@ -148,7 +149,7 @@ def comparisons():
     cholera = with_pypomp(
         CHOLERA, deaths, (cholera_start, cholera_step, cholera_density), 20, seasons
     )
-    reports, covariates, of_london = london.with_pypomp()
+    reports, covariates, of_london = london_peer.with_pypomp()
     for name, model, y, inputs, peer, n in [
         ("Measles, 42 weeks of 7 substeps", MEASLES, cases, None, measles, 1000),
         ("Measles, 42 weeks of 7 substeps", MEASLES, cases, None, measles, 10_000),

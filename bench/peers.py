@@ -1,13 +1,11 @@
 """The other libraries' resamplers, each given its weights in the form that it likes best."""
 
 import functools
-from pathlib import Path
 
 import blackjax.smc.resampling
 import jax
 import numpy as np
 import particles.resampling
-import pyopencl
 
 RNG = np.random.default_rng(0)
 
@@ -47,11 +45,3 @@ def from_logs(log_w):
         "particles": lambda: particles.resampling.systematic(normalise(log_w)),
         "BlackJAX": lambda: ancestors(key, single).block_until_ready(),
     }
-
-
-def copy_kernel(array):
-    """The least that a kernel can take to read the array and write another."""
-    out = array.copy()
-    source = (Path(__file__).parent / "copy.cl").read_text()
-    kernel = pyopencl.Kernel(pyopencl.Program(array.context, source).build(), "copy")
-    return lambda: kernel(array.queue, array.shape, None, array.data, out.data)

@@ -1,29 +1,18 @@
 """Each scheme against the fastest peer, on bell-shaped weights, with checks on."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import particles.resampling
 import peers
 import pyopencl.scan
+from baselines import copy_kernel
+from guldas import BinarySearch
 from harness import COMPARISON, Report, against, on_device, power, race, weights
 
 import clresample as clr
-from clresample._resampling.scheme import Outcome
-from clresample._resampling.table import Table, blocks_for_draws
 
 resample = partial(clr.resample, rng=clr.random.default_rng(1))
-
-
-@dataclass(frozen=True)
-class BinarySearch(clr.Scheme):
-    """Independent multinomial with a guide table of one entry, which leaves a plain search."""
-
-    def _draw(self, job):
-        table = Table.allocate(job.call, job.weights.rows)._replace(guide_bits=0)
-        scratch = job.launch("resampling/independent", blocks_for_draws(job.size), table=table)
-        return Outcome(scratch.field("status"))
 
 
 def comparisons(n):
@@ -56,7 +45,7 @@ def over_systematic(calls, w):
 def among_our_own(n=2**20):
     w, degenerate = on_device(weights(n)), on_device(weights(n, "degenerate"))
     calls = {
-        "A kernel that only copies the weights": peers.copy_kernel(w),
+        "A kernel that only copies the weights": copy_kernel(w),
         "Systematic, when one particle has nearly all the weight": partial(resample, degenerate),
         "`permute` of systematic ancestors": partial(clr.permute, resample(w)),
         "Independent multinomial": partial(resample, w, clr.Multinomial(False)),

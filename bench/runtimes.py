@@ -3,6 +3,7 @@
 from functools import partial
 
 import london
+import london_peer
 from harness import Report, ms, race
 
 import clresample as clr
@@ -17,7 +18,7 @@ if __name__ == "__main__":
     if queues["system"].device == wheel:
         raise SystemExit("Install the system's PoCL too: `apt install pocl-opencl-icd`.")
     volatility = clr.smc.StochasticVolatility()
-    reports, covariates, _ = london.with_pypomp()
+    reports, covariates, _ = london_peer.with_pypomp()
     rows = []
     for case, model, n, y, inputs in [
         (

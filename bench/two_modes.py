@@ -4,19 +4,12 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
+from guldas import TWO_MODES, BinarySearch
 from harness import Report, ms
-from resampling import BinarySearch
 
 import clresample as clr
 
 STEPS, RUNS, SIZES = 100, 24, (2**10, 2**13, 2**16)
-MODEL = clr.smc.Model(
-    initial="x[0] = normal();",
-    transition="x[0] += normal();",
-    log_likelihood="""
-        const real gap = fabs(x[0]) - 0.5 * t;
-        return -0.5 * gap * gap + log(1 + exp(-fabs(x[0]) * t));""",
-)
 FILTERS = {
     "bootstrap, binary search": {"scheme": BinarySearch(), "threshold": 1},
     "bootstrap, systematic": {"threshold": 1},
@@ -32,7 +25,7 @@ FILTERS = {
 def measure(n):
     """For each filter, taking turns: the median seconds, the squared error, and the last result."""
     filters = {
-        name: clr.smc.ParticleFilter(MODEL, n, rng=1, **each) for name, each in FILTERS.items()
+        name: clr.smc.ParticleFilter(TWO_MODES, n, rng=1, **each) for name, each in FILTERS.items()
     }
     runs = {name: [] for name in filters}
     for _ in range(RUNS):

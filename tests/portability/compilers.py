@@ -32,7 +32,7 @@ def source_for(vendor, template, options):
     size = "small" if options.get("one_launch") or family == "short series" else "large"
     launch = parameters.gpu_default(vendor, family, size)
     fp64 = vendor != "intel" or "double" in options.values()  # Intel's newer GPUs have none
-    return render(template, launch, Target(fp64=fp64), **options)
+    return render(template, launch, Target(fp64=fp64, caps_registers=vendor == "nvidia"), **options)
 
 
 def _run(command, text=""):
@@ -47,13 +47,24 @@ def _sizes(text, patterns):
     return Resources(*(int(each[1]) if each else 0 for each in found))
 
 
+def _with_group_sizes(assembly, source):
+    """Add `.reqntid` to each kernel that fixes its work-group's size, as NVIDIA's driver does."""
+    for name in re.findall(r"reqd_work_group_size\(GROUP_SIZE, 1, 1\)\)\)\s+void (\w+)", source):
+        size = re.search(r"#define GROUP_SIZE (\d+)", source)[1]
+        assembly, count = re.subn(
+            rf"\.entry {name}\([^)]*\)", rf"\g<0>\n.reqntid {size}, 1, 1", assembly
+        )
+        assert count == 1
+    return assembly
+
+
 def _nvidia(source, folder, most_registers=0):
     """Without ptxas, this shows only that clang writes PTX."""
     assembly = _run(CLANG.split(), source).stdout
     if not shutil.which("ptxas"):
         return dict.fromkeys(re.findall(r"\.entry (\w+)", assembly), Resources())
     given = folder / "kernels.ptx"
-    given.write_text(assembly)
+    given.write_text(_with_group_sizes(assembly, source))
     cap = [f"-maxrregcount={most_registers}"] * bool(most_registers)
     log = _run(["ptxas", "-v", "-arch=sm_80", *cap, "-o", folder / "kernels.cubin", given]).stderr
     found = {}

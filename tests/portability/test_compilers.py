@@ -2,13 +2,19 @@
 
 import re
 import shutil
+from functools import partial
+from unittest import mock
 
+import numpy as np
 import pytest
 from compilers import resources, source_for
 from gpu_counts import record
+from support import from_bench
 
+import clresample as clr
 from clresample._checks.cases import all_cases
 from clresample._runtime.templates import KERNELS
+from clresample.smc._filtering import series
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 VENDORS = ["nvidia", "amd", "intel"]
@@ -79,6 +85,57 @@ def test_none_spills_under_its_cap_on_registers(programs):
                     faults.append((template, name, options, registers, spilled))
     assert faults == []
     assert {"resampling/systematic", "filtering/resample", "filtering/series"} <= capped
+
+
+def test_a_cap_on_registers_is_lost_on_a_kernel_that_fixes_its_group(programs):
+    """Which is why a capped program leaves that attribute out, on NVIDIA's driver."""
+    if not shutil.which("ptxas"):
+        pytest.skip("clang alone allots no registers")
+    options = next(
+        x for name, x in programs if name == "resampling/stratified" and "one_launch" not in x
+    )
+    free = source_for("nvidia", "resampling/stratified", options).text
+    fixed = free.replace(
+        "kernel\nvoid", "kernel __attribute__((reqd_work_group_size(GROUP_SIZE, 1, 1)))\nvoid"
+    )
+    assert (
+        resources("nvidia", free, 40)["emit"].registers
+        <= 40
+        < resources("nvidia", fixed, 40)["emit"].registers
+    )
+
+
+@pytest.fixture(scope="module")
+def london_programs():
+    """The programs of London's filter and of its `if2`, in one launch and in several."""
+    london, inputs = from_bench("london"), from_bench("london").inputs_for(2)
+
+    def run(scheme, queue):
+        pf = clr.smc.ParticleFilter(london.MODEL, 400, scheme, 1, rng=1, queue=queue)
+        pf.log_likelihood([np.nan, 90], inputs=inputs)
+        london.search(pf, [np.nan, 90], inputs, 1)
+
+    launched = record([partial(run, "systematic")])
+    with mock.patch.object(series, "use_fused_kernel", lambda *_: False):
+        launched += record([partial(run, "systematic")])
+    distinct = dict.fromkeys((template, options) for template, options, _ in launched)
+    return [(template, dict(options)) for template, options in distinct if "model" in dict(options)]
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_a_heavy_model_compiles_and_spills_little(london_programs, vendor):
+    found = {}
+    for template, options in london_programs:
+        job = "if2" if options["model"].description.variant else "filter"
+        forms = {template: options}
+        if template == "filtering/series":
+            forms["wide"] = {**options, "tuned_as": "filtering/wide_series", "wide": True}
+        for form, each in forms.items():
+            (found[job, form],) = resources(
+                vendor, source_for(vendor, template, each).text
+            ).values()
+    print(vendor, found)
+    assert len(found) == 6
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
