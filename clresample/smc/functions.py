@@ -38,6 +38,7 @@ __all__ = [
     "log_poisson",
     "log_student_t",
     "log_uniform",
+    "log_vonmises",
     "loggamma",
     "logit",
     "multinomial",
@@ -165,6 +166,14 @@ def log_student_t(x: ArrayLike, df: ArrayLike, mean: ArrayLike, scale: ArrayLike
 def log_uniform(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> _Reals:
     """The log density of a uniform variate."""
     return _apply("log_uniform", x, low, high)
+
+
+def log_vonmises(x: ArrayLike, mu: ArrayLike, kappa: ArrayLike) -> _Reals:
+    """The log density of a von Mises angle, of mean direction `mu` and concentration `kappa`.
+
+    It is periodic in `x` and `mu`, so neither needs wrapping. ``rng.vonmises`` is the draw.
+    """
+    return _apply("log_vonmises", x, mu, kappa)
 
 
 def bernoulli(rng: Generator, p: ArrayLike) -> _Counts:

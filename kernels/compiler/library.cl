@@ -233,6 +233,39 @@ real student_t(real df)
     return df == INFINITY ? z : df > 0 ? z * sqrt(df / 2 / g) : NAN;
 }
 
+// Returns whether the parameters of a von Mises distribution are valid, and reports a fault if not.
+static bool check_vonmises(real mu, real kappa)
+{
+    clr_require(fabs(mu) < INFINITY, mu, "mean direction", "finite");
+    clr_require(kappa >= 0, kappa, "concentration", "at least 0");
+    return (fabs(mu) < INFINITY) & (kappa >= 0);
+}
+
+// Draws a von Mises angle about 0, by rejection from a wrapped Cauchy (Best and Fisher 1979). The tangent of half
+// the angle is `scale` times a Cauchy variate. In that form nothing cancels, from a kappa of 0 to infinity.
+static real centred_vonmises(real kappa)
+{
+    const real least = 0.5 + 0.25 / (hypot(0.5, kappa) + kappa), scale = sqrt(least / 2) / sqrt(least / 2 + kappa);
+    real up, across, c;
+    do {
+        const real angle = 3.141592653589793 * (uniform() - 0.5);
+        up = scale * sin(angle), across = cos(angle);
+        c = least / (up * up + across * across);
+    } while (c - 1 - log(c) > exponential());
+    return 2 * atan2(up, across);
+}
+
+real vonmises(real mu, real kappa)
+{
+    const bool valid = check_vonmises(mu, kappa);
+    // wrap_angle fails once the number of turns outgrows the mantissa, and sin and cos do not.
+    real centre = wrap_angle(mu);
+    if (fabs(mu) > 1e5) centre = atan2(sin(mu), cos(mu));
+    const real angle = wrap_angle(centre + centred_vonmises(valid ? kappa : 0));
+    const real below_pi = sizeof(real) == 4 ? 0x1.921fb4p1 : 3.141592653589793; // the nearest float is above it
+    return valid ? copysign(fmin(fabs(angle), below_pi), angle) : NAN;
+}
+
 // Draws of whole numbers
 
 // The high 64 bits of a * b.
@@ -529,6 +562,37 @@ real log_student_t(real x, real df, real mean, real scale)
     const real shape = ratio - (h + 0.5) * log1p(z * z / df);
     const real value = (df == INFINITY ? -0.5 * z * z : shape) - (log(scale) + 0.9189385332046727);
     return density_or(df > 0, x, true, with_scale(x - mean, scale, value));
+}
+
+// The integral of exp(kappa (cos x - 1)) over a turn, which is 2 pi exp(-kappa) I0(kappa). It sums the Bessel function's
+// power series, or its asymptotic one where that reaches the precision (Abramowitz and Stegun 9.6.12 and 9.7.1).
+static real vonmises_integral(real kappa)
+{
+    const bool small = kappa < (sizeof(real) == 4 ? 9 : 19);
+    const real inverse = 1 / kappa;
+    real sum = 1;
+    for (int j = sizeof(real) == 4 ? 16 : 34; j > 0; j--) {
+        const real root = kappa * (0.5 / j);
+        sum = fma(sum, small ? root * root : inverse * ((j - 0.5) * (j - 0.5) / (2 * j)), 1);
+    }
+    return sum * (small ? 6.283185307179586 * exp(-kappa) : 2.5066282746310007 / sqrt(kappa));
+}
+
+// sin(a - b), with the difference's rounding error put back (Knuth's two-sum). That error is large beside a sine near 0.
+static real sine_of_difference(real a, real b)
+{
+    const real gap = a - b, taken = a - gap, error = (a - (gap + taken)) + (taken - b);
+    return sin(gap) * cos(error) + cos(gap) * sin(error);
+}
+
+// It is periodic in x. An infinite kappa leaves a point, as a scale of 0 does in with_scale.
+real log_vonmises(real x, real mu, real kappa)
+{
+    const bool valid = check_vonmises(mu, kappa);
+    clr_require((kappa != INFINITY) | (x != mu), kappa, "concentration", "finite");
+    const real sine = sine_of_difference(x / 2, mu / 2);
+    const real value = -2 * (kappa * sine * sine) - log(vonmises_integral(kappa));
+    return density_or(valid, x, fabs(x) < INFINITY, kappa < INFINITY ? value : x == mu ? INFINITY : -INFINITY);
 }
 
 real log_uniform(real x, real low, real high)

@@ -9,6 +9,7 @@ from scipy import stats
 from support import FALSE_ALARM, counts_follow, follows
 
 from clresample.smc import LinearGaussian, Model, ParticleFilter, WeightsVanished
+from clresample.smc.functions import log_vonmises
 
 ONE_AT_A_TIME = "\nif (0) goto end; end:;"
 # Each fault is found by the one of these branches that the input selects.
@@ -182,6 +183,36 @@ def test_limiting_laws_and_a_rare_exit():
     rare = stats.binomtest(int(x[:, 3].sum()), 2**16 * 10**7, -np.expm1(-1) * 5e-8)
     assert rare.pvalue > FALSE_ALARM
     assert_allclose(x[0, 4:], list(expressions.values()), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name, initial, likelihood",
+    [
+        ("vonmises", "x[0] = vonmises(a / b, c / d);", "return x[0];"),
+        ("log_vonmises", "", "return log_vonmises(y[0], a / b, c / d);"),
+    ],
+)
+def test_bad_von_mises_parameters(name, initial, likelihood, layout):
+    model = Model(initial, "", likelihood, inputs=dict.fromkeys("abcd", ()))
+    for values, words in [
+        ((0, 1, -1, 1), "concentration -1"),
+        ((0, 1, 0, 0), "concentration NaN"),
+        ((1, 0, 1, 1), "mean direction inf"),
+        ((0, 0, 1, 1), "mean direction NaN"),
+    ]:
+        with pytest.raises(ValueError, match=f"Line 1 .* gives {name} the {words}"):
+            ParticleFilter(model, 10).step(0, inputs=dict(zip("abcd", values, strict=True)))
+
+
+def test_the_von_mises_density_at_its_edges():
+    rows = [[1, 2, np.inf], [np.inf, 0, 1], [np.nan, 0, 1], [2, 2, np.inf], [0, 0, -1]]
+    rows += [[0, np.inf, 1], [1e30, -5, 0]]
+    expected = [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan, -np.log(2 * np.pi)]
+    assert_allclose(log_vonmises(*np.transpose(rows)), expected)
+    text = "x[0] = log_vonmises(1, 2, INFINITY); x[1] = log_vonmises(INFINITY, 0, 1);"
+    text += "x[2] = log_vonmises(1e30, -5, 0);"
+    found = Model(text, "", "return 0;", n_states=3).simulate(1)[0][0]
+    assert_allclose(found, [*expected[:2], expected[-1]], 1e-6)
 
 
 def test_many_exits_keep_their_shares():

@@ -1,6 +1,7 @@
 """What snippets may call and name, and what becomes of slips in them."""
 
 import hashlib
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from support import counts_follow, follows
 
 from clresample._runtime.commands import Commands
 from clresample.smc import Model, ParticleFilter
+from clresample.smc.functions import log_vonmises
 
 
 def evaluate(expressions, rows, dtype=np.float32):
@@ -114,6 +116,47 @@ def test_draws_have_their_laws_and_do_not_depend_on_the_layout(dtype, monkeypatc
     assert np.all(abs(correlations - np.eye(13)) < 6 / 2**8)
     monkeypatch.setenv("CLRESAMPLE_LAYOUT", "gpu")
     assert_array_equal(model.simulate(2, 1, size=5000, dtype=dtype)[0][:, 1], found[:5000])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_von_mises_draws_from_uniform_to_a_point(dtype, monkeypatch):
+    text = "x[0] = vonmises(mu, kappa); x[1] = vonmises(0, 1 + x[0] * x[0]); x[2] = normal();"
+    text += "x[3] = vonmises(2, INFINITY);"
+    model = Model(text, text, "return 0;", n_states=4, inputs={"mu": (), "kappa": ()})
+    rows = [[1, 0], [0, 1e-30], [-2, 1e-4], [3, 0.5], [-7, 4], [100, 300], [np.pi, 1e6], [1e30, 9]]
+    rows += [[-9e4, 1e4], [0, 1e12], [0, np.finfo(dtype).max]]
+    mu, kappa = np.array(rows, dtype).T.astype(float)
+    options = {"dtype": dtype, "inputs": {"mu": mu, "kappa": kappa}}
+    found = model.simulate(len(rows), 1, size=2**16, **options)[0]
+    angles = found[..., 0].astype(float)
+    assert np.all(abs(angles) <= np.pi)
+    assert_array_equal(found[..., 3], 2)
+    gaps = np.angle(np.exp(1j * angles) * np.exp(-1j * mu))
+    for gap, k in zip(gaps.T, kappa, strict=True):
+        law = stats.norm(0, k**-0.5) if k > 1e6 else stats.vonmises(k)
+        assert follows(gap, law.cdf), k
+    monkeypatch.setenv("CLRESAMPLE_LAYOUT", "gpu")
+    assert_array_equal(model.simulate(len(rows), 1, size=999, **options)[0], found[:999])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("step_by_step")
+def test_the_von_mises_density_to_rounding(dtype):
+    noise = np.random.default_rng(0)
+    kappa = np.r_[0, 1e-30, np.arange(1, 200) / 8, np.geomspace(25, 1e12, 200), 3e38]
+    mu = noise.uniform(-9, 9, kappa.size)
+    near = mu + noise.normal(size=kappa.size) / np.sqrt(1 + kappa)
+    turned = near + 2 * np.pi * noise.integers(-3, 4, kappa.size)
+    rows = np.vstack([np.c_[x, mu, kappa] for x in (near, turned, mu + 1)]).astype(dtype)
+    x, mu, kappa = rows.T.astype(float)
+    # The gap less its whole turns, in exact arithmetic.
+    turn = Fraction("6.283185307179586476925286766559005768394338798750")
+    gaps = [Fraction(a) - Fraction(b) for a, b in zip(x, mu, strict=True)]
+    gap = np.array([float(each - turn * round(each / turn)) for each in gaps])
+    fall, peak = 2 * kappa * np.sin(gap / 2) ** 2, -np.log(2 * np.pi * special.i0e(kappa))
+    (found,) = evaluate(["log_vonmises(a, b, c)"], rows, dtype)
+    for values, kind in (found, dtype), (log_vonmises(x, mu, kappa), float):
+        assert np.all(abs(values - (peak - fall)) < 6 * np.finfo(kind).eps * (1 + fall + abs(peak)))
 
 
 def test_functions_keep_their_bits(layout):

@@ -82,6 +82,7 @@ def test_draws_have_their_laws():
         "beta": (lambda r: r.beta(2, 3), stats.beta(2, 3)),
         "lognormal": (lambda r: r.lognormal(0, 0.5), stats.lognorm(0.5)),
         "student": (lambda r: F.student_t(r, 5), stats.t(5)),
+        "vonmises": (lambda r: r.vonmises(2 * np.pi, [9, 2])[1], stats.vonmises(2)),
         "loggamma": (lambda r: F.loggamma(r, 0.5), stats.loggamma(0.5)),
         "summed": (lambda r: r.standard_normal((2, 2))[[0, 0, 1], 1].sum(), stats.norm(0, 5**0.5)),
         "correlated": (
@@ -131,6 +132,7 @@ def test_densities_on_traced_and_plain_numbers():
             (F.log_gamma_density, u, (2.5, 3), stats.gamma(2.5, 0, 3).logpdf),
             (F.log_beta_density, u, (2.5, 3), stats.beta(2.5, 3).logpdf),
             (F.log_student_t, u, (3, 1, 2), stats.t(3, 1, 2).logpdf),
+            (F.log_vonmises, u, (4, 2.5), stats.vonmises(2.5, 4).logpdf),
             (F.log_uniform, u, (0, 2.5), stats.uniform(0, 2.5).logpdf),
             (F.normal_cdf, -u[:6].repeat(2)[:7] * 9, (), stats.norm.cdf),
             (F.expit, -u, (), stats.logistic.cdf),

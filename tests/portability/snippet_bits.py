@@ -11,16 +11,16 @@ PLAIN = [
     *["sin(9 * z)", "cos(9 * z)", "atan2(z, p - 1)", "tanh(z)", "wrap_angle(9 * z)"],
     *["poisson(30 * p)", "binomial(200, u)", "student_t(3)", "log_normal(z, 0.1, p)"],
 ]
-WITH_LGAMMA = [
+LONGEST = [
     *["lgamma(p)", "log_poisson(k, p)", "log_binomial(k, 40, u)", "log_student_t(z, 3, 0, p)"],
     *["log_negative_binomial_mean(k, p, 3)", "log_gamma_density(p, 2, u)"],
-    "log_beta_density(u, 2, p)",
+    *["log_beta_density(u, 2, p)", "vonmises(9 * z, p)", "log_vonmises(z, u, 30 * p)"],
 ]
 
 # rusticl's time to compile grows as the square of a program's length. The draws stay together,
 # since each is numbered by its place.
 short = [PLAIN[k : k + 3] for k in range(0, len(PLAIN), 3)]
-for calls in short if "--plain" in sys.argv else [PLAIN, WITH_LGAMMA]:
+for calls in short if "--plain" in sys.argv else [PLAIN, LONGEST]:
     text = ARGUMENTS + "".join(f"x[{k}] = {call};" for k, call in enumerate(calls))
     states, _ = Model(text, "", "return 0;", n_states=len(calls)).simulate(1, rng=1, size=300)
     for call, column in zip(calls, states[:, 0].T, strict=True):

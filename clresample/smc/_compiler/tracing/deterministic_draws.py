@@ -34,6 +34,7 @@ DETERMINISTIC_DRAWS: dict[str, Callable[..., Any]] = {
     "normal": lambda u, mean=0, sd=1: mean + sd * (4 * u - 2),
     "lognormal": lambda u, mean, sigma: np.exp(mean + sigma * (4 * u - 2)),
     "student_t": lambda u, df: (4 * u - 2) * (1 + 1 / df),
+    "vonmises": lambda u, mu, kappa: np.pi * np.sin(mu + (4 * u - 2) / (1 + abs(kappa))),
     "exponential": lambda u, scale=1: -scale * np.log(u),
     "gamma": lambda u, shape, scale=1: scale * shape * (2 * u) ** (1 / (1 + abs(shape))),
     "loggamma": lambda u, shape: np.log(2 * u * shape),

@@ -109,6 +109,9 @@ class TracedGenerator:
     def standard_t(self, df: object, size: Size | None = None) -> Any:
         return self.draw("student_t", df, size=size)
 
+    def vonmises(self, mu: object, kappa: object, size: Size | None = None) -> Any:
+        return self.draw("vonmises", mu, kappa, size=size)
+
     def integers(
         self, low: object, high: object = None, size: Size | None = None, *, endpoint: bool = False
     ) -> Any:

@@ -124,6 +124,30 @@ def log_student_t(x: Array, df: Array, mean: Array, scale: Array) -> Array:
     return _density(df > 0, x, True, value)
 
 
+def _vonmises_integral(kappa: Array) -> Array:
+    """Return 2π exp(-kappa) I0(kappa), by the asymptotic series where I0 nears overflow."""
+    series = np.ones_like(kappa)
+    for j in range(6, 0, -1):
+        series = 1 + series * (j - 0.5) ** 2 / (2 * j) / kappa
+    direct = 2 * np.pi * np.exp(-kappa) * np.i0(kappa)
+    return np.where(kappa < 500, direct, series * np.sqrt(2 * np.pi / kappa))
+
+
+def _sine_of_difference(a: Array, b: Array) -> Array:
+    """Return sin(a - b), with the difference's rounding error put back (Knuth's two-sum)."""
+    gap = a - b
+    taken = a - gap
+    error = (a - (gap + taken)) + (taken - b)
+    return np.asarray(np.sin(gap) * np.cos(error) + np.cos(gap) * np.sin(error))
+
+
+def log_vonmises(x: Array, mu: Array, kappa: Array) -> Array:
+    sine = _sine_of_difference(x / 2, mu / 2)
+    value = -2 * (kappa * sine * sine) - np.log(_vonmises_integral(kappa))
+    value = _with_scale(x - mu, 1 / kappa, value)
+    return _density(np.isfinite(mu) & (kappa >= 0), x, np.isfinite(x), value)
+
+
 def log_uniform(x: Array, low: Array, high: Array) -> Array:
     return _density(low < high, x, (x >= low) & (x <= high), -np.log(high - low))
 
