@@ -116,3 +116,9 @@ def test_a_stored_traced_model():
 def test_a_device_array_pickles_as_a_copy():
     counts = clr.random.default_rng(1).poisson(3, 4)
     assert_array_equal(pickle.loads(pickle.dumps(counts)), counts.get())
+
+
+def test_very_many_named_states_get_advice_before_anything_is_compiled():
+    Model("", "", "return 0;", states={"S": 1200})
+    with pytest.raises(UserWarning, match=r"1,200 named states.*one array"):
+        Model("no C", "", "return 0;", states=[f"s{k}" for k in range(1200)])

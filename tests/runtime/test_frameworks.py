@@ -118,7 +118,8 @@ def test_tables_are_read_by_their_labels():
         assert pf.log_likelihood(table["cases"], inputs=inputs) == -1
     with pytest.warns(UserWarning, match="no row for the observations' label 2020-01-01"):
         assert pf.log_likelihood(table, inputs=longer[3:]) == -1
-    numbered, row = table.reset_index(), list(table.itertuples())[2]
+    assert pf.log_likelihood(table.reset_index(), inputs=table.reset_index()[::-1]) == -1
+    numbered, row = table.reset_index(drop=True), list(table.itertuples())[2]
     with pytest.warns(UserWarning, match="different orders"):
         assert pf.log_likelihood(numbered, inputs=numbered[::-1]) == -25
     with pytest.raises(TypeError, match="at index 1, 'few'"):

@@ -29,6 +29,7 @@ from .reports import warn, warn_of_lost_parameters
 from .simulate import SimulationRequest, simulate
 from .tables import as_mapping
 
+_MANY_NAMED_STATES = 256  # beyond which compiling takes over 10 s, and grows faster than they do
 _PICKLE_VERSION = 4  # those of version 1 have no number
 _STORED_FIELDS = Description._fields[:-2]  # older pickles have two more, which are always empty
 
@@ -144,6 +145,12 @@ class Model:
             observe_initial=as_flag(observe_initial, "observe_initial"),
             label_orders=tuple(orders.known),
         )
+        if len(outline.states) > _MANY_NAMED_STATES:
+            warn(
+                f"The model has {len(outline.states):,} named states. Each gets code of its own, "
+                "which may take minutes to compile. Make similar ones one array, as in "
+                "states={'S': 400}, and update it as a whole."
+            )
         self._describe(add_snippets(outline, parts, self._values))
         for message in compile_model(self._description, "float").warnings:
             warn(message)
