@@ -4,7 +4,14 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 from harness import COMPARISON, Report, against, race
-from volatility_peers import MODEL, batch_with_numba, with_jax, with_numba, with_particles
+from volatility_peers import (
+    MODEL,
+    batch_with_numba,
+    stepper_with_numpy,
+    with_jax,
+    with_numba,
+    with_particles,
+)
 
 import clresample as clr
 
@@ -18,7 +25,10 @@ def ours(n):
 
 
 def comparisons():
-    for n, steps in (100, 750), (1000, 750), (10_000, 750), (2**20, 20):
+    for n in 1000, 5000:
+        peer = {"NumPy": partial(stepper_with_numpy(n), 0.3)}
+        yield f"`step`, {n:,} particles", partial(ours(n).step, 0.3), peer
+    for n, steps in (32, 750), (100, 750), (1000, 750), (10_000, 750), (2**20, 20):
         peers = {name: partial(peer, SERIES[:steps], n) for name, peer in PEERS.items()}
         yield f"`run`, {n:,} particles, {steps} steps", partial(ours(n).run, SERIES[:steps]), peers
     yield (
@@ -28,6 +38,12 @@ def comparisons():
             "numba, all cores": partial(batch_with_numba, SERIES, 1000, 64),
             "JAX with vmap": partial(with_jax, SERIES, 1000, 64),
         },
+    )
+    kept = clr.smc.ParticleFilter(MODEL, 200, threshold=1, rng=1, genealogy=True)
+    yield (
+        "`run_batch` with the genealogy, 256 filters of 200, 100 steps",
+        partial(kept.run_batch, SERIES[:100], size=256),
+        {"our own, without it": partial(ours(200).run_batch, SERIES[:100], size=256)},
     )
 
 

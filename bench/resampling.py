@@ -37,6 +37,25 @@ def batch():
     return "systematic, 4,096 rows of 256", partial(resample, on_device(host)), loop
 
 
+def small_and_scattered():
+    """Yield a call that is mostly overhead, and one that mostly waits for memory."""
+    host = weights(4096)
+    yield (
+        "systematic, float64 NumPy in and out, 4,096",
+        partial(resample, host),
+        peers.resamplers("systematic", host),
+    )
+    n = 2**22
+    take = {
+        "`take` of as many random int64": partial(np.arange(n).take, peers.RNG.integers(n, size=n))
+    }
+    yield (
+        "independent multinomial, 2^22",
+        partial(resample, on_device(weights(n)), clr.Multinomial(False)),
+        take,
+    )
+
+
 def over_systematic(calls, w):
     times = race({"systematic": partial(resample, w), **calls})
     return [[name, f"{times[name] / times['systematic']:.3g}"] for name in calls]
@@ -70,6 +89,7 @@ if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
     rows = [against(*case) for n in (2**20, 2**24) for case in comparisons(n)]
-    report.table("resampling", COMPARISON, [*rows, against(*batch())])
+    rows += [against(*case) for case in (batch(), *small_and_scattered())]
+    report.table("resampling", COMPARISON, rows)
     own = among_our_own() + butterfly()
     report.table("own", ["Call, on 2^20 weights unless stated", "Its time over systematic's"], own)

@@ -7,7 +7,6 @@ import tempfile
 from functools import partial
 
 import numpy as np
-import particles.resampling
 import pyopencl as cl
 from harness import Report, on_device, race, weights
 
@@ -25,7 +24,7 @@ print(imported - start, time.perf_counter() - imported)
 
 def warm_calls():
     queue, rng = clr.default_queue(), clr.random.default_rng(1)
-    w, host, word = on_device(weights(1024)), weights(4096), np.zeros(1, np.float32)
+    w, word = on_device(weights(1024)), np.zeros(1, np.float32)
     program = cl.Program(queue.context, "kernel void empty(global float *x) {}").build()
     empty, pf = program.empty, clr.smc.ParticleFilter(clr.smc.StochasticVolatility(), 1024)
 
@@ -36,11 +35,9 @@ def warm_calls():
     calls = {
         "PyOpenCL alone: an empty launch and a blocking read": launch_and_read,
         "`resample`, 1,024 weights on the device": partial(clr.resample, w, rng=rng),
-        "`resample`, 4,096 weights, NumPy in and out": partial(clr.resample, host, rng=rng),
-        "The same by `particles`": partial(particles.resampling.systematic, host),
         "`gather`, 1,024 particles": partial(clr.gather, w, clr.resample(w)),
         "1,024 normal variates": partial(rng.normal, size=1024),
-        "A filter's `step`, 1,024 particles": partial(pf.step, 0.3),
+        "`log_likelihood` of one observation, 1,024 particles": partial(pf.log_likelihood, [0.3]),
     }
     return [[name, f"{each * 1e6:.0f} us"] for name, each in race(calls, rounds=41).items()]
 

@@ -56,6 +56,23 @@ def batch_with_numba(series, n, filters):
     return list(POOL.map(partial(_one_with_numba, series, n), RNG.spawn(filters)))
 
 
+def stepper_with_numpy(n):
+    """Return an online filter's step, which gives the mean, the variance and the ESS."""
+    x, points = FIRST_SD * RNG.standard_normal(n), np.arange(n) / n
+
+    def step(y):
+        nonlocal x
+        x = ALPHA * x + SIGMA * RNG.standard_normal(n)
+        w = np.exp(-0.5 * (x + (y / BETA) ** 2 * np.exp(-x)))
+        w /= w.sum()
+        mean = w @ x
+        summary = mean, w @ (x - mean) ** 2, 1 / (w @ w)
+        x = x.take(w.cumsum().searchsorted(points + RNG.random() / n), mode="clip")
+        return summary
+
+    return step
+
+
 def _one_with_jax(key, series, n):
     def step(x, inputs):
         key, y = inputs

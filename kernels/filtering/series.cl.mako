@@ -30,15 +30,14 @@ ${declare.struct("Generations", """
 ${declare.struct("Records", """
     ulong size, ulong steps, uchar bytes[steps * size], uint summarised, uint parts, const ulong fractions[], uint n_quantiles""")}
 
-## Limit the registers for a light model. It then spills only pointers, which a step reads once.
-## A heavy one would spill in its loops, and a wide work-group has its multiprocessor to itself.
-${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 and not wide else 0)}
-
 // Copies particles between global memory and the local memory in which they stay during the loop.
 #define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]
 
 ## `weights` are the linear weights, which this kernel writes. The filters of a batch draw as `BatchEngine` says.
 <%points:included scheme="${scheme}" args="carry, emit">
+## This replaces the scheme's cap on registers. A light model then spills only pointers, which a step reads once.
+## A heavy one would spill in its loops, and a wide work-group has its multiprocessor to itself.
+${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 and not wide else 0)}
 <% maximum = "join_maxima(weights)" if phases.shared() else "maximum" %>
 <%declare:kernel name="filter" per="${'chunk' if phases.shared() else 'row'}" calls="${[*carry, emit]}" scratch="powers, spare, moments"
     takes="Data data, Span span, Parents parents, Generations out, Records records, Row weights, Draws draws,

@@ -1,8 +1,8 @@
 """Every kernel through the compilers for NVIDIA, AMD and Intel, with each vendor's defaults."""
 
+import os
 import re
 import shutil
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -13,6 +13,7 @@ from support import from_bench
 
 import clresample as clr
 from clresample._checks.cases import all_cases
+from clresample._runtime.commands import Commands
 from clresample._runtime.templates import KERNELS
 from clresample.smc._filtering import series
 
@@ -107,35 +108,51 @@ def test_a_cap_on_registers_is_lost_on_a_kernel_that_fixes_its_group(programs):
 
 @pytest.fixture(scope="module")
 def london_programs():
-    """The programs of London's filter and of its `if2`, in one launch and in several."""
-    london, inputs = from_bench("london"), from_bench("london").inputs_for(2)
+    """The programs of London's filter and of its `if2`. Nothing is built for this device."""
+    london, found = from_bench("london"), {}
 
-    def run(scheme, queue):
-        pf = clr.smc.ParticleFilter(london.MODEL, 400, scheme, 1, rng=1, queue=queue)
-        pf.log_likelihood([np.nan, 90], inputs=inputs)
-        london.search(pf, [np.nan, 90], inputs, 1)
-
-    launched = record([partial(run, "systematic")])
-    with mock.patch.object(series, "use_fused_kernel", lambda *_: False):
-        launched += record([partial(run, "systematic")])
-    distinct = dict.fromkeys((template, options) for template, options, _ in launched)
-    return [(template, dict(options)) for template, options in distinct if "model" in dict(options)]
-
-
-@pytest.mark.parametrize("vendor", VENDORS)
-def test_a_heavy_model_compiles_and_spills_little(london_programs, vendor):
-    found = {}
-    for template, options in london_programs:
+    def note(call, pipeline, _grid, *_, **__):
+        options = dict(pipeline.options)
         job = "if2" if options["model"].description.variant else "filter"
-        forms = {template: options}
-        if template == "filtering/series":
-            forms["wide"] = {**options, "tuned_as": "filtering/wide_series", "wide": True}
-        for form, each in forms.items():
-            (found[job, form],) = resources(
-                vendor, source_for(vendor, template, each).text
-            ).values()
-    print(vendor, found)
-    assert len(found) == 6
+        found[job, pipeline.template] = options
+        raise InterruptedError
+
+    data = [np.nan, 90], london.inputs_for(2)
+    for fused in True, False:
+        with (
+            mock.patch.dict(os.environ, CLRESAMPLE_LAYOUT="gpu"),
+            mock.patch.object(series, "use_fused_kernel", return_value=fused),
+            mock.patch.multiple(Commands, launch=note, build=mock.DEFAULT),
+        ):
+            pf = clr.smc.ParticleFilter(london.MODEL, 1000, threshold=1, rng=1)
+            with pytest.raises(InterruptedError):
+                pf.log_likelihood(data[0], inputs=data[1])
+            with pytest.raises(InterruptedError):
+                london.search(pf, *data, 1)
+    return found
+
+
+WIDE = {"tuned_as": "filtering/wide_series", "wide": True}
+# The most registers and spilled bytes, by vendor, job, template and further options.
+LONDON = [
+    ("nvidia", "filter", "models/move", {}, 255, 0),
+    ("nvidia", "filter", "filtering/series", WIDE, 128, 9999),
+    ("nvidia", "if2", "models/move", {}, 255, 0),
+    ("nvidia", "if2", "filtering/series", {}, 255, 9999),
+    ("amd", "filter", "filtering/series", WIDE, 256, 0),
+    ("amd", "if2", "filtering/series", {}, 256, 0),
+    ("intel", "filter", "models/move", {}, 128, 0),
+]
+
+
+@pytest.mark.parametrize("vendor, job, template, more, registers, spilled", LONDON)
+def test_londons_model(london_programs, vendor, job, template, more, registers, spilled):
+    source = source_for(vendor, template, london_programs[job, template] | more)
+    (found,) = resources(vendor, source.text, source.declarations.most_registers).values()
+    print(vendor, job, template, more, found)
+    assert found.registers <= registers
+    assert found.spilled <= spilled
+    assert found.local_memory <= 32 * 1024
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
