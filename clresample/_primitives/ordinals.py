@@ -6,6 +6,7 @@ order and invalid ones come after them all.
 
 from __future__ import annotations
 
+import struct
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,14 @@ def to_log_weights(ordinals: NDArray[np.uint64], dtype: np.dtype[Any]) -> NDArra
     # A clear top bit marks a negative number, all of whose bits flip. Otherwise only the top does.
     bits ^= (~bits >> (8 * dtype.itemsize - 1)) | -sign
     return bits.view(dtype).astype(np.float64)
+
+
+def to_log_weight(ordinal: int, dtype: np.dtype[Any]) -> float:
+    """Decode one log-weight from its ordinal, as `to_log_weights` does many."""
+    sign, hidden = _fields(dtype)
+    code = ordinal + hidden - 1
+    bits = code - sign if code >= sign else 2 * sign - 1 - code
+    return float(struct.unpack(f"<{dtype.char}", bits.to_bytes(dtype.itemsize, "little"))[0])
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:

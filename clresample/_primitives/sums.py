@@ -6,6 +6,8 @@ A weight is an integer on the scale where the largest is 2^52 to 2^53, and its s
 
 from __future__ import annotations
 
+import struct
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,6 +25,15 @@ SUMS = np.dtype(
         ("status", np.uint32),
     ]
 )
+
+
+_SUMS_LAYOUT = struct.Struct("<5Q2I")
+
+
+def unpack_sums(records: NDArray[np.void]) -> tuple[float, float, int, int, int]:
+    """Return the fields of `SUMS` in the first record, as Python's numbers."""
+    low, high, low_square, high_square, *rest = _SUMS_LAYOUT.unpack_from(records.tobytes())
+    return low + high * 2.0**64, low_square + high_square * 2.0**64, *rest
 
 
 def to_int(uint128: np.void) -> int:

@@ -71,8 +71,11 @@ typedef struct {
 } ${type};
 </%def>
 
-## Asks NVIDIA's compiler for at most so many registers in float32, so that enough work-groups are resident.
-<%def name="most_registers(count)"><% declarations.most_registers = count if real == "float" and layout == "gpu" else 0 %></%def>
+## Asks NVIDIA's compiler for at most so many registers, so that enough work-groups are resident. Unless
+## `in_float64`, that holds for float32 only.
+<%def name="most_registers(count, in_float64=False)"><%
+    declarations.most_registers = count if (in_float64 or real == "float") and layout == "gpu" else 0
+%></%def>
 
 ## A user's code. It comes after everything else, and may use any name that does not begin with clr_.
 <%def name="epilogue()"><% declarations.epilogue += capture(caller.body) %></%def>

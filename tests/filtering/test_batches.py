@@ -68,11 +68,16 @@ def test_both_paths_give_the_same(scheme, threshold, dtype, n, layout, monkeypat
     assert_same(whole.run(Y, inputs=INPUTS), general.run(Y, inputs=INPUTS))
 
 
-@given(st.integers(1, 3000), st.floats(0, 1), st.integers(1, 12))
-def test_steps_a_run_and_a_likelihood_agree(n, threshold, steps):
-    stepped, whole, bare = (ParticleFilter(SV, n, threshold=threshold, rng=1) for _ in range(3))
-    result = whole.run(Y[:steps])
-    assert [stepped.step(y).log_likelihood for y in Y[:steps]] == list(result.log_likelihoods)
+@given(st.integers(1, 9000), st.floats(0, 1), st.integers(1, 12), st.sampled_from(["f4", "f8"]))
+def test_steps_a_run_and_a_likelihood_agree(n, threshold, steps, dtype):
+    model = StochasticVolatility(beta=0.05 if n % 2 else 1, sigma=0.8)  # log-weights of both signs
+    stepped, whole, bare = (
+        ParticleFilter(model, n, threshold=threshold, rng=1, dtype=dtype) for _ in range(3)
+    )
+    result, taken = whole.run(Y[:steps]), [stepped.step(y) for y in Y[:steps]]
+    assert [each.log_likelihood for each in taken] == list(result.log_likelihoods)
+    for name in "mean", "var", "ess", "stages":
+        assert_array_equal([getattr(each, name) for each in taken], getattr(result, name))
     assert_array_equal(stepped.particles, result.particles)
     assert bare.log_likelihood(Y[:steps]) == result.log_likelihood
     assert bare.t == 0

@@ -19,7 +19,7 @@ from clresample.smc._filtering import series
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 VENDORS = ["nvidia", "amd", "intel"]
-SERIES_SPILLS = 256  # bytes
+SPILLS, SERIES_SPILLS = 0, 256  # bytes
 
 
 @pytest.fixture(scope="module")
@@ -56,36 +56,28 @@ def test_the_cases_launch_every_kernel(launched, programs):
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
-def test_all_compile_and_none_spills_in_float32(programs, vendor):
-    faults, compiled = [], set()
+def test_all_compile_within_their_caps_and_limits(programs, vendor):
+    """In float32 only NVIDIA's compiler spills, and more than a few words only in a series."""
+    faults, compiled, capped = [], set(), set()
     for template, options in programs:
         source = source_for(vendor, template, options)
         if source.text in compiled:
             continue
         compiled.add(source.text)
-        found = resources(vendor, source.text)
+        cap = source.declarations.most_registers if vendor == "nvidia" else 0
+        capped |= {template} if cap else set()
+        allowed = (SERIES_SPILLS if template == "filtering/series" else SPILLS) * (
+            vendor == "nvidia"
+        )
+        found = resources(vendor, source.text, cap)
         assert set(found) == set(source.entry_points)
-        for name, (_, spilled, local) in found.items():
-            if (spilled and options.get("real") != "double") or local > 32 * 1024:
-                faults.append((template, name, options, spilled, local))
+        for name, (registers, spilled, local) in found.items():
+            spills = spilled > allowed and options.get("real") != "double"
+            if spills or local > 32 * 1024 or (cap and registers > cap):
+                faults.append((template, name, options, registers, spilled, local))
     assert faults == []
-
-
-def test_none_spills_under_its_cap_on_registers(programs):
-    """But for a light model's series, which gives up its pointers."""
-    if not shutil.which("ptxas"):
-        pytest.skip("clang alone allots no registers")
-    faults, capped = [], set()
-    for template, options in programs:
-        source = source_for("nvidia", template, options)
-        if cap := source.declarations.most_registers:
-            capped.add(template)
-            allowed = SERIES_SPILLS if template == "filtering/series" else 0
-            for name, (registers, spilled, _) in resources("nvidia", source.text, cap).items():
-                if registers > cap or spilled > allowed:
-                    faults.append((template, name, options, registers, spilled))
-    assert faults == []
-    assert {"resampling/systematic", "filtering/resample", "filtering/series"} <= capped
+    if vendor == "nvidia":
+        assert {"resampling/systematic", "filtering/resample", "filtering/series"} <= capped
 
 
 def test_a_cap_on_registers_is_lost_on_a_kernel_that_fixes_its_group(programs):
@@ -135,10 +127,10 @@ def london_programs():
 WIDE = {"tuned_as": "filtering/wide_series", "wide": True}
 # The most registers and spilled bytes, by vendor, job, template and further options.
 LONDON = [
-    ("nvidia", "filter", "models/move", {}, 255, 0),
-    ("nvidia", "filter", "filtering/series", WIDE, 128, 9999),
-    ("nvidia", "if2", "models/move", {}, 255, 0),
-    ("nvidia", "if2", "filtering/series", {}, 255, 9999),
+    ("nvidia", "filter", "models/move", {}, 208, 0),
+    ("nvidia", "filter", "filtering/series", WIDE, 128, 448),
+    ("nvidia", "if2", "models/move", {}, 208, 0),
+    ("nvidia", "if2", "filtering/series", {}, 255, 96),
     ("amd", "filter", "filtering/series", WIDE, 256, 0),
     ("amd", "if2", "filtering/series", {}, 256, 0),
     ("intel", "filter", "models/move", {}, 128, 0),
@@ -149,7 +141,6 @@ LONDON = [
 def test_londons_model(london_programs, vendor, job, template, more, registers, spilled):
     source = source_for(vendor, template, london_programs[job, template] | more)
     (found,) = resources(vendor, source.text, source.declarations.most_registers).values()
-    print(vendor, job, template, more, found)
     assert found.registers <= registers
     assert found.spilled <= spilled
     assert found.local_memory <= 32 * 1024

@@ -30,5 +30,10 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
     assert outcomes == [f"ok {case.name}" for case in all_cases() if not case.large]
 
 
+def test_a_wide_work_group(tmp_path):
+    name = next(x.name for x in all_cases() if x.name.startswith("filter") and not x.large)
+    assert simulate(tmp_path, 512, name) == ([f"ok {name}"], "")
+
+
 def test_a_missing_barrier_is_reported(tmp_path):
     assert "data race" in simulate(tmp_path, 64, "systematic", "BARRIER();")[1]

@@ -24,7 +24,7 @@ from .._models.model import Model, read_changes, resolve_parameters
 from .._models.reports import warn_of_lost_parameters
 from .._models.step_data import read_step
 from .._models.tables import as_mapping
-from .collect import result_fields, summaries
+from .collect import filter_step, result_fields
 from .progress import ProgressOption, progress_callback
 from .results import FilterResult, FilterStep
 from .stepper import Generation, Segment, Stepper
@@ -105,21 +105,10 @@ class FilterBase:
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        description, dtype = self._stepper.settings.description, self._stepper.settings.dtype
-        with self._lock, self._stepper.collective():
-            t = self.t
-            (result,) = self._take(read_step(description, observation, inputs, dtype, t))
-            summary = summaries(self._stepper, result.records[0])
-            return FilterStep(
-                t=t,
-                log_likelihood=result.log_likelihoods.item(),
-                mean=summary.mean[0],
-                var=summary.var[0],
-                ess=float(summary.ess[0]),
-                stages=int(summary.stages[0]),
-                statistics=summary.statistics[0],
-                quantiles=None if summary.quantiles is None else summary.quantiles[0],
-            )
+        stepper, settings = self._stepper, self._stepper.settings
+        with self._lock, stepper.collective():
+            data = read_step(settings.description, observation, inputs, settings.dtype, self.t)
+            return filter_step(stepper, *self._take(data))
 
     def run(
         self,

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._primitives.sums import unpack_sums
 from ..._runtime.call import Call
 from .history import HostHistory, download_history
 from .records import effective_sizes
+from .results import FilterStep
 from .stepper import Generation, HostGeneration, Stepper
 from .time_loop import SegmentResult
 
@@ -38,6 +40,26 @@ def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
         records["stages"].astype(np.int64) * stepper.stages,
         moments[..., states:, 0].astype(np.float64),
         None if stepper.settings.quantiles is None else records["quantiles"].astype(np.float64),
+    )
+
+
+def filter_step(stepper: Stepper, result: SegmentResult) -> FilterStep:
+    """Decode the record of a single step. It gives what `summaries` does, with fewer arrays."""
+    records, settings = result.records, stepper.settings
+    total, squares, _, stages, _ = unpack_sums(records)
+    moments, states = (
+        records["moments"][0, 0].T.astype(np.float64, "C"),
+        settings.description.n_states,
+    )
+    return FilterStep(
+        t=result.state.t - 1,
+        log_likelihood=result.log_likelihoods.item(),
+        mean=moments[0, :states],
+        var=moments[1, :states],
+        ess=min(max(total * total / (max(squares, 1.0) * 2.0**53), 1.0), float(settings.n)),
+        stages=stages * stepper.stages,
+        statistics=moments[0, states:],
+        quantiles=None if settings.quantiles is None else records["quantiles"][0, 0].astype(float),
     )
 
 

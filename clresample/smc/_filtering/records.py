@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._primitives.ordinals import to_log_weights
+from ..._primitives.ordinals import to_log_weight, to_log_weights
 from ..._primitives.rows import Rows
-from ..._primitives.sums import ONE, SUMS, ess_from_sums, to_floats
+from ..._primitives.sums import ONE, SUMS, ess_from_sums, to_floats, unpack_sums
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.ess_test import as_soft_double
-from ..._runtime.arrays import INT32, UINT32, View
+from ..._runtime.arrays import INT32, UINT32, View, new
 from ..._runtime.commands import Commands
 from ..._runtime.plans import Grid, Scratch
 from ...random._engine import Engine
@@ -146,6 +146,15 @@ class RunningLikelihood(NamedTuple):
         self, records: NDArray[np.void], resampled: NDArray[np.bool_], n: int, complete: bool
     ) -> RunningLikelihood:
         """Return the running likelihood at each step of `records`, which follow the last time."""
+        if records.size == 1:  # Python's arithmetic on one number is several times as quick
+            total, _, ordinal, stages, failed = unpack_sums(records)
+            if not failed:
+                start = float(np.log(total / float(n * ONE)))
+                mean_now = start + to_log_weight(ordinal, records.dtype["moments"].base)
+                so_far = mean_now - self.log_start.item(-1) + self.log_likelihood.item(-1)
+                sums = so_far, 0 if complete and stages else start, mean_now + math.log(n)
+                each = np.array(sums).reshape(3, 1, 1)
+                return new(RunningLikelihood, (each[0], each[1], each[2]))
         status, ordinals = records["status"], records["maximum"]
         mean = to_floats(records["total"]) / float(n * ONE)
         if np.count_nonzero(status):

@@ -30,6 +30,7 @@ from .._models.propagator import Parents, Particles, Propagator
 from .._models.reports import ONLY_FILTER, Member, batch_member, warn_of_lost_parameters
 from .records import INVALID, VANISHED
 
+_ALONE = contextlib.nullcontext()
 MOST_RECORDS = 2**22  # of steps between two waits, which the host then has to hold and decode
 
 
@@ -236,7 +237,7 @@ class Stepper:
 
         Over MPI, it raises any error on every rank.
         """
-        return contextlib.nullcontext()
+        return _ALONE
 
     def check_length(self, steps: int) -> None:
         """Refuse a run that could not be finished, since its genealogy would not fit the device."""
