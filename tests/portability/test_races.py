@@ -31,7 +31,7 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
 
 
 def test_a_wide_work_group(tmp_path):
-    name = next(x.name for x in all_cases() if x.name.startswith("filter") and not x.large)
+    name = "filter in one launch, quantiles"
     assert simulate(tmp_path, 512, name) == ([f"ok {name}"], "")
 
 
