@@ -71,7 +71,7 @@ ${phases.begin()}\
     uint k = 0;
     for (; k < span.steps && !(last && last->status >= span.stop_status); k++) {
         global Sums *record = (global Sums *)(records.bytes + k * records.size);
-        const ulong slab = out.kept > 1 ? k : 0;
+        const uint slab = out.kept > 1 ? k : 0;  // the host keeps at most 2^25 bytes of several generations
         global real *log_weights = out.log_weights + slab * n;
         global uint *ancestors = out.ancestors + slab * n + (n - size);
 % if resident:
