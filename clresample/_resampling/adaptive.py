@@ -95,8 +95,8 @@ def resample_adaptive(
         ess, ess_view = for_each_row(batch, FLOAT64)
         stages, stages_view = for_each_row(batch, INT32)
         job = Job(call, device_weights, device_weights.rows.n, engine, ancestors_view, waits=True)
-        adapted = adapt(chosen, job, Request(threshold, ess_view), after_view, stages_view)
-        job.check(Outcome(adapted.test.status, adapted.refusal))
+        adapted = adapt(chosen, job, Request(threshold, after_view, stages_view, ess_view))
+        job.check(Outcome(adapted.status, adapted.refusal))
     if device_weights.shift is not None:
         # The host rescaled the weights to narrow them. Undo that in the new weights.
         shift = device_weights.shift[..., None]

@@ -47,7 +47,7 @@ class Blocks(Scheme):
             size=job.size,
             ancestors=job.ancestors,
         )
-        return Adapted(test, most_stages=1)
+        return request.finish(job, test, most_stages=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,4 +105,4 @@ class Augmented(Scheme):
             call.launch(
                 pick, grid, **product, draws=job.draws(n), between=between, ancestors=job.ancestors
             )
-        return Adapted(test)
+        return request.finish(job, test)

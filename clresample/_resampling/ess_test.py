@@ -57,7 +57,6 @@ class EssTest(NamedTuple):
     ess: View
     depths: View
     status: View  # of the weights
-    stages_pitch: int  # in words. Where sums are given, the stages go to their records
 
     @classmethod
     def begin(
@@ -94,9 +93,8 @@ class EssTest(NamedTuple):
             depths=depths,
         )
         status = sums.member("status") if sums else scratch.field("status")
-        pitch = sums.dtype.itemsize // UINT32.itemsize if sums else 1
         masked = rows._replace(mask=depths)
-        return cls(call, masked, least, levels, progress, ess, depths, status, pitch)
+        return cls(call, masked, least, levels, progress, ess, depths, status)
 
     def after_stage(self, stage: int, last: bool, block: int, offset: int) -> None:
         """Enqueue the ESS measurement after a stage, which marks the rows that need another stage.
@@ -119,7 +117,9 @@ class EssTest(NamedTuple):
             ess=self.ess,
         )
 
-    def finish(self, new_weights: View, ancestors: View, stages: View, most_stages: int) -> None:
+    def finish(
+        self, new_weights: View, ancestors: View, stages: View, stages_pitch: int, most_stages: int
+    ) -> None:
         """Enqueue the outputs of adaptive resampling: the new weights and the numbers of stages.
 
         Rows that needed no stage get the identity as ancestors.
@@ -134,7 +134,7 @@ class EssTest(NamedTuple):
             depths=self.depths,
             most_stages=most_stages,
             stages=stages,
-            stages_pitch=self.stages_pitch,
+            stages_pitch=stages_pitch,
             new_weights=new_weights,
             ancestors=ancestors,
         )

@@ -8,7 +8,7 @@ from functools import cache, lru_cache, partial
 from typing import ClassVar, NamedTuple
 
 from .._primitives.weights import Weights
-from .._runtime.arrays import View
+from .._runtime.arrays import UINT32, View
 from .._runtime.call import Call
 from .._runtime.plans import Pipeline, Scratch, pipeline
 from ..random._engine import Draws, Engine
@@ -123,17 +123,25 @@ class Scheme:
     def _adapt(self, job: Job, request: Request) -> Adapted:
         """Resample until the ESS reaches the threshold. By default that is all or nothing."""
         test = request.test(job, complete=True)
-        return Adapted(test, self._draw(job.masked(test.depths)).refusal)
+        refusal = self._draw(job.masked(test.depths)).refusal
+        return request.finish(job, test)._replace(refusal=refusal)
 
 
 class Request(NamedTuple):
-    """The parameters of one adaptive resampling."""
+    """The parameters of one adaptive resampling, and the arrays for its results."""
 
     threshold: float
+    new_weights: View
+    stages: View  # gets each row's number of stages. Where sums are given, it is in their records
     ess: View  # gets each row's effective sample size, as a float64
     sums: Sums | None = None  # of the weights, if the caller has them already
     # With `single_stages`, run only this stage, modulo the number of stages.
     stage_index: int | None = None
+
+    @property
+    def stages_pitch(self) -> int:
+        """The distance between the rows' numbers of stages, in words."""
+        return self.sums.dtype.itemsize // UINT32.itemsize if self.sums else 1
 
     def test(
         self, job: Job, radices: tuple[int, ...] = (), spare: int = 0, complete: bool = False
@@ -144,13 +152,18 @@ class Request(NamedTuple):
             call, rows, self.threshold, self.ess, self.sums, radices, spare, complete
         )
 
+    def finish(self, job: Job, test: EssTest, most_stages: int = 2**31) -> Adapted:
+        """Enqueue the results of the ESS test, which report at most `most_stages` for a row."""
+        test.finish(self.new_weights, job.ancestors, self.stages, self.stages_pitch, most_stages)
+        return Adapted(test.status, test.levels.radices)
+
 
 class Adapted(NamedTuple):
-    """The result of `Scheme._adapt`: the state of the ESS test, and any refused rows."""
+    """The result of `Scheme._adapt`: the rows that it could not resample, and its stages."""
 
-    test: EssTest
+    status: View  # of the weights
+    radices: tuple[int, ...]
     refusal: Refusal | None = None
-    most_stages: int = 2**31  # a cap on the number of stages that is reported
 
 
 SCHEMES: dict[str, type[Scheme]] = {}  # by their lower-case names
@@ -176,11 +189,9 @@ def draw(scheme: Scheme, job: Job) -> Outcome:
     return scheme._draw(job)
 
 
-def adapt(scheme: Scheme, job: Job, request: Request, new_weights: View, stages: View) -> Adapted:
+def adapt(scheme: Scheme, job: Job, request: Request) -> Adapted:
     """Resample adaptively, and write the new weights and each row's number of stages."""
-    adapted = scheme._adapt(job, request)
-    adapted.test.finish(new_weights, job.ancestors, stages, adapted.most_stages)
-    return adapted
+    return scheme._adapt(job, request)
 
 
 def as_scheme(scheme: object) -> Scheme:

@@ -5,6 +5,7 @@
 ## Options: summed (whether the sums of the weights are given), kind (if they are not).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="scan" file="/primitives/scan.mako"/>
+${include("adaptive/ess")}
 ${include("adaptive/progress")}
 
 % if summed:
@@ -34,7 +35,7 @@ ${scan.find_maximum("weights")}
 % endif
     if (LOCAL_ID > 0) return;
     const soft_double total = uint128_to_soft(sum, -52), most = to_soft(n, 0);
-    const soft_double found = valid ? soft_over(soft_times(total, total), uint128_to_soft(squares, -51)) : 0;
+    const soft_double found = valid ? initial_ess(total, squares) : 0;
     const Progress start = {maximum, total, n, 0};
     *progress = start;
     *levels = total;

@@ -1,13 +1,12 @@
 ## The weights of the next stage: the total of each `radix` neighbours, and their running sums.
 ##
-## Each group is quantised by its own largest weight, so a light group is as exact as a heavy one.
-## Its sums stay below 2^63. The first level reads the row, and any other reads the level before.
+## The first level reads the row, and any other reads the level before.
 ##
 ## Options: first, kind (if first), capacity (at least the radix).
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="scan" file="/primitives/scan.mako"/>
 ${include("primitives/collectives")}
-${include("primitives/soft_double")}
+${include("adaptive/groups")}
 
 typedef struct {
     uint radix;
@@ -17,28 +16,15 @@ typedef struct {
     local uint *fields;  // the largest exponent field of each group of the tile
 } Level;
 
-// Quantises a soft double by `field`, the largest exponent field in its group.
-// The headroom is 1 more than the bits of the radix.
-% for name, t in ("member_weight", "ulong"), ("member_weights", "vulong"):
-INLINE ${t} ${name}(${t} w, uint field, uint headroom)
-{
-    const ${t} down = field + headroom - (w >> 52);
-    return (down < 64) & (w != 0) ? (w << 11 | 1UL << 63) >> down : (${t})0;
-}
-
-% endfor
 % if layout == "gpu":
 <% run = -(-capacity // group_size) | 1 %>\
 #define RUN ${run}
 #define IN_A_RUN ${"UNROLLED" if run < 32 else "ROLLED"}
 
-// i / radix, for both up to 2^13. The inverse is 2^26 / radix, rounded up.
-INLINE uint group_of(uint i, uint inverse) { return (ulong)i * inverse >> 26; }
-
 % endif
 INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
 {
-    const uint length = groups * v.radix, headroom = 33 - clz(v.radix - 1);
+    const uint length = groups * v.radix, headroom = headroom_for(v.radix);
 % if layout == "cpu":
     for (uint g = 0; g < groups; g++) {
         local const ulong *w = v.tile + g * v.radix;
@@ -59,13 +45,13 @@ INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
             sum += member_weight(w[t], field, headroom);
             if (v.running) running[t] = sum;
         }
-        v.totals[first + g] = to_soft(sum, (int)(field + headroom) - 1023 - 63);
+        v.totals[first + g] = group_total(sum, field, headroom);
     }
 % else:
     FOR_ITEMS(g, 0, groups) v.fields[g] = 0;
     BARRIER();
     // A work-item takes a run of neighbours, and needs an atomic only for each group that it meets.
-    const uint inverse = ((1u << 26) - 1) / v.radix + 1, begin = LOCAL_ID * RUN;
+    const uint inverse = inverse_of(v.radix), begin = LOCAL_ID * RUN;
     ulong w[RUN], sum = 0, unused;
     uint field = 0;
     IN_A_RUN for (uint k = 0; k < RUN; k++) {
@@ -90,7 +76,7 @@ INLINE void sum_tile_groups(WorkGroup group, Level v, uint first, uint groups)
     }
     FOR_ITEMS(g, 0, groups) {
         const ulong total = v.tile[(g + 1) * v.radix - 1] - (g ? v.tile[g * v.radix - 1] : 0);
-        v.totals[first + g] = to_soft(total, (int)(v.fields[g] + headroom) - 1023 - 63);
+        v.totals[first + g] = group_total(total, v.fields[g], headroom);
     }
 % endif
 }

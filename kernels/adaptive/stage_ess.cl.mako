@@ -3,19 +3,11 @@
 ## The level holds the totals of blocks of `block` particles, of which the last may be short.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 ${include("primitives/collectives")}
+${include("adaptive/ess")}
 ${include("adaptive/progress")}
 
-INLINE soft_double ess_of(soft_double total, soft_double last, uint128 sum, uint n, ulong block)
-{
-    const soft_double squares = soft_plus(
-        soft_over(uint128_to_soft(sum, 2 * (soft_exponent(total) - 61)), to_soft(block, 0)),
-        soft_over(soft_times(last, last), to_soft((n - 1) % block + 1, 0)));
-    const soft_double ess = soft_over(soft_times(total, total), squares);
-    return block >= n ? to_soft(n, 0) : MIN(ess, to_soft(n, 0));
-}
-
 ${declare.scratch("uint128 partial[chunks]")}
-// Sums the squared totals of all blocks but the last. On this scale the row's total is below 2^63.
+// Sums the squared totals of all blocks but the last.
 <%declare:kernel name="sum_squares"
     takes="Progress progress[1], ulong pitch, const soft_double level[pitch], uint depths[1], uint stage, uint n, ulong block,
            WorkGroup group"
@@ -23,10 +15,7 @@ ${declare.scratch("uint128 partial[chunks]")}
     if (stage >= *depths) return;
     const int exponent = soft_exponent(progress->total);
     uint128 squares = 0, total;
-    FOR_CHUNK(i, (n - 1) / block, chunk, chunks) {
-        const ulong x = soft_to_fixed(level[i], exponent);
-        squares = add128(squares, product128(x, x));
-    }
+    FOR_CHUNK(i, (n - 1) / block, chunk, chunks) squares = add128(squares, squared_total(level[i], exponent));
     group_scan128(group, squares, &total);
     if (LOCAL_ID == 0) partial[chunk] = total;
 </%declare:kernel>

@@ -1,109 +1,139 @@
-## One stage of butterfly resampling (Heine, Whiteley, Cemgil and Guldas).
+## One stage of butterfly resampling (Heine, Whiteley, Cemgil and Guldas) on the gpu layout. The cpu
+## layout has butterfly_cpu.cl.mako.
 ##
-## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is
-## the same in all columns, so they share the block's running sums from levels.cl.mako. A work-group holds
-## those in local memory. A CPU holds the ancestors of some neighbouring columns there too, so its stages work
-## in place. A GPU reads them from the stage before, which writes to another array.
+## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is the same in
+## all columns, so they share the block's running sums. A work-group makes those in local memory, and picks from them.
 ##
-## A work-item makes four picks from one random block. Each uniform has a high word of its own and a low word
-## that the whole stage shares, so its marginal distribution has 64 bits.
+## The members of a later stage are the `totals` of the stage before. It reads that stage's ancestors
+## from `earlier`, and writes its own to `between`, or to `ancestors` if it is the last of `depth` stages.
 ##
-## Options: generator, within (a local scheme), first (whether this is compiled for stage 0 only), and those of butterfly_tile.cl.mako.
+## Options: adaptive, summed (whether an adaptive first stage is given the sums of the weights), and those of
+## butterfly_picks.cl.mako and butterfly_sums.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("resampling/butterfly_tile")}
-${include("random/draws")}
-
-#define QUARTER ((RADIX + 3) / 4)
-// A group's random blocks: for its picks, and then for its offset and rotation.
-#define OWN_BLOCKS ${"0" if within == "systematic" else "QUARTER"}
-#define GROUP_BLOCKS (OWN_BLOCKS + ${int(within != "multinomial")})
-
-typedef struct {
-    Draws draws;
-    ulong shared;
-    uint rotate;  // whether only some outputs are kept, so that each needs the right marginal distribution
-} Stage;
-
-// Splits the tile's picks into `parts` shares, and makes those of share number `part`.
-INLINE void pick_tile(Stage s, MemberTile t, uint part, uint parts)
-{
-    const uint items = t.blocks * QUARTER << t.column_bits, each = ((items - 1) / parts / 32 + 1) * 32, block = t.first / RADIX;
-    const ulong stratum = ULONG_MAX / RADIX;
-    Picks picks;
-    picks.n = 0;
-    FOR_LANES(e, part * each, MIN(part * each + each, items)) {
-        // Spare lanes, members and columns repeat the last, or are not stored.
-        const vuint item = MIN(e + LANE_IDS, (vuint)(items - 1)), place = item >> t.column_bits;
-        const vuint own_column = item - (place << t.column_bits), column = t.first_column + own_column;
-        const vuint b = place / QUARTER, j = place - b * QUARTER;
-        const vulong own = 1 + TO(ulong, (block + b) * t.stride + column) * GROUP_BLOCKS;
-% if within != "systematic":
-        const Block random = blocks_at(s.draws, own + TO(ulong, j));
+<%namespace name="scan" file="/primitives/scan.mako"/>
+${include("resampling/butterfly_picks")}
+${include("resampling/butterfly_sums")}
+% if adaptive:
+${include("resampling/butterfly_adaptive")}
 % endif
-% if within != "multinomial":
-        const Block common = blocks_at(s.draws, own + OWN_BLOCKS);
-        const vuint turn = s.rotate ? TO(uint, high_products(common.second, (ulong)RADIX << 32) >> 32) : (vuint)0;
+${declare.scratch("soft_double totals[columns]")}
+${declare.most_registers(64 if capacity == 1024 and group_size > 128 else 0)}
+
+% if summed:
+${include("primitives/rows")}
+${include("primitives/sums_record")}
+% elif first:
+${scan.find_maximum("weights")}
+% if adaptive:
+${include("primitives/weight_sums")}
+
+<%declare:kernel name="sum_powers" takes="Row weights" scratch="powers">
+    sum_chunk_powers(weights, powers);
+</%declare:kernel>
 % endif
-        _Pragma("unroll") for (uint m = 0; m < 4; m++) {
-            if (m * QUARTER >= RADIX) continue;
-            const vuint wanted = j + m * QUARTER, member = MIN(wanted, (vuint)(RADIX - 1));
-% if within == "systematic":
-            vulong u = common.first;
+% endif
+
+// Where a chunk's tasks begin. The first chunks get those left over, which spreads them over the compute units.
+INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chunks * chunk + MIN(chunk, tasks % chunks); }
+
+<%
+    takes = ["Row weights" if first else "WorkGroup group, uint count, const soft_double level[count], const uint earlier[pitch], uint stage, uint stride"]
+    takes += ["Adaptive adaptive" if adaptive else "const uint depths[]"]
+    takes += ["Previous previous"] * (adaptive and not first) + ["ulong record_size, const uchar records[record_size]"] * summed
+%>
+## `depths` is null, or has each row's number of stages.
+<%declare:kernel name="resample" scratch="totals${', powers' * (first and adaptive and not summed)}" local="uint word[1]"
+    takes="${', '.join(takes)}, Draws draws, ulong pitch, uint between[pitch], uint depth, uint radix, uint rotate, uint size,
+           uint ancestors[size], MemberMemory memory, SumMemory sum_memory">
+% if first:
+    const WorkGroup group = weights.group;
+    const uint stage = 0, stride = 1, count = size;
+    global const uint *earlier = 0;
+% endif
+% if not adaptive:
+% if first:
+    const bits maximum = settle_maximum(weights);
+    const bool valid = usable(maximum);
+% endif
+    if (depths) depth = depths[row];
+    if (stage >= depth) return;
 % else:
-            vulong u = (m < 2 ? random.first : random.second) >> (m % 2 * 32) << 32 | s.shared;
-% endif
-% if within != "multinomial":
-            u = TO(ulong, MIN(member + turn, member + turn - RADIX)) * stratum + high_products(u, stratum);
-% endif
-            const vuint target = (t.first + b * RADIX + member) * t.stride + column;
-            pick_ancestor(t, &picks, b, member, own_column, u, (wanted < RADIX) & (column < t.stride) ? target : (vuint)UINT_MAX);
-        }
+    const bool leader = chunk == 0 && LOCAL_ID == 0;
+% if summed:
+    global const Sums *sums = (global const Sums *)records;
+    const uint128 squares = sums->squares;
+    const soft_double total = uint128_to_soft(sums->total, -52);
+    const ulong maximum = sums->maximum;
+    const bool valid = sums->status == 0;
+% elif first:
+    uint128 squares;
+    const soft_double total = uint128_to_soft(join_powers(weights, powers, &squares), -52);
+    const ulong maximum = row_maximum(weights);
+    const bool valid = usable(maximum);
+% else:
+    if (!previous.state->runs) {
+        if (leader) adaptive.state->runs = 0;
+        return;
     }
-    finish_picks(t, &picks);
-}
-
-## A row stops after `depths[row]` stages, or after `depth` if that is null. Until then its ancestors
-## go from `earlier` to `between`, whose rows are `pitch` long.
-<%declare:kernel name="pick"
-    takes="Draws draws, const ulong running[], ulong pitch, const uint earlier[pitch], uint between[pitch],
-           const uint depths[], uint depth, uint stage, uint radix, uint stride, uint rotate, uint size, uint ancestors[size], MemberMemory memory">
-    const uint last = depths ? depths[row] : depth, members = (size - 1) / stride + 1;
-    if (stage >= last) return;
-% if first and layout == "gpu":
-    stage = 0, stride = 1;  // which the compiler can then know
+    const soft_double total = previous.state->total;
+    const ulong maximum = previous.state->maximum;
 % endif
-    MemberTile t = {radix, stride, 0, 0, UINT_MAX, 0, 0, memory, stage ? earlier : 0, stage + 1 == last ? ancestors : between, 0};
-    const uint blocks = (members + RADIX - 1) / RADIX;
-    t.kept = stage + 1 == last ? size : blocks * RADIX * stride;
-    const Stage s = {draws, one_draw(draws, 0) >> 32, rotate};
+% endif
+    if (LOCAL_ID == GROUP_SIZE - 1) *word = shared_word(draws);  // which is read after the barriers of the sums
+% if adaptive and first:
+    if (!needs_first_stage(adaptive, leader, maximum, valid, total, squares)) {
+        const uint from = split(size, chunk, chunks), length = split(size, chunk + 1, chunks) - from;
+        FOR_LOADED(i, length, bits, x, weights.values[from + i], (adaptive.new_weights[from + i] = x, ancestors[from + i] = from + i))
+        return;
+    }
+% elif adaptive:
+    if (!needs_next_stage(group, adaptive, leader, previous, level[count - 1], stride, stage)) {
+        const uint from = split(size, chunk, chunks), length = split(size, chunk + 1, chunks) - from;
+        if (earlier) FOR_LOADED(i, length, uint, x, earlier[from + i], ancestors[from + i] = x)
+        write_block_means(adaptive, maximum, level, stride, from, from + length);
+        return;
+    }
+% endif
 
-% if layout == "cpu":
-    // `groups` is the number in a tile: few enough that every chunk gets one, but four columns for the sake of
-    // the cache, and no more than fit.
-    const uint share = size / chunks / RADIX, groups = MIN(MAX(share, stride > 1 ? 4u : 1u), slots_for(stride) / RADIX);
-    t.column_bits = MIN(31 - clz(groups), 32 - clz(stride - 1));
-% else:
+    const Members members = {${"weights.values, valid ? count : 0, quantiser(maximum)" if first else "level, count"}};
+    const bool last = stage + 1 == depth;
+    MemberTile t = {radix, stride, 0, 0, UINT_MAX, 0, memory, earlier, last ? ancestors : between, 0};
+    const uint blocks = (count + RADIX - 1) / RADIX;
+    t.kept = last ? size : blocks * RADIX * stride;
     // With 128 columns, stores fill whole lines, and the picks of a tile read from few.
     t.column_bits = MIN(7u, 32 - clz(stride - 1));
+    const uint across = ((stride - 1) >> t.column_bits) + 1, down = CAPACITY / RADIX;
+    // If there are fewer tiles than chunks, each tile is split among several work-groups.
+    const uint tiles = (blocks + down - 1) / down * across, parts = MAX(chunks / tiles, 1u), tasks = tiles * parts;
+    const uint begin = first_task(tasks, chunk, chunks), end = first_task(tasks, chunk + 1, chunks);
+% if adaptive:
+    uint128 own_squares = 0, chunk_squares;
 % endif
-    const uint across = ((stride - 1) >> t.column_bits) + 1;
-    const uint down = ${"across > 1 ? 1 : MIN(CAPACITY / RADIX, groups >> t.column_bits)" if layout == "cpu" else "CAPACITY / RADIX"};
-    // If there are fewer tiles than chunks, a GPU splits each tile among several work-groups.
-    const uint tiles = (blocks + down - 1) / down * across, parts = ${"MAX(chunks / tiles, 1u)" if layout == "gpu" else 1};
-    const uint end = split(tiles * parts, chunk + 1, chunks);
-    for (uint task = split(tiles * parts, chunk, chunks); task < end; task++) {
-        const uint tile = task / parts, block = tile / across * down;
+    for (uint task = begin; task < end; task++) {
+        const uint tile = task / parts, part = task - tile * parts, block = tile / across * down;
         t.first_column = tile % across << t.column_bits;
-        BARRIER();  // the last sums have been read
         if (t.first != block * RADIX) {
             t.first = block * RADIX, t.blocks = MIN(down, blocks - block);
-            t.sums = running + row * blocks * RADIX + t.first;
-            load_sums(t);
+            sum_members(group, sum_memory, t, members);
         }
-% if layout == "cpu":
-        load_ancestors(t, members * stride);
+        // The work-item that reads a block's field here is the one that clears it for the next tile.
+        if (t.first_column == 0 && part == 0) FOR_ITEMS(b, 0, t.blocks) {
+            const soft_double found = totals[block + b] = block_total(sum_memory, t, b);
+% if adaptive:
+            if (block + b + 1 < blocks) own_squares = add128(own_squares, squared_total(found, soft_exponent(total)));
 % endif
-        BARRIER();
-        pick_tile(s, t, task - tile * parts, parts);
+        }
+        const Stage s = {draws, *word, rotate};
+        pick_tile(s, t, part, parts);
     }
+% if adaptive:
+
+    if (last && blocks == 1) {
+        if (leader) report(adaptive, to_soft(size, 0), depth);
+        if (begin < end) write_row_mean(adaptive, maximum, block_total(sum_memory, t, 0), split(size, begin, tasks), split(size, end, tasks));
+    } else {
+        group_scan128(group, own_squares, &chunk_squares);
+        if (LOCAL_ID == 0) adaptive.squares[chunk] = chunk_squares;
+    }
+% endif
 </%declare:kernel>

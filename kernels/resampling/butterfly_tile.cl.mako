@@ -28,17 +28,20 @@ ${declare.struct("MemberMemory", local=f"uint bounds[CAPACITY + LANES], uint gui
 // The steps of a binary search over a power of two would all be on one bank, but for these spare slots.
 #define PADDED(k) ((k)${" + (k) / 32" if padded else ""})
 #define UNPADDED(k) ((k)${" - (k) / 33" if padded else ""})
-${declare.struct("MemberMemory", local="uint highs[PADDED(CAPACITY)]")}
+// A running sum is below 2^63, and is split at bit 31. The high part decides all but one search in a thousand or more.
+${declare.struct("MemberMemory", local="uint highs[PADDED(CAPACITY)], uint lows[PADDED(CAPACITY)]")}
 % endif
 
 typedef struct {
     uint radix, stride, column_bits, first_column;
-    uint first, blocks;        // the row's number for the first member, and how many blocks there are
-    global const ulong *sums;  // from that member on
+    uint first, blocks;  // the row's number for the first member, and how many blocks there are
     MemberMemory memory;
     global const uint *from;  // the ancestors so far, or null in the first stage
     global uint *to;          // the new ones,
     uint kept;                // and how many of them are written
+% if layout == "cpu":
+    global const ulong *sums;  // from the first member on
+% endif
 } MemberTile;
 
 % if layout == "cpu":
@@ -154,13 +157,19 @@ INLINE void finish_picks(MemberTile t, Picks *p)
                 t.to[i] = t.memory.before[(k << t.column_bits) + c];
 }
 % else:
-${include("primitives/search", space="global", type="ulong")}
+INLINE void store_sum(MemberTile t, uint k, ulong sum) { t.memory.highs[PADDED(k)] = sum >> 31, t.memory.lows[PADDED(k)] = sum & INT_MAX; }
 
-// Loads the high bits of the running sums into local memory.
-// The sums are below 2^63, and their high bits decide all but one search in a thousand or more.
-INLINE void load_sums(MemberTile t)
+INLINE ulong sum_at(MemberTile t, uint k) { return (ulong)t.memory.highs[PADDED(k)] << 31 | t.memory.lows[PADDED(k)]; }
+
+// The first member in [begin, end) whose running sum is above x, or end.
+INLINE uint search_exactly(MemberTile t, uint begin, uint end, ulong x)
 {
-    FOR_LOADED(k, t.blocks * RADIX, ulong, sum, t.sums[k], t.memory.highs[PADDED(k)] = sum >> 31)
+    while (begin < end) {
+        const uint middle = (begin + end) / 2;
+        if (sum_at(t, middle) > x) end = middle;
+        else begin = middle + 1;
+    }
+    return begin;
 }
 
 // A GPU buffers no picks. This caches the total of the last pick's block, whose number is n - 1.
@@ -176,7 +185,7 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint colu
 {
     if (target >= t.kept) return;
     const uint first = b * RADIX;
-    if (p->n != b + 1) p->n = b + 1, p->total = t.sums[first + RADIX - 1];
+    if (p->n != b + 1) p->n = b + 1, p->total = sum_at(t, first + RADIX - 1);
     const ulong total = p->total, x = high_product(uniform, total);
     const uint high = x >> 31;
     // Where there is padding, each step starts from a multiple of twice its length, so it pads as it would from 0.
@@ -185,7 +194,7 @@ INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint colu
         found += found[PADDED(left / 2 - 1)] <= high ? PADDED(left / 2) : 0;
     uint k = UNPADDED((uint)(found - t.memory.highs));
     if (total == 0) k = first + member;
-    else if (k > first && t.memory.highs[PADDED(k - 1)] == high) k = upper_bound_global_ulong(t.sums, first, k, x);
+    else if (k > first && t.memory.highs[PADDED(k - 1)] == high) k = search_exactly(t, first, k, x);
     const uint picked = (t.first + k) * t.stride + t.first_column + column;
     t.to[target] = t.from ? t.from[picked] : picked;
 }

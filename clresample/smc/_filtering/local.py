@@ -145,12 +145,13 @@ class LocalStepper(Stepper):
         else:
             job = Job(call, Weights(Rows(carried, filters, n, "log")), n, engine, ancestors)
             stage_index = t if settings.one_stage else None
-            request = Request(self.threshold, call.empty(filters, FLOAT64), records, stage_index)
-            carried = call.empty(filters * n, self.dtype)
-            adapted = adapt(settings.scheme, job, request, carried, records.member("stages"))
+            ess, carried = call.empty(filters, FLOAT64), call.empty(filters * n, self.dtype)
+            stages = records.member("stages")
+            request = Request(self.threshold, carried, stages, ess, records, stage_index)
+            adapted = adapt(settings.scheme, job, request)
             refusal = adapted.refusal
             if settings.one_stage:
-                radix = adapted.test.levels.radices[0]
+                radix = adapted.radices[0]
                 ancestors, carried = self._interleave(call, summary, radix, ancestors, carried)
         if refusal:
             call.check(refusal.status, filters, partial(_refused, refusal, t, segment))
