@@ -133,6 +133,7 @@ class Stages:
         # A later stage sees the kind of the weights only if it writes new ones.
         kind = rows.kind if adaptive or stage == 0 else None
         options.update(first=stage == 0, adaptive=bool(adaptive), summed="records" in arguments)
+        options["equalises"] = bool(adaptive) and self.counts[last + 1] == 1
         kernels = pipeline(_TEMPLATE, real=rows.real, kind=kind, **options)
         grid = self.grid._replace(columns=self.counts[last + 1])
         return self.call.launch(kernels, grid, None, **arguments)

@@ -8,7 +8,7 @@
 ## from `earlier`, and writes its own to `between`, or to `ancestors` if it is the last of `depth` stages.
 ##
 ## Options: adaptive, summed (whether an adaptive first stage is given the sums of the weights), and those of
-## butterfly_picks.cl.mako and butterfly_sums.cl.mako.
+## butterfly_picks.cl.mako, butterfly_sums.cl.mako and, if adaptive, butterfly_adaptive.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="scan" file="/primitives/scan.mako"/>
 ${include("resampling/butterfly_picks")}
@@ -17,7 +17,9 @@ ${include("resampling/butterfly_sums")}
 ${include("resampling/butterfly_adaptive")}
 % endif
 ${declare.scratch("soft_double totals[columns]")}
-${declare.most_registers(64 if capacity == 1024 and group_size > 128 else 0)}
+## Four work-groups of 256 fit a unit at 64 registers. The other forms would spill there.
+<% light = radix and capacity == 1024 and (not adaptive or (within == "multinomial" and not (first and equalises))) %>\
+${declare.most_registers(64 if light and group_size > 128 else 0)}
 
 % if summed:
 ${include("primitives/rows")}
@@ -33,8 +35,8 @@ ${include("primitives/weight_sums")}
 % endif
 % endif
 
-// Where a chunk's tasks begin. The first chunks get those left over, which spreads them over the compute units.
-INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chunks * chunk + MIN(chunk, tasks % chunks); }
+// Where share k of n things begins. The first shares get those left over, which spreads them over the compute units.
+INLINE uint share_begin(uint n, uint k, uint shares) { return n / shares * k + MIN(k, n % shares); }
 
 <%
     takes = ["Row weights" if first else "WorkGroup group, uint count, const soft_double level[count], const uint earlier[pitch], uint stage, uint stride"]
@@ -53,7 +55,6 @@ INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chu
 % if not adaptive:
 % if first:
     const bits maximum = settle_maximum(weights);
-    const bool valid = usable(maximum);
 % endif
     if (depths) depth = depths[row];
     if (stage >= depth) return;
@@ -61,13 +62,12 @@ INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chu
     const bool leader = chunk == 0 && LOCAL_ID == 0;
 % if summed:
     global const Sums *sums = (global const Sums *)records;
-    const uint128 squares = sums->squares;
-    const soft_double total = uint128_to_soft(sums->total, -52);
+    const uint128 sum = sums->total, squares = sums->squares;
     const ulong maximum = sums->maximum;
     const bool valid = sums->status == 0;
 % elif first:
     uint128 squares;
-    const soft_double total = uint128_to_soft(join_powers(weights, powers, &squares), -52);
+    const uint128 sum = join_powers(weights, powers, &squares);
     const ulong maximum = row_maximum(weights);
     const bool valid = usable(maximum);
 % else:
@@ -75,27 +75,30 @@ INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chu
         if (leader) adaptive.state->runs = 0;
         return;
     }
-    const soft_double total = previous.state->total;
-    const ulong maximum = previous.state->maximum;
 % endif
 % endif
     if (LOCAL_ID == GROUP_SIZE - 1) *word = shared_word(draws);  // which is read after the barriers of the sums
 % if adaptive and first:
-    if (!needs_first_stage(adaptive, leader, maximum, valid, total, squares)) {
-        const uint from = split(size, chunk, chunks), length = split(size, chunk + 1, chunks) - from;
-        FOR_LOADED(i, length, bits, x, weights.values[from + i], (adaptive.new_weights[from + i] = x, ancestors[from + i] = from + i))
+    if (!needs_first_stage(adaptive, leader, maximum, valid, sum, squares)) {
+        const uint from = share_begin(size, chunk, chunks), to = share_begin(size, chunk + 1, chunks);
+        copy_bits(weights.values, adaptive.new_weights, from, to);
+        FOR_ITEMS(i, from, to) ancestors[i] = i;
         return;
     }
 % elif adaptive:
     if (!needs_next_stage(group, adaptive, leader, previous, level[count - 1], stride, stage)) {
-        const uint from = split(size, chunk, chunks), length = split(size, chunk + 1, chunks) - from;
-        if (earlier) FOR_LOADED(i, length, uint, x, earlier[from + i], ancestors[from + i] = x)
-        write_block_means(adaptive, maximum, level, stride, from, from + length);
+        const uint from = share_begin(size, chunk, chunks), to = share_begin(size, chunk + 1, chunks);
+        if (earlier) copy_uint(earlier, ancestors, from, to);
+        write_block_means(adaptive, level, stride, from, to);
         return;
     }
 % endif
 
-    const Members members = {${"weights.values, valid ? count : 0, quantiser(maximum)" if first else "level, count"}};
+% if first:
+    const Members members = {weights.values, ${"count" if adaptive else "usable(maximum) ? count : 0"}, quantiser(maximum)};
+% else:
+    const Members members = {level, count};
+% endif
     const bool last = stage + 1 == depth;
     MemberTile t = {radix, stride, 0, 0, UINT_MAX, 0, memory, earlier, last ? ancestors : between, 0};
     const uint blocks = (count + RADIX - 1) / RADIX;
@@ -103,37 +106,37 @@ INLINE uint first_task(uint tasks, uint chunk, uint chunks) { return tasks / chu
     // With 128 columns, stores fill whole lines, and the picks of a tile read from few.
     t.column_bits = MIN(7u, 32 - clz(stride - 1));
     const uint across = ((stride - 1) >> t.column_bits) + 1, down = CAPACITY / RADIX;
-    // If there are fewer tiles than chunks, each tile is split among several work-groups.
-    const uint tiles = (blocks + down - 1) / down * across, parts = MAX(chunks / tiles, 1u), tasks = tiles * parts;
-    const uint begin = first_task(tasks, chunk, chunks), end = first_task(tasks, chunk + 1, chunks);
+    // If a later stage has fewer tiles than chunks, each tile is split among several work-groups.
+    const uint tiles = (blocks + down - 1) / down * across, parts = ${"1" if first else "MAX(chunks / tiles, 1u)"}, tasks = tiles * parts;
+    const uint begin = share_begin(tasks, chunk, chunks), end = share_begin(tasks, chunk + 1, chunks);
 % if adaptive:
-    uint128 own_squares = 0, chunk_squares;
+    if (LOCAL_ID == 0) {
+        local Ending *ending = adaptive.ending;
+% if equalises:
+        ending->out = adaptive.new_weights;
+        ending->begin = share_begin(size, begin, tasks), ending->end = share_begin(size, end, tasks);
+        if (leader) report(adaptive, to_soft(size, 0), depth);
+% else:
+        const uint sharing = across * parts;  // so many tasks have the same blocks, and the first writes their totals
+        ending->out = adaptive.squares + chunk;
+        ending->begin = (begin + sharing - 1) / sharing * down, ending->end = MIN((end + sharing - 1) / sharing * down, blocks - 1);
+% endif
+    }
 % endif
     for (uint task = begin; task < end; task++) {
         const uint tile = task / parts, part = task - tile * parts, block = tile / across * down;
         t.first_column = tile % across << t.column_bits;
-        if (t.first != block * RADIX) {
+        if (${"true" if first else "t.first != block * RADIX"}) {
             t.first = block * RADIX, t.blocks = MIN(down, blocks - block);
             sum_members(group, sum_memory, t, members);
         }
         // The work-item that reads a block's field here is the one that clears it for the next tile.
-        if (t.first_column == 0 && part == 0) FOR_ITEMS(b, 0, t.blocks) {
-            const soft_double found = totals[block + b] = block_total(sum_memory, t, b);
-% if adaptive:
-            if (block + b + 1 < blocks) own_squares = add128(own_squares, squared_total(found, soft_exponent(total)));
-% endif
-        }
+        if (t.first_column == 0 && part == 0) FOR_ITEMS(b, 0, t.blocks) totals[block + b] = block_total(sum_memory, t, b);
         const Stage s = {draws, *word, rotate};
         pick_tile(s, t, part, parts);
     }
 % if adaptive:
-
-    if (last && blocks == 1) {
-        if (leader) report(adaptive, to_soft(size, 0), depth);
-        if (begin < end) write_row_mean(adaptive, maximum, block_total(sum_memory, t, 0), split(size, begin, tasks), split(size, end, tasks));
-    } else {
-        group_scan128(group, own_squares, &chunk_squares);
-        if (LOCAL_ID == 0) adaptive.squares[chunk] = chunk_squares;
-    }
+    GLOBAL_BARRIER();
+    ${"write_row_mean(adaptive, sum_memory, t)" if equalises else "sum_squares(group, adaptive, totals)"};
 % endif
 </%declare:kernel>

@@ -2,38 +2,56 @@
 ## a row that stops. Every work-group makes the test for itself, which saves the launches of ess_test.cl.mako,
 ## stage_ess.cl.mako and reweigh.cl.mako.
 ##
-## Options: first, kind.
+## Options: kind, equalises (whether the stage is the last, and leaves equal weights), and those of butterfly_sums.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("primitives/collectives")}
+${include("resampling/butterfly_sums")}
 ${include("adaptive/absolute")}
 ${include("adaptive/ess")}
 
 // `maximum` is the ordinal of the row's largest weight. `runs` is whether the row runs the stage.
 ${declare.record("RowState", "ulong maximum, soft_double total, ulong runs")}
 
+// What a chunk does after its picks. If the stage equalises the row, it writes new weights [begin, end) to `out`. If not,
+// it writes the sum of the squares of totals [begin, end). This waits in local memory, since the picks need the registers.
+typedef struct {
+    global ${"bits" if equalises else "uint128"} *out;
+    uint begin, end;
+} Ending;
+
 ## A stage leaves the row's state, and each chunk's sum of the squared totals of all blocks but the row's last.
 ${declare.scratch("RowState state[1], uint128 squares[chunks]")}
-${declare.struct("Adaptive", scratch="state, squares", local="bits means[GROUP_SIZE], uint runs[1]",
+${declare.struct("Adaptive", scratch="state, squares", local="bits means[GROUP_SIZE], RowState known[1], Ending ending[1]",
     takes="ulong least_ess, uint n, bits new_weights[n], soft_double ess[1], ulong stages_pitch, uint stages[stages_pitch]")}
 
 INLINE void report(Adaptive a, soft_double ess, uint stages) { *a.ess = ess, *a.stages = stages; }
 
-// Shares work-item 0's decision with its work-group, and records it for the next stage.
+// Copies elements [begin, end), with four loads under way at once.
+<% type = "bits" if first else "uint" %>\
+INLINE void copy_${type}(global const ${type} *from, global ${type} *to, uint begin, uint end)
+{
+    for (uint i = begin + LOCAL_ID; i < end; i += 4 * GROUP_SIZE) {
+        ${type} x[4];
+        UNROLLED for (uint k = 0; k < 4; k++) x[k] = from[MIN(i + k * GROUP_SIZE, end - 1)];
+        UNROLLED for (uint k = 0; k < 4; k++) if (i + k * GROUP_SIZE < end) to[i + k * GROUP_SIZE] = x[k];
+    }
+}
+
+// Shares work-item 0's decision with its work-group in `known`, and records it for the next stage.
 INLINE bool decide(Adaptive a, bool leader, ulong maximum, soft_double total, soft_double ess, bool runs, uint stage)
 {
-    if (LOCAL_ID == 0) *a.runs = runs;
+    if (LOCAL_ID == 0) a.known->maximum = maximum, a.known->total = total, a.known->runs = runs;
     if (leader) a.state->maximum = maximum, a.state->total = total, a.state->runs = runs;
     if (leader && !runs) report(a, ess, stage);
     BARRIER();
-    return *a.runs;
+    return a.known->runs;
 }
 
 % if first:
 // Whether the row needs a first stage, by the sums of its weights and of their squares.
-INLINE bool needs_first_stage(Adaptive a, bool leader, ulong maximum, bool valid, soft_double total, uint128 squares)
+INLINE bool needs_first_stage(Adaptive a, bool leader, ulong maximum, bool valid, uint128 sum, uint128 squares)
 {
-    soft_double ess = 0;
-    if (LOCAL_ID == 0 && valid) ess = initial_ess(total, squares);
+    soft_double total = 0, ess = 0;
+    if (LOCAL_ID == 0 && valid) total = uint128_to_soft(sum, -52), ess = initial_ess(total, squares);
     return decide(a, leader, maximum, total, CLAMP(ess, to_soft(1, 0), to_soft(a.n, 0)), valid && ess < a.least_ess, 0);
 }
 % else:
@@ -53,7 +71,7 @@ INLINE bool needs_next_stage(WorkGroup group, Adaptive a, bool leader, Previous 
 }
 
 // Gives each particle in [begin, end) the mean weight of its block of `block` particles.
-INLINE void write_block_means(Adaptive a, ulong maximum, global const soft_double *totals, uint block, uint begin, uint end)
+INLINE void write_block_means(Adaptive a, global const soft_double *totals, uint block, uint begin, uint end)
 {
     const uint last = (a.n - 1) / block;
     while (begin < end) {
@@ -61,7 +79,7 @@ INLINE void write_block_means(Adaptive a, ulong maximum, global const soft_doubl
         if ((ulong)b * block < stop) {
             // A whole block multiplies by the reciprocal, to round as reweigh.cl.mako does.
             const soft_double total = totals[b], quotient = soft_over(b < last ? to_soft(1, 0) : total, to_soft(MIN(block, a.n - b * block), 0));
-            a.means[LOCAL_ID] = absolute(quantiser(maximum), b < last ? soft_times(total, quotient) : quotient);
+            a.means[LOCAL_ID] = absolute(quantiser(a.known->maximum), b < last ? soft_times(total, quotient) : quotient);
         }
         BARRIER();
         FOR_ITEMS(i, begin, stop) a.new_weights[i] = a.means[i / block - origin];
@@ -71,10 +89,23 @@ INLINE void write_block_means(Adaptive a, ulong maximum, global const soft_doubl
 }
 % endif
 
-// Gives each particle in [begin, end) the mean weight of the row, from work-item 0's `total`.
-INLINE void write_row_mean(Adaptive a, ulong maximum, soft_double total, uint begin, uint end)
+% if equalises:
+// Ends a stage with the row's mean weight. The tile has the row's one block, if the chunk had any task.
+INLINE void write_row_mean(Adaptive a, SumMemory memory, MemberTile t)
 {
-    if (LOCAL_ID == 0) *a.means = absolute(quantiser(maximum), soft_over(total, to_soft(a.n, 0)));
+    const uint begin = a.ending->begin, end = a.ending->end;
+    if (LOCAL_ID == 0 && begin < end) *a.means = absolute(quantiser(a.known->maximum), soft_over(block_total(memory, t, 0), to_soft(a.n, 0)));
     BARRIER();
-    FOR_ITEMS(i, begin, end) a.new_weights[i] = *a.means;
+    global bits *out = a.ending->out;
+    FOR_ITEMS(i, begin, end) out[i] = *a.means;
 }
+% else:
+// Ends a stage with the sum of the squares of the totals that the work-group has written.
+INLINE void sum_squares(WorkGroup group, Adaptive a, global const soft_double *totals)
+{
+    uint128 own = 0, squares;
+    FOR_ITEMS(b, a.ending->begin, a.ending->end) own = add128(own, squared_total(totals[b], soft_exponent(a.known->total)));
+    group_scan128(group, own, &squares);
+    if (LOCAL_ID == 0) *a.ending->out = squares;
+}
+% endif

@@ -48,7 +48,7 @@ INLINE void sum_members(WorkGroup group, SumMemory memory, MemberTile t, Members
 % endif
     const int present = MIN((int)length, (int)members.count - (int)t.first) - (int)begin;
     ulong w[RUN], sum = 0, unused;
-    FOR_RUN(k) w[k] = (int)k < present ? members.values[t.first + begin + k] : 0;
+    FOR_RUN(k) w[k] = (int)k < present ? (members.values + (t.first + begin))[k] : 0;
     FOR_ITEMS(b, 0, t.blocks) memory.fields[b] = 0;
     BARRIER();
     uint field = 0;
@@ -70,7 +70,12 @@ INLINE void sum_members(WorkGroup group, SumMemory memory, MemberTile t, Members
     BARRIER();
     if (begin < length) {
         const ulong carry = before - memory.starts[BLOCK_OF(0) * RADIX / RUN];
-        FOR_RUN(k) if (${"true" if aligned else "begin + k < length"}) store_sum(t, begin + k, w[k] + (BLOCK_OF(k) == BLOCK_OF(0) ? carry : 0));
+        // Where there is padding, a run starts at a multiple of its length, so it pads as it would from 0.
+        local uint *highs = t.memory.highs + PADDED(begin), *lows = t.memory.lows + PADDED(begin);
+        FOR_RUN(k) {
+            const ulong running = w[k] + (BLOCK_OF(k) == BLOCK_OF(0) ? carry : 0);
+            if (${"true" if aligned else "begin + k < length"}) highs[PADDED(k)] = running >> 31, lows[PADDED(k)] = running & INT_MAX;
+        }
     }
     BARRIER();
 }

@@ -157,8 +157,6 @@ INLINE void finish_picks(MemberTile t, Picks *p)
                 t.to[i] = t.memory.before[(k << t.column_bits) + c];
 }
 % else:
-INLINE void store_sum(MemberTile t, uint k, ulong sum) { t.memory.highs[PADDED(k)] = sum >> 31, t.memory.lows[PADDED(k)] = sum & INT_MAX; }
-
 INLINE ulong sum_at(MemberTile t, uint k) { return (ulong)t.memory.highs[PADDED(k)] << 31 | t.memory.lows[PADDED(k)]; }
 
 // The first member in [begin, end) whose running sum is above x, or end.
@@ -172,10 +170,9 @@ INLINE uint search_exactly(MemberTile t, uint begin, uint end, ulong x)
     return begin;
 }
 
-// A GPU buffers no picks. This caches the total of the last pick's block, whose number is n - 1.
+// A GPU buffers no picks.
 typedef struct {
     uint n;
-    ulong total;
 } Picks;
 
 INLINE void finish_picks(MemberTile t, Picks *p) {}
@@ -183,10 +180,10 @@ INLINE void finish_picks(MemberTile t, Picks *p) {}
 // Picks the new ancestor of a member of block b, in a column of the tile, and writes it to the target.
 INLINE void pick_ancestor(MemberTile t, Picks *p, uint b, uint member, uint column, ulong uniform, uint target)
 {
-    if (target >= t.kept) return;
     const uint first = b * RADIX;
-    if (p->n != b + 1) p->n = b + 1, p->total = sum_at(t, first + RADIX - 1);
-    const ulong total = p->total, x = high_product(uniform, total);
+    const ulong total = sum_at(t, first + RADIX - 1);
+    if (target >= t.kept) return;
+    const ulong x = high_product(uniform, total);
     const uint high = x >> 31;
     // Where there is padding, each step starts from a multiple of twice its length, so it pads as it would from 0.
     local const uint *found = t.memory.highs + PADDED(first);

@@ -27,9 +27,9 @@ def test_no_count_is_worse(scheme):
     assert all(each <= limit for each, limit in zip(found, most, strict=True)), found
 
 
-def filter_of(queue, n, scheme="systematic"):
+def filter_of(queue, n, scheme="systematic", threshold=1):
     model = clr.smc.StochasticVolatility()
-    return clr.smc.ParticleFilter(model, n, scheme=scheme, threshold=1, rng=1, queue=queue)
+    return clr.smc.ParticleFilter(model, n, scheme=scheme, threshold=threshold, rng=1, queue=queue)
 
 
 def step(scheme):
@@ -66,3 +66,12 @@ def test_no_count_of_a_filter_or_sampler_is_worse(name):
     ]
     most = launches, nvidia + SPARE_REGISTERS, amd
     assert all(each <= limit for each, limit in zip(found, most, strict=True)), found
+
+
+def test_the_adaptive_butterfly_takes_fewer_launches_than_independent_multinomial():
+    """The binary search of bench/resampling.py has the launches of the latter."""
+
+    def launches(scheme):
+        return len(record([lambda queue: filter_of(queue, 2**15, scheme, 0.6).step(0.3)]))
+
+    assert launches(clr.Butterfly()) == 6 < launches(clr.Multinomial(False))

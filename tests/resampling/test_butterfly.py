@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import reference_schemes
-from hypothesis import given
+from hypothesis import given, seed, settings
 from hypothesis import strategies as st
-from support import bell, holed, means_agree, offspring
+from support import bell, first_even_enough, holed, means_agree, offspring
 
 import clresample as clr
 from clresample._resampling import butterfly
-from clresample._resampling.radices import default_radices
+from clresample._resampling.radices import default_radices, fit
 
 
 def test_default_radices():
@@ -65,11 +65,63 @@ def test_specialised_kernels_draw_what_the_generic_one_does(layout, monkeypatch)
 
 @pytest.mark.parametrize("radices", [(300, 300, 2), (1024, 8, 19)])
 def test_wide_strides_and_weightless_groups_match_the_reference(layout, radices):
-    """A GPU keeps ancestors in 16 bits only while the stride allows."""
     weights = holed(150_001)
     weights[1000:9000] = 0
     found = clr.resample(weights, clr.Butterfly(radices), rng=1)
     np.testing.assert_array_equal(found, reference_schemes.butterfly(weights, 1, radices=radices))
+
+
+@st.composite
+def batches(draw):
+    """Rows of weights with gaps and of uneven spread, and radices that cover them."""
+    radices = draw(st.lists(st.integers(2, 40), min_size=1, max_size=3))
+    n = draw(st.integers(2, math.prod(radices)).map(lambda n: min(n, 6000)))
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    weights = np.exp(rng.standard_normal((2, n)) * [[draw(st.floats(0, 4))], [1]])
+    gap = draw(st.integers(0, n - 1))
+    weights[0, gap + 1 : gap + draw(st.integers(0, n))] = 0
+    return weights.astype(np.float32), fit(tuple(radices), n)
+
+
+@pytest.mark.parametrize("local", ["multinomial", "stratified", "systematic"])
+@seed(1)
+@settings(max_examples=25, deadline=None)
+@given(batch=batches(), threshold=st.sampled_from([0.1, 0.5, 0.9, 0.99, 1]))
+def test_one_launch_a_stage_matches_the_reference_and_the_cpu(local, batch, threshold):
+    weights, radices = batch
+
+    def results(layout, weights):
+        scheme = clr.Butterfly(radices, local)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CLRESAMPLE_LAYOUT", layout)
+            adapted = clr.resample_adaptive(weights, scheme, threshold, rng=1)
+            return clr.resample(weights, scheme, rng=1), *adapted
+
+    for ours, theirs in zip(results("gpu", weights), results("cpu", weights), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+    whole, ancestors, means, _, stages = results("gpu", weights[0])
+    sizes = [math.prod(radices[:k]) for k in range(len(radices) + 1)]
+    expected_stages, expected_means = first_even_enough(weights[0], sizes, threshold)
+    assert stages == expected_stages
+    np.testing.assert_allclose(means, expected_means, rtol=1e-6)
+    for drawn, depth in (whole, None), (ancestors, stages):
+        expected = reference_schemes.butterfly(weights[0], 1, local, radices, depth)
+        np.testing.assert_array_equal(drawn, expected)
+
+
+@pytest.mark.parametrize("one_stage", [False, True])
+def test_adaptive_filters_agree_on_both_layouts(monkeypatch, one_stage):
+    options = {"scheme": clr.Butterfly(8), "threshold": 0.9, "one_stage": one_stage, "rng": 1}
+    results = []
+    for layout in "cpu", "gpu":
+        monkeypatch.setenv("CLRESAMPLE_LAYOUT", layout)
+        particles = clr.smc.ParticleFilter(clr.smc.StochasticVolatility(), 3001, **options)
+        result = particles.run(np.linspace(-2, 2, 12))
+        batch = particles.log_likelihood(np.linspace(-2, 2, 5), size=3)
+        results.append([*result.stages, *result.ess, result.log_likelihood, *batch])
+    assert results[0] == results[1]
+    assert {0, 1} <= set(result.stages)
 
 
 def test_stages_stay_within_their_groups(layout):
