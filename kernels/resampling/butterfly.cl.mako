@@ -4,7 +4,7 @@
 ## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is the same in
 ## all columns, so they share the block's running sums. A work-group makes those in local memory, and picks from them.
 ##
-## The members of a later stage are the `totals` of the stage before. It reads that stage's ancestors
+## A later stage takes the `totals` of the stage before as its `level` of members. It reads that stage's ancestors
 ## from `earlier`, and writes its own to `between`, or to `ancestors` if it is the last of `depth` stages.
 ##
 ## Options: adaptive, summed (whether an adaptive first stage is given the sums of the weights), and those of
@@ -17,7 +17,7 @@ ${include("resampling/butterfly_sums")}
 ${include("resampling/butterfly_adaptive")}
 % endif
 ${declare.scratch("soft_double totals[columns]")}
-## Four work-groups of 256 fit a unit at 64 registers. The other forms would spill there.
+## Four work-groups of 256 fit a compute unit at 64 registers. The variants that would spill there get no cap.
 <% light = radix and capacity == 1024 and (not adaptive or (within == "multinomial" and not (first and equalises))) %>\
 ${declare.most_registers(64 if light and group_size > 128 else 0)}
 
@@ -39,7 +39,8 @@ ${include("primitives/weight_sums")}
 INLINE uint share_begin(uint n, uint k, uint shares) { return n / shares * k + MIN(k, n % shares); }
 
 <%
-    takes = ["Row weights" if first else "WorkGroup group, uint count, const soft_double level[count], const uint earlier[pitch], uint stage, uint stride"]
+    later = "WorkGroup group, uint count, const soft_double level[count], const uint earlier[pitch], uint stage, uint stride"
+    takes = ["Row weights" if first else later]
     takes += ["Adaptive adaptive" if adaptive else "const uint depths[]"]
     takes += ["Previous previous"] * (adaptive and not first) + ["ulong record_size, const uchar records[record_size]"] * summed
 %>
@@ -107,8 +108,8 @@ INLINE uint share_begin(uint n, uint k, uint shares) { return n / shares * k + M
     t.column_bits = MIN(7u, 32 - clz(stride - 1));
     const uint across = ((stride - 1) >> t.column_bits) + 1, down = CAPACITY / RADIX;
     // If a later stage has fewer tiles than chunks, each tile is split among several work-groups.
-    const uint tiles = (blocks + down - 1) / down * across, parts = ${"1" if first else "MAX(chunks / tiles, 1u)"}, tasks = tiles * parts;
-    const uint begin = share_begin(tasks, chunk, chunks), end = share_begin(tasks, chunk + 1, chunks);
+    const uint tiles = (blocks + down - 1) / down * across, parts = ${"1" if first else "MAX(chunks / tiles, 1u)"};
+    const uint tasks = tiles * parts, begin = share_begin(tasks, chunk, chunks), end = share_begin(tasks, chunk + 1, chunks);
 % if adaptive:
     if (LOCAL_ID == 0) {
         local Ending *ending = adaptive.ending;
@@ -119,7 +120,8 @@ INLINE uint share_begin(uint n, uint k, uint shares) { return n / shares * k + M
 % else:
         const uint sharing = across * parts;  // so many tasks have the same blocks, and the first writes their totals
         ending->out = adaptive.squares + chunk;
-        ending->begin = (begin + sharing - 1) / sharing * down, ending->end = MIN((end + sharing - 1) / sharing * down, blocks - 1);
+        ending->begin = (begin + sharing - 1) / sharing * down;
+        ending->end = MIN((end + sharing - 1) / sharing * down, blocks - 1);
 % endif
     }
 % endif

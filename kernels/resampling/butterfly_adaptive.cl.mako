@@ -78,7 +78,8 @@ INLINE void write_block_means(Adaptive a, global const soft_double *totals, uint
         const uint origin = begin / block, b = origin + LOCAL_ID, stop = MIN((ulong)(origin + GROUP_SIZE) * block, (ulong)end);
         if ((ulong)b * block < stop) {
             // A whole block multiplies by the reciprocal, to round as reweigh.cl.mako does.
-            const soft_double total = totals[b], quotient = soft_over(b < last ? to_soft(1, 0) : total, to_soft(MIN(block, a.n - b * block), 0));
+            const soft_double total = totals[b];
+            const soft_double quotient = soft_over(b < last ? to_soft(1, 0) : total, to_soft(MIN(block, a.n - b * block), 0));
             a.means[LOCAL_ID] = absolute(quantiser(a.known->maximum), b < last ? soft_times(total, quotient) : quotient);
         }
         BARRIER();
@@ -94,7 +95,8 @@ INLINE void write_block_means(Adaptive a, global const soft_double *totals, uint
 INLINE void write_row_mean(Adaptive a, SumMemory memory, MemberTile t)
 {
     const uint begin = a.ending->begin, end = a.ending->end;
-    if (LOCAL_ID == 0 && begin < end) *a.means = absolute(quantiser(a.known->maximum), soft_over(block_total(memory, t, 0), to_soft(a.n, 0)));
+    if (LOCAL_ID == 0 && begin < end)
+        *a.means = absolute(quantiser(a.known->maximum), soft_over(block_total(memory, t, 0), to_soft(a.n, 0)));
     BARRIER();
     global bits *out = a.ending->out;
     FOR_ITEMS(i, begin, end) out[i] = *a.means;

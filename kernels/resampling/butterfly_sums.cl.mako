@@ -10,9 +10,21 @@ ${include("adaptive/groups")}
     padded = radix >= 64 and radix.bit_count() == 1
     run = -(-capacity // group_size) | (not padded)
     aligned = radix > 0 and radix % run == 0  # so that no run meets two blocks
+    in_registers = run <= 9
 %>
 #define RUN ${run}
-#define FOR_RUN(k) ${"UNROLLED" if run < 32 else "ROLLED"} for (uint k = 0; k < RUN; k++)
+% if in_registers:
+#define FOR_RUN(k) UNROLLED for (uint k = 0; k < RUN; k++)
+#define HELD(k) w[k]
+#define HOLD(k, x) (w[k] = (x))
+% else:
+// A long run would spill, so its weights wait where their running sums will go.
+#define FOR_RUN(k) ROLLED for (uint k = 0; k < MIN((uint)RUN, length - begin); k++)
+#define HELD(k) ((ulong)highs[PADDED(k)] << 32 | lows[PADDED(k)])
+#define HOLD(k, x) hold(highs + PADDED(k), lows + PADDED(k), x)
+
+INLINE void hold(local uint *high, local uint *low, ulong x) { *high = x >> 32, *low = x; }
+% endif
 
 // `fields` has the largest exponent field in each block of the tile, and `starts` a sum for each work-item.
 ${declare.struct("SumMemory", local=f"uint fields[{capacity // radix if radix else 1024}], ulong starts[GROUP_SIZE]")}
@@ -26,14 +38,14 @@ typedef struct {
     Quantiser q;
 } Members;
 
-#define MEMBER(members, x) relative((members).q, x)
+INLINE soft_double member_of(Members members, bits x) { return relative(members.q, x); }
 % else:
 typedef struct {
     global const soft_double *values;
     uint count;
 } Members;
 
-#define MEMBER(members, x) (x)
+INLINE soft_double member_of(Members members, soft_double x) { return x; }
 % endif
 
 // Fills the tile's running sums. A work-item takes a run of neighbours.
@@ -46,15 +58,25 @@ INLINE void sum_members(WorkGroup group, SumMemory memory, MemberTile t, Members
     const uint inverse = inverse_of(RADIX);
 #define BLOCK_OF(k) group_of(begin + (k), inverse)
 % endif
-    const int present = MIN((int)length, (int)members.count - (int)t.first) - (int)begin;
-    ulong w[RUN], sum = 0, unused;
-    FOR_RUN(k) w[k] = (int)k < present ? (members.values + (t.first + begin))[k] : 0;
+    const int present = MIN((int)length, (int)members.count - (int)t.first);
+    // Where there is padding, a run starts at a multiple of its length, so it pads as it would from 0.
+    local uint *highs = t.memory.highs + PADDED(begin), *lows = t.memory.lows + PADDED(begin);
+    ulong sum = 0, unused;
     FOR_ITEMS(b, 0, t.blocks) memory.fields[b] = 0;
+% if in_registers:
+    const int left = present - (int)begin;
+    ulong w[RUN];
+    FOR_RUN(k) w[k] = (int)k < left ? (members.values + (t.first + begin))[k] : 0;
+    if (left > 0) FOR_RUN(k) w[k] = (int)k < left ? member_of(members, w[k]) : 0;
+% else:
+    BARRIER();  // the last tile has been read
+    FOR_LOADED(i, length, ulong, x, (int)i < present ? members.values[t.first + i] : 0,
+               hold(t.memory.highs + PADDED(i), t.memory.lows + PADDED(i), (int)i < present ? member_of(members, x) : 0))
+% endif
     BARRIER();
     uint field = 0;
-    if (present > 0) FOR_RUN(k) {
-        w[k] = (int)k < present ? MEMBER(members, w[k]) : 0;
-        field = MAX(field, (uint)(w[k] >> 52));
+    if (begin < length) FOR_RUN(k) {
+        field = MAX(field, (uint)(HELD(k) >> 52));
         if (k + 1 == RUN || BLOCK_OF(k + 1) != BLOCK_OF(k)) {
             if (field) atomic_max(memory.fields + BLOCK_OF(k), field);
             field = 0;
@@ -63,18 +85,18 @@ INLINE void sum_members(WorkGroup group, SumMemory memory, MemberTile t, Members
     BARRIER();
     if (begin < length) FOR_RUN(k) {
         if (k && BLOCK_OF(k) != BLOCK_OF(k - 1)) sum = 0;
-        w[k] = sum += member_weight(w[k], memory.fields[MIN(BLOCK_OF(k), t.blocks - 1)], headroom);
+        sum += member_weight(HELD(k), memory.fields[MIN(BLOCK_OF(k), t.blocks - 1)], headroom);
+        HOLD(k, sum);
     }
     // The scan is of each run's sum within its last block. It wraps, but the differences are right.
     const ulong before = memory.starts[LOCAL_ID] = group_scan(group, sum, &unused);
     BARRIER();
     if (begin < length) {
         const ulong carry = before - memory.starts[BLOCK_OF(0) * RADIX / RUN];
-        // Where there is padding, a run starts at a multiple of its length, so it pads as it would from 0.
-        local uint *highs = t.memory.highs + PADDED(begin), *lows = t.memory.lows + PADDED(begin);
         FOR_RUN(k) {
-            const ulong running = w[k] + (BLOCK_OF(k) == BLOCK_OF(0) ? carry : 0);
-            if (${"true" if aligned else "begin + k < length"}) highs[PADDED(k)] = running >> 31, lows[PADDED(k)] = running & INT_MAX;
+            const ulong running = HELD(k) + (BLOCK_OF(k) == BLOCK_OF(0) ? carry : 0);
+            if (${"true" if aligned else "begin + k < length"})
+                highs[PADDED(k)] = running >> 31, lows[PADDED(k)] = running & INT_MAX;
         }
     }
     BARRIER();
