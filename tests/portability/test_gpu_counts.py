@@ -14,7 +14,7 @@ MOST = {
     clr.Multinomial(): Counts(4, 26.1, 80, 74, 15536),
     clr.Residual(): Counts(8, 31.3, 66, 82, 15536),
     clr.Metropolis(): Counts(4, 96.1, 38, 38, 2120),
-    clr.Butterfly(): Counts(5, 52.4, 72, 72, 14424),
+    clr.Butterfly(): Counts(3, 20.3, 64, 58, 12640),
 }
 
 
