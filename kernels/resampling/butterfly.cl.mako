@@ -17,9 +17,12 @@ ${include("resampling/butterfly_sums")}
 ${include("resampling/butterfly_adaptive")}
 % endif
 ${declare.scratch("soft_double totals[columns]")}
-## Four work-groups of 256 fit a compute unit at 64 registers. The variants that would spill there get no cap.
-<% light = radix and capacity == 1024 and (not adaptive or (within == "multinomial" and not (first and equalises))) %>\
-${declare.most_registers(64 if light and group_size > 128 else 0)}
+## Four work-groups of 256 fit a compute unit at 64 registers, and three at 80. Each variant gets a cap that it does not spill at.
+<%
+    wide = radix and capacity == 1024 and group_size > 128
+    light = not adaptive or (within == "multinomial" and not (first and equalises))
+%>
+${declare.most_registers((64 if light else 80) if wide else 128)}
 
 % if summed:
 ${include("primitives/rows")}
