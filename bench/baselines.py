@@ -65,7 +65,12 @@ def copy_kernel(array):
     out = array.copy()
     source = (ROOT / "bench/copy.cl").read_text()
     kernel = cl.Kernel(cl.Program(array.context, source).build(), "copy")
-    return lambda: kernel(array.queue, array.shape, None, array.data, out.data)
+
+    def launch():
+        kernel.set_args(array.data, out.data)
+        cl.enqueue_nd_range_kernel(array.queue, kernel, array.shape, None)
+
+    return launch
 
 
 def compare(kind: str, n: int) -> list[list[str]]:

@@ -24,6 +24,7 @@ from harness import power
 
 import clresample as clr
 from clresample._checks import report
+from clresample._runtime.hardware import describe
 from clresample._tuning import export
 
 
@@ -146,4 +147,6 @@ if __name__ == "__main__":
     default = clr.default_queue()
     profiling = cl.command_queue_properties.PROFILING_ENABLE
     own = cl.CommandQueue(default.context, default.device, profiling)
+    if sys.argv[1] != "check":  # which has a longer heading
+        print(f"{describe(own.device)}.\n")
     sys.exit(0 if PARTS[sys.argv[1]](own, "--small" in sys.argv, float(sys.argv[2])) else 1)
