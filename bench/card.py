@@ -61,7 +61,7 @@ def run_all(parts, seconds, small, write):
         left = start + seconds - time.monotonic()
         allowed = max(left * share / sum(PARTS[each][1] for each in parts[k:]), 1)
         write(f"\n## {title}\n")
-        command = [sys.executable, str(JOBS), name, f"{allowed:.0f}", *["--small"] * small]
+        command = [sys.executable, "-u", str(JOBS), name, f"{allowed:.0f}", *["--small"] * small]
         if fault := run_part(command, allowed, write):
             write(f"\n**This part failed.** {fault}")
             failed.append(name)

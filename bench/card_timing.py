@@ -39,10 +39,10 @@ def _kernel_times(queue, job):
     """Run a job once, and return each kernel's launches and seconds. The queue has to profile."""
     events, enqueue = defaultdict(list), cl.enqueue_nd_range_kernel
 
-    def recorded(on, kernel, *sizes, **options):
-        event = enqueue(on, kernel, *sizes, **options)
+    def recorded(on, kernel, items, group, **options):
+        event = enqueue(on, kernel, items, group, **options)
         if on == queue:
-            events[kernel.function_name].append(event)
+            events[kernel.function_name + (f"/{group[0]}" if group else "")].append(event)
         return event
 
     with mock.patch.object(cl, "enqueue_nd_range_kernel", recorded):
@@ -67,7 +67,7 @@ class Table:
 
     def __init__(self, queue):
         self.queue, self.failed = queue, False
-        print("| Job | ms | Launches | ms in kernels | Each kernel: launches, ms |")
+        print("| Job | ms | Launches | ms in kernels | Each kernel/work-group: launches, ms |")
         print("| --- | --- | --- | --- | --- |", flush=True)
 
     def add(self, name, set_up):

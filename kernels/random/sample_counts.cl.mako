@@ -87,7 +87,7 @@ INLINE v${result} to_count(Inputs inputs, Parameters p, vreal k)
 % if distribution == "negative_binomial":
         *a = draw_gamma(for_gamma, *a) * *b;
 % endif
-        *found = count_quantile(${family}_law(${"*a, *b" if family == "binomial" else "*a"}), draw_tail(counter));
+        *found = count_quantile(${family}_distribution(${"*a, *b" if family == "binomial" else "*a"}), draw_tail(counter));
 % endif
         for (uint v = 0, i = 0; v < vectors; v++, i += LANES) {
             // Spare lanes could be too large.

@@ -74,7 +74,7 @@ def test_which_column_has_the_dates():
     days, u = YEAR[5:9], pd.Series(np.arange(365), YEAR)
     cases = pd.DataFrame({"published": YEAR[7:11], "date": days, "cases": 0})
     assert inputs_for(cases, {"u": u}) == [5, 6, 7, 8]
-    with pytest.warns(UserWarning, match="by the column 'published', and that table has other"):
+    with pytest.warns(UserWarning, match="by the column 'published', which may not be"):
         inputs_for(cases.rename(columns={"date": "onset"}), {"u": u})
     backward = {"Unnamed: 0": YEAR[::-1].strftime("%Y-%m-%d"), "u": u.to_numpy()[::-1]}
     assert inputs_for(cases, pd.DataFrame(backward)) == [5, 6, 7, 8]
@@ -84,6 +84,30 @@ def test_which_column_has_the_dates():
     assert inputs_for(cases.set_axis(steps), issued[::-1]) == [1, 2, 3, 4]
     years = pd.DataFrame({"year": [2003, 2002, 2001], "u": [3, 2, 1]})
     assert inputs_for(pd.DataFrame({"year": [2001, 2002], "cases": 0}), years) == [1, 2]
+
+
+def test_an_index_that_identifies_no_rows_yields_to_the_dates():
+    cases = pd.DataFrame({"date": YEAR[5:8], "cases": 0})
+    inputs = pd.DataFrame({"date": YEAR[:9], "u": range(9)})
+    for index in (
+        (lambda n: pd.Index(["Hull"] * n, name="town")),
+        (lambda n: pd.RangeIndex(1, n + 1, name="id")),
+    ):
+        assert inputs_for(cases.set_axis(index(3)), inputs.set_axis(index(9))) == [5, 6, 7]
+
+
+def test_columns_that_only_look_like_times():
+    stamps = pd.date_range("2021-01-01", periods=4, freq="12h")
+    daily = pd.DataFrame({"date": YEAR[:3], "u": range(3)})
+    for column in {"hour": stamps.hour}, {"timestamp": stamps}:
+        cases = pd.DataFrame({"date": stamps.normalize(), **column, "cases": 0})
+        assert inputs_for(cases, daily) == [0, 0, 1, 1]
+        with pytest.warns(UserWarning, match="descend"):
+            inputs_for(cases[::-1], daily)
+    for column in {"time": [200111, 200112, 200201]}, {"revised": YEAR[[4, 9, 2]]}:
+        assert inputs_for(pd.DataFrame({**column, "cases": 0}), daily) == [0, 1, 2]
+    tenths = pd.DataFrame({"time": np.arange(5) * 0.1, "u": range(5)})
+    assert inputs_for(pd.DataFrame({"time": [0.2, 0.3], "cases": 0}), tenths) == [2, 3]
 
 
 TRADING = pd.bdate_range("2021-03-01", "2021-05-01")
@@ -101,6 +125,8 @@ HOURS = pd.DatetimeIndex(
         pd.period_range("2020", periods=9, freq="W"),
         TRADING.drop(pd.to_datetime(["2021-04-02", "2021-04-05", "2021-04-21"])),
         HOURS,
+        YEAR[:40].strftime("%b-%d"),
+        pd.date_range("1968", periods=20, freq="MS").strftime("%b-%y"),
         HOURS[HOURS.hour != 12],
         TRADING.delete(slice(10, 16)),
         pd.bdate_range("2021-01-01", periods=40, freq="C", weekmask="1111110"),

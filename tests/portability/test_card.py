@@ -23,7 +23,7 @@ def test_the_whole_report_needs_only_the_runtime_dependencies(tmp_path):
     assert report.count("\n## ") == 5
     assert re.search(r"\n\d+ passed, 0 failed", report)
     timed = re.findall(
-        r"^\| .* \| ([\d.,e-]+) \| (\d+) \| ([\d.,e-]+) \| `\w+` \d+, ", report, re.M
+        r"^\| .* \| ([\d.,e-]+) \| (\d+) \| ([\d.,e-]+) \| `[\w/]+` \d+, ", report, re.M
     )
     assert len(timed) == 14 + 6 + 4
     assert all(float(x.replace(",", "")) > 0 for row in timed for x in row)

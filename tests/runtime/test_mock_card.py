@@ -163,3 +163,10 @@ def test_only_few_filters_get_wide_work_groups(card, n, filters, size):
     mock = card()
     mock.filter(n, clr.smc.StochasticVolatility()).log_likelihood(np.zeros(9), size=filters)
     assert mock.group_sizes == {size}
+
+
+def test_a_batch_of_small_filters_takes_the_launches_of_one(card):
+    mock = card()
+    pf = clr.smc.ParticleFilter(london.MODEL, 100, "residual", rng=1, queue=mock.queue)
+    pf.log_likelihood(DATA[0][:100], size=10_000, inputs=london.inputs_for(100))
+    assert mock.counts["launches"] == 300

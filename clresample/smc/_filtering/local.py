@@ -69,7 +69,7 @@ class LocalStepper(Stepper):
         with Call(queue=self.queue) as call:
             data = self.upload(call, segment)
             records = call.empty(count * filters, record)
-            seconds = self.pacer.seconds_each * filters
+            seconds = self.pacer.seconds_each * self.relative_time(filters)
             first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
             find_quantiles = self._quantile_finder(call, filters) if levels else None
             for k, step in enumerate(propagator.steps(first, count)):

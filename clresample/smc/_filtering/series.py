@@ -31,7 +31,7 @@ _NARROWEST = 64  # work-items in that work-group
 _WIDE_GAIN, _WIDE_ENOUGH = 3, 1536
 _MOST_PARTICLES = 2**17
 # Launches are kept for so many shapes. A larger one gains nothing, and returns its memory.
-_MOST_SHAPES, _MOST_PREPARED_BYTES = 4, 2**20
+_MOST_SHAPES, _MOST_PREPARED_BYTES = 4, 2**18
 _RESIDENT_BYTES = 7 * 1024  # of local memory, for two generations of particles
 
 

@@ -10,7 +10,7 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32, UINT32, UINT64, View, new
+from ..._runtime.arrays import INT32, NULL, UINT32, UINT64, View, new
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, Pipeline
 from ..._runtime.staging import Staging
@@ -133,7 +133,6 @@ class SeriesLaunch:
                 fractions=views["fractions"],
                 n_quantiles=len(levels),
             ),
-            "weights": Rows(call.empty(filters * n, dtype), filters, n, "linear"),
             "resampling": _Resampling(ess_threshold_bits(stepper.least_ess, n), blocks),
             "sharing": Sharing(views["counters"], pitch, patience) if pitch else Sharing(),
         }
@@ -147,7 +146,7 @@ class SeriesLaunch:
         self._first = Parents(
             particles, ancestors, first_record.skip(steps - kept), log_weights, True, strides
         )
-        self.nbytes = staging.nbytes + filters * kept * n * (particles.columns + 3) * dtype.itemsize
+        self.nbytes = staging.nbytes + filters * kept * n * (particles.columns + 2) * dtype.itemsize
 
     @property
     def is_free(self) -> bool:
@@ -172,6 +171,9 @@ class SeriesLaunch:
             data=new(DeviceData, (*self._series, *parameters, staging.device["report"])),
             span=new(_Span, (segment.key, member, segment.t, self._steps, stop.stop_status)),
             parents=parents,
+            weights=new(
+                Rows, (call.empty(filters * n, first.log_weights.dtype), filters, n, "linear", NULL)
+            ),
             draws=engine.draws(call, filters, self._blocks),
             **self._fixed,
         )

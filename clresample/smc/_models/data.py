@@ -110,7 +110,9 @@ def read_series(
     missing = np.isnan(y).all(axis=(0, 2)) if model.inputs else None
     values, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, rows, missing, orders)
     if len(values):
-        warn_unless_regular(rows.index if rows.dates is None else rows.dates, values[0])
+        warn_unless_regular(
+            rows.index if rows.dates is None else rows.dates, values[0], is_rough=rows.is_rough
+        )
     return SeriesData(y, values, lengths | more)
 
 
@@ -308,7 +310,7 @@ def read_inputs(
     filters = next(iter(lengths.values()), 1)
     joined = np.concatenate([np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2)
     if missing is None and filters:  # in a filter, the observations' dates count
-        warn_unless_regular(labels.dates, joined[0], "inputs'")
+        warn_unless_regular(labels.dates, joined[0], "inputs'", labels.is_rough)
     return joined, lengths
 
 

@@ -25,12 +25,13 @@ _OTHER_FORMS = [
     (re.compile(r"(?:1[5-9]|20)\d\d[01]\d[0-3]\d"), "", "%Y%m%d"),
     (re.compile(r"\d\d?/\d{4}"), "", "%m/%Y"),
     (re.compile(r"[A-Z][a-z]{2}-\d\d"), "", "%b-%y"),
+    (re.compile(r"[A-Z][a-z]{2}-\d\d"), "-2001", "%b-%d-%Y"),
     (re.compile(r"\d{4}-W\d\d"), "-1", "%G-W%V-%u"),
 ]
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d\b.*")
 _TWO_NUMBERS = re.compile(r"\d{4}[-/.]\d\d?")  # a month, or else a week or a season
 _PLAINLY_DATES = "date", "datetime", "timestamp", "time", "ds"  # names of a column
-_DATE_COLUMN = re.compile(r".*(?:date|time|timestamp)|day|week|month|quarter|period|ds")
+_DATE_COLUMN = re.compile(r".*(?:date|time|day|week|month|quarter|period).*|ds|index|unnamed: 0")
 _COUNTS_TIME = "t", "time", "day", "year"  # names of a column of numbers
 _WITHIN_A_DAY = "hour", "minute", "time"  # names of a column that completes the dates
 _LONGEST_HOLIDAY = 6  # trading days, as in the Golden Weeks of Shanghai and Tokyo
@@ -42,7 +43,9 @@ class DateColumn(NamedTuple):
     """The column of a table that has the dates of its rows."""
 
     dates: Any = None  # a pandas index, or None if there is no such column
-    is_guess: bool = False  # whether others have dates too, and no name decides between them
+    is_guess: bool = False  # whether its name leaves open that it is the time of the rows
+    is_rough: bool = False  # whether it shows only the order of the rows, and not their gaps
+    others: tuple[Any, ...] = ()  # columns that are plainly times too, as a date beside a timestamp
 
 
 def are_dates(index: Any) -> bool:
@@ -53,15 +56,15 @@ def are_dates(index: Any) -> bool:
         return True
     first = index[0]
     if isinstance(first, str):
-        return bool(_DAY_AND_MONTH.match(first) or _WITH_A_YEAR.search(first) or _form_of(index))
+        return bool(_DAY_AND_MONTH.match(first) or _WITH_A_YEAR.search(first) or _forms_of(index))
     if index.dtype.kind in "iu" and normalise_label(index.name) == "date":
-        return bool(_form_of(index))
+        return bool(_forms_of(index))
     return isinstance(first, datetime.date)
 
 
-def _form_of(index: Any) -> tuple[str, str] | None:
-    """Return the suffix and the format from `_OTHER_FORMS` that suit an index's first label."""
-    return next((x[1:] for x in _OTHER_FORMS if x[0].fullmatch(str(index[0]))), None)
+def _forms_of(index: Any) -> list[tuple[str, str]]:
+    """Return the suffixes and formats from `_OTHER_FORMS` that suit an index's first label."""
+    return [x[1:] for x in _OTHER_FORMS if x[0].fullmatch(str(index[0]))]
 
 
 def date_column(table: Any) -> DateColumn:
@@ -73,14 +76,20 @@ def date_column(table: Any) -> DateColumn:
     distinct = [(name, x) for name, x in dated if 2 * x.nunique() > len(x)]
     chosen = named or distinct or [each for each in dated if _DATE_COLUMN.fullmatch(each[0])]
     if chosen:
-        name, dates = next((each for each in chosen if each[1].is_unique), chosen[0])
-        others = set(map(normalise_label, column_labels(table) or ())) - {name}
-        is_partial = not dates.is_unique and not others.isdisjoint(_WITHIN_A_DAY)
-        return DateColumn() if is_partial else DateColumn(dates, not named and len(chosen) > 1)
-    # Numbers such as a year may repeat or start again. Then they label no rows.
-    counting = (x for name, x in columns if _counts_time(x) and x.nunique() > 1)
+        name, dates = min(
+            chosen, key=lambda x: (not _DATE_COLUMN.fullmatch(x[0]), not x[1].is_unique)
+        )
+        labels = set(map(normalise_label, column_labels(table) or ())) - {name}
+        is_partial = not dates.is_unique and not labels.isdisjoint(_WITHIN_A_DAY)
+        is_unnamed = not _DATE_COLUMN.fullmatch(name)
+        is_guess = is_unnamed or (not named and len(chosen) > 1)
+        others = tuple(x for _, x in named if x is not dates)
+        return DateColumn(dates, is_guess, is_partial or is_unnamed, others)
+    # Numbers may repeat or start again, or be codes such as 200112.
+    counting = (x for _, x in columns if _counts_time(x) and x.nunique() > 1)
     ordered = (x for x in counting if x.is_monotonic_decreasing or _strictly_increases(x))
-    return DateColumn(next(ordered, None))
+    times = next(ordered, None)
+    return DateColumn(times, is_rough=times is not None and normalise_label(times.name) != "year")
 
 
 def _candidates(table: Any) -> list[tuple[str, Any]]:
@@ -138,9 +147,14 @@ def parse_dates(index: Any) -> list[Any]:
         return []
     if hasattr(index, "to_timestamp"):
         return [index.to_timestamp()]
-    if index.dtype.kind != "M" and (form := _form_of(index)):
-        dates = pd.to_datetime(index.astype(str) + form[0], errors="coerce", format=form[1])
-        return [] if dates.hasnans else [dates]
+    if index.dtype.kind != "M" and (forms := _forms_of(index)):
+        text = index.astype(str)
+        found = [pd.to_datetime(text + end, errors="coerce", format=form) for end, form in forms]
+        if "%y" in forms[0][1]:  # which pandas reads as up to 2068
+            found[0] = found[0].where(
+                found[0].year < _FIRST_YEAR + 100, found[0] - pd.DateOffset(years=100)
+            )
+        return [each for each in found if not each.hasnans]
     texts = [index]
     if isinstance(index[0], str) and _DAY_AND_MONTH.match(index[0]):
         parts = [_DAY_AND_MONTH.match(str(each)) for each in index]
@@ -163,8 +177,13 @@ def _as_iso_date(parts: re.Match[str], month: int, day: int) -> str | None:
     return text if int(parts[month]) <= 12 else None
 
 
-def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observations'") -> None:
-    """Warn of rows that go back in time, repeat or have holes. `inputs` are (steps, their size)."""
+def warn_unless_regular(
+    index: Any, inputs: NDArray[Any], whose: str = "observations'", is_rough: bool = False
+) -> None:
+    """Warn of rows that go back in time, repeat or have holes. `inputs` are (steps, their size).
+
+    If the times are rough, only a table that runs wholly backward gets a warning.
+    """
     if index is None or len(index) < 2:
         return
     levels = map(index.get_level_values, range(index.nlevels))
@@ -173,7 +192,7 @@ def warn_unless_regular(index: Any, inputs: NDArray[Any], whose: str = "observat
     if isinstance(index[0], str) and re.fullmatch(r"\d\d-\d\d-\d\d", index[0]):
         readings = parse_dates("20" + index.astype(str)) + readings  # the year may be first
     faults = [_irregularity(index, times, inputs) for times in readings]
-    if faults and all(faults):
+    if faults and all(x and (x.startswith("descend") or not is_rough) for x in faults):
         warn(f"The {whose} dates {faults[-1]} Each row is one step, in the order of the rows.")
 
 
@@ -185,6 +204,7 @@ def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
             return None
         return f"have {labels[k]!r} in row {k}, which is no date. Drop that row."
     is_dated = times.dtype.kind == "M"
+    times = times.astype(float) if times.dtype.kind == "u" else times
     offsets = times - times[0]
     elapsed = np.asarray(offsets.total_seconds() if times.dtype.kind in "Mm" else offsets, float)
     gaps = np.diff(elapsed)
@@ -207,9 +227,12 @@ def _irregularity(labels: Any, times: Any, inputs: NDArray[Any]) -> str | None:
 
 
 def _one_step(gaps: NDArray[np.float64]) -> float:
-    """Return the shortest gap if it is common and divides the others, and else the lower median."""
+    """Return the gap of one step, which is usually the lower median.
+
+    It is the shortest gap if that is common, is at least a day, and divides the others.
+    """
     multiples = gaps / gaps.min()
-    if np.mean(multiples == 1) >= 0.2 and np.all(multiples % 1 == 0):
+    if gaps.min() >= _DAY and np.mean(multiples == 1) >= 0.2 and np.all(multiples % 1 == 0):
         return float(gaps.min())
     return float(np.sort(gaps)[(len(gaps) - 1) // 2])
 

@@ -49,7 +49,10 @@ class RowLabels(NamedTuple):
 
     index: Any = None
     dates: Any = None  # the index if it has dates, and else the table's column of them
-    is_guess: bool = False  # whether that column is one of several that might be meant
+    # These three are as in `DateColumn`.
+    is_guess: bool = False
+    is_rough: bool = False
+    others: tuple[Any, ...] = ()
 
 
 class Column(NamedTuple):
@@ -90,6 +93,8 @@ class Column(NamedTuple):
         elif hasattr(value, "isel") and dates.dates is None:
             along = {k: x.values for k, x in value.coords.items() if x.dims == (value.dims[axis],)}
             dates = date_column(along)
+        elif dates.dates is not None and len(dates.dates) != value.shape[axis]:
+            dates = _NO_DATES
         return cls(value, axis, RowLabels(index, *dates))
 
 
@@ -105,17 +110,31 @@ def _labels_to_match(ours: RowLabels, theirs: RowLabels) -> tuple[Any, Any]:
     indexes, dates = (ours.index, theirs.index), (ours.dates, theirs.dates)
     if dates[0] is None or dates[1] is None:
         return indexes
-    if indexes[0] is not None and indexes[1] is not None:
-        # Unnamed numbers may be left over from filtering a table, but other labels are meant.
-        is_named = indexes[0].name is not None and indexes[0].name == indexes[1].name
-        are_words = all(x.dtype.kind not in "iuf" for x in indexes)
-        is_default = _is_default_index(indexes[0]) or _is_default_index(indexes[1])
-        if (is_named or are_words) and not is_default and indexes[1].isin(indexes[0]).all():
-            return indexes
+    same_name = normalise_label(dates[0].name) == normalise_label(dates[1].name)
+    if not same_name and _share_an_index(*indexes):
+        return indexes
     if are_dates(dates[0]) and are_dates(dates[1]):
-        return dates
-    same_count = normalise_label(dates[0].name) == normalise_label(dates[1].name)
-    return dates if same_count and dates[0].is_unique and dates[1].is_unique else indexes
+        pairs = list(itertools.product([dates[0], *ours.others], [dates[1], *theirs.others]))
+        return (
+            next((x for x in pairs if x[0].is_unique and x[1].isin(x[0]).all()), dates)
+            if pairs[1:]
+            else dates
+        )
+    if not same_name or not dates[0].is_unique or not dates[1].is_unique:
+        return indexes
+    if "f" in (dates[0].dtype.kind, dates[1].dtype.kind):  # as 0.3 and 3 * 0.1 are one time
+        rounded = dates[0].astype(np.float32), dates[1].astype(np.float32)
+        return rounded if rounded[0].is_unique and rounded[1].is_unique else dates
+    return dates
+
+
+def _share_an_index(index: Any, wanted: Any) -> bool:
+    """Whether an index is meant to identify the rows, and has each of the wanted labels."""
+    both = index, wanted
+    if any(x is None or x.nlevels > 1 or not x.is_unique or _is_default_index(x) for x in both):
+        return False
+    # Unnamed numbers may be left over from filtering a table.
+    return index.name is not None and index.name == wanted.name and bool(wanted.isin(index).all())
 
 
 def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
@@ -140,15 +159,18 @@ def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
             )
         return column.value
     places, complaint = _match_labels(index, wanted, what)
+    guesses = [x for x in (column.rows, rows) if x.is_guess and index is column.rows.dates]
     if not complaint:
-        for guess in (x for x in (column.rows, rows) if x.is_guess and index is column.rows.dates):
+        for guess in guesses:
             warn(
-                f"{what} is matched with the observations by the column {guess.dates.name!r}, and "
-                "that table has other dates too. Make the right ones its index."
+                f"{what} is matched with the observations by the column {guess.dates.name!r}, "
+                "which may not be the time of its rows. Make the right dates that table's index."
             )
         return _take(column.value, places, column.axis)
     if len(index) != len(wanted):
         raise ValueError(f"{complaint} Give it one row for each of the observations' labels.")
+    if any(each.is_rough for each in guesses):
+        return column.value
     warn(
         f"{complaint} The two have other labels, so they are matched by position. Give both one "
         "index, or pass .to_numpy()."
