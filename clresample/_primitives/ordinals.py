@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_UNPACK = {4: struct.Struct("<f").unpack, 8: struct.Struct("<d").unpack}
+
 
 def _fields(dtype: np.dtype[Any]) -> tuple[int, int]:
     """Return the masks of a float type's sign bit and of its mantissa's implicit bit."""
@@ -43,7 +45,7 @@ def to_log_weight(ordinal: int, dtype: np.dtype[Any]) -> float:
     sign, hidden = _fields(dtype)
     code = ordinal + hidden - 1
     bits = code - sign if code >= sign else 2 * sign - 1 - code
-    return float(struct.unpack(f"<{dtype.char}", bits.to_bytes(dtype.itemsize, "little"))[0])
+    return float(_UNPACK[dtype.itemsize](bits.to_bytes(dtype.itemsize, "little"))[0])
 
 
 def is_invalid(ordinal: int, dtype: np.dtype[Any], log: bool) -> bool:

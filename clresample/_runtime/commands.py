@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from . import pinning
 from .arrays import BYTE, UINT32, View, flush, new
 from .parameters import size_class
-from .plans import Grid, Pipeline, Plan, Scratch, generate_code, make_plan, pipeline
+from .plans import Grid, Pipeline, Plan, Scratch, generate_code, make_plan, patcher, pipeline
 from .queues import Runtime
 from .quirks import enqueue_read, enqueue_write, set_buffers, set_bytes
 
@@ -24,6 +24,23 @@ _STATUS = cl.event_info.COMMAND_EXECUTION_STATUS
 _read = partial(enqueue_read, is_blocking=False)
 _write = partial(enqueue_write, is_blocking=False)
 _FILL = pipeline("runtime/fill")
+
+
+class BoundLaunch:
+    """The arguments of a launch in the form that the driver takes, so that it can be repeated.
+
+    It holds the launch's buffers and scratch. Only the arguments in `changing` can be replaced, and
+    they must hold no arrays.
+    """
+
+    def __init__(
+        self, scratch: Scratch, arguments: Mapping[str, object], changing: Collection[str]
+    ) -> None:
+        self.plan, self.launches = scratch.plan, []
+        for each in self.plan.launches:
+            numbers, buffers = each.bind({**arguments, "scratch": scratch.buffer})
+            patch = patcher(self.plan.program, each, changing)
+            self.launches.append((*each[:3], bytearray(each.constants + numbers), buffers, patch))
 
 
 class Commands:
@@ -87,16 +104,32 @@ class Commands:
                 buffer = runtime.retry(error, runtime.pool.scratch, plan.scratch_bytes)
             scratch = new(Scratch, (buffer, plan))
         if plan.work_groups > 1 or pinning.pinned:
-            self._parallel |= plan.work_groups > 1
-            pinning.expect(plan.work_groups)
+            self._expect(plan)
         arguments["scratch"] = scratch.buffer
         with plan.lock:
-            for kernel, items, group, constants, bind in plan.launches:
+            for kernel, items, group, constants, bind, _ in plan.launches:
                 numbers, buffers = bind(arguments)
                 set_bytes(kernel, 0, constants + numbers)
                 set_buffers(kernel, buffers)
                 self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
         return scratch
+
+    def relaunch(self, bound: BoundLaunch, /, **changed: object) -> None:
+        """Enqueue the kernels of a bound launch, with new values of its changing arguments."""
+        plan = bound.plan
+        if plan.work_groups > 1 or pinning.pinned:
+            self._expect(plan)
+        with plan.lock:
+            for kernel, items, group, numbers, buffers, patch in bound.launches:
+                patch(numbers, changed)
+                set_bytes(kernel, 0, numbers)
+                set_buffers(kernel, buffers)
+                self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
+
+    def _expect(self, plan: Plan) -> None:
+        """Prepare the wait and the driver's threads for a launch of this many work-groups."""
+        self._parallel |= plan.work_groups > 1
+        pinning.expect(plan.work_groups)
 
     def _enqueue(self, command: Callable[..., cl.Event], *arguments: object) -> cl.Event:
         """Enqueue a PyOpenCL command after all earlier ones. Retry once if memory runs out."""

@@ -29,6 +29,8 @@ _FORMATS = {"u4": "I", "i4": "i", "u8": "Q", "i8": "q", "f4": "f", "f8": "d"}
 # Takes a launch's arguments by name. Returns the part of the kernel's struct of numbers that
 # depends on them, and its buffer arguments as (index, buffer, index, buffer, ...).
 _Binder: TypeAlias = Callable[[Mapping[str, object]], tuple[bytes, tuple[object, ...]]]
+# Overwrites some of those numbers in place, from the arguments by name.
+Patcher: TypeAlias = Callable[[bytearray, Mapping[str, object]], object]
 
 
 class Pipeline(NamedTuple):
@@ -82,6 +84,7 @@ class Launch(NamedTuple):
     group_size: tuple[int]
     constants: bytes  # the start of the kernel's struct of numbers
     bind: _Binder
+    entry: EntryPoint
 
 
 class Plan(NamedTuple):
@@ -205,7 +208,7 @@ def _launches(
         for first in range(0, groups, limit):
             head = struct.pack(f"<QII{len(scratch_layout)}Q", first, chunks, only, *scratch_layout)
             work_items = min(groups - first, limit) * size
-            launches.append(Launch(kernel, (work_items,), (size,), head, bind))
+            launches.append(Launch(kernel, (work_items,), (size,), head, bind, entry))
     return launches
 
 
@@ -216,20 +219,45 @@ def _numbers(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> struct.S
     return struct.Struct(f"{codes}{-struct.calcsize(codes) % 8}x")
 
 
+@functools.lru_cache(maxsize=64)
+def _compiled_patcher(fields: tuple[tuple[str, int, str], ...]) -> Patcher:
+    """Generate the function that packs each (path, offset, format) into a struct of numbers."""
+    calls = "".join(
+        f"pack({code!r}, numbers, {at}, {_lookup(path)}), " for path, at, code in fields
+    )
+    patch: Patcher = eval(f"lambda numbers, given: ({calls})", {"pack": struct.pack_into})
+    return patch
+
+
+def patcher(program: Program, launch: Launch, names: Collection[str]) -> Patcher:
+    """Return the function that overwrites some arguments in a launch's struct of numbers.
+
+    The arguments that `names` lists must hold no arrays.
+    """
+    entry, dtypes, fields = launch.entry, program.source.declarations.dtypes, []
+    at = len(launch.constants) + 8 * len(entry.arrays)
+    for number in entry.numbers:
+        if number.name.partition(".")[0] in names:
+            fields.append((number.name, at, "<" + _FORMATS[dtypes[number.type].str[1:]]))
+        at += dtypes[number.type].itemsize
+    return _compiled_patcher(tuple(fields))
+
+
+def _lookup(path: str) -> str:
+    """Return the expression that reads a dotted path from the mapping of arguments, `given`."""
+    name, dot, rest = path.partition(".")
+    return f"given[{name!r}]{dot}{rest}"
+
+
 def _binder(entry: EntryPoint, dtypes: Mapping[str, np.dtype[Any]]) -> _Binder:
     """Generate the function that turns a launch's named arguments into the kernel's arguments.
 
     It is compiled from one expression, since a loop over the arguments outlasts a small kernel.
     """
-
-    def read(path: str) -> str:
-        name, dot, rest = path.partition(".")
-        return f"given[{name!r}]{dot}{rest}"
-
     pack = _numbers(entry, dtypes).pack
     numbers = [f"{e.name}.offset" for e in entry.arrays] + [e.name for e in entry.numbers]
     buffers = ["scratch"] * bool(entry.scratch) + [f"{e.name}.buffer" for e in entry.arrays]
-    indexed = "".join(f"{k}, {read(path)}, " for k, path in enumerate(buffers, 1))
-    text = f"lambda given: (pack({', '.join(map(read, numbers))}), ({indexed}))"
+    indexed = "".join(f"{k}, {_lookup(path)}, " for k, path in enumerate(buffers, 1))
+    text = f"lambda given: (pack({', '.join(map(_lookup, numbers))}), ({indexed}))"
     binder: _Binder = eval(text, {"pack": pack})
     return binder

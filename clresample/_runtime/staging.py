@@ -19,12 +19,16 @@ _MOST_VISIBLE_BYTES = 2**18  # beyond which a transfer's command costs little be
 class Staging:
     """Named arrays in one device buffer, with a copy of each on the host.
 
-    The inputs come first, then the array `shared`, which goes both ways, and then the outputs. If
-    kernels can work in the host's memory, the two copies are one, and nothing is transferred.
+    The arrays up to `sent_to` go to the device, and those from the first name in `received` to the
+    second come back. If kernels can work in the host's memory, nothing has to be transferred.
     """
 
     def __init__(
-        self, call: Commands, arrays: Mapping[str, tuple[Shape, DType]], shared: str
+        self,
+        call: Commands,
+        arrays: Mapping[str, tuple[Shape, DType]],
+        sent_to: str,
+        received: tuple[str, str],
     ) -> None:
         spans, end = {}, 0
         for name, (shape, dtype) in arrays.items():
@@ -38,11 +42,12 @@ class Staging:
         else:
             whole, memory = call.empty(end, BYTE), np.empty(end, BYTE)
         self.nbytes = end
-        self._sent = whole, memory[: spans[shared].stop]
-        self._received = memory[spans[shared].start :], whole.skip(spans[shared].start)
-        self._bytes = {name: memory[span].data for name, span in spans.items()}
+        self._sent = whole, memory[: spans[sent_to].stop]
+        start, stop = spans[received[0]].start, spans[received[1]].stop
+        self._received = memory[start:stop], whole.skip(start)
+        self.bytes = {name: memory[span].data for name, span in spans.items()}
         self._arrays = arrays
-        self.host = {name: np.ndarray(*arrays[name], x) for name, x in self._bytes.items()}
+        self.host = {name: np.ndarray(*arrays[name], x) for name, x in self.bytes.items()}
         self.device = {k: View(whole.buffer, x.start, arrays[k][1]) for k, x in spans.items()}
 
     def send(self, call: Commands) -> None:
@@ -57,4 +62,4 @@ class Staging:
 
     def copy_of(self, name: str) -> NDArray[Any]:
         """Copy a host array as plain bytes, since NumPy is slow to copy records."""
-        return np.ndarray(*self._arrays[name], bytearray(self._bytes[name]))
+        return np.ndarray(*self._arrays[name], bytearray(self.bytes[name]))

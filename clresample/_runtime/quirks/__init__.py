@@ -26,7 +26,7 @@ MOST_WORK_ITEMS = 2**30  # in one launch, since some drivers count them in 32 bi
 # `Kernel.set_arg` tries other types first, which costs bytes 20 us, and `Kernel.__call__` generates
 # and caches Python code for each kernel. These are what that code calls.
 _PRIVATE: Any = cl._cl
-set_bytes: Callable[[cl.Kernel, int, bytes], None] = _PRIVATE.Kernel._set_arg_buf
+set_bytes: Callable[[cl.Kernel, int, bytes | bytearray], None] = _PRIVATE.Kernel._set_arg_buf
 set_buffers: Callable[[cl.Kernel, tuple[object, ...]], None] = _PRIVATE.Kernel._set_arg_multi
 # `enqueue_copy` spends longer on choosing this function than the driver does on a short read.
 enqueue_read: Callable[..., cl.Event] = _PRIVATE._enqueue_read_buffer

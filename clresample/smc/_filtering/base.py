@@ -192,7 +192,7 @@ class FilterBase:
         stepper, engine, state = self._stepper, self._overrides.engine or self._engine, self._state
         results: list[SegmentResult] = []
         with engine.lock:
-            finished = state, engine.state
+            finished = state, engine.offset, engine.spawned
             try:
                 key = state.key if state.t else engine.new_key()
                 segment = Segment(
@@ -208,14 +208,15 @@ class FilterBase:
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for result in take_steps(stepper, state, segment):
-                    finished = result.state, engine.state
+                    finished = result.state, engine.offset, engine.spawned
                     self._state = result.state
                     append_result(results, result)
                     if report:
                         report(self.t, segment.steps)
             except KeyboardInterrupt:
                 self._state = _START if stepper.overwrites else finished[0]
-                engine.restore(finished[1])  # so the steps come out the same when taken again
+                # The steps then come out the same when they are taken again.
+                engine.restore({"offset": finished[1], "spawned": finished[2]})
                 raise
         return results
 

@@ -51,7 +51,8 @@ def filter_step(stepper: Stepper, result: SegmentResult) -> FilterStep:
         records["moments"][0, 0].T.astype(np.float64, "C"),
         settings.description.n_states,
     )
-    return FilterStep(
+    step = object.__new__(FilterStep)  # a frozen dataclass is slow to set its fields one by one
+    vars(step).update(
         t=result.state.t - 1,
         log_likelihood=result.log_likelihoods.item(),
         mean=moments[0, :states],
@@ -61,6 +62,7 @@ def filter_step(stepper: Stepper, result: SegmentResult) -> FilterStep:
         statistics=moments[0, states:],
         quantiles=None if settings.quantiles is None else records["quantiles"][0, 0].astype(float),
     )
+    return step
 
 
 def result_fields(

@@ -142,9 +142,7 @@ class RunningLikelihood(NamedTuple):
         total, start, weights = self
         return RunningLikelihood(total[:, -1:].copy(), start[:, -1:].copy(), weights[:, -1:].copy())
 
-    def after(
-        self, records: NDArray[np.void], resampled: NDArray[np.bool_], n: int, complete: bool
-    ) -> RunningLikelihood:
+    def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
         """Return the running likelihood at each step of `records`, which follow the last time."""
         if records.size == 1:  # Python's arithmetic on one number is several times as quick
             total, _, ordinal, stages, failed = unpack_sums(records)
@@ -162,7 +160,7 @@ class RunningLikelihood(NamedTuple):
         starts = np.log(mean)
         log_mean = starts + to_log_weights(ordinals, records.dtype["moments"].base)
         if complete:
-            starts[resampled] = 0
+            starts[records["stages"] > 0] = 0
         increments = log_mean - np.concatenate([self.log_start[:, -1:], starts[:, :-1]], 1)
         increments[:, 0] += self.log_likelihood[:, -1]
         return RunningLikelihood(increments.cumsum(axis=1), starts, log_mean + math.log(n))

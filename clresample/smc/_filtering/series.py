@@ -156,7 +156,8 @@ class SeriesStepper(Stepper):
         engine = segment.engine_at(segment.t)
         with Call(queue=self.queue) as call:
             sizes = segment.members and len(segment.members), segment.y.shape, len(segment.inputs)
-            shape = sizes, segment.summaries, segment.store_history, engine.indexed, call.settings
+            outputs = segment.summaries, segment.store_history, segment.fetch_final
+            shape = sizes, outputs, engine.indexed, call.settings
             # The launches go back only after a wait, so an interrupted one is never used again.
             prepared = self._prepared.pop(shape, ())
             if prepared and prepared[0].is_free:

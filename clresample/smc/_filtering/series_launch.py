@@ -10,17 +10,20 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32, NULL, UINT32, UINT64, View, new
+from ..._runtime.arrays import INT32, UINT32, UINT64, DType, Shape, View, new
 from ..._runtime.call import Call
+from ..._runtime.commands import BoundLaunch
 from ..._runtime.plans import Grid, Pipeline
 from ..._runtime.staging import Staging
-from ...random._engine import Engine
-from .._models.device_data import DeviceData, DeviceRows
-from .._models.propagator import Parents, Particles, Strides
+from ...random._engine import Draws, Engine, PhiloxDraws
+from .._models.device_data import DeviceData, DeviceParameters, DeviceRows
+from .._models.propagator import Parents, Particles, Strides, pitch_for
 from .._models.reports import REPORT_WORDS
 from .records import ess_threshold_bits, record_dtype
 from .sharing import CoreSplit, Sharing
 from .stepper import Generation, HostGeneration, Segment, Stepper, StepperOutput
+
+_MOST_STAGED = 2**15  # numbers of a generation that lie in the staging buffer
 
 
 # These four are the structs of the same names in that template, which describes them.
@@ -91,6 +94,8 @@ class SeriesLaunch:
     """
 
     _output: weakref.ref[_Consecutive] | None = None
+    _bound: BoundLaunch | None = None
+    _bound_to: tuple[object, object] = None, None  # the parents and the parameters of the last run
 
     def __init__(
         self, call: Call, stepper: Stepper, kernels: Pipeline, split: CoreSplit, like: Segment
@@ -104,6 +109,15 @@ class SeriesLaunch:
         # The layout may have been changed since the split was chosen.
         chunks = split.chunks(filters, steps) if call.layout(kernels.template, n) == "cpu" else 1
         pitch, patience = split.counters(chunks)
+        rows, columns = filters * kept, propagator.columns
+        generation: dict[str, tuple[Shape, DType]] = {
+            "particles": ((rows * columns * pitch_for(n),), dtype),
+            "log_weights": ((rows * n,), dtype),
+            "ancestors": ((rows * n,), INT32),
+        }
+        # A driver spends time on each buffer of a launch, so a small generation shares one.
+        is_small = not like.store_history and rows * n * (columns + 2) <= _MOST_STAGED
+        self._stages_final = is_small and like.fetch_final
         self._staging = staging = Staging(
             call,
             {
@@ -113,14 +127,18 @@ class SeriesLaunch:
                 "counters": ((filters, pitch), UINT32),
                 "report": ((filters, REPORT_WORDS), UINT32),
                 "records": ((filters, steps), record),
+                **(generation if is_small else {}),
             },
-            shared="report",
+            sent_to="report",
+            received=("report", "log_weights" if self._stages_final else "records"),
         )
         if levels:
             staging.host["fractions"][:] = as_fractions(levels)
-        views = staging.device
-        particles = propagator.allocate(call, n, filters * kept)
-        log_weights, ancestors = (call.empty(filters * kept * n, each) for each in (dtype, INT32))
+        views = dict(staging.device)
+        for name, ((count,), kind) in () if is_small else generation.items():
+            views[name] = call.empty(count, kind, f"the {name.replace('_', '-')}")
+        particles = Particles(views["particles"], pitch_for(n), columns)
+        log_weights, ancestors = views["log_weights"], views["ancestors"]
         blocks = blocks_for_points(str(traits(settings.scheme).sorted_points), n)
         self._fixed = {
             "out": _Generations(n, particles.pitch, kept, particles.values, log_weights, ancestors),
@@ -138,7 +156,7 @@ class SeriesLaunch:
         }
         y, inputs = (DeviceRows.at(views[name], staging.host[name]) for name in ("y", "inputs"))
         self._series = *y, *inputs
-        self._zeroed = [staging.host[k] for k in ("report", "counters") if staging.host[k].size]
+        self._zeroed = [staging.bytes[k] for k in ("report", "counters") if staging.host[k].size]
         self._blocks = blocks * (1 if like.members else steps if settings.threshold else 0)
         self._kernels, self._parameters, self._steps = kernels, propagator.parameters, steps
         self._grid = Grid(filters, n, work=0, size=n, columns=split.parts, chunks=chunks)
@@ -146,7 +164,9 @@ class SeriesLaunch:
         self._first = Parents(
             particles, ancestors, first_record.skip(steps - kept), log_weights, True, strides
         )
-        self.nbytes = staging.nbytes + filters * kept * n * (particles.columns + 2) * dtype.itemsize
+        self.nbytes = staging.nbytes + (
+            0 if is_small else rows * n * (columns + 2) * dtype.itemsize
+        )
 
     @property
     def is_free(self) -> bool:
@@ -155,38 +175,55 @@ class SeriesLaunch:
 
     def run(self, call: Call, parents: Parents, segment: Segment, engine: Engine) -> StepperOutput:
         """Take the steps of a segment from these parents, and wait for them."""
-        staging, first, (filters, n) = self._staging, self._first, self._grid[:2]
+        staging, (filters, n) = self._staging, self._grid[:2]
         staging.host["y"][...] = segment.y
         if segment.inputs.size:
             staging.host["inputs"][...] = segment.inputs
-        for array in self._zeroed:
-            array.fill(0)
+        for each in self._zeroed:
+            each[:] = bytes(len(each))
         staging.send(call)
-        parameters = self._parameters.get(call, segment.values)
         member, stop = segment.members.start + 1 if segment.members else 0, segment.on_vanishing
-        call.launch(
-            self._kernels,
-            self._grid,
-            None,
-            data=new(DeviceData, (*self._series, *parameters, staging.device["report"])),
-            span=new(_Span, (segment.key, member, segment.t, self._steps, stop.stop_status)),
-            parents=parents,
-            weights=new(
-                Rows, (call.empty(filters * n, first.log_weights.dtype), filters, n, "linear", NULL)
-            ),
-            draws=engine.draws(call, filters, self._blocks),
-            **self._fixed,
-        )
+        span = new(_Span, (segment.key, member, segment.t, self._steps, stop.stop_status))
+        draws = engine.draws(call, filters, self._blocks)
+        parameters = self._parameters.get(call, segment.values)
+        if self._bound and self._bound_to[0] is parents and self._bound_to[1] is parameters:
+            call.relaunch(self._bound, span=span, draws=draws)
+        else:
+            self._launch(call, parents, parameters, span, draws)
         staging.receive(call)
-        final = None
-        if segment.fetch_final and first.strides.generations == 1:
-            values, pitch, columns = first.particles
-            final = HostGeneration(
-                call.enqueue_fetch(values, filters * columns * pitch),
-                call.enqueue_fetch(first.log_weights, filters * n),
-            )
-        call.wait()
-        generations = _Consecutive(first, n)
+        final = self._enqueue_final(call) if segment.fetch_final else None
+        generations = _Consecutive(self._first, n)
         self._output = weakref.ref(generations)
+        call.wait()
+        if self._stages_final:
+            final = HostGeneration(staging.copy_of("particles"), staging.copy_of("log_weights"))
         records, reports = staging.copy_of("records"), staging.copy_of("report")
         return new(StepperOutput, (generations, records, reports, final))
+
+    def _launch(
+        self, call: Call, parents: Parents, parameters: DeviceParameters, span: _Span, draws: Draws
+    ) -> None:
+        """Launch with all the arguments. Bind them if only the time and the draws have changed."""
+        (filters, n), dtype = self._grid[:2], self._first.log_weights.dtype
+        arguments = {
+            "data": DeviceData(*self._series, *parameters, self._staging.device["report"]),
+            "weights": Rows(call.empty(filters * n, dtype), filters, n, "linear"),
+            **{"span": span, "parents": parents, "draws": draws},
+            **self._fixed,
+        }
+        scratch = call.launch(self._kernels, self._grid, None, **arguments)
+        repeats = self._bound_to[0] is parents and self._bound_to[1] is parameters
+        self._bound, self._bound_to = None, (parents, parameters)
+        if repeats and isinstance(draws, PhiloxDraws):  # other draws come in a new buffer each time
+            self._bound = BoundLaunch(scratch, arguments, changing=("span", "draws"))
+
+    def _enqueue_final(self, call: Call) -> HostGeneration | None:
+        """Enqueue the download of the only generation, unless it comes with the records."""
+        first, (filters, n) = self._first, self._grid[:2]
+        if first.strides.generations > 1 or self._stages_final:
+            return None
+        values, pitch, columns = first.particles
+        return HostGeneration(
+            call.enqueue_fetch(values, filters * columns * pitch),
+            call.enqueue_fetch(first.log_weights, filters * n),
+        )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count, first_true
+from ..._runtime.arrays import new
 from .records import INVALID, VANISHED, RunningLikelihood
 from .results import WeightsVanished, invalid_weight
 from .stepper import (
@@ -64,39 +65,37 @@ def append_result(results: list[SegmentResult], result: SegmentResult) -> None:
 
 def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[SegmentResult]:
     """Take a filter or a batch through some data, and yield a result after each wait."""
-    as_count(whole.t + whole.steps, "The time step")
-    first, pace = 0, stepper.pacer
-    while first < whole.steps:
-        segment = whole.part(first, stepper.steps_per_wait(whole.filters))
+    first, steps, filters, pace = 0, whole.steps, whole.filters, stepper.pacer
+    as_count(whole.t + steps, "The time step")
+    while first < steps:
+        count = min(stepper.steps_per_wait(filters), steps - first) if steps > 1 else 1
+        segment = whole if count == steps else whole.part(first, count)
         pace.start()
         output = stepper.advance(state.generation, segment)
-        pace.stop(segment.steps * stepper.relative_time(whole.filters))
-        records = output.records
+        pace.stop(count * stepper.relative_time(filters))
+        generations, records, reports, fetched = output
         if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
-        _raise_or_warn(stepper, output, segment)
-        resampled = records["stages"].astype(bool)
-        running = state.likelihood.after(records, resampled, stepper.settings.n, stepper.complete)
-        history = None
+        if _has_any(records["status"]) or _has_any(reports):
+            _raise_or_warn(stepper, output, segment)
+        running = state.likelihood.after(records, stepper.settings.n, stepper.complete)
+        history, stages = None, records["stages"]
         if whole.store_history:
-            history = History(state.history, output.generations, resampled, running.log_total)
-        first += segment.steps
-        state = State(
-            t=whole.t + first,
-            key=whole.key,
-            likelihood=running.latest(),
-            generation=output.generations[-1],
-            resampled=bool(resampled[0, -1]),
-            history=history,
-        )
-        yield SegmentResult(state, records, running.log_likelihood, output.fetched)
+            history = History(state.history, generations, stages > 0, running.log_total)
+        first += count
+        latest = running.latest(), generations[-1], stages.item(0, -1) > 0, history
+        state = new(State, (whole.t + first, whole.key, *latest))
+        yield new(SegmentResult, (state, records, running.log_likelihood, fetched))
+
+
+def _has_any(words: NDArray[Any]) -> bool:
+    """Whether an array has a word that is not 0. For a small one, this is quicker than NumPy."""
+    return words.tobytes() != bytes(words.nbytes)
 
 
 def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) -> None:
     """Raise the error of the first step that failed, or else warn of the model's lesser errors."""
     status, reporter, t = output.records["status"], stepper.propagator.reporter, segment.t
-    if not (np.count_nonzero(status) or np.count_nonzero(output.reports)):
-        return
     failures = (status >= segment.on_vanishing.stop_status).cumsum(axis=1)
     fatal = VANISHED if segment.on_vanishing is OnVanishing.RAISE else INVALID
     failed = (status >= fatal) & (failures == 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from .proposal import Proposal, find_scales, rough_scales
 from .target import Points, Target, parameter_set
 
 _MOST_RHAT = 1.1
+_NOISE_BLOCK = 32  # iterations
 
 
 class _State(NamedTuple):
@@ -40,6 +41,14 @@ class _State(NamedTuple):
     now: Points
     proposal: Proposal
     moves: Array  # accepted by each chain since the warm-up
+
+
+class _Noise(NamedTuple):
+    """The random numbers of one iteration."""
+
+    key: int  # of the filters
+    normals: Array  # for each chain's proposal
+    log_uniforms: Array  # for each chain's acceptance
 
 
 def pmmh(
@@ -109,8 +118,8 @@ def pmmh(
     kept: list[Points] = []
     report, total = progress_callback(progress, "draw"), max(state.warmup - begun, 0) + draws
     try:
-        while state.done - begun < total:
-            after = _iterate(target, state)
+        for noise in _noise(state, total):
+            after = _iterate(target, state, noise)
             kept += [after.now] if after.done > after.warmup else []
             state = after
             report(state.done - begun, total)
@@ -186,15 +195,28 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
     return _State(seed, warmup, 0, now, Proposal(np.diag(scales)), np.zeros(len(free)))
 
 
-def _iterate(target: Target, state: _State) -> _State:
+def _noise(state: _State, count: int) -> Iterator[_Noise]:
+    """Yield the random numbers of the next `count` iterations. Each has a generator of its own.
+
+    They are made in blocks, which takes a quarter of the time that it would between the filters.
+    """
+    (chains, d), end = state.now.free.shape, state.done + count
+    for first in range(state.done, end, _NOISE_BLOCK):
+        keys = [_key(state.seed, k) for k in range(first, min(first + _NOISE_BLOCK, end))]
+        generators = [np.random.Generator(np.random.PCG64(key)) for key in keys]
+        normals = [each.standard_normal((chains, d)) for each in generators]
+        log_uniforms = [-each.standard_exponential((chains,)) for each in generators]
+        yield from map(_Noise, keys, normals, log_uniforms)
+
+
+def _iterate(target: Target, state: _State, noise: _Noise) -> _State:
     """Take one Metropolis-Hastings step in every chain, and adapt the proposal in the warm-up."""
-    now, key, done = state.now, _key(state.seed, state.done), state.done + 1
-    noise, chains = np.random.Generator(np.random.PCG64(key)), len(state.moves)
+    now, done = state.now, state.done + 1
     with faults_unreported() if done <= state.warmup else contextlib.nullcontext():
-        proposed = target.at(now.free + state.proposal.steps(noise, chains), key)
+        proposed = target.at(now.free + state.proposal.steps(noise.normals), noise.key)
     # The current estimate is kept, and never drawn again, which makes the chain exact.
     log_ratio = proposed.log_prior + proposed.log_likelihood - (now.log_prior + now.log_likelihood)
-    accepted = -noise.standard_exponential(chains) < log_ratio
+    accepted = noise.log_uniforms < log_ratio
     now = now.replace_where(accepted, proposed) if accepted.any() else now
     if done > state.warmup:
         return state._replace(done=done, now=now, moves=state.moves + accepted)

@@ -82,9 +82,8 @@ class Proposal(NamedTuple):
     sums: Array | float = 0.0
     products: Array | float = 0.0
 
-    def steps(self, noise: np.random.Generator, chains: int) -> Array:
-        """Draw an increment for each chain."""
-        normals = noise.standard_normal((chains, len(self.root)))
+    def steps(self, normals: Array) -> Array:
+        """Turn a row of standard normals for each chain into its increment."""
         return np.asarray(math.exp(self.log_scale) * normals @ self.root.T)
 
     def adapted(self, free: Array, moves: int, left: int) -> Proposal:

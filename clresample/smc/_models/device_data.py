@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from ..._runtime.commands import Commands
 from .._compiler.description import Description, data_layout
 from .data import LAST_WHOLE, Values, cast_checked
 from .reports import REPORT_WORDS
+
+# The "small" and the "large" buffer of parameters, each followed by its pitch.
+DeviceParameters: TypeAlias = tuple[View, int, View, int]
 
 
 def _pack(shapes: Mapping[str, Shape], values: Values, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -71,10 +74,10 @@ class ParameterCache:
             for buffer in ("small", "large")
         }
         self._buffers: dict[str, tuple[list[NDArray[np.float64]], DeviceRows]] = {}
-        self._latest: tuple[Values, tuple[View, int, View, int]] | None = None
+        self._latest: tuple[Values, DeviceParameters] | None = None
 
-    def get(self, call: Commands, values: Values) -> tuple[View, int, View, int]:
-        """Return the "small" and the "large" buffer of parameters, each followed by its pitch."""
+    def get(self, call: Commands, values: Values) -> DeviceParameters:
+        """Return the parameters on the device."""
         latest = self._latest
         if latest is None or latest[0] is not values:  # no mapping of values ever changes
             small, large = (self._buffer(call, values, name) for name in self._shapes)
