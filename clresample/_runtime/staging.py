@@ -43,8 +43,10 @@ class Staging:
             whole, memory = call.empty(end, BYTE), np.empty(end, BYTE)
         self.nbytes = end
         self._sent = whole, memory[: spans[sent_to].stop]
-        start, stop = spans[received[0]].start, spans[received[1]].stop
-        self._received = memory[start:stop], whole.skip(start)
+        self._spans, self._incoming = (
+            spans,
+            range(spans[received[0]].start, spans[received[1]].stop),
+        )
         self.bytes = {name: memory[span].data for name, span in spans.items()}
         self._arrays = arrays
         self.host = {name: np.ndarray(*arrays[name], x) for name, x in self.bytes.items()}
@@ -56,10 +58,14 @@ class Staging:
             call.write(*self._sent)
 
     def receive(self, call: Commands) -> None:
-        """Enqueue the transfer of the outputs, which are on the host after the next wait."""
+        """Enqueue the transfer of the outputs, which `output` gives after the next wait."""
         if not self._is_visible:
-            call.download(*self._received)
+            first = self._sent[0].skip(self._incoming.start)
+            self._received = call.enqueue_fetch(first, len(self._incoming))
 
-    def copy_of(self, name: str) -> NDArray[Any]:
-        """Copy a host array as plain bytes, since NumPy is slow to copy records."""
-        return np.ndarray(*self._arrays[name], bytearray(self.bytes[name]))
+    def output(self, name: str) -> NDArray[Any]:
+        """Return an array that has been received. No later launch changes it."""
+        if self._is_visible:  # NumPy is slower to copy records than Python is to copy bytes
+            return np.ndarray(*self._arrays[name], bytearray(self.bytes[name]))
+        offset = self._spans[name].start - self._incoming.start
+        return np.ndarray(*self._arrays[name], self._received, offset)

@@ -35,13 +35,15 @@ ${declare.struct("Records", """
 
 ## `weights` are the linear weights, which this kernel writes. The filters of a batch draw as `BatchEngine` says.
 <%points:included scheme="${scheme}" args="carry, emit">
-## This replaces the scheme's cap on registers. A light model then spills only pointers, which a step reads once.
-## A heavy one would spill in its loops. A wide work-group has all of a multiprocessor's 65,536 registers, but if it
-## is not given its share as a cap, ptxas may take just 32 and spill far more.
+## This replaces the scheme's cap on registers. A light model then spills only pointers, which a step reads once. A heavier
+## one gets what lets four work-groups of 128 share a multiprocessor, unless its states need more. A wide work-group has
+## all 65,536 registers, but if it is not given its share as a cap, ptxas may take just 32 and spill far more.
 % if wide:
 ${declare.most_registers(2**16 // group_size if group_size > 256 else 0, in_float64=True)}
+% elif model.columns <= 4 and model.cost <= 16:
+${declare.most_registers(80 if group_size > 64 else 144)}
 % else:
-${declare.most_registers((80 if group_size > 64 else 144) if model.columns <= 4 and model.cost <= 16 else 0)}
+${declare.most_registers(128 if model.columns <= 8 else 0)}
 % endif
 <% maximum = "join_maxima(weights)" if phases.shared() else "maximum" %>
 <%declare:kernel name="filter" per="${'chunk' if phases.shared() else 'row'}" calls="${[*carry, emit]}" scratch="powers, spare, moments"

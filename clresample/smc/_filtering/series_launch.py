@@ -196,8 +196,8 @@ class SeriesLaunch:
         self._output = weakref.ref(generations)
         call.wait()
         if self._stages_final:
-            final = HostGeneration(staging.copy_of("particles"), staging.copy_of("log_weights"))
-        records, reports = staging.copy_of("records"), staging.copy_of("report")
+            final = HostGeneration(staging.output("particles"), staging.output("log_weights"))
+        records, reports = staging.output("records"), staging.output("report")
         return new(StepperOutput, (generations, records, reports, final))
 
     def _launch(
