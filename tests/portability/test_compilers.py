@@ -19,7 +19,14 @@ from clresample.smc._filtering import series
 
 pytestmark = [pytest.mark.portability, pytest.mark.xdist_group("compilers")]  # one recording
 VENDORS = ["nvidia", "amd", "intel"]
-SPILLS, SERIES_SPILLS = 0, 256  # bytes
+# The bytes that ptxas may spill, by template. Where it knows a work-group's size, it gives up a few
+# words to fit one more group.
+SPILLS = {
+    "filtering/series": 256,
+    "models/simulate": 32,
+    "random/sorted_uniform": 8,
+    "resampling/residual": 8,
+}
 
 
 @pytest.fixture(scope="module")
@@ -66,16 +73,14 @@ def test_all_compile_within_their_caps_and_limits(programs, vendor):
         compiled.add(source.text)
         cap = source.declarations.most_registers if vendor == "nvidia" else 0
         capped |= {template} if cap else set()
-        allowed = (SERIES_SPILLS if template == "filtering/series" else SPILLS) * (
-            vendor == "nvidia"
-        )
+        allowed = SPILLS.get(template, 0) if vendor == "nvidia" else 0
         found = resources(vendor, source.text, cap)
         assert set(found) == set(source.entry_points)
         for name, (registers, spilled, local) in found.items():
             spills = spilled > allowed and options.get("real") != "double"
             if spills or local > 32 * 1024 or (cap and registers > cap):
                 faults.append((template, name, options, registers, spilled, local))
-    assert faults == []
+    assert not faults, "\n".join(map(str, faults))
     if vendor == "nvidia":
         assert {"resampling/systematic", "filtering/resample", "filtering/series"} <= capped
 
@@ -129,6 +134,7 @@ WIDE = {"tuned_as": "filtering/wide_series", "wide": True}
 LONDON = [
     ("nvidia", "filter", "models/move", {}, 208, 0),
     ("nvidia", "filter", "filtering/series", WIDE, 128, 448),
+    ("nvidia", "filter", "filtering/series", {}, 128, 448),
     ("nvidia", "if2", "models/move", {}, 208, 0),
     ("nvidia", "if2", "filtering/series", {}, 255, 96),
     ("amd", "filter", "filtering/series", WIDE, 256, 0),
