@@ -11,11 +11,11 @@ from .ess_test import as_soft_double, least_ess
 from .levels import Levels, capacity_for
 from .scheme import Job, Request
 
-_TEMPLATE = "resampling/butterfly"
+_TEMPLATE = "butterfly/stage"
 
 
 class _Adaptive(NamedTuple):
-    """The `Adaptive` of kernels/resampling/butterfly_adaptive.cl.mako."""
+    """The `Adaptive` of kernels/butterfly/adaptive.cl.mako."""
 
     least_ess: int  # a soft double
     n: int
@@ -31,7 +31,7 @@ class _Adaptive(NamedTuple):
 
 
 class _Previous(NamedTuple):
-    """The `Previous` of kernels/resampling/butterfly_adaptive.cl.mako."""
+    """The `Previous` of kernels/butterfly/adaptive.cl.mako."""
 
     state: View
     chunks_before: int
@@ -86,7 +86,7 @@ class Stages:
                 test.after_stage(stage, stage + 1 == depth, block, levels.offsets[stage])
             options = self._options(radix)
             call.launch(
-                pipeline("resampling/butterfly_cpu", tuned_as=_TEMPLATE, real=real, **options),
+                pipeline("butterfly/cpu_stage", tuned_as=_TEMPLATE, real=real, **options),
                 self.grid,
                 **self._arguments(stage),
                 running=running,
@@ -143,7 +143,7 @@ class Stages:
         return self.call.empty(self.rows.n_rows * self.pitch, INT32)
 
     def _options(self, radix: int) -> dict[str, object]:
-        """Return the options of kernels/resampling/butterfly_picks.cl.mako."""
+        """Return the options of kernels/butterfly/picks.cl.mako."""
         return {
             "generator": self.job.engine.indexed,
             "within": self.local,

@@ -30,7 +30,7 @@ FAMILIES = {
     "residual": ("resampling/residual",),
     "ssp": ("resampling/ssp",),
     "chains": ("resampling/chains", "resampling/chain_plan"),
-    "butterfly": ("resampling/butterfly",),
+    "butterfly": ("butterfly/stage",),
     "cumsum": ("primitives/cumsum", "primitives/cumsum_single"),
     "reductions": ("primitives/summaries", "adaptive/ess_test", "filtering/summary"),
     "ancestry": ("ancestry/histogram", "ancestry/permute", "ancestry/ancestors"),

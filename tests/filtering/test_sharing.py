@@ -26,12 +26,12 @@ PATIENCE = st.sampled_from([0, 30, 2**14])
 
 @contextlib.contextmanager
 def shared_by(cores, patience=None):
-    """CoreSplit filters as for so many cores, whatever their size. With no patience, run on one."""
-    seen, plain = [], sharing.CoreSplit.sharing
+    """Split filters as for so many cores, whatever their size. With no patience, run on one."""
+    seen, plain = [], sharing.CoreSplit.counters
 
-    def watched(split, call, filters, chunks):
+    def watched(split, chunks):
         seen.append(chunks)
-        return plain(split, call, filters, chunks)._replace(patience=patience or 0)
+        return plain(split, chunks)[0], patience or 0
 
     with (
         mock.patch.multiple(
@@ -42,7 +42,7 @@ def shared_by(cores, patience=None):
             _FEWEST_PARTICLES=1,
             _WORTH_WAKING=np.inf if patience is None else 0,
         ),
-        mock.patch.object(sharing.CoreSplit, "sharing", watched),
+        mock.patch.object(sharing.CoreSplit, "counters", watched),
     ):
         yield
     assert (max(seen) == 1) == (patience is None)

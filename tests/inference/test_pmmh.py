@@ -59,16 +59,16 @@ def test_the_posterior_is_exact():
 def test_that_catches_a_chain_that_draws_its_estimate_again(monkeypatch):
     iterate = _pmmh._iterate
 
-    def again(target, state):
+    def again(target, state, noise):
         fresh = target.at(state.now.free, state.done)
-        return iterate(target, state._replace(now=fresh))
+        return iterate(target, state._replace(now=fresh), noise)
 
     monkeypatch.setattr(_pmmh, "_iterate", again)
     assert not follows_the_posterior()
 
 
 def test_that_catches_a_missing_jacobian(monkeypatch):
-    monkeypatch.setattr(_constraints.Interval, "log_jacobian", lambda *_: 0)
+    monkeypatch.setattr(_constraints.Interval, "log_slopes", lambda _, u: 0 * u)
     assert not follows_it_under_constraints()
 
 

@@ -40,7 +40,7 @@ def test_the_evidence_and_the_posterior_from_noisy_estimates():
 
 @pytest.mark.filterwarnings("ignore:.*too fine for float32")
 def test_that_catches_a_missing_jacobian(monkeypatch):
-    monkeypatch.setattr(constraints.Interval, "log_jacobian", lambda *_: 0)
+    monkeypatch.setattr(constraints.Interval, "log_slopes", lambda _, u: 0 * u)
     assert not agrees_with_quadrature()
 
 

@@ -51,7 +51,7 @@ def test_the_cases_launch_every_kernel(launched, programs):
         for name, text in texts.items()
         if "<%declare:kernel" in text or "<%summary:kernels" in text
     }
-    cpu_only = {"primitives/cumsum_single", "resampling/butterfly_cpu"}
+    cpu_only = {"primitives/cumsum_single", "butterfly/cpu_stage"}
     only_included = {"resampling/expected"}  # its kernels are launched as those of residual and SSP
     assert with_kernels - cpu_only - only_included == {template for template, _ in programs}
     written = {

@@ -20,7 +20,7 @@ LAYERS = [
     "_checks",
 ]
 KERNEL_LAYERS = ["runtime", "primitives", "ancestry", "random", "resampling", "adaptive"]
-KERNEL_LAYERS += ["compiler", "models", "filtering"]
+KERNEL_LAYERS += ["butterfly", "compiler", "models", "filtering"]
 # Those of Python and of PyOpenCL.
 FOREIGN = {
     "_replace",

@@ -78,10 +78,18 @@ def test_a_header_includes_all_that_it_needs(header, queue):
     """So headers can be included in any order."""
     options = {"kind": "log", "generator": "philox", "surplus": False, "space": "local"}
     options |= {"value": "float", "checks": False}
-    options |= {"radix": 0, "capacity": 256}
+    options |= {
+        "radix": 0,
+        "capacity": 256,
+        "first": True,
+        "within": "stratified",
+        "equalises": False,
+    }
     options["names"] = (("a", "full", "count"), ("b", "scalar", "count"))
     lanes = 1 if header == "random/library" else 4
     parameters, target = Parameters("cpu", 1, 128, lanes, 1, 1), quirks.target_of(queue.device)
+    if header in ("butterfly/adaptive", "butterfly/sums"):  # which only the gpu layout has
+        parameters = Parameters("gpu", 64, 5, 1, 1, 1)
     text = render(header, parameters, target, type="uint", **options).text
     source = text + "kernel void f() {}"
     assert quirks.build(queue.context, queue.device, source, ["f"], False, any_builtins=lanes == 1)

@@ -2,9 +2,9 @@
 ##
 ## A work-group holds the ancestors of some neighbouring columns in local memory, so the stages work in place.
 ##
-## Options: those of butterfly_picks.cl.mako.
+## Options: those of picks.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("resampling/butterfly_picks")}
+${include("butterfly/picks")}
 
 ## A row stops after `depths[row]` stages, or after `depth` if that is null. Until then its ancestors
 ## are in `between`, whose rows are `pitch` long.

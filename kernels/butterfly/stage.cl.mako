@@ -1,5 +1,5 @@
 ## One stage of butterfly resampling (Heine, Whiteley, Cemgil and Guldas) on the gpu layout. The cpu
-## layout has butterfly_cpu.cl.mako.
+## layout has cpu_stage.cl.mako.
 ##
 ## A block is `radix` members by `stride` columns, and each column is a group. A member's weight is the same in
 ## all columns, so they share the block's running sums. A work-group makes those in local memory, and picks from them.
@@ -8,13 +8,13 @@
 ## from `earlier`, and writes its own to `between`, or to `ancestors` if it is the last of `depth` stages.
 ##
 ## Options: adaptive, summed (whether an adaptive first stage is given the sums of the weights), and those of
-## butterfly_picks.cl.mako, butterfly_sums.cl.mako and, if adaptive, butterfly_adaptive.cl.mako.
+## picks.cl.mako, sums.cl.mako and, if adaptive, adaptive.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="scan" file="/primitives/scan.mako"/>
-${include("resampling/butterfly_picks")}
-${include("resampling/butterfly_sums")}
+${include("butterfly/picks")}
+${include("butterfly/sums")}
 % if adaptive:
-${include("resampling/butterfly_adaptive")}
+${include("butterfly/adaptive")}
 % endif
 ${declare.scratch("soft_double totals[columns]")}
 ## Four work-groups of 256 fit a compute unit at 64 registers, and three at 80. Each variant gets a cap that it does not spill at.

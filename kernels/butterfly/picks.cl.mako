@@ -3,8 +3,8 @@
 ## A work-item makes four picks from one random block. Each uniform has a high word of its own and a low word
 ## that the whole stage shares, so its marginal distribution has 64 bits.
 ##
-## Options: generator, within (a local scheme), and those of butterfly_tile.cl.mako.
-${include("resampling/butterfly_tile")}
+## Options: generator, within (a local scheme), and those of tile.cl.mako.
+${include("butterfly/tile")}
 ${include("random/draws")}
 
 #define QUARTER ((RADIX + 3) / 4)

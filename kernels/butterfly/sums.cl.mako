@@ -1,9 +1,9 @@
 ## The running sums of a tile of a butterfly stage, on the gpu layout. They are those of levels.cl.mako,
 ## and stay in local memory.
 ##
-## Options: first (whether the members are the row's weights), kind (if so), and those of butterfly_tile.cl.mako.
+## Options: first (whether the members are the row's weights), kind (if so), and those of tile.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("resampling/butterfly_tile")}
+${include("butterfly/tile")}
 ${include("adaptive/groups")}
 <%
     # Padding or an odd length keeps the runs of neighbouring work-items on different banks.

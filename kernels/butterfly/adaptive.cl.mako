@@ -2,9 +2,9 @@
 ## a row that stops. Every work-group makes the test for itself, which saves the launches of ess_test.cl.mako,
 ## stage_ess.cl.mako and reweigh.cl.mako.
 ##
-## Options: kind, equalises (whether the stage is the last, and leaves equal weights), and those of butterfly_sums.cl.mako.
+## Options: kind, equalises (whether the stage is the last, and leaves equal weights), and those of sums.cl.mako.
 <%namespace name="declare" file="/runtime/declare.mako"/>
-${include("resampling/butterfly_sums")}
+${include("butterfly/sums")}
 ${include("adaptive/absolute")}
 ${include("adaptive/ess")}
 
