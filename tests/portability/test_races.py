@@ -10,10 +10,10 @@ from clresample._checks.cases import all_cases
 pytestmark = pytest.mark.portability
 
 
-def simulate(tmp_path, *arguments):
+def simulate(tmp_path, *arguments, local_bytes=32 * 1024):
     """What the cases printed, and what Oclgrind did. It carries on after a report."""
     log = tmp_path / "oclgrind.log"
-    prefix = ["oclgrind", "--data-races", "--log", str(log)]
+    prefix = ["oclgrind", "--data-races", "--local-mem-size", str(local_bytes), "--log", str(log)]
     done = run_python(
         Path(__file__).with_name("run_cases.py"), *arguments, prefix=prefix, timeout=900
     )
@@ -31,8 +31,9 @@ def test_no_report_and_the_known_results(tmp_path, group_size):
 
 
 def test_a_wide_work_group(tmp_path):
+    """Only NVIDIA's cards get one so wide, and they have 48 KiB of local memory."""
     name = "filter in one launch, quantiles"
-    assert simulate(tmp_path, 512, name) == ([f"ok {name}"], "")
+    assert simulate(tmp_path, 512, name, local_bytes=48 * 1024) == ([f"ok {name}"], "")
 
 
 def test_a_missing_barrier_is_reported(tmp_path):
