@@ -1,4 +1,4 @@
-"""Iterated filtering beside pypomp, smoothing beside `particles`, and the samplers' own time."""
+"""Searches and profiles beside pypomp, smoothing beside `particles`, and the samplers' own time."""
 
 import time
 import warnings
@@ -11,6 +11,7 @@ import models
 import numpy as np
 import pypomp
 from harness import COMPARISON, Report, against
+from scipy import special
 from volatility_peers import MODEL, smooth_with_particles
 
 import clresample as clr
@@ -23,7 +24,8 @@ SD, CONSTRAINTS = (
 )
 
 
-def searches():
+def measles():
+    """Return a series, our filter, and pypomp's model."""
     y, model, logit = models.outbreak(), models.MEASLES, jax.scipy.special.logit
 
     def scaled(positive, share):
@@ -37,6 +39,11 @@ def searches():
     scales = pypomp.ParTrans(scaled(jnp.log, logit), scaled(jnp.exp, jax.nn.sigmoid))
     functions = models.measles_start, models.measles_step, models.measles_density
     peer = models.as_pomp(model, y, functions, 7, par_trans=scales)
+    return y, clr.smc.ParticleFilter(model, PARTICLES, threshold=1, rng=1), peer
+
+
+def searches():
+    (y, pf, peer), model = measles(), models.MEASLES
     start = {"Beta": np.linspace(3, 5, SEARCHES)}
     starts = [{**model.parameters, "Beta": float(each)} for each in start["Beta"]]
     steps = pypomp.RWSigma({**dict.fromkeys(model.parameters, 0.0), **SD}, ["eta"])
@@ -46,13 +53,36 @@ def searches():
         peer.mif(J=PARTICLES, M=ITERATIONS, rw_sd=steps, theta=theta, key=jax.random.key(0))
         peer.results_history.clear()
 
-    pf = clr.smc.ParticleFilter(model, PARTICLES, rng=1)
     ours = partial(
         clr.smc.if2, pf, y, start, SD, ITERATIONS, constraints=CONSTRAINTS, initial=["eta"]
     )
     name = (
         f"`if2`, measles, {SEARCHES} searches of {PARTICLES:,} particles, {ITERATIONS} iterations"
     )
+    return name, ours, {"pypomp": with_pypomp}
+
+
+def profiles():
+    (y, pf, peer), model = measles(), models.MEASLES
+    grid, betas = np.linspace(0.025, 0.1, 12), [3.2, 4.2]
+    sd = {name: SD[name] for name in ("Beta", "eta")}
+    starts = [{**model.parameters, "rho": float(x), "Beta": beta} for x in grid for beta in betas]
+    steps = pypomp.RWSigma({**dict.fromkeys(model.parameters, 0.0), **sd}, ["eta"])
+
+    def with_pypomp():
+        theta = pypomp.PompParameters(starts)
+        peer.mif(J=PARTICLES, M=2 * ITERATIONS, rw_sd=steps, theta=theta, key=jax.random.key(0))
+        peer.pfilter(J=PARTICLES, reps=10, key=jax.random.key(1))
+        totals = np.asarray(peer.results_history[-1].logLiks).reshape(len(grid), len(betas), -1)
+        peer.results_history.clear()
+        return pypomp.mcap(grid, special.logsumexp(totals, axis=2, b=0.1).max(axis=1)).ci
+
+    def ours():
+        arguments = pf, y, "rho", grid, {"Beta": betas}, sd, 2 * ITERATIONS
+        return clr.smc.profile(*arguments, constraints=CONSTRAINTS, initial=["eta"]).interval
+
+    print("Intervals:", ours(), with_pypomp())
+    name = f"`profile`, measles, 12 values of 2 starts, {2 * ITERATIONS} iterations, 10 replicates"
     return name, ours, {"pypomp": with_pypomp}
 
 
@@ -100,6 +130,8 @@ def samplers():
 if __name__ == "__main__":
     report = Report(__doc__)
     report.parse()
-    warnings.filterwarnings("ignore", "The chains have not mixed")
+    warnings.filterwarnings("ignore", "The (chains have not mixed|interval reaches)")
     report.table("samplers", ["Call", "Seconds", "Outside the filters"], list(samplers()))
-    report.table("inference", COMPARISON, [against(*each()) for each in (smoothing, searches)])
+    report.table(
+        "inference", COMPARISON, [against(*each()) for each in (smoothing, searches, profiles)]
+    )

@@ -10,15 +10,11 @@ PARAMETERS = {
     **{"psi": 0.116, "cohort": 0.557, "amplitude": 0.554, "mu": 0.02, "alpha": 0.976},
     **{"S_0": 0.0297, "E_0": 5.17e-5, "I_0": 5.14e-5, "R_0": 0.97},
 }
-MODEL = clr.smc.Model(
-    states=("S", "E", "I", "C"),
-    parameters=PARAMETERS,
-    inputs={"day": DAYS, "pop": DAYS, "birthrate": DAYS},
-    substeps=DAYS,
-    initial="""
+PARTS = {
+    "initial": """
         const real m = pop[0] / (S_0 + E_0 + I_0 + R_0);
         S = round(m * S_0); E = round(m * E_0); I = round(m * I_0);""",
-    transition="""
+    "transition": """
         const real dt = 1 / 365.25, d = day[substep];
         const bool term = (d >= 7 && d <= 100) || (d >= 115 && d <= 199) || (d >= 252 && d <= 300)
             || (d >= 308 && d <= 356);
@@ -33,11 +29,18 @@ MODEL = clr.smc.Model(
         E += exits[0] - exits[2] - exits[3];
         I += exits[2] - exits[4] - exits[5];
         C = (substep ? C : 0) + exits[4];""",
-    log_likelihood="""
+    "log_likelihood": """
         const real m = rho * C, sd = sqrt(m * (1 - rho + psi * psi * m)) + 1e-18;
         const real gap = fabs(y[0] - m), scale = M_SQRT1_2 / sd;
         const real within = erfc((gap - 0.5) * scale) - (y[0] > 0 ? erfc((gap + 0.5) * scale) : 0);
         return log(within / 2 + 1e-18);""",
+}
+MODEL = clr.smc.Model(
+    **PARTS,
+    states=("S", "E", "I", "C"),
+    parameters=PARAMETERS,
+    inputs={"day": DAYS, "pop": DAYS, "birthrate": DAYS},
+    substeps=DAYS,
 )
 # The parameters that a search estimates, and their constraints.
 ESTIMATED = {

@@ -62,7 +62,7 @@ class RankStepper(Stepper):
         """Raise on every rank unless all of them pass the same settings."""
         self._group.require_same(self._group.allgather(settings))
 
-    def steps_per_wait(self, filters: int = 1) -> int:
+    def steps_per_wait(self, filters: int = 1, costs: NDArray[np.float64] | None = None) -> int:
         """Return a fixed number of steps. The ranks have to agree, so no clock decides it.
 
         Each step waits for the device anyway.
@@ -86,6 +86,10 @@ class RankStepper(Stepper):
             first = StepArguments(segment.key, segment.t, data)
             for k, step in enumerate(self.propagator.steps(first, count)):
                 y, inputs = segment.y[0, k] + 0, segment.inputs[0, k] + 0  # -0.0 becomes 0.0
+                if segment.substeps:
+                    inputs = np.append(
+                        inputs, segment.substeps.part(k, 1).rows[0, 1 if step.t else 0 :] + 0
+                    )
                 shared = {
                     "time step": step.t,
                     "seed (rng)": (step.key, segment.engine.offset),

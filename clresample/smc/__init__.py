@@ -6,13 +6,22 @@ from ._builtin.volatility import StochasticVolatility
 from ._filtering.filter import ParticleFilter
 from ._filtering.results import FilterResult, FilterStep, WeightsVanished
 from ._inference.chain import Chain
-from ._inference.if2 import Fit, if2
+from ._inference.evaluate import Evaluation, evaluate
+from ._inference.fit import Fit
+from ._inference.if2 import if2
+from ._inference.mcap import ProfileCurve, mcap
 from ._inference.pmmh import pmmh
-from ._inference.tempering import Posterior, tempering
+from ._inference.posterior import Posterior
+from ._inference.profile import Profile, profile
+from ._inference.standard_errors import StandardErrors, standard_errors
+from ._inference.tempering import tempering
 from ._models.model import Model
+from ._models.timed import Data
 
 __all__ = [
     "Chain",
+    "Data",
+    "Evaluation",
     "FilterResult",
     "FilterStep",
     "Fit",
@@ -20,10 +29,17 @@ __all__ = [
     "Model",
     "ParticleFilter",
     "Posterior",
+    "Profile",
+    "ProfileCurve",
+    "StandardErrors",
     "StochasticVolatility",
     "WeightsVanished",
+    "evaluate",
     "functions",
     "if2",
+    "mcap",
     "pmmh",
+    "profile",
+    "standard_errors",
     "tempering",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
-from ._compiler.tracing import plain
+from ._compiler.tracing import linalg, plain
 from ._compiler.tracing.array import is_traced
 from ._compiler.tracing.generator import TracedGenerator
 from ._compiler.tracing.ufuncs import library_function, on_reals
@@ -25,6 +25,7 @@ __all__ = [
     "erfc",
     "euler_multinomial",
     "expit",
+    "kalman_update",
     "lgamma",
     "log_bernoulli",
     "log_beta_binomial",
@@ -32,9 +33,11 @@ __all__ = [
     "log_binomial",
     "log_gamma_density",
     "log_lognormal",
+    "log_multivariate_normal",
     "log_negative_binomial",
     "log_negative_binomial_mean",
     "log_normal",
+    "log_normal_interval",
     "log_poisson",
     "log_student_t",
     "log_uniform",
@@ -141,6 +144,37 @@ def log_negative_binomial_mean(k: ArrayLike, mean: ArrayLike, size: ArrayLike) -
 def log_normal(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> _Reals:
     """The log density of a normal variate."""
     return _apply("log_normal", x, mean, sd)
+
+
+def log_normal_interval(low: ArrayLike, high: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> _Reals:
+    """The log probability that a normal variate lies between `low` and `high`.
+
+    It stays accurate far out in the tails, and for short intervals. Either end may be infinite, and
+    an `sd` of 0 is a point.
+    """
+    return _apply("log_normal_interval", low, high, mean, sd)
+
+
+def log_multivariate_normal(x: ArrayLike, mean: ArrayLike, cov: ArrayLike) -> _Reals:
+    """The log density of a normal vector, along the last axis. `cov` must be positive definite."""
+    with np.errstate(all="ignore"):
+        return linalg.log_multivariate_normal(x, mean, cov)  # type: ignore[no-any-return]
+
+
+def kalman_update(
+    mean: ArrayLike, cov: ArrayLike, y: ArrayLike, H: ArrayLike, R: ArrayLike
+) -> tuple[_Reals, _Reals, _Reals]:
+    """Condition a normal state on the observation ``y = H @ state + noise``.
+
+    It gives the new mean and covariance, and the log density of `y`. The noise has covariance `R`.
+    Entries of `y` that are NaN are skipped. A number in place of a matrix stands for that multiple
+    of the identity.
+
+    >>> np.round(clr.smc.functions.kalman_update(0, 3, 2, 1, 1), 2).tolist()
+    [1.5, 0.75, -2.11]
+    """
+    with np.errstate(all="ignore"):
+        return linalg.kalman_update(mean, cov, y, H, R)
 
 
 def log_lognormal(x: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> _Reals:

@@ -28,6 +28,7 @@ typedef struct {
     clr_StepData step;
     int substep;
     int phase;     // tells the draws of different substeps apart, and those of `initial` and `observe`
+    int row;       // how far after the step's inputs those of the substep are, in a model with dt
     ulong number;  // of the particle
     clr_Fault fault;
     uint code_before_observing;  // of the fault
@@ -43,7 +44,7 @@ typedef struct {
 INLINE clr_Context clr_context_of(clr_StepData step)
 {
     clr_Context c;
-    c.step = step, c.substep = 0, c.phase = 0, c.number = 0, c.fault.code = 0, c.fault.value = 0;
+    c.step = step, c.substep = 0, c.phase = 0, c.row = 0, c.number = 0, c.fault.code = 0, c.fault.value = 0;
     return c;
 }
 

@@ -600,3 +600,127 @@ real log_uniform(real x, real low, real high)
     clr_require(low < high, high, "upper end", "above the lower one");
     return density_or(low < high, x, (x >= low) & (x <= high), -log(high - low));
 }
+
+// The log of the standard normal distribution function. Far out it sums the continued fraction of Mills' ratio.
+real log_ndtr(real x)
+{
+    const real z = fabs(x), tail = normal_cdf(-z);
+    real value = x > 0 ? log1p(-tail) : log(tail);
+    if (x < -10) {
+        real fraction = z;
+        for (int k = sizeof(real) == 4 ? 4 : 14; k > 0; k--) fraction = z + k / fraction;
+        value = -0.5 * z * z - (log(fraction) + 0.9189385332046727);
+    }
+    return value;
+}
+
+// The mean of the standard normal density from `middle` - `radius` to `middle` + `radius`, over its value at
+// `middle`. It is a series in Hermite polynomials, for a short interval.
+static real relative_mean_density(real middle, real radius)
+{
+    real even = 1, odd = middle * radius, factor = 1, sum = 1;
+    for (int k = 2; k <= (sizeof(real) == 4 ? 8 : 16); k += 2) {
+        even = radius * (middle * odd - (k - 1) * radius * even);
+        odd = radius * (middle * even - k * radius * odd);
+        factor /= k * (k + 1);
+        sum += factor * even;
+    }
+    return sum;
+}
+
+// The log probability of a normal variate above `low` and up to `high`. With an `sd` of 0 the variate is the mean.
+real log_normal_interval(real low, real high, real mean, real sd)
+{
+    clr_require(low <= high, high, "upper end", "at least the lower one");
+    clr_require(sd >= 0, sd, "standard deviation", "at least 0");
+    // The interval is mirrored, if need be, so that most of it is below the mean.
+    const real from = (low - mean) / sd, to = (high - mean) / sd, radius = (high - low) / sd / 2;
+    const real a = from + to > 0 ? -to : from, b = from + to > 0 ? -from : to;
+    real value;
+    if (radius * fmax(-a, 1) < 0.25) {
+        const real middle = b - radius;
+        value = log(2 * radius * relative_mean_density(middle, radius)) - (0.5 * middle * middle + 0.9189385332046727);
+    } else if (b > 0) {
+        value = log1p(-(normal_cdf(a) + normal_cdf(-b)));
+    } else {
+        // The fall is at least that of the normal density, which holds it up where the logs round alike.
+        const real upper = log_ndtr(b), fall = fmax(upper - log_ndtr(a), radius * -(a + b));
+        value = upper + log(-expm1(-fall));
+    }
+    if (sd == 0) value = (low < mean) & (mean <= high) ? 0 : -INFINITY;
+    return density_or((low <= high) & (sd >= 0), mean, (low < high) & !(b == -INFINITY), value);
+}
+
+// Linear algebra for traced models. Each function takes the n rows of [A | B], which have w entries, and writes as
+// many to `out`: the pivots of A on the diagonal, whose product is its determinant, and the solution in place of B.
+
+// Eliminates below the diagonal. Returns the first pivot that is not valid, in `bad`, and whether there is none.
+//
+// If A is `definite`, its rows keep their order, and a valid pivot is positive. Otherwise the largest comes first,
+// with one row negated in each swap, and it is valid unless it is lost in the rounding of the terms that made it.
+static bool eliminate(int n, int w, const real *a, real *out, int definite, real *bad)
+{
+    bool valid = true;
+    for (int k = 0; k < n * w; k++) out[k] = a[k];
+    for (int j = 0; j < n; j++) {
+        for (int i = j + 1; i < (definite ? 0 : n); i++) {
+            const bool swaps = fabs(out[i * w + j]) > fabs(out[j * w + j]);
+            for (int k = 0; k < w; k++) {
+                const real upper = out[j * w + k], lower = out[i * w + k];
+                out[j * w + k] = swaps ? lower : upper, out[i * w + k] = swaps ? -upper : lower;
+            }
+        }
+        const real pivot = out[j * w + j];
+        real terms = 0;
+        for (int k = 0; k < j; k++) terms += fabs(out[j * w + k] * out[k * w + j]);
+        const bool holds = (definite ? pivot + 0 : fabs(pivot)) > clr_epsilon() * terms;
+        *bad = valid & !holds ? pivot + 0 : *bad + 0;
+        valid &= holds;
+        for (int i = j + 1; i < n; i++) {
+            const real factor = out[i * w + j] = pivot == 0 ? 0 : out[i * w + j] / pivot;
+            for (int k = j + 1; k < w; k++) out[i * w + k] -= factor * out[j * w + k];
+        }
+    }
+    return valid;
+}
+
+// Solves the triangular system that `eliminate` has left. Unless it is `valid`, the solution is NaN.
+static void substitute(int n, int w, real *out, bool valid)
+{
+    for (int j = n - 1; j >= 0; j--) {
+        const real pivot = valid ? out[j * w + j] + 0 : NAN;
+        for (int k = n; k < w; k++) {
+            real rest = out[j * w + k];
+            for (int i = j + 1; i < n; i++) rest -= out[j * w + i] * out[i * w + k];
+            out[j * w + k] = rest / pivot;
+        }
+    }
+}
+
+static void solve_general(int n, int w, const real *a, real *out)
+{
+    real bad = 0;
+    const bool valid = eliminate(n, w, a, out, 0, &bad);
+    clr_require(valid, bad, "singular matrix, with the pivot", "invertible");
+    substitute(n, w, out, valid);
+}
+
+static void solve_definite(int n, int w, const real *a, real *out)
+{
+    real bad = 0;
+    const bool valid = eliminate(n, w, a, out, 1, &bad);
+    clr_require(valid, bad, "singular or indefinite covariance, with the pivot", "positive definite");
+    substitute(n, w, out, valid);
+}
+
+void clr_det(int n, int w, const real *a, real *out)
+{
+    real bad = 0;
+    eliminate(n, w, a, out, 0, &bad);
+}
+
+// An error names the function that the user called.
+void clr_solve(int n, int w, const real *a, real *out) { solve_general(n, w, a, out); }
+void clr_inv(int n, int w, const real *a, real *out) { solve_general(n, w, a, out); }
+void clr_kalman_update(int n, int w, const real *a, real *out) { solve_definite(n, w, a, out); }
+void clr_log_multivariate_normal(int n, int w, const real *a, real *out) { solve_definite(n, w, a, out); }

@@ -17,7 +17,7 @@
     declarations.any_builtins = model.any_builtins
     # A GPU makes the `early` draws of each substep beforehand, for `together` particles at a time: see move_particles.cl.mako.
     room = 8192 // (4 if real == "float" else 8) // (group_size * description.substeps)
-    early = model.early_draws[:room] if layout == "gpu" and consecutive else ()
+    early = model.early_draws[:room] if layout == "gpu" and consecutive and description.dt is None else ()
     together = group_size * min(room // len(early), 4) if early else 0
 %>
 ${include("runtime/edges", type="real")}

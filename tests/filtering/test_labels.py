@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 from clresample.smc import Model, ParticleFilter
-from clresample.smc._models.data import read_series
+from clresample.smc._models.series import read_series
 
 SCALAR = Model(lambda: 0, lambda: 0, lambda y, u: u - y, observed=None, inputs={"u": ()})
 NAMED = Model(lambda: 0, lambda: 0, lambda cases: cases, observed="cases")

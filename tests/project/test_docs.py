@@ -9,6 +9,7 @@ import runpy
 import numpy as np
 import pytest
 from reference_filters import influenza
+from scipy import stats
 from support import ROOT, code_in, holed, run_python
 
 import clresample as clr
@@ -37,6 +38,21 @@ def test_nile():
     ours, exact = map(float, re.findall(r"-\d+\.\d+", printed))
     assert exact == pytest.approx(-639.30072, abs=1e-5)
     assert ours == pytest.approx(exact, abs=0.25)
+
+
+def test_the_switching_nile_against_all_its_histories():
+    flows = np.loadtxt(ROOT / "examples/nile.txt")[20:38]
+    totals, mean, variance = np.zeros(1), np.array([1000.0]), np.array([1e5])
+    for t, y in enumerate(flows):
+        if t:
+            totals = np.r_[totals + np.log(0.95), totals + np.log(0.05)]
+            mean, variance = np.r_[mean, mean], np.r_[variance + 100, variance + 50_000]
+        totals += stats.norm.logpdf(y, mean, np.sqrt(variance + 15099))
+        gain = variance / (variance + 15099)
+        mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+    found, error, year, _ = map(float, re.findall(r"-?\d+(?:\.\d+)?", example("nile_switching.py")))
+    assert found == pytest.approx(np.logaddexp.reduce(totals), abs=5 * error)
+    assert (error < 0.02, year) == (True, 1899)
 
 
 def test_gibbs():
@@ -131,6 +147,7 @@ def test_the_guide_adds_an_inference_method():
         "docs/filters.md",
         "docs/models.md",
         "docs/snippets.md",
+        "docs/time.md",
         pytest.param("docs/inference.md", marks=pytest.mark.slow),
     ],
 )
@@ -138,3 +155,15 @@ def test_the_manual_runs(page):
     names = {}
     exec(code_in(page), names)
     assert "clr" in names
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_the_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    exec(code_in("docs/tutorial.md"), names)
+    table, truth = names["estimates"], list(names["model"].parameters.values())
+    assert np.all((table["low"] < truth) & (truth < table["high"]))
+    np.testing.assert_allclose(table["high"] - table["low"], 3.92 * table["se"], 0.35)
+    assert len([x for x in tmp_path.glob("*.png") if x.stat().st_size > 10_000]) == 3

@@ -40,7 +40,7 @@ FOREIGN = {
 
 
 # The parts of clresample/smc/, likewise.
-FOLDERS = ["_compiler", "functions", "_models", "_filtering", "_builtin", "_inference"]
+FOLDERS = ["_compiler", "functions", "_models", "_output", "_filtering", "_builtin", "_inference"]
 
 
 def modules(layer):
@@ -97,4 +97,4 @@ def test_no_package_uses_the_private_members_of_another(package):
 def test_only_if2_knows_of_its_variant():
     paths = [*PACKAGE.rglob("*.py"), *(ROOT / "kernels").rglob("*.mako")]
     knowing = {path.name for path in paths if "perturb" in path.read_text()}
-    assert knowing == {"if2.py", "perturbed.py"}
+    assert knowing == {"fit.py", "if2.py", "perturbed.py"}

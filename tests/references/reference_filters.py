@@ -38,7 +38,7 @@ def scalar_likelihood(series, f, q, r):
     total, mean, variance = 0.0, 0.0, 1.0
     for t, y in enumerate(series):
         mean, variance = (f * mean, f * f * variance + q) if t else (mean, variance)
-        if not np.isnan(y):
+        if not np.isnan(y).any():
             total = total + stats.norm.logpdf(y, mean, np.sqrt(variance + r))
             gain = variance / (variance + r)
             mean, variance = mean + gain * (y - mean), (1 - gain) * variance
@@ -107,3 +107,22 @@ def influenza(counts, n=40_000):
         total += np.log(w.mean())
         x = x[:, rng.choice(n, n, p=w / w.sum())]
     return total
+
+
+def uneven_kalman(series, times, sigma):
+    """The log-likelihood of Brownian motion from N(0, 1), seen with unit noise at some times."""
+    total, mean, variance = 0.0, 0.0, 1.0
+    for y, gap in zip(series, np.diff(times, prepend=times[0]), strict=True):
+        variance = variance + np.square(sigma) * gap
+        if not np.isnan(y):
+            total = total + stats.norm.logpdf(y, mean, np.sqrt(variance + 1))
+            gain = variance / (variance + 1)
+            mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+    return total
+
+
+def uneven_walk(series, times, sigma):
+    """The means and variances of the same, given the whole series."""
+    prior, seen = 1 + sigma**2 * (np.minimum.outer(times, times) - times[0]), ~np.isnan(series)
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(1.0 * seen))
+    return covariance @ np.where(seen, series, 0), np.diag(covariance)

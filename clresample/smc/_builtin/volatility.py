@@ -10,11 +10,14 @@ import pyopencl as cl
 from numpy.typing import DTypeLike, NDArray
 
 from ..._runtime.arguments import ArrayInput, Floats, as_count, as_flag, as_float, at, first_true
+from ..._runtime.arrays import FLOAT64
 from ...random import BitGenerator, Generator, default_rng
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
-from .._models.data import Inputs, Parameters, Values, read_observations
+from .._models.data import Inputs, Parameters, Values
 from .._models.model import Model
+from .._models.series import Origin, read_future, read_series
+from .._models.timed import Data, Observations
 
 _NAMES = ("alpha", "beta", "sigma")
 _LOG_LIKELIHOOD = """
@@ -97,7 +100,7 @@ class StochasticVolatility(Model):
 
     def simulate(
         self,
-        steps: int,
+        steps: int | Data,
         rng: Seed = None,
         *,
         size: int | None = None,
@@ -113,7 +116,7 @@ class StochasticVolatility(Model):
         One path from a seed or a NumPy generator is drawn by NumPy, in float64.
 
         Args:
-            steps: The length of a path.
+            steps: The length of a path, or a `Data` that has its times.
             rng: As in `resample`.
             size: The number of independent paths, which adds a leading axis.
             inputs: None, since the model has none.
@@ -133,6 +136,9 @@ class StochasticVolatility(Model):
             states, observations = super().simulate(steps, rng, t=t, **options)
             assert observations is not None
             return states[..., 0], observations[..., 0]
+        if isinstance(steps, Data):
+            future = read_future(self._description, steps, None, FLOAT64, False, Origin())
+            steps = future.y.shape[1]
         shocks, noise = np.random.default_rng(rng).standard_normal((2, as_count(steps, "steps")))
         alpha, x = self.alpha, self.sigma * shocks
         x[:1] /= math.sqrt(1 - alpha**2) if self._stationary else 1
@@ -142,7 +148,7 @@ class StochasticVolatility(Model):
 
     def em(
         self,
-        observations: ArrayInput,
+        observations: Observations,
         n_particles: int,
         iterations: int = 100,
         *,
@@ -166,7 +172,7 @@ class StochasticVolatility(Model):
         """
         path = [[self.parameters[name] for name in _NAMES]]
         model = StochasticVolatility(*path[0], stationary=self._stationary, statistics=True)  # type: ignore[misc]
-        series = read_observations(self._description, observations, np.dtype(np.float64), 0)
+        series = read_series(self._description, observations, None, FLOAT64, False).y[0]
         observed = int(np.count_nonzero(~np.isnan(series)))
         if len(series) < 2 or not np.nansum(abs(series)) or not self.sigma:
             raise ValueError(

@@ -19,7 +19,15 @@ from .c.names import library, resolve
 from .c.syntax import SNIPPET, TranslationUnit
 from .c.tokens import Token, tokens_of
 from .cache import compilations_of
-from .description import MOVING, PREVIOUS, STARTING, VARIANT, Description, column_names, total_size
+from .description import (
+    MOVING,
+    PREVIOUS,
+    STARTING,
+    TYPICAL_SUBSTEPS,
+    VARIANT,
+    Description,
+    column_names,
+)
 from .faults import Position, Rule, Site, Sites
 from .ir import nodes
 from .ir.divergence import with_masks
@@ -105,7 +113,7 @@ class CompiledModel:
     @functools.cached_property
     def input_size(self) -> int:
         """How many numbers the inputs of one step have."""
-        return total_size(self.description.inputs)
+        return self.description.input_size
 
 
 def library_rule(number: int) -> Rule:
@@ -302,7 +310,8 @@ def _cost(body: Body) -> float:
 
 def _step_cost(model: Description, costs: Mapping[str, float]) -> int:
     """Estimate the nanoseconds of one particle's step in a filter, from its snippets' costs."""
-    moving = max(costs.get(name, 0) for name in MOVING) * model.substeps
+    substeps = model.substeps if model.dt is None else TYPICAL_SUBSTEPS
+    moving = max(costs.get(name, 0) for name in MOVING) * substeps
     others = sum(each for name, each in costs.items() if name not in STARTING + MOVING)
     starting = max(costs.get(name, 0) for name in STARTING)
     return round(2 + model.n_states / 2 + max(moving, starting) + others)

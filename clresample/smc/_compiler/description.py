@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from enum import IntEnum
 from typing import NamedTuple, Protocol, TypeAlias
 
 from .ir.nodes import Step, Storage, Variable
@@ -20,6 +21,27 @@ STARTING, MOVING = ("initial", "initial_proposal"), ("transition", "proposal")
 RETURNING = ("log_likelihood", "log_transition", "proposal", "initial_proposal")
 VARIANT = "variant_"  # begins the name of a snippet that a `Variant` has added
 PREVIOUS = "clr_previous_"  # with a state's name, what `previous.S` becomes
+CLOCK: Shapes = (("time", ()), ("dt", ()))  # the further inputs of a model with `dt`
+TYPICAL_SUBSTEPS = 8  # in a step of a model with `dt`, for estimates of its cost
+
+
+class Header(IntEnum):
+    """The numbers that come before a step's inputs, in a model with `dt`.
+
+    The step's own inputs are those at the observation's time. Those of its substeps are rows later
+    in the same buffer, and the row before the first of them is for `initial`.
+    """
+
+    COUNT = 0  # of the substeps
+    LENGTH = 1  # of each
+    # The distance from this header to that of the first substep, if it had one. A float32 cannot
+    # hold all of it, so it is split at `SPLIT_BITS`.
+    HIGH = 2
+    LOW = 3
+    STRIDE = 4  # from one substep's row to the next
+
+
+SPLIT_BITS = 16
 
 
 class Variant(Protocol):
@@ -54,6 +76,7 @@ class Description(NamedTuple):
     origins: tuple[tuple[str, tuple[Origin, ...]], ...] = ()  # of each line of a traced snippet
     # The labels that the axes of the parameters had, by which tables of data are put in order.
     label_orders: tuple[tuple[str, ...], ...] = ()
+    dt: float | None = None  # the longest substep. With it, the data give their number
     # The last two fields are only set in a variant of a user's model, and are not pickled.
     particle_parameters: Shapes = ()  # which each particle carries, in its last columns of states
     variant: Variant | None = None
@@ -67,6 +90,16 @@ class Description(NamedTuple):
     def model_states(self) -> int:
         """The number of state columns, without the parameters that particles carry in IF2."""
         return self.n_states - total_size(self.particle_parameters)
+
+    @property
+    def all_inputs(self) -> Shapes:
+        """The inputs, with `time` and `dt` in front if the model is given those."""
+        return self.inputs if self.dt is None else CLOCK + self.inputs
+
+    @property
+    def input_size(self) -> int:
+        """How many numbers the inputs of one step have, with any `Header`."""
+        return (0 if self.dt is None else len(Header)) + total_size(self.all_inputs)
 
     def has(self, snippet: str) -> bool:
         return any(name == snippet for name, _ in self.snippets)
@@ -122,7 +155,8 @@ def data_layout(description: Description) -> dict[str, Place]:
     large = tuple(x for x in description.parameters if math.prod(x[1]) > _LARGEST_SMALL)
     places = lay_out("small", small) | lay_out("large", large)
     places |= lay_out("particle", description.particle_parameters, description.model_states)
-    return places | lay_out("inputs", description.inputs)
+    start = description.input_size - total_size(description.all_inputs)
+    return places | lay_out("inputs", description.all_inputs, start)
 
 
 def visible_names(description: Description, snippet: str) -> dict[str, Place]:
@@ -176,7 +210,7 @@ def kernel_variables(description: Description, real: str) -> dict[str, Variable]
         *(Variable(real, length, Storage.DATA, name) for name, length in data.items()),
         *(Variable(real, length, Storage.PARTICLE, name) for name, length in particle.items()),
         *(Variable("bool", 1, Storage.STEP, name) for name in ("missing", "has_parents")),
-        *(Variable("int", 1, Storage.SUBSTEP, name) for name in ("substep", "phase")),
+        *(Variable("int", 1, Storage.SUBSTEP, name) for name in ("substep", "phase", "row")),
         Variable("int", 1, Storage.STEP, "t"),
         Variable("ulong", 1, Storage.NUMBER, "number"),
     ]

@@ -5,10 +5,20 @@ Both layouts' code is generated from it. The kernels only gather a parent, run i
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 from enum import Enum, auto
 
-from .description import MOVING, RETURNING, STARTING, Description, kernel_variables, lay_out
+from .description import (
+    MOVING,
+    RETURNING,
+    SPLIT_BITS,
+    STARTING,
+    Description,
+    Header,
+    kernel_variables,
+    lay_out,
+)
 from .ir import operations as ops
 from .ir.builder import Builder
 from .ir.dead_code import without_dead_code
@@ -84,22 +94,48 @@ class _StepBuilder(Builder):
         with self.when(moves):
             self._reset_accumulators(x)
         # With one substep, the states before the step are also those before the substep.
-        each_substep = self._readers.intersection(MOVING) if model.substeps > 1 else set()
+        has_several = model.substeps > 1 or model.dt is not None
+        each_substep = self._readers.intersection(MOVING) if has_several else set()
         if self._readers - each_substep - {*STARTING, "log_transition"}:
             self._before = self._snapshot()
         if model.observe_initial:
             self._start(is_first)
-        substeps = self.select(moves, constant("int", model.substeps), 0)
+        substeps = self.select(moves, self._substeps(), 0)
         with self.counted_loop(self._variables["substep"], substeps) as substep:
             self.store(self._variables["phase"], substep)
-            self._propose(*MOVING, self._snapshot() if each_substep else self._before)
+            with self._inputs_of(substep):
+                self._propose(*MOVING, self._snapshot() if each_substep else self._before)
         self._set("substep", 0)
+
+    def _substeps(self) -> Operand:
+        """Return the number of substeps in this step."""
+        model = self._model
+        return constant("int", model.substeps) if model.dt is None else self._header(Header.COUNT)
+
+    def _header(self, field: Header) -> Operand:
+        return self.convert(self.load(self._variables["inputs"], constant("int", field)), "int")
+
+    @contextlib.contextmanager
+    def _inputs_of(self, substep: Operand) -> Iterator[None]:
+        """Make the calls within the `with` read a substep's inputs, if the model has `dt`."""
+        if self._model.dt is None:
+            yield
+            return
+        high = self.apply_constant(ops.MULTIPLY, self._header(Header.HIGH), 2**SPLIT_BITS)
+        first = self.apply(ops.ADD, high, self._header(Header.LOW))
+        further = self.apply(ops.MULTIPLY, substep, self._header(Header.STRIDE))
+        self.store(self._variables["row"], self.apply(ops.ADD, first, further))
+        yield
+        self._set("row", 0)
 
     def _start(self, is_first: Operand) -> None:
         """Emit the draw of the initial states, which runs at time 0 unless states are given."""
         self._set("phase", _STARTING_PHASE)
         is_orphan = self.apply(ops.NOT, self._load("has_parents"))
-        with self.when(self.apply(ops.AND, is_first, is_orphan)):
+        with (
+            self.when(self.apply(ops.AND, is_first, is_orphan)),
+            self._inputs_of(constant("int", -1)),
+        ):
             self._propose(*STARTING, None)
 
     def _propose(self, plain: str, guided: str, previous: Variable | None) -> None:
@@ -130,7 +166,7 @@ class _StepBuilder(Builder):
     def _observe(self) -> None:
         """Emit the draw of a simulated observation, if the model defines `observe`."""
         if self._model.has("observe"):
-            self._set("substep", self._model.substeps)
+            self.store(self._variables["substep"], self._substeps())
             self._set("phase", _OBSERVING_PHASE)
             self._set("missing", False)
             self._call("observe", self._before)

@@ -12,21 +12,16 @@ from ..._runtime.arrays import DeviceArray, View
 from ..._runtime.call import Call
 from ...random._engine import Engine
 from ...random._generator import Seed
-from .._models.data import (
-    Inputs,
-    Observations,
-    Parameters,
-    SeriesData,
-    Values,
-    read_series,
-)
+from .._models.data import Inputs, Parameters, Values
 from .._models.model import Model, read_changes, resolve_parameters
 from .._models.reports import warn_of_lost_parameters
-from .._models.step_data import read_step
+from .._models.series import Origin, SeriesData, read_series
+from .._models.step_data import read_step, read_timed_step
 from .._models.tables import as_mapping
+from .._models.timed import Data, Observations, Time
 from .collect import filter_step, result_fields
 from .progress import ProgressOption, progress_callback
-from .results import FilterResult, FilterStep
+from .results import FilterResult, FilterStep, labelled
 from .stepper import Generation, Segment, Stepper
 from .time_loop import SegmentResult, State, append_result, take_steps
 
@@ -89,13 +84,21 @@ class FilterBase:
             self._state, self._overrides = _START, Overrides()
             self._stepper.propagator.reporter.warned.clear()
 
-    def step(self, observation: Observations | None, *, inputs: Inputs | None = None) -> FilterStep:
+    def step(
+        self,
+        observation: Observations | None,
+        *,
+        inputs: Inputs | None = None,
+        time: Time | None = None,
+    ) -> FilterStep:
         """Take in the next observation. If that fails, the filter stays as it was.
 
         Args:
             observation: A number, `n_observed` of them, or a mapping by name. None or NaN is a
-                missing one.
-            inputs: The value of each of the model's inputs, for this step.
+                missing one. A `Data` of one row can also give a first step its t0 and time unit.
+            inputs: The value of each of the model's inputs, for this step. The covariates of the
+                filter's earlier `Data` give any that are left out.
+            time: The observation's time, which is a date if the earlier ones were.
 
         Returns:
             The filtering distribution at this time.
@@ -107,7 +110,13 @@ class FilterBase:
         """
         stepper, settings = self._stepper, self._stepper.settings
         with self._lock, stepper.collective():
-            data = read_step(settings.description, observation, inputs, settings.dtype, self.t)
+            model, dtype, state = settings.description, settings.dtype, self._state
+            is_timed = model.dt is not None or time is not None or state.clock
+            if is_timed or isinstance(observation, Data):
+                origin = Origin(state.t, state.clock)
+                data = read_timed_step(model, observation, inputs, time, dtype, origin)
+            else:
+                data = read_step(model, observation, inputs, dtype, state.t)
             return filter_step(stepper, *self._take(data))
 
     def run(
@@ -126,7 +135,8 @@ class FilterBase:
 
         Args:
             observations: ``(T,)`` or ``(T, n_observed)``, or a table with the model's `observed`
-                among its columns. NaN, null and masked entries are missing.
+                among its columns. NaN, null and masked entries are missing. A `Data` adds times and
+                covariates.
             parameters: Values in place of the model's, which do not change.
             inputs: A mapping of arrays with T rows, or a DataFrame. If these and the observations
                 both have a pandas index, rows are matched by it.
@@ -158,7 +168,9 @@ class FilterBase:
             fields: dict[str, Any] = result_fields(stepper, results)
         fields = {name: None if each is None else each[0] for name, each in fields.items()}
         fields["log_likelihood"] = float(fields["log_likelihood"])
-        return FilterResult(**fields)
+        return labelled(
+            FilterResult(**fields), description, stepper.settings.quantiles, series.labels
+        )
 
     def _read_changes(self, parameters: Parameters | None) -> Values:
         """Check a user's `parameters`, and copy them to plain arrays."""
@@ -204,12 +216,16 @@ class FilterBase:
                     engine,
                     store_history=stepper.settings.genealogy,
                     fetch_final=fetch_final,
+                    substeps=series.substeps,
                 )
                 if stepper.overwrites:
                     self._state = _START  # until a step is done, there is none to go back to
                 for result in take_steps(stepper, state, segment):
-                    finished = result.state, engine.offset, engine.spawned
-                    self._state = result.state
+                    now = result.state
+                    if series.timeline:
+                        now = now._replace(clock=series.timeline.clock_after(now.t))
+                    finished = now, engine.offset, engine.spawned
+                    self._state = now
                     append_result(results, result)
                     if report:
                         report(self.t, segment.steps)

@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count
 from ...random._engine import Engine
-from .._models.data import Inputs, Values, read_series, require_one_length
+from .._models.data import Inputs, Values, require_one_length
+from .._models.labels import RowLabels
 from .._models.model import Model, description_of, resolve_parameters
+from .._models.series import read_series
+from .._models.substeps import Substeps
 from .collect import result_fields
 from .groups import run_groups
 from .history import HostHistory, download_history
@@ -27,6 +30,9 @@ class Batch(NamedTuple):
     y: NDArray[Any]  # (size or 1, T, n_observed)
     inputs: NDArray[Any]  # (size or 1, T, their size)
     values: Values  # with a leading axis for those that differ
+    substeps: Substeps | None = None
+    rows: RowLabels = RowLabels()
+    labels: object = None  # of the results
 
     @classmethod
     def read(
@@ -40,11 +46,14 @@ class Batch(NamedTuple):
     ) -> Batch:
         """Check a user's data and parameters, and infer the batch size from their leading axes."""
         description = description_of(model)
-        y, rows, lengths = read_series(description, observations, inputs, dtype, batch=True)
+        series = read_series(description, observations, inputs, dtype, batch=True)
         values, more = resolve_parameters(model, parameters, batch=True)
-        lengths = {**more, **lengths, **({} if size is None else {"size": as_count(size, "size")})}
+        lengths = more | series.lengths | ({} if size is None else {"size": as_count(size, "size")})
         require_one_length(lengths)
-        return cls(next(iter(lengths.values()), None), y, rows, values)
+        size = next(iter(lengths.values()), None)
+        return cls(
+            size, series.y, series.inputs, values, series.substeps, series.rows, series.labels
+        )
 
     def segment(self, key: int, first: int = 0) -> Segment:
         """Package the whole series as a `Segment` for a stepper, asking for likelihoods alone.
@@ -53,7 +62,9 @@ class Batch(NamedTuple):
         """
         members = range(first, first + (1 if self.size is None else self.size))
         whole = Segment(0, self.y, self.inputs, self.values, key, batch_engine(key), members)
-        return whole._replace(summaries=False, on_vanishing=OnVanishing.STOP)
+        return whole._replace(
+            summaries=False, on_vanishing=OnVanishing.STOP, substeps=self.substeps
+        )
 
     def seeded_segment(self, engine: Engine) -> Segment:
         """Package the whole series as a `Segment` for a stepper, with a new seed from `engine`.

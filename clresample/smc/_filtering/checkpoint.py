@@ -10,13 +10,14 @@ from ..._primitives.ordinals import to_log_weights, to_ordinal
 from ..._primitives.sums import SUMS
 from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
+from .._models.clock import Clock
 from .._models.propagator import Parents, Particles, pitch_for
 from .history import chronological
 from .records import RunningLikelihood
 from .stepper import Generation, Stepper
 from .time_loop import History, State
 
-VERSION = 2
+VERSION = 3
 # The arguments of the constructor that are stored as they are, beside the model and the dtype.
 SETTINGS = "n", "scheme", "threshold", "quantiles", "one_stage", "in_place", "genealogy"
 
@@ -40,6 +41,7 @@ def save(stepper: Stepper, state: State) -> dict[str, Any]:
         "log_likelihood": log_likelihood,
         "inherited": log_start,
         "generations": [_save_generation(stepper, *each) for each in kept],
+        "clock": state.clock and state.clock.saved(),
     }
 
 
@@ -73,6 +75,8 @@ def load(stepper: Stepper, saved: dict[str, Any]) -> State:
         return State(saved["t"], saved["key"], likelihood)
     history = History(None, generations, resampled, log_totals)
     state = State(saved["t"], saved["key"], likelihood, generations[-1], bool(resampled[0, -1]))
+    if saved.get("clock"):  # which came with version 3
+        state = state._replace(clock=Clock.loaded(saved["clock"]))
     return state._replace(history=history) if stepper.settings.genealogy else state
 
 

@@ -20,16 +20,18 @@ from ..._runtime.call import Call
 from ..._runtime.forks import RefusedInFork, unpickling
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
-from .._models.data import Inputs, Observations, Parameters, read_inputs, read_path
+from .._models.data import Inputs, Parameters, Table, read_path
 from .._models.model import Model, description_of, resolve_parameters
 from .._models.propagator import NO_PARENTS, Parents
+from .._models.series import Origin, read_future
 from .._models.simulate import draw_paths, require_no_nan
+from .._models.timed import Data, Observations
 from . import checkpoint, smoothing
 from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
 from .history import HostHistory, download_history
 from .progress import ProgressOption
-from .results import FilterResult
+from .results import FilterResult, labelled
 from .runs import BatchRunner, HasBatchRunner
 from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
@@ -192,10 +194,11 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
-        dtype = self._stepper.settings.dtype
-        batch = Batch.read(self.model, dtype, observations, parameters, size, inputs)
+        settings = self._stepper.settings
+        batch = Batch.read(self.model, settings.dtype, observations, parameters, size, inputs)
         with self._lock:
-            return results(*self._seeded(batch, rng))
+            result = results(*self._seeded(batch, rng))
+        return labelled(result, settings.description, settings.quantiles, batch.labels)
 
     def smooth(
         self,
@@ -232,7 +235,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     def conditional_path(
         self,
         observations: Observations,
-        path: Observations,
+        path: Table,
         parameters: Parameters | None = None,
         *,
         inputs: Inputs | None = None,
@@ -261,12 +264,12 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             WeightsVanished: Neither the path nor any other particle can explain an observation.
         """
         runner = self._batch_runner(observations, parameters, inputs)
-        reference = read_path(runner.description, path, observations)
+        reference = read_path(runner.description, path, runner.batch.rows)
         return smoothing.conditional_path(runner, reference, rng, progress)
 
     def forecast(
         self,
-        steps: int,
+        steps: int | Data,
         size: int,
         parameters: Parameters | None = None,
         *,
@@ -278,7 +281,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         The filter does not change, and nor does its generator.
 
         Args:
-            steps: The length of a path, which begins at the time of the next observation.
+            steps: The length of a path, which begins at the time of the next observation. A `Data`
+                gives its times, which go on from the filter's last one.
             size: The number of independent paths.
             parameters: Values in place of the filter's, for these paths.
             inputs: A mapping of arrays with a row for each of those steps, or a DataFrame.
@@ -295,8 +299,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         stepper, engine, size = self._stepper, engine_for(rng), as_count(size, "size")
         with self._lock, Call(queue=stepper.queue, generator_queue=engine.queue) as call:
             t, latest, parents = self.t, self._state.generation, NO_PARENTS
-            steps, settings = as_count(steps, "steps"), stepper.settings
-            rows, _ = read_inputs(settings.description, inputs, steps, settings.dtype, t)
+            settings, origin = stepper.settings, Origin(t, self._state.clock)
+            future = read_future(settings.description, steps, inputs, settings.dtype, False, origin)
             changes = {**self._overrides.parameters, **self._read_changes(parameters)}
             values = resolve_parameters(self.model, changes or None)[0]
             if latest:
@@ -304,7 +308,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
                 weights = Weights(Rows(latest.log_weights, 1, settings.n, "log"))
                 draw(Multinomial(sorted=False), Job(call, weights, size, engine, parents.ancestors))
             key = engine.new_key()
-            paths = draw_paths(call, stepper.propagator, values, key, t, rows, size, parents)
+            paths = draw_paths(call, stepper.propagator, values, key, t, future, size, parents)
         require_no_nan(stepper.propagator.description, paths[0], t)
         return paths
 

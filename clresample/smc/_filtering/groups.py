@@ -99,6 +99,7 @@ def most_in_memory(settings: Settings, queue: cl.CommandQueue, batch: Segment) -
     numbers = sum(math.prod(place.shape) for place in layout.values() if place.buffer in buffers)
     numbers += (settings.n + 32) * (columns + 3) * (steps if settings.genealogy else 3)
     numbers += steps * (16 + 2 * columns + description.n_observed + batch.inputs.shape[2])
+    numbers += batch.substeps.rows[0].size if batch.substeps and len(batch.inputs) > 1 else 0
     if is_cpu(device):
         room = _GROUP_BYTES * max(device.max_compute_units // 8, 1)
     else:
@@ -115,6 +116,8 @@ def _batched_parameters(settings: Settings, batch: Segment) -> set[str]:
 def _group_size(stepper: Stepper, batch: Segment) -> int:
     """Return how many filters may run together, within the budgets of launch time and memory."""
     together = stepper.concurrent_filters
-    each_round = min(batch.steps, _LEAST_STEPS) * stepper.relative_time(together)
+    costs, least = batch.costs(), min(batch.steps, _LEAST_STEPS)
+    work = least if costs is None else max(least * costs.mean(), costs.max())
+    each_round = work * stepper.relative_time(together)
     by_time = max(max(int(stepper.pacer.budget / each_round), 1) * together, _FEWEST_FILTERS)
     return min(by_time, most_in_memory(stepper.settings, stepper.queue, batch))

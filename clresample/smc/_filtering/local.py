@@ -72,7 +72,7 @@ class LocalStepper(Stepper):
             seconds = self.pacer.seconds_each * self.relative_time(filters)
             first = StepArguments(segment.key, segment.t, data, seconds, segment.members)
             find_quantiles = self._quantile_finder(call, filters) if levels else None
-            for k, step in enumerate(propagator.steps(first, count)):
+            for k, step in enumerate(propagator.steps(first, count, segment.costs())):
                 parents, own = last.parents if last else NO_PARENTS, records.skip(k * filters)
                 last = self._step(call, parents, step, segment, own, find_quantiles)
                 generations = [*generations, last] if segment.store_history else [last]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +20,15 @@ from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.plans import Grid, pipeline
 from ...random._generator import Seed, default_rng
+from .._compiler.description import Description, lay_out
 from .._models.reports import ONLY_FILTER, Member
+from .._models.times import read_times
+from .._output import frames, plots
+from .._output.stored import Stored, extras_of, with_extras
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _Total = TypeVar("_Total", default=float)
 _UPLOAD_BYTES = 2**27  # of a history, that go to the device at a time
@@ -92,7 +102,7 @@ class FilterStep:
 
 
 @dataclass(frozen=True, eq=False)
-class FilterResult(Generic[_Total]):
+class FilterResult(Stored, Generic[_Total]):
     """What a filter found at each of T times. From `run_batch`, each field has a leading axis.
 
     Attributes:
@@ -112,6 +122,7 @@ class FilterResult(Generic[_Total]):
     """
 
     __module__ = "clresample.smc"
+    _VERSION = 2
 
     log_likelihood: _Total
     log_likelihoods: NDArray[np.float64]
@@ -126,6 +137,66 @@ class FilterResult(Generic[_Total]):
     history: Floats | None
     history_log_weights: NDArray[np.float64] | None = None
     quantiles: NDArray[np.float64] | None = None
+
+    def _plain_extras(self) -> dict[str, Any]:
+        return {
+            k: frames.plain_labels(x) if k == "index" else x for k, x in extras_of(self).items()
+        }
+
+    def _by_state(self, array: NDArray[np.float64]) -> frames.Columns:
+        """Split a last axis of states into a column for each entry, by their names."""
+        shapes = extras_of(self).get("states") or (("x", array.shape[-1:] * (array.shape[-1] > 1)),)
+        parts = {
+            name: array[..., x.offset : x.columns.stop].reshape(array.shape[:-1] + x.shape)
+            for name, x in lay_out("x", shapes).items()
+        }
+        return frames.by_entry(parts, array.ndim - 1)
+
+    def _terms(self) -> NDArray[np.float64]:
+        """Return each observation's log-likelihood, given the earlier ones."""
+        with np.errstate(invalid="ignore"):  # once the weights have vanished
+            return np.diff(self.log_likelihoods, prepend=0)
+
+    def to_frame(self) -> DataFrame:
+        """Make a pandas table with a row for each time, indexed as the observations were.
+
+        Returns:
+            The mean of each state under its name, any quantiles under such as "I 95%", and the
+            columns `conditional_log_likelihood` and `ess`. A batch has a first level `member`.
+        """
+        extras, columns = extras_of(self), self._by_state(self.mean)
+        for k, level in enumerate(extras.get("levels") or ()):
+            assert self.quantiles is not None
+            quantiles = self._by_state(self.quantiles[..., k, :])
+            columns |= {f"{name} {100 * level:g}%": x for name, x in quantiles.items()}
+        fixed = {"conditional_log_likelihood": self._terms(), "ess": self.ess}
+        index, (*batch, steps) = frames.from_plain(extras.get("index")), self.ess.shape
+        axes: dict[str | None, object] = {"member": batch[0]} if batch else {}
+        axes.update({"t": steps} if index is None else {"time": index})
+        return frames.frame(frames.joined(columns, fixed), axes)
+
+    def plot(self, names: str | Sequence[str] | None = None) -> Figure:
+        """Draw the states over time, above the ESS and the conditional log-likelihood.
+
+        A state's band is between the filter's outermost `quantiles` if it has two, and otherwise
+        two standard deviations to either side of the mean. A batch has a line for each filter.
+
+        Args:
+            names: The states to show; by default the first 12.
+
+        Returns:
+            The matplotlib figure.
+        """
+        extras, spread = extras_of(self), 2 * np.sqrt(self.var)
+        low, high, title = self.mean - spread, self.mean + spread, "Mean ± 2 standard deviations"
+        if self.quantiles is not None and len(levels := extras.get("levels") or ()) > 1:
+            low, high = (self.quantiles[..., k, :] for k in np.argsort(levels)[[0, -1]])
+            title = f"Mean, and the quantiles {min(levels):g} to {max(levels):g}"
+        parts = [self._by_state(x.reshape(-1, *x.shape[-2:])) for x in (self.mean, low, high)]
+        bands = {k: plots.Band(*(x[k] for x in parts)) for k in plots.chosen(parts[0], names)}
+        times, label = _axis(frames.from_plain(extras.get("index")), self.ess.shape[-1])
+        ess, terms = np.atleast_2d(self.ess, self._terms())
+        return plots.filter_figure(times, label, bands, title, ess, terms)
 
     def sample_paths(self, size: int, rng: Seed = None) -> Floats:
         """Draw from the smoothing distribution, by following last particles back to time 0.
@@ -153,6 +224,25 @@ class FilterResult(Generic[_Total]):
                 last = resample(self.log_weights[k], scheme, size, log=True, rng=generator)
                 _trace_ancestors(self.history[k], self.genealogy[k], last, paths[k], queue)
         return paths
+
+
+def labelled(
+    result: FilterResult[_Total],
+    model: Description,
+    levels: tuple[float, ...] | None,
+    index: object,
+) -> FilterResult[_Total]:
+    """Give a new result the names of its states, the levels of its quantiles, and its times."""
+    return with_extras(result, {"states": model.named_states, "levels": levels, "index": index})
+
+
+def _axis(index: object, steps: int) -> tuple[NDArray[Any], str]:
+    """Return the positions and the name of a plot's axis: the times, if the labels are times."""
+    if index is not None:
+        with contextlib.suppress(ValueError):
+            times = read_times(index.tz_localize(None) if getattr(index, "tz", None) else index, "")  # type: ignore[attr-defined]
+            return times.values, str(getattr(index, "name", None) or "time")
+    return np.arange(steps), "time step"
 
 
 def _trace_ancestors(

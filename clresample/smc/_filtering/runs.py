@@ -16,7 +16,8 @@ from ...random._engine import Engine
 from ...random._generator import Seed, engine_for
 from .._compiler.compiled import compile_model
 from .._compiler.description import Description
-from .._models.data import Inputs, Values
+from .._models.data import Inputs, Values, holds_arrays
+from .._models.labels import LabelOrders
 from .._models.model import Model, resolve_parameters
 from .._models.variants.conditional import conditional
 from .backward import draw_backward
@@ -77,6 +78,15 @@ class BatchRunner:
         """
         return resolve_parameters(self.model, parameters, batch=True, each=each)
 
+    def in_model_order(self, name: str, value: object) -> object:
+        """Put the labelled axes of a parameter's value in the order that the model has them in."""
+        shape, orders = np.shape(self.model.parameters[name]), self.description.label_orders
+        return (
+            value
+            if holds_arrays(value)
+            else LabelOrders(orders).reorder(value, shape, f"The parameter {name}")
+        )
+
     def unread(self, names: Iterable[str]) -> list[str]:
         """Return the parameters among `names` on which the likelihood does not depend."""
         description = self.description
@@ -88,6 +98,7 @@ class BatchRunner:
     def fingerprint(self, estimated: Collection[str]) -> str:
         """Hash the data and the parameters that are not `estimated`, rounded to float32."""
         fixed = [x for name, x in sorted(self.model.parameters.items()) if name not in estimated]
+        fixed += [self.batch.substeps.rows] if self.batch.substeps else []
         with np.errstate(over="ignore"):
             arrays = [np.asarray(x, "<f4") + 0 for x in (self.batch.y, self.batch.inputs, *fixed)]
         joined = b"".join(np.where(np.isnan(x), np.float32(np.inf), x).tobytes() for x in arrays)
@@ -126,6 +137,15 @@ class BatchRunner:
         totals, times, drawn = zip(*parts, strict=True)
         all_paths = np.concatenate(drawn) if paths else None
         return Estimates(np.concatenate(totals), np.concatenate(times), all_paths)
+
+    def log_likelihoods(self, batch: Segment, report: ProgressCallback) -> NDArray[np.float64]:
+        """Run a batch for its log-likelihoods, and report the percentage that is done."""
+        totals = np.empty(0)
+        with self._lock:
+            for group in run_groups(self._steppers.for_batch(batch), batch):
+                totals = np.append(totals, group.results[-1].log_likelihoods[:, -1])
+                report(100 * len(totals) // batch.filters, 100)
+        return totals
 
     def _settings_for(self, paths: PathRequest | None) -> Settings | None:
         """Return the filter settings needed to sample these paths, or None if the usual do."""

@@ -16,6 +16,7 @@ from .._compiler.compiled import compile_model
 from .._compiler.step import Purpose
 from .._models.pace import LaunchPacer
 from .._models.propagator import NO_PARENTS
+from .._models.substeps import packed_inputs
 from .series_launch import SeriesLaunch
 from .sharing import CoreSplit, can_share_cores
 from .stepper import MOST_RECORDS, Generation, Segment, Settings, Stepper, StepperOutput
@@ -154,8 +155,10 @@ class SeriesStepper(Stepper):
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         engine = segment.engine_at(segment.t)
+        if segment.substeps:
+            segment = segment._replace(inputs=packed_inputs(segment.inputs, segment.substeps))
         with Call(queue=self.queue) as call:
-            sizes = segment.members and len(segment.members), segment.y.shape, len(segment.inputs)
+            sizes = segment.members and len(segment.members), segment.y.shape, segment.inputs.shape
             outputs = segment.summaries, segment.store_history, segment.fetch_final
             shape = sizes, outputs, engine.indexed, call.settings
             # The launches go back only after a wait, so an interrupted one is never used again.

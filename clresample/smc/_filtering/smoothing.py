@@ -53,13 +53,14 @@ def conditional_path(
         )
     if runner.settings.n < 2:
         raise ValueError("A conditional filter needs at least 2 particles, since one is held.")
-    if (
-        not model.observe_initial
-        and compile_model(model, "float").snippets["log_likelihood"].reads_previous
-    ):
+    reads_previous = compile_model(model, "float").snippets["log_likelihood"].reads_previous
+    if reads_previous and not model.observe_initial and not np.isnan(batch.y[:, 0]).all():
+        start = (
+            "observe_initial=True, and a first observation" if model.dt is None else "a first row"
+        )
         raise ValueError(
             "log_likelihood reads `previous`, and a path lacks the states before its first. Pass "
-            "observe_initial=True, and a first observation that is missing."
+            f"{start} that is missing."
         )
     lengths = {} if batch.size is None else {"the parameters or data": batch.size}
     require_one_length(lengths := lengths | ({"path": len(path)} if path.ndim == 3 else {}))

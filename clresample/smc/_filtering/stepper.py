@@ -25,9 +25,10 @@ from .._compiler.step import Purpose
 from .._models.data import Values
 from .._models.device_data import DeviceData
 from .._models.model import Model, description_of
-from .._models.pace import LaunchPacer
+from .._models.pace import LaunchPacer, steps_within
 from .._models.propagator import Parents, Particles, Propagator
 from .._models.reports import ONLY_FILTER, Member, batch_member, warn_of_lost_parameters
+from .._models.substeps import Substeps, packed_inputs
 from .records import INVALID, VANISHED
 
 _ALONE = contextlib.nullcontext()
@@ -100,6 +101,7 @@ class Segment(NamedTuple):
     fetch_final: bool = False  # whether the host will want the last generation
     on_vanishing: OnVanishing = OnVanishing.RAISE
     identify: Callable[[int], Member] = batch_member  # names a filter in errors, by its number
+    substeps: Substeps | None = None  # of a model with `dt`
 
     @property
     def filters(self) -> int:
@@ -108,6 +110,10 @@ class Segment(NamedTuple):
     @property
     def steps(self) -> int:
         return int(self.y.shape[1])
+
+    def costs(self) -> NDArray[np.float64] | None:
+        """Return the relative work of each step, or None if all have the same."""
+        return self.substeps.costs() if self.substeps else None
 
     def member(self, row: int) -> Member:
         """Return how error messages identify the filter in this row of the batch."""
@@ -127,6 +133,7 @@ class Segment(NamedTuple):
             y=self.y[chosen],
             inputs=self.inputs[chosen],
             fetch_final=self.fetch_final and is_last,
+            substeps=self.substeps.part(first, steps) if self.substeps else None,
         )
 
     def of_filters(self, rows: slice, batched: Collection[str]) -> Segment:
@@ -139,6 +146,7 @@ class Segment(NamedTuple):
             inputs=self.inputs[rows] if len(self.inputs) > 1 else self.inputs,
             values={name: x[rows] if name in batched else x for name, x in self.values.items()},
             members=self.members and self.members[rows],
+            substeps=self.substeps.of_filters(rows) if self.substeps else None,
         )
 
 
@@ -213,9 +221,12 @@ class Stepper:
         particles = self.concurrent_filters * len(self.local_range)
         return LaunchPacer(1e-9 * model.cost * particles / units + 1e-4, model.cost_is_known)
 
-    def steps_per_wait(self, filters: int = 1) -> int:
-        """Return how many time steps to enqueue before the host next waits for the device."""
-        by_time = int(self.pacer.budget / self.relative_time(filters))
+    def steps_per_wait(self, filters: int = 1, costs: NDArray[np.float64] | None = None) -> int:
+        """Return how many time steps to enqueue before the host next waits for the device.
+
+        `costs` has the relative work of the steps to come, if they differ.
+        """
+        by_time = steps_within(self.pacer.budget / self.relative_time(filters), costs)
         return max(min(by_time, self.most_steps_in_memory(filters)), 1)
 
     def most_steps_in_memory(self, filters: int) -> int:
@@ -253,7 +264,8 @@ class Stepper:
     def upload(self, call: Call, segment: Segment) -> DeviceData:
         """Put a segment's observations, inputs and parameters on the device."""
         cache, filters = self.propagator.parameters, segment.filters
-        return DeviceData.upload(call, segment.y, segment.inputs, segment.values, cache, filters)
+        inputs = packed_inputs(segment.inputs, segment.substeps)
+        return DeviceData.upload(call, segment.y, inputs, segment.values, cache, filters)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
         """Run the time steps of `segment` from the particles `last`, and wait for them.

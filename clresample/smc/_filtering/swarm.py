@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,34 +22,60 @@ class Pass(NamedTuple):
     failures: NDArray[np.int64]  # at how many times all the weights vanished
     means: NDArray[np.float64]  # of each column of the last particles
 
+    @classmethod
+    def joined(cls, parts: Iterable[Pass]) -> Pass:
+        """Join the outcomes of consecutive parts of a batch."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-class Swarms:
-    """Keeps the particles of a batch of filters on the device between the iterations of IF2.
 
-    Each run over the series starts from the final particles of the run before.
-    """
+class Swarms(NamedTuple):
+    """The particles of a batch of filters, on the device between two iterations of IF2."""
 
-    def __init__(self, stepper: Stepper, batch: Segment, first: NDArray[np.float64]) -> None:
-        """Start every particle of filter k at `first[k]`, which has a value for each column."""
-        self._stepper = stepper
-        groups = split_batch(stepper, batch)
-        self._groups = [Group(x.rows, self._upload(first[x.rows])) for x in groups]
+    stepper: Stepper
+    groups: tuple[Group, ...]
+    resampled: NDArray[np.bool_]  # for each filter, whether its last ancestors count
 
-    def _upload(self, columns: NDArray[np.float64]) -> Generation:
-        """Upload initial particles, in which all those of filter k equal `columns[k]`."""
-        settings, pitch = self._stepper.settings, pitch_for(self._stepper.settings.n)
-        values = cast_checked(columns, settings.dtype, "start")[..., None].repeat(pitch, axis=-1)
-        with Call(queue=self._stepper.queue) as call:
-            particles = Particles(call.upload(values), pitch, columns.shape[1])
-        return Generation(particles, particles.values, Parents(particles))
+    @classmethod
+    def upload(cls, stepper: Stepper, batch: Segment, last_columns: NDArray[Any]) -> Swarms:
+        """Start from particles whose last columns are given, as (filters, columns, particles)."""
+        settings, groups = stepper.settings, []
+        columns, pitch = stepper.propagator.columns, pitch_for(settings.n)
+        for rows, _ in split_batch(stepper, batch):
+            given = cast_checked(last_columns[rows], settings.dtype, "start")
+            values = np.zeros((len(given), columns, pitch), settings.dtype)
+            values[:, columns - given.shape[1] :, : settings.n] = given
+            with Call(queue=stepper.queue) as call:
+                particles = Particles(call.upload(values), pitch, columns)
+            groups.append(Group(rows, Generation(particles, particles.values, Parents(particles))))
+        return cls(stepper, tuple(groups), np.zeros(batch.filters, bool))
 
-    def run(self, batch: Segment) -> Pass:
-        """Filter the whole series once, starting from the final particles of the run before."""
-        parts = []
-        results = run_groups(self._stepper, batch, self._groups, final_moments=True)
-        for k, group in enumerate(results):
+    def after(self, batch: Segment) -> tuple[Swarms, Pass]:
+        """Filter the whole series once from these particles, which stay as they are."""
+        groups, parts, resampled = [], [], []
+        for group in run_groups(self.stepper, batch, self.groups, final_moments=True):
             last = group.results[-1]
-            self._groups[k] = Group(group.rows, last.state.generation)
+            groups.append(Group(group.rows, last.state.generation))
+            resampled.append(last.records["stages"][:, -1] > 0)
             means = last.records["moments"][:, -1, :, 0].astype(float)
             parts.append(Pass(last.log_likelihoods[:, -1], group.vanishings, means))
-        return Pass(*map(np.concatenate, zip(*parts, strict=True)))
+        swarms = Swarms(self.stepper, tuple(groups), np.concatenate(resampled))
+        return swarms, Pass.joined(parts)
+
+    def download(self, columns: int) -> NDArray[Any]:
+        """Return the last columns of the resampled particles, as (filters, columns, particles)."""
+        n, parts = self.stepper.settings.n, []
+        for rows, generation in self.groups:
+            assert generation
+            (values, pitch, width), resampled = generation.particles, self.resampled[rows]
+            filters, ancestors = len(resampled), np.arange(n)[None]
+            with Call(queue=self.stepper.queue) as call:
+                padded = call.fetch(values, filters * width * pitch).reshape(filters, width, pitch)
+                if resampled.any():
+                    drawn = call.fetch(generation.parents.ancestors, filters * n).reshape(
+                        filters, n
+                    )
+                    ancestors = np.where(resampled[:, None], drawn, ancestors)
+            parts.append(
+                np.take_along_axis(padded[:, width - columns :], ancestors[:, None], axis=2)
+            )
+        return np.concatenate(parts)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count, first_true
 from ..._runtime.arrays import new
+from .._models.clock import Clock
 from .records import INVALID, VANISHED, RunningLikelihood
 from .results import WeightsVanished, invalid_weight
 from .stepper import (
@@ -41,6 +42,7 @@ class State(NamedTuple):
     generation: Generation | None = None
     resampled: bool = False  # whether the first filter resampled that generation
     history: History | None = None
+    clock: Clock | None = None  # of a single filter in real time
 
     @classmethod
     def initial(cls, filters: int = 1) -> State:
@@ -67,12 +69,14 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
     """Take a filter or a batch through some data, and yield a result after each wait."""
     first, steps, filters, pace = 0, whole.steps, whole.filters, stepper.pacer
     as_count(whole.t + steps, "The time step")
+    costs = whole.substeps.costs() if whole.substeps else None
     while first < steps:
-        count = min(stepper.steps_per_wait(filters), steps - first) if steps > 1 else 1
+        count = min(stepper.steps_per_wait(filters, costs), steps - first) if steps > 1 else 1
         segment = whole if count == steps else whole.part(first, count)
         pace.start()
         output = stepper.advance(state.generation, segment)
-        pace.stop(count * stepper.relative_time(filters))
+        work, costs = (count, None) if costs is None else (costs[:count].sum(), costs[count:])
+        pace.stop(work * stepper.relative_time(filters))
         generations, records, reports, fetched = output
         if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
@@ -83,7 +87,7 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
         if whole.store_history:
             history = History(state.history, generations, stages > 0, running.log_total)
         first += count
-        latest = running.latest(), generations[-1], stages.item(0, -1) > 0, history
+        latest = running.latest(), generations[-1], stages.item(0, -1) > 0, history, state.clock
         state = new(State, (whole.t + first, whole.key, *latest))
         yield new(SegmentResult, (state, records, running.log_likelihood, fetched))
 

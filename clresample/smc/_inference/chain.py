@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._runtime.arguments import Floats, require_version
+from .._output import frames, plots
 from .constraints import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 VERSION = 2  # a chain of version 1 has no `_state`
 
@@ -42,6 +48,30 @@ class Chain:
     def rhat(self) -> dict[str, Any]:
         """Each parameter's split R-hat: near 1 if the chains have mixed, and NaN below 4 draws."""
         return {name: _split_rhat(draws) for name, draws in self.samples.items()}
+
+    def to_frame(self) -> DataFrame:
+        """Make a pandas table with a row for each chain and draw.
+
+        Returns:
+            A column for each entry of each parameter, and `log_likelihood`.
+        """
+        totals = {"log_likelihood": self.log_likelihood}
+        chains, draws = self.log_likelihood.shape
+        columns = frames.joined(frames.by_entry(self.samples, 2), totals)
+        return frames.frame(columns, {"chain": chains, "draw": draws})
+
+    def plot(self, names: str | Sequence[str] | None = None) -> Figure:
+        """Draw each chain's log-likelihood and parameters against the draw.
+
+        Args:
+            names: The parameters to show; by default the first 12.
+
+        Returns:
+            The matplotlib figure.
+        """
+        traces = frames.by_entry(self.samples, 2)
+        shown = {name: traces[name] for name in plots.chosen(traces, names)}
+        return plots.trace_figure(shown, self.log_likelihood, "draw")
 
 
 def _split_rhat(draws: Array) -> Array | float:

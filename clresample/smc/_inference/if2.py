@@ -2,66 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._runtime.arguments import as_count, as_float
+from ..._runtime.arguments import as_count
 from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._compiler.description import Description
 from .._filtering.filter import ParticleFilter
-from .._filtering.progress import ProgressOption, progress_callback
+from .._filtering.progress import ProgressCallback, ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
 from .._filtering.stepper import OnVanishing, Segment
 from .._filtering.swarm import Pass, Swarms
-from .._models.data import Inputs, Observations, Parameters, as_host_column
+from .._models.data import Inputs, Parameters, as_host_column
 from .._models.model import with_particle_parameters
 from .._models.reports import Member, warn
 from .._models.tables import as_mapping
+from .._models.timed import Observations
 from .._models.variants.perturbed import STEP_SIZES, Walk, perturbed
+from .._output.stored import with_extras
 from .constraints import Array, Constraints, ParameterSpace
 from .estimable import warn_of_unread
-
-_COOLED_AFTER = 50  # iterations
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """What `if2` returns. With one search, the leading axis B is left out.
-
-    Attributes:
-        parameters: Each parameter's estimate, ``(B, ...)``, with those in `start` that stayed
-            fixed.
-        trace: The same at the start and after each iteration, ``(B, iterations + 1, ...)``.
-        log_likelihoods: ``(B, iterations)``, of the model with its parameters perturbed. To compare
-            estimates, pass `parameters` to the filter's `log_likelihood`.
-        failures: ``(B, iterations)``, at how many times all the weights vanished. The search goes
-            on from there, and that iteration's log-likelihood is -inf.
-        interrupted: Whether Ctrl-C or an error ended it. It then has the finished iterations.
-    """
-
-    __module__ = "clresample.smc"
-
-    parameters: dict[str, Array]
-    trace: dict[str, Array]
-    log_likelihoods: Array
-    failures: NDArray[np.int64]
-    interrupted: bool = False
+from .fit import Fit
+from .ranks import Communicator, Ranks
+from .search_start import SearchOptions, SearchStart, read_start, share_of_sd
 
 
 def if2(
     pf: ParticleFilter,
     y: Observations,
-    start: Parameters,
+    start: Parameters | Fit,
     sd: Parameters,
     iterations: int,
     *,
     constraints: Constraints | None = None,
-    initial: Collection[str] = (),
-    cooling: float = 0.5,
+    initial: Collection[str] | None = None,
+    cooling: float | None = None,
+    comm: Communicator | None = None,
     inputs: Inputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
@@ -74,14 +54,16 @@ def if2(
     Args:
         pf: The filter, whose model and number of particles are used.
         y: The observations, as for `run`.
-        start: First values in place of the model's. A leading axis makes B searches at once.
-        sd: For each parameter to estimate, the standard deviation of its steps, on the
-            unconstrained scale. 0.02 is usual. Any other parameter stays fixed, which makes a
-            profile.
-        iterations: How often to pass over the series.
+        start: First values in place of the model's. A leading axis makes B searches at once. A
+            `Fit` goes on, with its own particles, generator, constraints, `initial` and cooling.
+        sd: For each parameter to estimate, the standard deviation of its steps before any cooling,
+            on the unconstrained scale. 0.02 is usual. Any other parameter stays fixed.
+        iterations: How often to pass over the series, or how much more often.
         constraints: As in `pmmh`.
         initial: The parameters that take a step at time 0 only, as suits those of `initial`.
-        cooling: The share of `sd` that is left after 50 iterations.
+        cooling: The share of the steps' size that is left after 50 iterations; 0.5 by default.
+        comm: An mpi4py communicator, whose ranks share the searches. All make the call, and all get
+            what rank 0 would get alone.
         inputs: The model's inputs, as for `run`.
         rng: As in `resample`. With None, the filter's generator is used.
         progress: True for a count on standard error, or a function of the iterations done and in
@@ -94,52 +76,90 @@ def if2(
     Raises:
         ValueError: A start breaks its constraint, or a parameter strays to where the model fails.
     """
-    runner, iterations = BatchRunner.of(pf, y, inputs), as_count(iterations, "iterations")
-    if not 0 < (cooling := as_float(cooling, "cooling")) <= 1:
-        raise ValueError(f"cooling is {cooling}, and must be above 0 and at most 1.")
-    steps, given = as_mapping(sd, "sd"), as_mapping(start, "start")
-    given |= {name: runner.model.parameters.get(name, 0) for name in steps if name not in given}
-    values, lengths = runner.values(given)
-    size = next(iter(lengths.values()), 1)
-    if not steps or not size:
-        raise ValueError("if2 needs at least one search, and at least one parameter in sd.")
-    first = {name: as_host_column(each, name, gaps=False) for name, each in given.items()}
-    first = {k: x if k in lengths else np.repeat(x[None], size, axis=0) for k, x in first.items()}
-    shapes = {name: first[name].shape[1:] for name in steps}
-    space = ParameterSpace(shapes, constraints, runner.model.parameters)
-    free, scales = space.to_free(first, "start"), _read_sd(space, steps)
-    initial = [initial] if isinstance(initial, str) else list(initial)
-    description = _perturbed(runner, space, initial)
-    warn_of_unread(runner, (name for name in given if name in steps or name in lengths))
+    ranks = Ranks(comm)
+    with ranks.together():
+        runner = BatchRunner.of(pf, y, inputs)
+    options = SearchOptions(constraints, initial, cooling, rng)
+    return search(
+        runner, start, sd, iterations, options, comm, progress_callback(progress, "iteration")
+    )
 
-    def identify(search: int) -> Member:
-        advice = "The particles' parameters may have strayed. Bound them by `constraints`."
-        return (
-            Member(search, f" in search {search}", advice) if lengths else Member(None, "", advice)
-        )
 
-    def iteration(k: int, seed: int) -> Segment:
-        cooled = {**values, STEP_SIZES: scales * cooling ** (k / _COOLED_AFTER)}
-        key = hash_of("if2", seed, k) & WORD
-        batch = runner.batch._replace(size=size, values=cooled).segment(key)
-        return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=identify)
-
-    columns = np.concatenate([np.zeros((size, description.n_states - space.size)), free], axis=1)
-    swarms = Swarms(runner.variant_stepper(description, iteration(0, 0)), iteration(0, 0), columns)
-    seed, report = runner.new_key(rng), progress_callback(progress, "iteration")
-    passes: list[Pass] = []
+def search(
+    runner: BatchRunner,
+    start: Parameters | Fit,
+    sd: Parameters,
+    iterations: int,
+    options: SearchOptions,
+    comm: Communicator | None,
+    report: ProgressCallback,
+) -> Fit:
+    """Run `if2` on a series that has been read."""
+    ranks = Ranks(comm)
+    with ranks.together():
+        iterations, steps = as_count(iterations, "iterations"), as_mapping(sd, "sd")
+        begun = read_start(runner, start, steps, options)
+        scales = _read_sd(begun.space, steps)
+        begun, scales = ranks.agree(runner, (begun, scales), begun.first, iterations, begun.size)
+        searches = _Searches(runner, begun, scales, ranks.share(begun.size))
+        warn_of_unread(runner, (x for x in begun.first if x in steps or x in begun.batched))
+        # The two change together, so that an interrupt never finds one ahead of the other.
+        swarms, passes = searches.start(), tuple[Pass, ...]()
     try:
-        for k in range(iterations):
-            passes.append(swarms.run(iteration(k, seed)))
-            report(k + 1, iterations)
+        with ranks.together():
+            for k in range(iterations):
+                later, own = swarms.after(searches.batch(k)) if swarms else (None, None)
+                swarms, passes = later, (*passes, Pass.joined(filter(None, ranks.exchange(own))))
+                report(k + 1, iterations)
     except KeyboardInterrupt:
         pass
     except Exception as error:
-        vars(error)["fit"] = _fit(space, first, passes, bool(lengths), interrupted=True)
+        vars(error)["fit"] = _fit(begun, swarms, passes, Ranks(comm), iterations + 1)
         raise
-    if len(passes) == iterations > 0:
-        _warn_of_failures(passes[-1].failures, bool(lengths))
-    return _fit(space, first, passes, bool(lengths), interrupted=len(passes) < iterations)
+    fit = _fit(begun, swarms, passes, Ranks(comm), iterations)
+    if iterations and not fit.interrupted:
+        _warn_of_failures(passes[-1].failures, bool(begun.batched))
+    return fit
+
+
+class _Searches:
+    """The searches that one rank runs, as a batch of filters for each iteration."""
+
+    def __init__(self, runner: BatchRunner, start: SearchStart, scales: Array, own: slice) -> None:
+        self._runner, self._start, self._scales, self._own = runner, start, scales, own
+        self._description = _perturbed(runner, start.space, list(start.search.initial))
+        given = {k: x[own] if k in start.batched else x[0] for k, x in start.first.items()}
+        fixed = {name: x for name, x in given.items() if name not in start.space.scales}
+        self._values = runner.values(fixed if own.start < own.stop else {})[0]
+
+    def start(self) -> Swarms | None:
+        """Put the first particles on the device, unless this rank has no search."""
+        if self._own.start == self._own.stop:
+            return None
+        stepper, n = (
+            self._runner.variant_stepper(self._description, self.batch(0)),
+            self._runner.settings.n,
+        )
+        # A swarm of another size is thinned or repeated evenly.
+        parts = [
+            x[self._own][..., np.arange(n) * x.shape[2] // n]
+            for x in self._start.search.swarm.values()
+        ]
+        return Swarms.upload(stepper, self.batch(0), np.concatenate(parts, axis=1, dtype=float))
+
+    def batch(self, k: int) -> Segment:
+        """Return the filters of this call's iteration k."""
+        search, k = self._start.search, self._start.done + k
+        values = {**self._values, STEP_SIZES: self._scales * share_of_sd(search, k)}
+        key, size = hash_of("if2", search.seed, k) & WORD, self._own.stop - self._own.start
+        batch = self._runner.batch._replace(size=size, values=values).segment(key, self._own.start)
+        return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=self._identify)
+
+    def _identify(self, number: int) -> Member:
+        advice = "The particles' parameters may have strayed. Bound them by `constraints`."
+        if self._start.batched:
+            return Member(number, f" in search {number}", advice)
+        return Member(None, "", advice)
 
 
 def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
@@ -182,25 +202,31 @@ def _perturbed(runner: BatchRunner, space: ParameterSpace, initial: list[str]) -
 
 
 def _fit(
-    space: ParameterSpace,
-    first: dict[str, Array],
-    passes: list[Pass],
-    batch: bool,
-    interrupted: bool,
+    start: SearchStart, swarms: Swarms | None, passes: tuple[Pass, ...], ranks: Ranks, wanted: int
 ) -> Fit:
-    """Assemble IF2's result from the starting values and the finished iterations."""
-    size, count = len(next(iter(first.values()))), len(passes)
+    """Assemble IF2's result from the start and the finished iterations, of `wanted` in all."""
+    space, size, own = start.space, start.size, None
+    with contextlib.suppress(Exception):  # if the device has failed, the estimates are still good
+        own = swarms.download(space.size) if swarms else np.empty((0, 0, 0))
+    counts, parts = zip(*ranks.exchange((len(passes), own)), strict=True)
+    count = min(counts)
+    passes = passes[:count]
     means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))
-    trace = {name: np.repeat(x[:, None], count + 1, axis=1) for name, x in first.items()}
-    for name, later in space.to_natural(means.swapaxes(0, 1))[0].items():
-        trace[name][:, 1:] = later
-    searches = slice(None) if batch else 0
+    later = {name: np.repeat(x[:, None], count, axis=1) for name, x in start.first.items()}
+    later |= space.to_natural(means.swapaxes(0, 1))[0]
+    trace = {name: np.concatenate([x, later[name]], axis=1) for name, x in start.trace.items()}
     totals = np.reshape([each.log_likelihoods for each in passes], (count, size))
     failures = np.reshape([each.failures for each in passes], (count, size)).astype(np.int64)
-    return Fit(
+    searches = slice(None) if start.batched else 0
+    fit = Fit(
         parameters={name: each[searches, -1].copy() for name, each in trace.items()},
         trace={name: each[searches] for name, each in trace.items()},
-        log_likelihoods=totals.T[searches],
-        failures=failures.T[searches],
-        interrupted=interrupted,
+        log_likelihoods=np.hstack([start.log_likelihoods, totals.T])[searches],
+        failures=np.hstack([start.failures, failures.T])[searches],
+        interrupted=count < wanted,
     )
+    if count < max(counts) or any(each is None for each in parts):
+        return fit
+    whole = np.concatenate([each for each in parts if len(each)])
+    swarm = {name: whole[:, part].copy() for name, part in space.parts.items()}
+    return with_extras(fit, start.search._replace(swarm=swarm)._asdict())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,9 +17,10 @@ from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
-from .._models.data import Inputs, Observations, Parameters, as_host_column
+from .._models.data import Inputs, Parameters, as_host_column
 from .._models.reports import faults_unreported, warn, with_location
 from .._models.tables import as_mapping
+from .._models.timed import Observations
 from .chain import VERSION, Chain
 from .constraints import Array, Constraints, ParameterSpace, parse_constraints
 from .estimable import LogPrior, require_continuous_prior, warn_of_unread_with_prior
@@ -180,17 +182,9 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
         )
         raise with_location(error, reached, int(np.argmin(now.log_likelihood)))
 
-    def log_density(points: Array) -> Array:
-        try:
-            trial = target.at(points, next(keys))
-        except (ValueError, IndexError, ArithmeticError):  # a trial may go where no chain would
-            if len(points) <= 1:
-                return np.array([-np.inf])
-            return np.concatenate([log_density(half) for half in np.array_split(points, 2)])
-        return trial.log_prior + trial.log_likelihood
-
     best = free[np.argmax(now.log_prior + now.log_likelihood)]
     with faults_unreported():
+        log_density = functools.partial(target.try_at, keys=keys)
         scales = find_scales(best, log_density) if warmup else rough_scales(best)
     return _State(seed, warmup, 0, now, Proposal(np.diag(scales)), np.zeros(len(free)))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import pickle
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Communicator(Protocol):
-    """The methods of an mpi4py communicator that `tempering` uses."""
+    """The methods of an mpi4py communicator that the inference methods use."""
 
     def Get_rank(self) -> int: ...
     def Get_size(self) -> int: ...
@@ -34,6 +34,8 @@ class Ranks:
     """
 
     def __init__(self, comm: Communicator | None) -> None:
+        if comm is not None and not hasattr(comm, "allgather"):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
         self._comm, self._failed = comm, False
 
@@ -47,6 +49,27 @@ class Ranks:
                 self._failed = True
                 raise failure
         return list(values)
+
+    def share(self, size: int) -> slice:
+        """Return this rank's part of a batch of `size` filters, which may be empty."""
+        return slice(size * self.rank // self.size, size * (self.rank + 1) // self.size)
+
+    def agree(self, runner: BatchRunner, own: T, varied: Collection[str], *settings: object) -> T:
+        """Return rank 0's value of `own`, and check that all ranks have the same problem.
+
+        That is the data, the number of particles, the parameters that are not `varied`, and some
+        further `settings`.
+        """
+        if self.size == 1:
+            return own
+        shared = runner.fingerprint(varied), runner.settings.n, runner.settings.dtype.name, settings
+        everyone = self.exchange((own, shared))
+        if any(each[1] != shared for each in everyone):
+            raise ValueError(
+                "The ranks differ in their data, their fixed parameters, their filters or the size "
+                "of the job."
+            )
+        return everyone[0][0]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -82,7 +105,7 @@ class SharedTarget(Target):
         self, named: dict[str, Array], key: int, rows: NDArray[np.intp], first: int = 0
     ) -> Estimates:
         size, ranks, local = len(next(iter(named.values()))), self._ranks, None
-        begin, end = size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size
+        begin, end, _ = ranks.share(size).indices(size)
         if begin < end:
             own = {name: x[begin:end] for name, x in named.items()}
             local = super().estimate(own, key, rows, begin)[:2]

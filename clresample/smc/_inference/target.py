@@ -1,8 +1,8 @@
-"""The posterior that `pmmh` and `tempering` sample, on the unconstrained scale."""
+"""The posterior that `pmmh` and `tempering` sample, or a likelihood, on the unconstrained scale."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +43,15 @@ class Target:
     """An unnormalised posterior density, whose likelihood a batch of filters estimates."""
 
     def __init__(
-        self, runner: BatchRunner, space: ParameterSpace, log_prior: LogPrior, paths: bool = False
+        self,
+        runner: BatchRunner,
+        space: ParameterSpace,
+        log_prior: LogPrior,
+        paths: bool = False,
+        fixed: Mapping[str, Array] | None = None,
     ) -> None:
+        """`fixed` has values in place of the model's, for parameters outside the `space`."""
+        self._fixed = fixed or {}
         self.runner, self.space, self._log_prior = runner, space, log_prior
         self._paths = PathRequest() if paths else None
         self._path_shape = (runner.batch.y.shape[1], runner.description.n_states) if paths else (0,)
@@ -77,6 +84,16 @@ class Target:
             if estimates.paths is not None:
                 paths[rows] = estimates.paths[:, 0]
         return Points(free, prior, totals, paths)
+
+    def try_at(self, free: Array, keys: Iterator[int]) -> Array:
+        """Return the log density at trial points, with -inf for any at which the model fails."""
+        try:
+            trial = self.at(free, next(keys))
+        except (ValueError, IndexError, ArithmeticError):
+            if len(free) <= 1:
+                return np.array([-np.inf])
+            return np.concatenate([self.try_at(half, keys) for half in np.array_split(free, 2)])
+        return trial.log_prior + trial.log_likelihood
 
     @property
     def vanished(self) -> int:
@@ -111,6 +128,8 @@ class Target:
             k: np.minimum(np.maximum(x, self._inside[k][0]), self._inside[k][1])
             for k, x in named.items()
         }
+
+        clipped |= {name: np.broadcast_to(x, (size, *x.shape)) for name, x in self._fixed.items()}
 
         def identify(number: int) -> Member:
             # The user never saw this batch, so an error names a filter by its parameters.

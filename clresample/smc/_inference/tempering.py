@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
 from .._models.data import (
     Inputs,
-    Observations,
     Parameters,
     as_host_array,
     as_host_column,
@@ -28,8 +26,10 @@ from .._models.data import (
 )
 from .._models.reports import warn, with_location
 from .._models.tables import as_mapping
+from .._models.timed import Observations
 from .constraints import Array, Constraints, ParameterSpace
 from .estimable import require_continuous_prior, warn_of_unread_with_prior, warn_of_whole_draws
+from .posterior import Posterior
 from .ranks import Communicator, Ranks, SharedTarget
 from .target import Points, Target
 
@@ -38,27 +38,6 @@ _FEWEST_DRAWS_EACH = 8  # for each parameter, below which the evidence gets a wa
 _FEWEST_TO_FIT = 8  # effective draws in one half
 _MOST_ON_A_BOUND = 0.05  # the share of the prior's draws
 _UNMOVED = 0.05  # the share of the draws that may still be copies
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """What `tempering` returns.
-
-    Attributes:
-        samples: Each parameter's draws, ``(B, ...)``, equally weighted.
-        log_evidence: The log of the likelihood's mean under the prior.
-        log_likelihood: ``(B,)``, the estimate that each draw has.
-        exponents: Those of the likelihood, from 0 to 1.
-        interrupted: Whether Ctrl-C or an error ended it. All else is then for the last exponent.
-    """
-
-    __module__ = "clresample.smc"
-
-    samples: dict[str, Array]
-    log_evidence: float
-    log_likelihood: Array
-    exponents: Array
-    interrupted: bool = False
 
 
 class _Stage(NamedTuple):

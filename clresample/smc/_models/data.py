@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ from .tables import Columns, as_mapping, column_labels, find_column, listed_labe
 
 Inputs: TypeAlias = Mapping[str, ArrayInput] | Columns
 Parameters: TypeAlias = Inputs
-Observations: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns
+Table: TypeAlias = ArrayInput | Mapping[str, ArrayInput] | Columns  # with a row for each time
 Values: TypeAlias = Mapping[str, NDArray[np.float64]]  # of parameters
 
 LAST_WHOLE = 2**24  # up to which float32 holds every whole number
@@ -84,36 +84,6 @@ def _warn_of_rounded_times(values: NDArray[np.float64], dtype: np.dtype[Any], wh
             "is much of a step from one row to the next. Pass dtype=np.float64, or take an origin "
             "off the values."
         )
-
-
-class SeriesData(NamedTuple):
-    """The observations and inputs of a series. A leading axis has a row for each filter, or one."""
-
-    y: NDArray[Any]  # (filters or 1, steps, n_observed)
-    inputs: NDArray[Any]  # (filters or 1, steps, their size)
-    lengths: dict[str, int]  # of the batch, by whatever has such an axis
-
-
-def read_series(
-    model: Description,
-    observations: object,
-    inputs: Inputs | None,
-    dtype: np.dtype[Any],
-    batch: bool,
-) -> SeriesData:
-    """Read a whole series. Rows and columns that have labels are matched by those."""
-    orders = LabelOrders(model.label_orders)
-    observations, rows = labelled_series(model, observations, orders)
-    y = read_observations(model, observations, dtype, 0, batch)
-    lengths = {"the observations": len(y)} if y.ndim == 3 else {}
-    y = y if y.ndim == 3 else y[None]
-    missing = np.isnan(y).all(axis=(0, 2)) if model.inputs else None
-    values, more = read_inputs(model, inputs, y.shape[1], dtype, 0, batch, rows, missing, orders)
-    if len(values):
-        warn_unless_regular(
-            rows.index if rows.dates is None else rows.dates, values[0], is_rough=rows.is_rough
-        )
-    return SeriesData(y, values, lengths | more)
 
 
 def labelled_series(
@@ -250,12 +220,15 @@ def read_inputs(
     labels: RowLabels | None = None,
     missing: NDArray[np.bool_] | None = None,
     orders: LabelOrders | None = None,
+    covariates: Collection[str] = (),
+    moves: NDArray[np.bool_] | None = None,
 ) -> tuple[NDArray[Any], dict[str, int]]:
     """Read and check the inputs from time `first` on.
 
     Return an array (filters or 1, steps, their size), and the batch length of each input that has a
     batch axis. With `steps` None, the inputs are those of one step. `labels` are those of the
     observations' rows, and `missing` says which rows are missing. A simulation has neither.
+    The inputs that `covariates` names are left as 0. `moves` is as in `is_read`.
     """
     rows = 1 if steps is None else steps
     if not model.inputs:
@@ -271,6 +244,9 @@ def read_inputs(
     columns, lengths, orders = [], {}, orders or LabelOrders(model.label_orders)
     dates, labels = date_column(None if steps is None else inputs), labels or RowLabels()
     for name, shape in model.inputs:
+        if name in covariates:
+            columns.append(np.zeros((1, rows, math.prod(shape)), dtype))
+            continue
         column, what = find_column(inputs, name), f"The input {name}"
         if column is None and name not in (column_labels(inputs) or ()):
             others = "" if inputs is None else f" Those given are {listed_labels(inputs)}."
@@ -294,7 +270,7 @@ def read_inputs(
         values = values.reshape(len(values), rows, math.prod(shape))
         bad = ~(abs(values) <= np.finfo(dtype).max)
         if bad.any():
-            read = bad & _is_read(model, name, first + np.arange(rows), missing)[:, None]
+            read = bad & is_read(model, name, first + np.arange(rows), missing, moves)[:, None]
             if read.any():
                 index = first_true(read)
                 raise ValueError(
@@ -309,22 +285,34 @@ def read_inputs(
     require_one_length(lengths)
     filters = next(iter(lengths.values()), 1)
     joined = np.concatenate([np.broadcast_to(x, (filters, *x.shape[1:])) for x in columns], 2)
-    if missing is None and filters:  # in a filter, the observations' dates count
+    if (
+        missing is None and filters and model.dt is None
+    ):  # in a filter, the observations' dates count
         warn_unless_regular(labels.dates, joined[0], "inputs'", labels.is_rough)
     return joined, lengths
 
 
-def _is_read(
-    model: Description, name: str, times: NDArray[np.int64], missing: NDArray[np.bool_] | None
+def is_read(
+    model: Description,
+    name: str,
+    times: NDArray[np.int64],
+    missing: NDArray[np.bool_] | None,
+    moves: NDArray[np.bool_] | None = None,
+    leaving_out: Collection[str] = (),
 ) -> NDArray[np.bool_]:
-    """Return a mask of the times at which the model may read the input `name`."""
+    """Return a mask of the time steps at which the model may read the input `name`.
+
+    In a model with `dt`, `moves` marks the steps that have substeps. The snippets in `leaving_out`
+    do not count.
+    """
     read, observed = np.zeros(len(times), bool), False if missing is None else ~missing
+    moves = times >= model.observe_initial if moves is None else moves
     for snippet, names in compile_model(model, "float").reads.items():
-        runs = np.full(len(times), name in names)
+        runs = np.full(len(times), name in names and snippet not in leaving_out)
         if snippet in STARTING:
             runs &= times == 0
-        elif snippet in (*MOVING, "log_transition") and model.observe_initial:
-            runs &= times > 0
+        elif snippet in (*MOVING, "log_transition"):
+            runs &= moves
         if snippet == "log_likelihood" or snippet.endswith("proposal"):
             runs &= observed
         read |= runs & (snippet != "observe" or missing is None)
@@ -383,11 +371,9 @@ def read_states(model: Description, given: object, what: str = "initial") -> NDA
     return states
 
 
-def read_path(model: Description, path: Any, observations: object) -> NDArray[np.float64]:
-    """Return a path of the states, or a batch of them. A table is read by its labels."""
-    rows = RowLabels()
-    if labelled_axes(path):
-        _, rows = labelled_series(model, observations, LabelOrders())
+def read_path(model: Description, path: Any, rows: RowLabels) -> NDArray[np.float64]:
+    """Return a path of the states, or a batch of them. A table is matched with the `rows`."""
+    rows = rows if labelled_axes(path) else RowLabels()
     path = align_rows(Column.of(path, (model.n_states,), date_column(path)), rows, "The path")
     path = split_by_label(path, list(model.states))
     columns = {name: find_column(path, name) for name in model.states}

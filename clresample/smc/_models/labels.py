@@ -39,7 +39,7 @@ def _take(value: Any, places: NDArray[np.intp], axis: int) -> Any:
     return value.take(places, axis) if hasattr(value, "take") else [value[k] for k in places]
 
 
-def _is_default_index(index: Any) -> bool:
+def is_default_index(index: Any) -> bool:
     """Whether an index is just 0, 1, 2 and so on, which says nothing about the rows."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
@@ -102,7 +102,7 @@ def most_informative(*rows: RowLabels) -> RowLabels:
     """Choose row labels from several tables, preferring any that are not just 0, 1, 2 and so on."""
     indexes = (each.index for each in rows if each.index is not None)
     dated = next((each for each in rows if each.dates is not None), RowLabels())
-    return dated._replace(index=min(indexes, key=_is_default_index, default=None))
+    return dated._replace(index=min(indexes, key=is_default_index, default=None))
 
 
 def _labels_to_match(ours: RowLabels, theirs: RowLabels) -> tuple[Any, Any]:
@@ -131,7 +131,7 @@ def _labels_to_match(ours: RowLabels, theirs: RowLabels) -> tuple[Any, Any]:
 def _share_an_index(index: Any, wanted: Any) -> bool:
     """Whether an index is meant to identify the rows, and has each of the wanted labels."""
     both = index, wanted
-    if any(x is None or x.nlevels > 1 or not x.is_unique or _is_default_index(x) for x in both):
+    if any(x is None or x.nlevels > 1 or not x.is_unique or is_default_index(x) for x in both):
         return False
     # Unnamed numbers may be left over from filtering a table.
     return index.name is not None and index.name == wanted.name and bool(wanted.isin(index).all())
@@ -150,7 +150,7 @@ def align_rows(column: Column, rows: RowLabels, what: str) -> Any:
         return column.value
     if index.dtype.kind == wanted.dtype.kind and index.equals(wanted):
         return column.value
-    if _is_default_index(index) or _is_default_index(wanted):
+    if is_default_index(index) or is_default_index(wanted):
         # Either order may be the one that is meant, after a table has been sorted.
         if len(index) == len(wanted) and set(index) == set(wanted) and not index.equals(wanted):
             warn(
@@ -260,15 +260,15 @@ class LabelOrders:
             index = axis_labels(value)[axis]
             if index is not None and len(index) == length:
                 self._warn_if_renumbered(index, what)
-            if index is not None and not _is_default_index(index):
+            if index is not None and not is_default_index(index):
                 places = self._permutation(_as_text(index), length, what)
                 value = value if places is None else _take(value, places, axis)
         return value
 
     def _warn_if_renumbered(self, index: Any, what: str) -> None:
         """Warn if one axis is numbered 0, 1, 2, and another has those numbers in another order."""
-        if index.dtype.kind in "iu" and _is_default_index(index.sort_values()):
-            is_default = _is_default_index(index)
+        if index.dtype.kind in "iu" and is_default_index(index.sort_values()):
+            is_default = is_default_index(index)
             if self._numbered.setdefault(len(index), is_default) != is_default:
                 warn(
                     f"{what} and another table number their columns in different orders. They are "

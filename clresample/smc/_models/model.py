@@ -12,7 +12,7 @@ import pyopencl as cl
 from numpy.typing import DTypeLike, NDArray
 
 from ..._runtime import arguments
-from ..._runtime.arguments import ArrayInput, Floats, Size, as_count, as_flag, as_shape
+from ..._runtime.arguments import ArrayInput, Floats, Size, as_count, as_flag, as_float, as_shape
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.process import thread_stack_bytes
 from ...random._generator import Seed
@@ -28,9 +28,10 @@ from .outline import MOST_COLUMNS, Names, Part, add_snippets, count_columns, rea
 from .reports import warn, warn_of_lost_parameters
 from .simulate import SimulationRequest, simulate
 from .tables import as_mapping
+from .timed import Data
 
 _MANY_NAMED_STATES = 256  # beyond which compiling takes over 10 s, and grows faster than they do
-_PICKLE_VERSION = 4  # those of version 1 have no number
+_PICKLE_VERSION = 5  # those of version 1 have no number
 _STORED_FIELDS = Description._fields[:-2]  # older pickles have two more, which are always empty
 
 
@@ -38,8 +39,9 @@ class Model:
     """A state-space model, in NumPy functions of one particle, or in snippets of OpenCL C.
 
     A function takes what it needs by name: states, parameters, inputs, named observations, and
-    ``rng``, ``t``, ``substep``, ``missing``, ``x``, ``y`` and ``previous``. docs/models.md says
-    what it may do, and docs/snippets.md the same for C.
+    ``rng``, ``t``, ``substep``, ``missing``, ``x``, ``y`` and ``previous``. With `dt` it can also
+    take ``time`` and ``dt``. docs/models.md says what it may do, and docs/snippets.md the same
+    for C.
 
     Args:
         initial: Gives the first states, as a mapping by name or as the array ``x``. Any that it
@@ -68,6 +70,9 @@ class Model:
         preamble: Functions and macros for snippets.
         partial: Whether the model takes observations that are NaN in part. Otherwise those are
             missing as a whole.
+        dt: The longest substep, for a model in real time. Each gap between the times of a `Data` is
+            cut into the fewest equal substeps of at most this length. It takes the place of
+            `substeps` and `observe_initial`.
 
     Raises:
         ValueError: A name is taken, a parameter has a NaN, or a function or snippet has a fault
@@ -109,6 +114,7 @@ class Model:
         n_statistics: int = 0,
         preamble: str | None = None,
         partial: bool = False,
+        dt: float | None = None,
     ) -> None:
         named, orders = as_mapping(parameters, "parameters"), LabelOrders()
         for name, value in named.items():
@@ -145,6 +151,7 @@ class Model:
             observe_initial=as_flag(observe_initial, "observe_initial"),
             label_orders=tuple(orders.known),
         )
+        outline = outline if dt is None else _with_dt(outline, dt)
         if len(outline.states) > _MANY_NAMED_STATES:
             warn(
                 f"The model has {len(outline.states):,} named states. Each gets code of its own, "
@@ -315,7 +322,7 @@ class Model:
 
     def simulate(
         self,
-        steps: int,
+        steps: int | Data,
         rng: Seed = None,
         *,
         size: int | None = None,
@@ -332,7 +339,8 @@ class Model:
         entry.
 
         Args:
-            steps: The length of a path.
+            steps: The length of a path, or a `Data` that has its times. Any observations in that
+                are ignored.
             rng: As in `resample`.
             size: The number of independent paths, which adds a leading axis.
             inputs: A mapping of arrays with a row for each step, or a DataFrame.
@@ -341,6 +349,7 @@ class Model:
             parameters: Values in place of the model's.
             initial: The states to start from, as ``(..., n_states)`` or by name. They are those of
                 time ``t - 1``. At time 0 they stand for what the model's `initial` gives.
+                With a `Data`, they are those of its `t0`.
             t: The time of a path's first step. After 0 it needs `initial`.
 
         Returns:
@@ -409,9 +418,21 @@ def _read_substeps(substeps: object) -> int:
     if isinstance(substeps, str) or callable(substeps) or np.ndim(substeps):  # type: ignore[arg-type]
         raise TypeError(
             f"substeps must be one integer for all the steps, not {substeps!r:.40}. For gaps that "
-            "differ, pass their lengths as an input, and scale the substeps by it."
+            "differ, give the model dt=, and pass the times in a `Data`."
         )
     return as_count(substeps, "substeps", MOST_SUBSTEPS)
+
+
+def _with_dt(outline: Description, dt: float) -> Description:
+    """Return the description of a model in real time, whose substeps are at most `dt` long."""
+    if not 0 < (dt := as_float(dt, "dt")) <= math.inf:
+        raise ValueError(f"dt is {dt}, and must be above 0.")
+    if outline.substeps != 1 or not outline.observe_initial:
+        raise ValueError(
+            "dt takes the place of substeps and observe_initial, so leave those out. To start "
+            "before the first observation, give the `Data` a t0."
+        )
+    return outline._replace(dt=dt, observe_initial=False)
 
 
 def _read_parameter(name: str, given: object) -> NDArray[np.float64]:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from ..._runtime.arguments import Size, as_count, as_shape
 from .._compiler.c import opencl
-from .._compiler.description import Description, Shapes
+from .._compiler.description import CLOCK, Description, Shapes
 from .._compiler.tracing.trace import trace
 from .data import Values
 from .reports import warn
@@ -19,6 +19,7 @@ Names: TypeAlias = Sequence[str] | Mapping[str, Size]
 
 MOST_COLUMNS = 4096  # a particle lives in a work-item's private memory
 _TAKEN = re.compile(r"x|y|s|t|previous|missing|Rng|clr_.*|__.*")
+_CLOCK_MACRO = re.compile(r"^\s*#\s*define\s+(time|dt)\b", re.M)
 
 
 def read_names(names: Names | None) -> Shapes:
@@ -69,7 +70,7 @@ def _check(model: Description, parts: Mapping[str, Part]) -> None:
         raise ValueError("n_states, n_observed and substeps must be at least 1")
     if ("statistics" in parts) != (model.n_statistics > 0):
         raise ValueError("Pass both statistics and n_statistics, the length of s, or neither.")
-    if "initial_proposal" in parts and not model.observe_initial:
+    if "initial_proposal" in parts and not model.observe_initial and model.dt is None:
         raise ValueError(
             "With observe_initial=False nothing guides the first states. Leave out "
             "initial_proposal."
@@ -77,6 +78,9 @@ def _check(model: Description, parts: Mapping[str, Part]) -> None:
     for name in model.accumulators:
         if name not in model.states:
             raise ValueError(f"The accumulator {name!r} is not among the states {model.states}.")
+    for text in (x for x in parts.values() if isinstance(x, str) and model.dt is not None):
+        if macro := _CLOCK_MACRO.search(text):
+            raise ValueError(f"A model with dt= is given `{macro[1]}`. Drop that macro.")
     kinds = {
         "parameter": model.parameters,
         "input": model.inputs,
@@ -87,6 +91,8 @@ def _check(model: Description, parts: Mapping[str, Part]) -> None:
     for what, shapes in kinds.items():
         for name, _ in shapes:
             _check_name(name, what)
+            if model.dt is not None and name in dict(CLOCK):
+                raise ValueError(f"A model with dt= is given `{name}`. Rename that {what}.")
             if name in seen:
                 raise ValueError(
                     f"The name {name!r} is given twice, as {seen[name]} and as {what}. Rename one."

@@ -4,8 +4,20 @@ from __future__ import annotations
 
 import time
 
+import numpy as np
+from numpy.typing import NDArray
+
 LAUNCH_SECONDS = 0.05  # which serves Ctrl-C, and a GPU's watchdog
 _GROWTH = 8  # the most by which one launch exceeds the one before
+_LEAST_COST = 1 / 16  # of a step
+
+
+def steps_within(budget: float, costs: NDArray[np.float64] | None) -> int:
+    """Return how many of the next steps fit a budget, and at least 1. By default each costs 1."""
+    if costs is None:
+        return max(int(budget), 1)
+    totals = np.cumsum(costs[: int(budget / _LEAST_COST)])
+    return max(int(np.searchsorted(totals, budget, "right")), 1)
 
 
 class LaunchPacer:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyopencl as cl
+from numpy.typing import NDArray
 
 from ..._runtime.arrays import NULL, View
 from ..._runtime.commands import Commands
@@ -161,12 +162,18 @@ class Propagator:
         values = call.empty(generations * self.columns * pitch, self.dtype, "the particles")
         return Particles(values, pitch, self.columns)
 
-    def steps(self, first: StepArguments, count: int) -> list[StepArguments]:
-        """Return the arguments of `count` consecutive steps, from those of the first."""
+    def steps(
+        self, first: StepArguments, count: int, costs: NDArray[np.float64] | None = None
+    ) -> list[StepArguments]:
+        """Return the arguments of `count` consecutive steps, from those of the first.
+
+        `costs` are factors on the time that each takes.
+        """
         data, width, size = first.data, self.description.n_observed, self.model.input_size
         return [
             first._replace(
                 t=first.t + k,
+                seconds=first.seconds if costs is None else first.seconds * float(costs[k]),
                 data=data._replace(y=data.y.skip(k * width), inputs=data.inputs.skip(k * size)),
             )
             for k in range(count)

@@ -136,7 +136,7 @@ class FaultReporter:
             codes = np.where(reports[:, 4 * outcome + 1] < ends, reports[:, 4 * outcome], 0)
             for code, row in zip(*np.unique(codes, return_index=True), strict=True):
                 if code and code not in self.warned:
-                    dropped = " The draw gave NaN, which reached no state or weight."
+                    dropped = " The call gave NaN, which reached no state or weight."
                     consequence = dropped if outcome == Outcome.DROPPED_NAN else ""
                     warn(self._message(self._fault(reports[row], outcome), "", consequence))
                     self.warned.add(int(code))

@@ -8,18 +8,21 @@ import numpy as np
 import pyopencl as cl
 from numpy.typing import DTypeLike, NDArray
 
-from ..._runtime.arguments import Floats, as_count, first_true
+from ..._runtime.arguments import Floats, first_true
 from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
 from ...random._generator import Seed, engine_for
 from ...random._sampling import as_real
 from .._compiler.description import Description, column_names, data_layout
 from .._compiler.step import Purpose
-from .data import Inputs, Values, cast_checked, read_inputs, require_one_length
+from .data import Inputs, Values, cast_checked, require_one_length
 from .device_data import DeviceData
-from .pace import LaunchPacer
+from .pace import LaunchPacer, steps_within
 from .propagator import NO_PARENTS, Parents, Particles, Propagator, pitch_for
 from .reports import ONLY_FILTER, REPORT_WORDS, Member
+from .series import Origin, SeriesData, read_future
+from .substeps import packed_inputs
+from .timed import Data
 
 
 class SimulationRequest(NamedTuple):
@@ -34,7 +37,7 @@ class SimulationRequest(NamedTuple):
 def simulate(
     description: Description,
     request: SimulationRequest,
-    steps: int,
+    steps: int | Data,
     rng: Seed,
     inputs: Inputs | None,
     dtype: DTypeLike | None,
@@ -45,9 +48,8 @@ def simulate(
     Both have a leading axis if anything makes a batch.
     """
     real, engine, (values, lengths, initial, t) = as_real(dtype), engine_for(rng), request
-    as_count(t + as_count(steps, "steps"), "The last time")
-    rows, more = read_inputs(description, inputs, steps, real, t, batch=True)
-    require_one_length(lengths := lengths | more)
+    future = read_future(description, steps, inputs, real, True, Origin(t))
+    require_one_length(lengths := lengths | future.lengths)
     n, parents = next(iter(lengths.values()), 1), NO_PARENTS
     with Call(queue=queue, generator_queue=engine.queue) as call:
         propagator = Propagator(description, real, call.queue)
@@ -55,7 +57,9 @@ def simulate(
             columns = np.zeros((propagator.columns, pitch_for(n)), real)
             columns[: description.n_states, :n] = cast_checked(initial, real, "The initial state").T
             parents = Parents(Particles(call.upload(columns), pitch_for(n), len(columns)))
-        states, drawn = draw_paths(call, propagator, values, engine.new_key(), t, rows, n, parents)
+        states, drawn = draw_paths(
+            call, propagator, values, engine.new_key(), t, future, n, parents
+        )
     require_no_nan(description, states, t, batch=bool(lengths))
     return (states, drawn) if lengths else (states[0], None if drawn is None else drawn[0])
 
@@ -66,16 +70,18 @@ def draw_paths(
     values: Values,
     key: int,
     t: int,
-    inputs: NDArray[Any],
+    future: SeriesData,
     n: int,
     parents: Parents,
 ) -> tuple[Floats, NDArray[Any] | None]:
     """Enqueue the simulation of n paths from time t.
 
-    The returned arrays are filled when `call` ends. `inputs` has the steps on its second axis. It
-    and the values may have a row for each path.
+    The returned arrays are filled when `call` ends. The inputs and the values may have a row for
+    each path.
     """
-    model, dtype, length = propagator.model, propagator.dtype, inputs.shape[1]
+    model, dtype, length = propagator.model, propagator.dtype, future.y.shape[1]
+    inputs = packed_inputs(future.inputs, future.substeps)
+    costs = future.substeps.costs() if future.substeps else np.ones(length)
     layout = data_layout(model.description)
     is_batch = len(inputs) > 1 or any(x.ndim > len(layout[k].shape) for k, x in values.items())
     rows, row_length = (n, 1) if is_batch else (1, n)
@@ -91,12 +97,13 @@ def draw_paths(
     # A short row of a GPU's work-items takes about as long as a full one.
     pace, first = LaunchPacer(1e-9 * model.cost * max(n, 16 * rows, 1024), model.cost_is_known), 0
     while first < length:
-        count = min(pace.budget, length - first)
+        count = steps_within(pace.budget, costs[first:])
+        work = float(costs[first : first + count].sum())
         pace.start()
         with propagator.explaining_build_errors():
             call.launch(
                 propagator.pipeline("models/simulate", Purpose.SIMULATE),
-                propagator.grid(row_length, count, count * pace.seconds_each, rows),
+                propagator.grid(row_length, count, work * pace.seconds_each, rows),
                 data=data._replace(inputs=data.inputs.skip(first * model.input_size)),
                 key=key,
                 t=t + first,
@@ -115,7 +122,7 @@ def draw_paths(
         latest = pair.values.skip((t + first - 1) % 2 * pair.columns * pair.pitch)
         parents = Parents(pair._replace(values=latest))
         reports = call.fetch(data.report, rows * REPORT_WORDS).reshape(rows, -1)
-        pace.stop(count)
+        pace.stop(work)
         row = int(reports[:, 0].astype(bool).argmax())
         path = Member(row, f" in path {row}") if is_batch else ONLY_FILTER
         if error := propagator.reporter.error(reports[row], member=path):

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.arrays import new
 from .._compiler.description import Description, Shapes
 from .data import (
     LAST_WHOLE,
-    SeriesData,
     as_host_array,
     has_names,
     join_observed,
@@ -20,9 +20,50 @@ from .data import (
     split_by_label,
 )
 from .labels import LabelOrders
+from .series import Origin, SeriesData, needs_times, read_series
+from .tables import column_labels, find_column
+from .timed import Data, Time
 
 _NUMBERS = frozenset([float, int, np.float64, np.float32, np.int64, np.int32])
 _MOST_PLAIN = 256  # entries of an array, beyond which NumPy's checks are the quicker
+_NOTHING_ELSE = tuple(SeriesData(np.empty(0), np.empty(0), {}))[2:]
+
+
+def read_timed_step(
+    model: Description,
+    observation: Any,
+    inputs: Any,
+    time: Time | None,
+    dtype: np.dtype[Any],
+    origin: Origin,
+) -> SeriesData:
+    """Read one step that may need a time, or that comes as a `Data`, as a series of length 1."""
+    if isinstance(observation, Data):
+        if time is not None:
+            raise ValueError("The time is given twice, in the Data and beside it. Pass it once.")
+        data, inputs = observation, _as_rows(model, inputs)
+    elif time is None and not needs_times(model, _as_rows(model, inputs), origin.clock):
+        return read_step(model, observation, inputs, dtype, origin.t)
+    else:
+        y = _read_observation(model, observation, dtype, origin.t, LabelOrders(model.label_orders))
+        data, inputs = Data(y, None if time is None else [time]), _as_rows(model, inputs)
+    series = read_series(model, data, inputs, dtype, False, origin)
+    if series.y.shape[1] != 1:
+        raise ValueError(f"step takes one observation, and this Data has {series.y.shape[1]}.")
+    return series
+
+
+def _as_rows(model: Description, inputs: Any) -> Any:
+    """Turn the inputs of one step into a table of one row. Leave what is no table as it is."""
+    inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs
+    if not model.inputs or column_labels(inputs) is None:
+        return inputs
+    orders, rows = LabelOrders(model.label_orders), {}
+    for name, shape in model.inputs:
+        if (value := find_column(inputs, name)) is not None:
+            what = f"The input {name}"
+            rows[name] = as_host_array(orders.reorder(value, shape, what), what, gaps=True)[None]
+    return rows
 
 
 def read_step(
@@ -38,7 +79,8 @@ def read_step(
     # A NaN, or a number that float32 may round or overflow, fails this comparison.
     if y is None or row is None or not all(-LAST_WHOLE <= x <= LAST_WHOLE for x in y + row):
         return read_any_step(model, observation, inputs, dtype, t)
-    return new(SeriesData, (np.array(y, dtype, ndmin=3), np.array(row, dtype, ndmin=3), {}))
+    arrays = np.array(y, dtype, ndmin=3), np.array(row, dtype, ndmin=3)
+    return new(SeriesData, arrays + _NOTHING_ELSE)
 
 
 def _plain(value: Any, shape: tuple[int, ...]) -> list[float] | None:
@@ -71,11 +113,21 @@ def read_any_step(
     model: Description, observation: Any, inputs: Any, dtype: np.dtype[Any], t: int
 ) -> SeriesData:
     """Read one step's data in any form, with labels, gaps, and the checks of a whole series."""
+    inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
+    orders = LabelOrders(model.label_orders)
+    series = _read_observation(model, observation, dtype, t, orders)
+    missing = np.isnan(series).all(axis=1) if model.inputs else None
+    values, _ = read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)
+    return SeriesData(series[None], values, {})
+
+
+def _read_observation(
+    model: Description, observation: Any, dtype: np.dtype[Any], t: int, orders: LabelOrders
+) -> NDArray[Any]:
+    """Read one observation in any form, as (1, n_observed)."""
     names = [name for name, _ in model.observed]
     if names and set(names) <= set(getattr(observation, "_fields", ())):
         observation = observation._asdict()
-    inputs = inputs._asdict() if hasattr(inputs, "_asdict") else inputs  # as from `itertuples`
-    orders = LabelOrders(model.label_orders)
     observation = split_by_label(observation, names)
     if has_names(model, observation, row=True):
         columns = observed_columns(model, observation)
@@ -85,7 +137,4 @@ def read_any_step(
     y = np.atleast_1d(as_host_array(observation, "observation", gaps=True))
     if y.size == 1 and y.item() != y.item():
         y = np.full(model.n_observed, np.nan)
-    series = read_observations(model, y[None], dtype, t)
-    missing = np.isnan(series).all(axis=1) if model.inputs else None
-    values, _ = read_inputs(model, inputs, None, dtype, t, missing=missing, orders=orders)
-    return SeriesData(series[None], values, {})
+    return read_observations(model, y[None], dtype, t)

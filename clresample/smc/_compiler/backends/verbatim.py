@@ -320,7 +320,7 @@ class _Editor:
         elif has_builtin and file.prefers_builtins and not self._in_library:
             return
         elif isinstance(callee, Function):
-            kind = Kind.DRAW if callee.draws else Kind.DENSITY
+            kind = callee.fault_kind
             call = "clr_call" if self._in_library else f"{code_of(kind, file.program.sites[node])}u"
             pointees = [self._pointee(each) or _Pointee() for each in arguments]
             self._pass_context(k, opener, _Version(callee, tuple(pointees)), f"clr_context, {call}")
@@ -372,6 +372,7 @@ def _declaration(name: str, place: Place, written: str) -> str:
         if shape:
             return f"const real *const {name} = {start};"
         return f"const real {name} = *({start});"
+    index = f"clr_context->row + {offset}" if buffer == "inputs" else offset
     if shape:
-        return f"global const real *const {name} = clr_context->step.{buffer} + {offset};"
-    return f"const real {name} = clr_context->step.{buffer}[{offset}];"
+        return f"global const real *const {name} = clr_context->step.{buffer} + {index};"
+    return f"const real {name} = clr_context->step.{buffer}[{index}];"

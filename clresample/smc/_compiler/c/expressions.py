@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from pycparser import c_ast
 
-from ..description import PREVIOUS
+from ..description import MOVING, PREVIOUS, STARTING, Header
 from ..faults import Site
 from ..ir import operations as ops
 from ..ir.folding import ZERO, constant
@@ -45,6 +45,7 @@ class Expressions:
     variables: Mapping[str, Variable]  # that the kernel gives
     written: str  # the name of the one that this snippet may change
     has_doubles: bool  # whether the model names that type
+    timed_snippet: str  # the snippet's name if the model has `dt`, and else ""
 
     def declared(self, symbol: Symbol) -> Binding:
         """Return the storage or value of a symbol that is declared outside the current function."""
@@ -154,6 +155,10 @@ class Expressions:
                 return Element(whole, constant("int", offset))
             name = symbol.name.replace(PREVIOUS, "previous.")
             array = Array(name, self.variables[buffer], offset, length, writable)
+            if self.timed_snippet in MOVING and name == "dt":  # from where it can be hoisted
+                array = array._replace(start=Header.LENGTH.value)
+            elif self.timed_snippet in STARTING + MOVING and buffer == "inputs":
+                array = array._replace(shift=self.variables["row"])
             return Pointer(array) if shape else Element(array)
         return self.frame.bindings.get(symbol) or self.declared(symbol)
 

@@ -53,6 +53,7 @@ class _Lowering(Expressions):
         self._program, self._snippet, self._builder = program, snippet, Builder(real)
         self.operations = Operators(self._builder, sites, Position(snippet, 1, ""))
         self.variables, self.written = kernel_variables(model, real), written_by(snippet)
+        self.timed_snippet = "" if model.dt is None else snippet
         self.has_doubles = "double" in program.unit.words
         self._file_scope: dict[Symbol, Binding] = {}
         self._counts: dict[int, Variable] = {}  # how many draws each site has reserved
@@ -377,7 +378,7 @@ class _Lowering(Expressions):
         """Translate the library's argument assertion, `clr_require`, into an IR `Check`."""
         holds, value = arguments_of(node)[:2]
         callee = self._program.callees[self.frame.call]
-        kind = Kind.DRAW if isinstance(callee, Function) and callee.draws else Kind.DENSITY
+        kind = callee.fault_kind if isinstance(callee, Function) else Kind.DENSITY
         fails = self._builder.apply(ops.NOT, self.condition(holds))
         code = code_of(kind, self._site(), library().rules[node][0])
         self._builder.check(fails, code, self.operations.number(self.value(value)).operand)

@@ -13,8 +13,17 @@ from typing import NamedTuple
 from pycparser import c_ast
 
 from ...._runtime.templates import KERNELS
-from ..description import PREVIOUS, RETURNING, Description, Place, lay_out, may_draw, visible_names
-from ..faults import Rule, Site, Sites
+from ..description import (
+    CLOCK,
+    PREVIOUS,
+    RETURNING,
+    Description,
+    Place,
+    lay_out,
+    may_draw,
+    visible_names,
+)
+from ..faults import Kind, Rule, Site, Sites
 from ..ir.operations import FUNCTIONS
 from . import advice, opencl
 from .syntax import SNIPPET, TranslationUnit
@@ -79,6 +88,15 @@ class Function:
     def draws(self) -> bool:
         """Whether a call of this function may make a random draw."""
         return any(each.draws_itself for each in self.reachable())
+
+    @property
+    def fault_kind(self) -> Kind:
+        """The kind of fault that a bad argument to this library function is.
+
+        The result of a draw, or of a function that fills an array, may well become a state.
+        """
+        fills = any(isinstance(each.type, c_ast.PtrDecl) for each in self.parameters)
+        return Kind.DRAW if self.draws or fills else Kind.DENSITY
 
 
 class Primitive(NamedTuple):
@@ -228,6 +246,11 @@ class _Resolver:
             return
         self._visit(node.type)
         if node.name:
+            is_timed = self._description and self._description.dt is not None
+            in_helper = len(self._scopes.maps) > 1 and not self._snippet
+            if is_timed and node.name in dict(CLOCK) and not in_helper:
+                complaint = f"declares {node.name}, which a model with dt= is given. Drop the line."
+                raise self._refuse(node, complaint)
             hidden = self._scopes.get(node.name)
             symbol = self._declare(node)
             self._visit(node.init)

@@ -29,6 +29,7 @@ class Array(NamedTuple):
     start: int
     length: int
     writable: bool
+    shift: Variable | None = None  # what is added to `start` at run time
 
 
 class Pointer(NamedTuple):
@@ -93,7 +94,9 @@ class Operators:
         return self.builder.convert(operand, type)
 
     def _index(self, element: Element) -> Operand:
-        return self.builder.apply_constant(ops.ADD, element.offset, element.array.start)
+        builder, array = self.builder, element.array
+        index = builder.apply_constant(ops.ADD, element.offset, array.start)
+        return builder.apply(ops.ADD, builder.load(array.shift), index) if array.shift else index
 
     def read(self, element: Element) -> Number:
         return Number(self.builder.load(element.array.variable, self._index(element)))

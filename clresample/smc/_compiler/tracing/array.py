@@ -26,7 +26,7 @@ _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "m
 _METHODS = {
     *("sum", "prod", "max", "min", "mean", "var", "std", "any", "all", "argmax", "argmin"),
     *("cumsum", "cumprod", "clip", "round", "dot", "take", "repeat", "squeeze", "swapaxes"),
-    *("ravel", "diagonal", "trace"),
+    *("ravel", "diagonal", "trace", "searchsorted"),
 }
 
 

@@ -80,6 +80,8 @@ def bind(
             advice += " it to the states, the parameters, the inputs or `observed`."
             if name in ("rng", "previous", "y"):
                 advice = f"{part} is not given it."
+            elif name in ("time", "dt"):
+                advice = "Give the model dt=, or add it to the parameters or the inputs."
             raise Untraceable(f"takes `{name}`, which is unknown. {advice}")
     return functools.partial(lambda *a, **k: function(*a, **k), *positional, **named)
 

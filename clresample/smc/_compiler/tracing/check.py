@@ -110,7 +110,7 @@ def _point(
         "x": drawn(states, model.n_states) * (part not in STARTING),
         "previous": drawn(states, model.n_states),
         "y": drawn(observed, model.n_observed),
-        "inputs": drawn(inputs, sum(int(np.prod(shape)) for _, shape in model.inputs)),
+        "inputs": drawn(inputs, model.input_size),
     }
     if model.partial and model.n_observed > 1 and seed == 1:
         buffers["y"][0] = np.nan

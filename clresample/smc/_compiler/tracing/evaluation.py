@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from . import graph
 from .deterministic_draws import uniforms
-from .graph import Cholesky, Map, Node, Reduce
+from .graph import Cholesky, Elimination, Map, Node, Reduce
 
 Array: TypeAlias = NDArray[Any]
 
@@ -36,7 +36,11 @@ def evaluate(
             operands = [values[each] for each in node.operands]
             value = np.asarray(_value(node, operands, point, seed), bool if node.boolean else float)
             value = value if value.shape == node.shape else np.broadcast_to(value, node.shape)
-            if rounding and not node.boolean and isinstance(node, Map | Reduce | Cholesky):
+            if (
+                rounding
+                and not node.boolean
+                and isinstance(node, Map | Reduce | Cholesky | Elimination)
+            ):
                 # A sum of fractions may be whole in one order, and not in another.
                 sums = isinstance(node, Reduce) and bool(np.any(operands[0] % 1))
                 errors = _ROUNDING * rounding.standard_normal(node.shape)
@@ -73,6 +77,8 @@ def _value(node: Node, operands: list[Array], point: Mapping[str, Array], seed: 
             return _ufunc(node).accumulate(operands[0], node.axes[0])
         case Reduce():
             return _ufunc(node).reduce(operands[0], node.axes, initial=node.start)
+        case Elimination():
+            return eliminated(operands[0], node.function)
     assert isinstance(node, Cholesky)
     return cholesky_root(operands[0], node.semidefinite)
 
@@ -109,3 +115,21 @@ def cholesky_root(matrix: Array, semidefinite: bool) -> Array:
                 left -= root[:, j] ** 2
                 left[p] = 0
     return root if not semidefinite or np.all(left >= -1e-3 * abs(variances)) else root * np.nan
+
+
+def eliminated(rows: Array, function: str) -> Array:
+    """Eliminate [A | B] as a function of kernels/compiler/library.cl does, such as "solve"."""
+    out, n, valid = np.array(rows, float), len(rows), True
+    is_definite = function not in ("solve", "inv", "det")
+    with np.errstate(all="ignore"):
+        for j in range(n):
+            if not is_definite and (i := j + int(np.argmax(abs(out[j:, j])))) != j:
+                out[[j, i]] = out[i], -out[j]
+            pivot, terms = out[j, j], abs(out[j, :j] * out[:j, j]).sum()
+            valid &= (pivot if is_definite else abs(pivot)) > np.finfo(float).eps * terms
+            out[j + 1 :, j] /= pivot or np.inf
+            out[j + 1 :, j + 1 :] -= np.outer(out[j + 1 :, j], out[j, j + 1 :])
+        for j in reversed(range(n)):
+            rest = out[j, n:] - out[j, j + 1 : n] @ out[j + 1 :, n:]
+            out[j, n:] = rest / (out[j, j] if valid else np.nan)
+    return out

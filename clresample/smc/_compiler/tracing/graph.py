@@ -143,6 +143,16 @@ class Cholesky(Node):
     semidefinite: bool
 
 
+@dataclass(eq=False, kw_only=True)
+class Elimination(Node):
+    """Gaussian elimination of its operand [A | B], by a `function` of kernels/compiler/library.cl.
+
+    It has the pivots of A on its diagonal, and the solution in place of B.
+    """
+
+    function: str
+
+
 def constant(values: object) -> Constant:
     if has_mask(values) and np.ma.is_masked(np.ma.array(values)):
         raise Untraceable(

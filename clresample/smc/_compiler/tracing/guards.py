@@ -13,7 +13,19 @@ from typing import TypeAlias
 import numpy as np
 
 from . import graph
-from .graph import AND, NOT, OR, WHERE, Draw, Elementwise, Index, Node, Positions, VectorDraw
+from .graph import (
+    AND,
+    NOT,
+    OR,
+    WHERE,
+    Draw,
+    Elementwise,
+    Elimination,
+    Index,
+    Node,
+    Positions,
+    VectorDraw,
+)
 
 _Alternative: TypeAlias = frozenset[tuple[Node, bool]]
 _ALWAYS: _Alternative = frozenset()
@@ -29,7 +41,7 @@ def guard_unused(results: list[Node]) -> None:
     uses: dict[Node, list[_Alternative]] = defaultdict(list, {each: [_ALWAYS] for each in results})
     risky = set[Node]()  # the nodes that rest on a draw or a subscript
     for node in order:
-        if isinstance(node, Draw | Index) or not risky.isdisjoint(node.operands):
+        if isinstance(node, Draw | Index | Elimination) or not risky.isdisjoint(node.operands):
             risky.add(node)
     for node in filter(risky.__contains__, order[::-1]):
         alternatives = uses[node] = _simplified(uses[node])
@@ -39,7 +51,11 @@ def guard_unused(results: list[Node]) -> None:
                 needs = each | {(node.operands[0], k == 1)} if chooses else each
                 uses[operand].append(frozenset(_for_operand(node, k, *x) for x in _sorted(needs)))
     for node in order:
-        if isinstance(node, Draw | Index) and node.operands and _ALWAYS not in uses[node]:
+        if (
+            isinstance(node, Draw | Index | Elimination)
+            and node.operands
+            and _ALWAYS not in uses[node]
+        ):
             # A condition that rests on the node is itself a use of it.
             others = [
                 [x for x in _sorted(each) if node not in graph.topological_order([x[0]])]
@@ -125,8 +141,15 @@ def _all_of(needs: list[tuple[Node, bool]]) -> Node:
     return _fold(AND, terms)
 
 
-def _make_harmless(node: Draw | Index, used: Node) -> None:
-    """Where `used` is false, replace a draw's parameters by 1, or a subscript's indices by 0."""
+def _make_harmless(node: Draw | Index | Elimination, used: Node) -> None:
+    """Where `used` is false, replace a draw's parameters by 1, or a subscript's indices by 0.
+
+    A matrix to eliminate becomes the identity.
+    """
+    if isinstance(node, Elimination):
+        identity = graph.constant(np.eye(node.shape[0], node.shape[1]))
+        node.operands = (graph.elementwise(WHERE, _any(used, True), node.operands[0], identity),)
+        return
     if isinstance(node, Index):
         extra = len(node.operands[0].shape) - len(node.axes)
         kept, harmless = node.operands[:1], (0.0,) * len(node.axes)

@@ -27,6 +27,30 @@ def normal_cdf(x: Array) -> Array:
     return np.asarray(erfc(-x / math.sqrt(2)) / 2)
 
 
+def log_ndtr(x: Array) -> Array:
+    z = fraction = abs(x)
+    for k in range(14, 0, -1):
+        fraction = z + k / fraction
+    far, tail = -z * z / 2 - np.log(fraction * math.sqrt(2 * math.pi)), normal_cdf(-z)
+    return np.where(x < -10, far, np.where(x > 0, np.log1p(-tail), np.log(tail)))
+
+
+def log_normal_interval(low: Array, high: Array, mean: Array, sd: Array) -> Array:
+    start, end, radius = (low - mean) / sd, (high - mean) / sd, (high - low) / sd / 2
+    a, b = np.where(start + end > 0, -end, start), np.where(start + end > 0, -start, end)
+    # A short interval takes Gauss-Legendre quadrature, since a difference would cancel.
+    middle, (nodes, weights) = b - radius, np.polynomial.legendre.leggauss(8)
+    offsets = np.multiply.outer(radius, nodes)
+    area = radius * (np.exp(-offsets * (np.expand_dims(middle, -1) + offsets / 2)) @ weights)
+    short = np.log(area / math.sqrt(2 * math.pi)) - middle * middle / 2
+    fall = np.fmax(log_ndtr(b) - log_ndtr(a), -radius * (a + b))
+    wide = log_ndtr(b) + np.log(-np.expm1(-fall))
+    value = np.where(b > 0, np.log1p(-normal_cdf(a) - normal_cdf(-b)), wide)
+    value = np.where(radius * np.fmax(-a, 1) < 0.25, short, value)
+    value = np.where(sd == 0, np.log((low < mean) & (mean <= high), dtype=float), value)
+    return _density((low <= high) & (sd >= 0), mean, (low < high) & (b != -np.inf), value)
+
+
 def wrap_angle(x: Array) -> Array:
     return np.asarray(x - 2 * np.pi * np.rint(x / (2 * np.pi)))
 

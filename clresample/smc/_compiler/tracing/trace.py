@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..description import PREVIOUS, STARTING, Description, Origin, may_draw
 from ..faults import Position
-from . import calls
+from . import calls, linalg, lookup  # noqa: F401  (the last two register NumPy's functions)
 from .array import Traced
 from .calls import Function, definition
 from .check import compare
@@ -20,6 +20,7 @@ from .generator import TracedGenerator
 from .graph import Argument, Constant, Draw, Node, constant, next_serial, topological_order
 from .guards import guard_unused
 from .other_generators import OtherGenerators
+from .scipy_functions import tracing_scipy
 from .writer import Result, TooLarge, Writer
 
 
@@ -104,7 +105,7 @@ def _trace(function: Function, part: str, model: Description, mimics_types: bool
     except Untraceable as error:
         raise Untraceable(_message(definition(function), part, str(error))) from None
     try:
-        with recording(context):
+        with recording(context), tracing_scipy():
             returned = call()
     except Exception as error:
         if context.type_tested:
@@ -128,9 +129,11 @@ def _users_line(error: BaseException) -> Origin | None:
 def _complaint(error: BaseException) -> str:
     """Explain an error that tracing raised, with advice if the cause is a common one."""
     modules = [str(x.f_globals.get("__name__")) for x, _ in traceback.walk_tb(error.__traceback__)]
-    if any(each.startswith("scipy.") for each in modules):
+    if any(x.startswith("scipy.") for x in modules) and not modules[-1].startswith(
+        __package__ + ".scipy"
+    ):
         return (
-            "calls SciPy, of which only a few ufuncs can be traced. Take densities from "
+            "calls SciPy, of which only a few functions can be traced. Take densities from "
             "clresample.smc.functions, and write anything else in NumPy."
         )
     cause = error.__cause__ or error.__context__  # NumPy wraps what a conversion raises
@@ -224,7 +227,7 @@ def _check(
             "of a type, a caught error, a view or an array of a subclass."
         )
         warnings.append(_message(definition(function), part, complaint))
-    declared = {name for name, _ in (*model.parameters, *model.inputs, *model.named_states)}
+    declared = {name for name, _ in (*model.parameters, *model.all_inputs, *model.named_states)}
     for name in sorted(calls.bound_keywords(function) & declared):
         complaint = f"has {name} bound by functools.partial, so it does not see the model's {name}."
         warnings.append(_message(definition(function), part, complaint))

@@ -56,7 +56,7 @@ _EXPRESSIONS = {
 }
 _ON_REALS = {
     **{name: Elementwise(text, getattr(np, name)) for name, text in _EXPRESSIONS.items()},
-    **{name: library_function(name, 1) for name in ("erf", "erfc", "expit", "logit")},
+    **{name: library_function(name, 1) for name in ("erf", "erfc", "expit", "logit", "log_ndtr")},
     **{"gammaln": library_function("lgamma", 1), "ndtr": _NORMAL_CDF, "square": _SQUARE},
     **{"multiply": MULTIPLY, "maximum": MAXIMUM, "minimum": MINIMUM},
 }

@@ -26,7 +26,7 @@ MOST_OPERATIONS, MOST_STORED, MOST_CONSTANTS = 20_000, 2**16, 16_000
 _LONGEST_SHARED, _LONGEST_STORED, _MOST_COPIES = 1024, 2**14, 3
 _DEEPEST = 50  # operations in one loop
 # The nodes that are computed as a whole array, and never one entry at a time.
-_MADE_WHOLE = graph.Assemble, graph.Accumulate, VectorDraw, graph.Cholesky
+_MADE_WHOLE = graph.Assemble, graph.Accumulate, VectorDraw, graph.Cholesky, graph.Elimination
 
 Subscripts: TypeAlias = tuple[str, ...]  # an expression of C for each axis
 
@@ -150,7 +150,7 @@ class Writer:
                 depths[operand] = max(depths[operand], depths[node] + 1)
                 copies[operand] += copies[node]
             irregular = isinstance(node, Take) and self._axes[node] is None
-            if irregular or isinstance(node, Index | graph.Cholesky):
+            if irregular or isinstance(node, Index | graph.Cholesky | graph.Elimination):
                 addressed.add(node.operands[0])
         return stored
 
@@ -303,6 +303,10 @@ class Writer:
             n, matrix = node.shape[0], self._element(node.operands[0], ("0", "0"))
             args = f"{n}, &{matrix}, &{name}[0][0], {self._declare(node, (2 * n,))}"
             self._line(f"{LIBRARY_PREFIX}clr_cholesky({args}, {int(node.semidefinite)});", node)
+        elif isinstance(node, graph.Elimination):
+            (n, w), matrix = node.shape, self._element(node.operands[0], ("0", "0"))
+            args = f"{n}, {w}, &{matrix}, &{name}[0][0]"
+            self._line(f"{LIBRARY_PREFIX}clr_{node.function}({args});", node)
         else:
             with self._loops(node.shape, node) as k:
                 value = self._entry(node, k)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..._compiler.description import Description, total_size
+from ..._compiler.description import Description
 from ..._compiler.ir import operations as ops
 from ..._compiler.ir.builder import Builder
 from ..._compiler.ir.folding import constant
@@ -20,7 +20,7 @@ def conditional(model: Description) -> Description:
     # The held particle has no proposal density, and no path for statistics to follow.
     return model.without("proposal", "initial_proposal", "statistics")._replace(
         inputs=(*model.inputs, ("clr_reference", (model.n_states,))),
-        variant=_Held(total_size(model.inputs)),
+        variant=_Held(model.input_size),
     )
 
 

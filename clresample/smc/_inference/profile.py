@@ -1,0 +1,221 @@
+"""A profile likelihood by iterated filtering, and its confidence interval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._runtime.arguments import ArrayInput
+from ...random._generator import Seed, default_rng
+from .._filtering.filter import ParticleFilter
+from .._filtering.progress import ProgressOption, progress_callback
+from .._filtering.runs import BatchRunner
+from .._models.data import Inputs, Parameters, as_host_array
+from .._models.reports import warn
+from .._models.tables import as_mapping
+from .._models.timed import Observations
+from .._output import frames, plots
+from .._output.stored import Stored
+from .constraints import Array, Constraints, ParameterSpace, parse_constraints
+from .evaluate import read_replicates, replicate
+from .fit import Fit, search_of
+from .if2 import search
+from .mcap import NoInterval, ProfileCurve, as_drawn, mcap, read_options
+from .ranks import Communicator, Ranks
+from .search_start import SearchOptions, read_values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Profile(Stored):
+    """What `profile` returns, for a grid of G values.
+
+    Attributes:
+        name: That of the parameter.
+        values: ``(G,)``, the grid.
+        log_likelihoods: ``(G,)``, that of the best search at each value.
+        se: ``(G,)``, their Monte Carlo errors.
+        parameters: Each parameter in those searches, ``(G, ...)``.
+        curve: What `mcap` makes of the points, or None if they give no interval.
+        fit: All the searches, with those of each value together. None if `sd` left none to make.
+    """
+
+    __module__ = "clresample.smc"
+
+    name: str
+    values: Array
+    log_likelihoods: Array
+    se: Array
+    parameters: dict[str, Array]
+    curve: ProfileCurve | None
+    fit: Fit | None
+
+    @property
+    def estimate(self) -> float:
+        """Where the smoothed profile is highest, or NaN if there is no interval."""
+        return self.curve.estimate if self.curve else math.nan
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The ends of the confidence interval, which are NaN if there is none."""
+        return self.curve.interval if self.curve else (math.nan, math.nan)
+
+    def to_frame(self) -> DataFrame:
+        """Make a pandas table with a row for each value of the grid.
+
+        Returns:
+            A column for each entry of each parameter, and `log_likelihood` and `se`.
+        """
+        fixed = {"log_likelihood": self.log_likelihoods, "se": self.se}
+        columns = frames.joined(frames.by_entry(self.parameters, 1), fixed)
+        return frames.frame(columns, {None: len(self.values)})
+
+    def plot(self) -> Figure:
+        """Draw the points, their smooth, the estimate and the interval.
+
+        Returns:
+            The matplotlib figure.
+        """
+        curve = as_drawn(self.curve) if self.curve else None
+        return plots.profile_figure(self.name, self.values, self.log_likelihoods, curve)
+
+
+def profile(
+    pf: ParticleFilter,
+    y: Observations,
+    name: str,
+    grid: ArrayInput,
+    start: Parameters | Fit,
+    sd: Parameters,
+    iterations: int,
+    *,
+    level: float = 0.95,
+    span: float = 0.75,
+    replicates: int = 10,
+    constraints: Constraints | None = None,
+    initial: Collection[str] | None = None,
+    cooling: float | None = None,
+    comm: Communicator | None = None,
+    inputs: Inputs | None = None,
+    rng: Seed = None,
+    progress: ProgressOption = False,
+) -> Profile:
+    """Maximise the likelihood at each value of one parameter, and find its confidence interval.
+
+    Every start is run at every value, in one batch of `if2`. Each result is scored by `evaluate`,
+    and the best at each value goes to `mcap`. If those give no interval, a warning says why.
+
+    Args:
+        pf: The filter, which stays as it was.
+        y: The observations, as for `run`.
+        name: The parameter, which has to be one number. It is ignored in `start` and `sd`.
+        grid: Its values. An interval needs at least 5.
+        start: As in `if2`, with a leading axis for several. A `Fit` gives its estimates, and by
+            default its constraints and `initial`. Starts that are far apart find a higher profile.
+        sd: As in `if2`.
+        iterations: As in `if2`.
+        level: As in `mcap`.
+        span: As in `mcap`.
+        replicates: As in `evaluate`.
+        constraints: As in `pmmh`.
+        initial: As in `if2`.
+        cooling: As in `if2`.
+        comm: An mpi4py communicator, whose ranks share the searches and the filters. All make the
+            call, and all get what rank 0 would get alone.
+        inputs: The model's inputs, as for `run`.
+        rng: As in `resample`. With None, the filter's generator is used.
+        progress: True for a count on standard error, or a function of the iterations done and in
+            all. The scoring counts as one more.
+
+    Returns:
+        The profile. After Ctrl-C in the searches, it is that of the finished iterations, with a
+        warning. An error has the searches so far as its attribute `fit`.
+
+    Raises:
+        ValueError: A value or a start breaks its constraint, or the model fails in a search.
+    """
+    ranks, show = Ranks(comm), progress_callback(progress, "iteration")
+    with ranks.together():
+        runner, (level, span) = BatchRunner.of(pf, y, inputs), read_options(level, span)
+        replicates, rng = read_replicates(replicates), None if rng is None else default_rng(rng)
+        steps = {k: x for k, x in as_mapping(sd, "sd").items() if k != name}
+        options = _options(name, steps, start, SearchOptions(constraints, initial, cooling, rng))
+        values = ranks.agree(
+            runner, _read_grid(runner, name, grid, options), runner.model.parameters
+        )
+        starts, fit = _design(runner, name, values, start), None
+    if steps:
+        fit = search(runner, starts, steps, iterations, options, comm, lambda k, n: show(k, n + 1))
+        if fit.interrupted:
+            done = fit.log_likelihoods.shape[1]
+            warn(f"The searches were interrupted, so the profile is that of {done} iterations.")
+    try:
+        with ranks.together():
+            scored = replicate(runner, fit or starts, replicates, rng, ranks, lambda *_: None)
+    except BaseException as error:
+        vars(error)["fit"] = fit
+        raise
+    show(iterations + 1, iterations + 1)
+    totals = np.reshape(scored.log_likelihood, (len(values), -1))
+    best = totals.argmax(axis=1) + totals.shape[1] * np.arange(len(values))
+    try:
+        curve = mcap(values, totals.ravel()[best], level, span)
+    except NoInterval as refusal:
+        warn(str(refusal))
+        curve = None
+    parameters = {each: x[best] for each, x in scored.parameters.items()}
+    return Profile(
+        name, values, totals.ravel()[best], np.asarray(scored.se)[best], parameters, curve, fit
+    )
+
+
+def _options(
+    name: str, estimated: Collection[str], start: object, given: SearchOptions
+) -> SearchOptions:
+    """Fill in the options that a `Fit` has, and take the profile's parameter out of `initial`."""
+    earlier, initial = search_of(start) if isinstance(start, Fit) else None, given.initial
+    constraints = (earlier.constraints if earlier else {}) | parse_constraints(given.constraints)
+    if initial is None:
+        initial = [each for each in (earlier.initial if earlier else ()) if each in estimated]
+    listed = [initial] if isinstance(initial, str) else initial
+    return given._replace(constraints=constraints, initial=[x for x in listed if x != name])
+
+
+def _read_grid(runner: BatchRunner, name: str, grid: object, options: SearchOptions) -> Array:
+    """Check a profile's parameter and its values, which may lie on a bound."""
+    known, values = runner.model.parameters, as_host_array(grid, "grid")
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(
+            f"The model has no parameter {name!r}. It has {', '.join(known) or 'none'}."
+        )
+    if np.size(known[name]) != 1:
+        raise ValueError(
+            f"{name} has shape {np.shape(known[name])}, and a profile is of one number. Make that "
+            "entry a parameter of its own."
+        )
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"grid must be a sequence of finite values of {name}.")
+    scale = ParameterSpace({name: ()}, options.constraints, known).scales[name]
+    for k in np.flatnonzero((values < scale.ends[0]) | (values > scale.ends[1]))[:1]:
+        raise ValueError(f"grid has {values[k]}, which breaks the constraint of {name}.")
+    return values
+
+
+def _design(runner: BatchRunner, name: str, values: Array, start: object) -> dict[str, Array]:
+    """Return the first values of the searches: every start, at each value in turn."""
+    given = as_mapping(start.parameters if isinstance(start, Fit) else start, "start")
+    named, lengths = read_values(runner, {k: x for k, x in given.items() if k != name})
+    if not (count := next(iter(lengths.values()), 1)):
+        raise ValueError("profile needs at least one start.")
+    held = np.repeat(values, count).reshape(-1, *np.shape(runner.model.parameters[name]))
+    tiled = {
+        k: np.concatenate([x] * len(values)) if k in lengths else x[0] for k, x in named.items()
+    }
+    return {name: held, **tiled}

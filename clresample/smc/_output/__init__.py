@@ -1,0 +1,1 @@
+"""Results for people and for later: tables, pictures and pickles."""
