@@ -1,6 +1,7 @@
 """Runs the small cases of `clresample check` at one work-group size; 1 is the cpu layout.
 
-Usage: run_cases.py GROUP_SIZE [CASE [TEXT]]. The first TEXT in each program is taken out.
+Usage: run_cases.py GROUP_SIZE [CASES [TEXT]]. A | separates the names of CASES. The first
+TEXT in each program is taken out.
 """
 
 import sys
@@ -26,6 +27,6 @@ if removed:
 
 print(queue.device.platform.name)
 for case in all_cases():
-    if not case.large and only in ("", case.name):
+    if not case.large and (not only or case.name in only.split("|")):
         right = digests.agree(digests.digest(case.run(queue)), digests.known()[case.name])
         print("ok" if right else "MISMATCH", case.name, flush=True)

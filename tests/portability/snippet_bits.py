@@ -15,6 +15,7 @@ LONGEST = [
     *["lgamma(p)", "log_poisson(k, p)", "log_binomial(k, 40, u)", "log_student_t(z, 3, 0, p)"],
     *["log_negative_binomial_mean(k, p, 3)", "log_gamma_density(p, 2, u)"],
     *["log_beta_density(u, 2, p)", "vonmises(9 * z, p)", "log_vonmises(z, u, 30 * p)"],
+    *["log_ndtr(9 * z)", "log_normal_interval(9 * z, 9 * z + u, 0, p)"],
 ]
 
 # rusticl's time to compile grows as the square of a program's length. The draws stay together,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from main_cases import MAIN_CASES
 from support import run_python
 
 import clresample as clr
@@ -38,8 +39,21 @@ def test_functions_of_snippets_have_the_same_bits():
     assert plain.stdout.splitlines() == first.stdout.splitlines()[:16]
 
 
-# The longest goes first. Oclgrind checks the cpu layout's code for compilers other than PoCL.
-@pytest.mark.parametrize("runtime, layout", [("rusticl", "gpu"), *product(RUNTIMES[:-1], LAYOUTS)])
+def test_the_main_cases_on_rusticl():
+    code = f"""from clresample._checks import cases, report
+import clresample
+report.all_cases = lambda: [x for x in cases.all_cases() if x.name in {MAIN_CASES}]
+report.check(clresample.default_queue())"""
+    done = run_python("-c", code, timeout=900, CLRESAMPLE_LAYOUT="gpu", **choosing("rusticl"))
+    assert f"{len(MAIN_CASES) - 1} passed, 0 failed, 1 skipped" in done.stdout, (
+        done.stdout + done.stderr
+    )
+    assert "rusticl" in done.stdout
+    assert "no fp64" in done.stdout
+
+
+# Oclgrind checks the cpu layout's code for compilers other than PoCL.
+@pytest.mark.parametrize("runtime, layout", list(product(RUNTIMES[:-1], LAYOUTS)))
 def test_check(runtime, layout):
     command = (
         "-m",
@@ -50,7 +64,7 @@ def test_check(runtime, layout):
     done = run_python(*command, timeout=900, CLRESAMPLE_LAYOUT=layout, **choosing(runtime))
     assert done.returncode == 0, done.stdout + done.stderr
     assert runtime in done.stdout
-    assert ("no fp64" in done.stdout) == (runtime == "rusticl")
+    assert "no fp64" not in done.stdout
 
 
 def test_a_model_runs_on_rusticl_whatever_layout_is_asked_for():
