@@ -71,7 +71,9 @@ def test_forms_of_the_times(form):
         pd.read_csv(io.StringIO(RAIN.to_csv()), index_col=0),
         {"rain": RAIN["rain"]},
         {"date": ["2021-03-01", "2021-04-10"], "rain": [0, 40]},
-        pd.DataFrame({"rain": [0, 40]}, [-9, 31]),
+        pd.DataFrame({"rain": [0, 40]}, [-9.0, 31]),
+        pd.DataFrame({"rain": [0, 40], "days_since_start": [-9, 31]}),
+        RAIN.reset_index(names="date").rename_axis("id"),
     ],
 )
 def test_forms_of_the_covariates(covariates):
@@ -179,6 +181,7 @@ REFUSED = {
     "a NaN or an infinity at 2021-03-20": {"covariates": HOLED},
     "the time 2021-03-01 twice": {"covariates": RAIN.iloc[[0, 0, 1]]},
     "has numbers for its times": {"covariates": RAIN.reset_index(drop=True)},
+    "and the observations have dates": {"covariates": pd.DataFrame({"rain": [1, 2]}, [0, 60])},
     "has no times": {"covariates": {"rain": [1, 2]}},
     "the covariates have 'sky'": {"covariates": RAIN[["sky"]]},
     "both the inputs and the covariates": {"inputs": {"rain": 1}},
@@ -207,6 +210,11 @@ def test_warnings_of_times_that_are_lost_or_unused():
     assert len(substeps(epoch, Model("", "x[0] += dt * rain;", "return 0;", **NAMES, dt=1))) == 3
     with pytest.warns(UserWarning, match=r"pass Data\(y, times='date'\)"):
         read(Data(TABLE, inputs={"rain": 0}))
+    weekly = pd.DataFrame({"week": [1, 2, 5, 9], "cases": CASES})
+    with pytest.warns(UserWarning, match="they have a column 'week'"):
+        read(Data(weekly.drop(1), inputs={"rain": 0}))
+    with pytest.warns(UserWarning, match="202352, are taken as plain numbers"):
+        read(Data([1, 2], [202352, 202401], time_unit="week", inputs={"rain": 0}))
 
 
 def test_dates_need_no_pandas():

@@ -124,6 +124,23 @@ def test_steps_checkpoints_and_forecasts_go_on_by_the_filters_clock():
     assert pf.t == 3
 
 
+def test_an_input_stands_in_for_a_covariate_for_one_step():
+    pf = ParticleFilter(CLERK, 70)
+    wet = pf.run(data_for(slice(2))).mean[-1, 3]
+    stand_in = pf.step(0, time=2.1, inputs={"pill": PILLS[2], "rain": 0})
+    after = pf.step(0, time=7, inputs={"pill": PILLS[3]})
+    assert_allclose(
+        [stand_in.mean[3], after.mean[3] - wet], [wet, STATES[3, 3] - STATES[2, 3]], 1e-5
+    )
+
+
+def test_a_series_whose_first_row_is_missing_can_be_simulated():
+    options = {"covariates": RAIN, "inputs": {"pill": PILLS[:2]}}
+    assert CLERK.simulate(Data([np.nan, 1], [0, 2], **options))[0][:, 1].tolist() == [0, 4]
+    with pytest.raises(ValueError, match="accumulator n is still 0"):
+        CLERK.simulate(Data(None, [0, 2], **options))
+
+
 def test_an_interrupt_leaves_the_clock_at_the_last_step(monkeypatch):
     def interrupt(done, _):
         raise KeyboardInterrupt
@@ -188,9 +205,9 @@ def test_smoothing_and_inference_take_the_times():
     paths = ParticleFilter(WALK, 20_000, rng=1).smooth(data, 400)
     assert means_agree(paths[..., 0], mean, variance)
     assert means_agree(pf.conditional_path(data, paths)[..., 0], mean, variance)
-    grid, bounds = np.linspace(0.005, 3, 300), {"sigma": (0, 3)}
+    grid, bounds = np.linspace(0.1, 3, 300), {"sigma": (0.1, 3)}
     exact = np.exp(uneven_kalman(SEEN, VISITS, grid))
-    draws = {"sigma": np.random.default_rng(1).uniform(0, 3, 2000)}
+    draws = {"sigma": np.random.default_rng(1).uniform(0.1, 3, 2000)}
     posterior = clr.smc.tempering(pf, data, lambda p: 0 * p["sigma"], draws, constraints=bounds)
     assert posterior.log_evidence == pytest.approx(np.log(exact.mean()), abs=0.1)
     chain = clr.smc.pmmh(pf, data, lambda _: 0, {"sigma": 1}, 600, constraints=bounds, paths=True)

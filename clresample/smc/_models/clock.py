@@ -26,10 +26,13 @@ class Clock(NamedTuple):
         """Convert times to those that the model sees."""
         return as_numbers(times, self.unit, self.t0)
 
-    def of_covariate(self, times: Times, what: str) -> NDArray[np.float64]:
-        """Convert a covariate's times. Beside dates with a unit, numbers are the model's times."""
-        is_numbered = np.array_equal(times.values, np.arange(len(times.values)))
-        if times.kind != self.kind and (times.are_dates or not self.unit or is_numbered):
+    def of_covariate(self, times: Times, what: str, may_be_rows: bool) -> NDArray[np.float64]:
+        """Convert a covariate's times. Beside dates with a unit, numbers are the model's times.
+
+        Integers that may be mere row numbers count so only as years, which no row number reaches.
+        """
+        is_doubtful = not self.unit or (may_be_rows and self.unit != "year")
+        if times.kind != self.kind and (times.are_dates or is_doubtful):
             raise ValueError(
                 f"{what} has {times.kind} for its times, and the observations have {self.kind}. "
                 "Give both the same kind, as an index or in a column of the same name."

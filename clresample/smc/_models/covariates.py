@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from .._compiler.description import Description
 from .data import as_host_column
-from .dates import are_dates, date_column
-from .labels import LabelOrders, axis_labels, is_default_index, labelled_axes
+from .dates import are_dates, is_time_name, likely_times
+from .labels import LabelOrders, axis_labels, labelled_axes
 from .tables import column_labels, find_column
 from .times import Times, read_times
 
-_TIME_COLUMNS = "time", "date"
+_TIME_COLUMNS = "time", "times", "date"
 _NEAR = 1e-9  # of the gap between two rows, within which a time counts as a row's own
 
 
@@ -61,7 +61,7 @@ def read_covariates(
     table: Any,
     time_column: str | None,
     orders: LabelOrders,
-    on_axis: Callable[[Times, str], NDArray[np.float64]],
+    on_axis: Callable[[Times, str, bool], NDArray[np.float64]],
 ) -> dict[str, Covariate]:
     """Read the columns of a table that are among the model's inputs.
 
@@ -73,12 +73,12 @@ def read_covariates(
         raise TypeError(
             f"covariates must be a DataFrame, or map names to values, not {type(table).__name__}"
         )
-    found = {}
+    found, inputs = {}, [name for name, _ in model.inputs]
     for name, shape in model.inputs:
         if (column := find_column(table, name)) is None:
             continue
         what = f"The covariate {name}"
-        labels = _time_labels(table, column, time_column, name)
+        labels, may_be_rows = _time_labels(table, column, time_column, inputs, what)
         times = read_times(labels, f"The covariate {name}'s time")
         if labelled_axes(column) > len(shape):
             column = orders.reorder(column, shape, what)
@@ -90,25 +90,30 @@ def read_covariates(
         for k in np.flatnonzero(times.values[1:] == times.values[:-1])[:1]:
             raise ValueError(f"{what} has the time {times.shown(k)} twice. Keep one row.")
         rows, span = values[order].reshape(len(order), math.prod(shape)), times.shown
-        found[name] = Covariate(on_axis(times, what), rows, f"from {span(0)} to {span(-1)}")
+        found[name] = Covariate(
+            on_axis(times, what, may_be_rows), rows, f"from {span(0)} to {span(-1)}"
+        )
     return found
 
 
-def _time_labels(table: Any, column: object, time_column: str | None, name: str) -> object:
-    """Find a covariate's times: its index if that has dates or a name, or else a column."""
+def _time_labels(
+    table: Any, column: object, time_column: str | None, inputs: list[str], what: str
+) -> tuple[object, bool]:
+    """Find a covariate's times, and say whether they may be mere row numbers.
+
+    An index of dates comes first, then a column that is named as times are, and then any index.
+    """
     index = next(iter(axis_labels(column)), None)
-    if index is not None and (are_dates(index) or index.name is not None):
-        return index
+    if index is not None and (are_dates(index) or is_time_name(index.name, time_column)):
+        return index, False
     for label in filter(None, (time_column, *_TIME_COLUMNS)):
         if (times := find_column(table, label)) is not None:
-            return times
-    if index is None or is_default_index(index) or index.dtype.kind in "iu":
-        dates = date_column(table)
-        if dates.dates is not None and dates.dates.name != name:
-            return dates.dates
+            return times, False
+    if (index is None or index.dtype.kind != "f") and (found := likely_times(table, inputs)):
+        return table[found], False
     if index is None:
         raise ValueError(
-            f"The covariate {name} has no times. Give the table a column named 'time' or 'date', "
-            "or pass a value for each observation as `inputs`."
+            f"{what} has no times. Give the table a column named 'time' or 'date', or pass a value "
+            "for each observation as `inputs`."
         )
-    return index
+    return index, index.dtype.kind in "iu"

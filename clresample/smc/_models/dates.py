@@ -8,6 +8,7 @@ from __future__ import annotations
 import datetime
 import importlib.util
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d\b.*")
 _TWO_NUMBERS = re.compile(r"\d{4}[-/.]\d\d?")  # a month, or else a week or a season
 _PLAINLY_DATES = "date", "datetime", "timestamp", "time", "ds"  # names of a column
 _DATE_COLUMN = re.compile(r".*(?:date|time|day|week|month|quarter|period).*|ds|index|unnamed: 0")
+_TIME_WORD = re.compile("date|time|second|minute|hour|day|week|month|year|^t$")
 _COUNTS_TIME = "t", "time", "day", "year"  # names of a column of numbers
 _WITHIN_A_DAY = "hour", "minute", "time"  # names of a column that completes the dates
 _LONGEST_HOLIDAY = 6  # trading days, as in the Golden Weeks of Shanghai and Tokyo
@@ -90,6 +92,29 @@ def date_column(table: Any) -> DateColumn:
     ordered = (x for x in counting if x.is_monotonic_decreasing or _strictly_increases(x))
     times = next(ordered, None)
     return DateColumn(times, is_rough=times is not None and normalise_label(times.name) != "year")
+
+
+def is_time_name(name: object, known: str | None = None) -> bool:
+    """Whether a column's name suggests times, or is the `known` name of another table's times."""
+    label = normalise_label(name)
+    return label == normalise_label(known or "t") or bool(_TIME_WORD.search(label))
+
+
+def likely_times(table: Any, besides: Collection[str]) -> Any:
+    """Return the label of a table's column that seems to have its times, or None.
+
+    It has dates, or else numbers in order under a name that suggests times.
+    """
+    others = {normalise_label(each) for each in besides}
+    dates = date_column(table).dates
+    if dates is not None and normalise_label(dates.name) not in others:
+        return dates.name
+    for label in column_labels(table) or () if getattr(table, "ndim", 2) == 2 else ():
+        if is_time_name(label) and normalise_label(label) not in others:
+            values = np.asarray(table[label])
+            if values.ndim == 1 and values.dtype.kind in "iuf" and np.all(np.diff(values) > 0):
+                return label
+    return None
 
 
 def _candidates(table: Any) -> list[tuple[str, Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,13 +15,13 @@ from .._compiler.description import Description
 from .clock import Clock
 from .covariates import read_covariates
 from .data import Inputs, labelled_series, read_inputs, read_observations
-from .dates import warn_unless_regular
+from .dates import is_time_name, likely_times, warn_unless_regular
 from .labels import LabelOrders, RowLabels, axis_labels, is_default_index
 from .reports import warn
 from .substeps import Substeps
 from .tables import column_labels, find_column, listed_labels, normalise_label
 from .timed import Data, time_column_of, times_of
-from .timeline import Timeline, read_timeline, require_time_to_accumulate, with_times
+from .timeline import Timeline, read_timeline, with_times
 from .times import Times, read_times, require_increasing
 
 _NO_LABELS = RowLabels()
@@ -97,7 +98,7 @@ def read_future(
     orders, rows, clock = LabelOrders(model.label_orders), _NO_LABELS, origin.clock
     if not isinstance(steps, Data):
         count = as_count(steps, "steps")
-        data = Data(np.empty(count)) if count and needs_times(model, inputs, clock) else None
+        data = Data(np.zeros(count)) if count and needs_times(model, inputs, clock) else None
     elif times := times_of(data := steps):
         count, table = len(times.values), data.y
         rows = RowLabels(next(iter(axis_labels(table)), None) if hasattr(table, "iloc") else None)
@@ -153,12 +154,15 @@ def _with_data(
         raise ValueError("inputs are given twice, in the Data and beside it. Pass them once.")
     inputs, rows = data.inputs if inputs is None else inputs, series.rows
     steps, dtype, labels = series.y.shape[1], series.y.dtype, series.labels
-    times = times_of(data) or _default_times(model, rows, data)
+    times = times_of(data) or _default_times(rows)
+    _warn_of_unused_times(model, data, times)
     timeline = read_timeline(model, data, times, steps, *origin)
     if times and (rows.index is None or not _are_the_same(rows.index, times)):
         labels = _as_index(times, time_column_of(data))
         rows = _dated(rows, labels)
-    require_time_to_accumulate(model, timeline, missing)
+    if timeline.counts is not None and not timeline.counts[0] and model.accumulators:
+        _require_first_missing(model, timeline, data, missing)
+    remembered = timeline.clock.covariates
     timeline = _with_covariates(model, timeline, data, inputs, orders)
     names, moves = (
         timeline.clock.covariates,
@@ -168,24 +172,51 @@ def _with_data(
         model, inputs, steps, dtype, origin.t, batch, rows, missing, orders, names, moves
     )
     values, substeps = with_times(model, timeline, values, missing)
+    clock = timeline.clock._replace(covariates={**remembered, **names})  # for the later steps
+    timeline = timeline._replace(clock=clock)
     return SeriesData(series.y, values, series.lengths | more, substeps, timeline, rows, labels)
 
 
-def _default_times(model: Description, rows: RowLabels, data: Data) -> Times | None:
-    """Return the labels of the observations as times, or None if they only count the rows."""
-    if rows.index is not None and not is_default_index(rows.index):
-        times = read_times(rows.index, "The index of y")
-        require_increasing(times, "The index of y, which gives the times,")
-        return times
-    column = rows.dates.name if rows.dates is not None else None
-    if column is None and isinstance(data.y, Mapping) and "time" in data.y:
-        column = "time"
-    if column is not None and (model.dt is not None or data.covariates is not None):
-        warn(
-            f"The observations are taken to be at times 0, 1, 2 and so on, but they have a column "
-            f"{column!r}. To use it, pass Data(y, times={column!r})."
+def _require_first_missing(
+    model: Description, timeline: Timeline, data: Data, missing: NDArray[np.bool_] | None
+) -> None:
+    """Refuse a first observation at t0, when the accumulators have had no time to count."""
+    if missing is None and data.y is not None:  # a simulation of a series' own design
+        with contextlib.suppress(ValueError):
+            table = labelled_series(model, _observed(model, data), LabelOrders())[0]
+            missing = np.isnan(read_observations(model, table, np.dtype(float), 0)).all(axis=1)
+    if missing is None or not missing[0]:
+        raise ValueError(
+            f"The model starts at the first time, {timeline.clock.shown(timeline.times[0])}, where "
+            f"the accumulator {model.accumulators[0]} is still 0. Pass a Data with an earlier t0: "
+            "the time from which the first row counts."
         )
-    return None
+
+
+def _default_times(rows: RowLabels) -> Times | None:
+    """Return the labels of the observations as times, or None if they only count the rows."""
+    if rows.index is None or is_default_index(rows.index):
+        return None
+    times = read_times(rows.index, "The index of y")
+    require_increasing(times, "The index of y, which gives the times,")
+    return times
+
+
+def _warn_of_unused_times(model: Description, data: Data, times: Times | None) -> None:
+    """Warn if row numbers serve as the times of a table that has a column of times."""
+    table: Any = data.y
+    index = table.index if hasattr(table, "iloc") else None
+    is_numbered = index is not None and index.dtype.kind in "iu" and not is_time_name(index.name)
+    if times and not (is_numbered and _are_the_same(index, times)):
+        return
+    column = likely_times(table, [name for name, _ in model.observed])
+    if column is None or time_column_of(data) or (model.dt is None and data.covariates is None):
+        return
+    if not (times and _are_the_same(table[column], times)):
+        warn(
+            f"The observations' times are taken to be the numbers of their rows, but they have a "
+            f"column {column!r}. To use it, pass Data(y, times={column!r})."
+        )
 
 
 def _are_the_same(index: Any, times: Times) -> bool:

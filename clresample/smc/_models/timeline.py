@@ -56,15 +56,15 @@ def read_timeline(
     if counts and t and not t0:
         clock = clock._replace(last=t - 1.0)
     clock, on_axis = clock._replace(counts=counts), clock.on_axis(times)
-    if model.dt is None:
-        return Timeline(clock, t, on_axis, None)
-    if t and on_axis[0] <= clock.last:
+    if t and on_axis[0] <= clock.last and (model.dt is not None or not is_new):
         raise ValueError(
             f"The times must increase: the states are those of {clock.shown(clock.last)}, and the "
             f"next time is {times.shown(0)}."
             + " Give the Data a t0: the time of `initial`."
             * is_new
         )
+    if model.dt is None:
+        return Timeline(clock, t, on_axis, None)
     edges = np.concatenate([[clock.last], on_axis])
     rounding = np.finfo(float if times.are_dates else times.values.dtype).eps
     substeps = count_substeps(edges, model.dt, float(rounding))
@@ -84,6 +84,11 @@ def _started(model: Description, data: Data, times: Times, t0: Times | None, t: 
             "The times are dates, so the model needs to know what its dt counts. Pass a Data with "
             "time_unit='day', 'week' or 'year'."
         )
+    if data.time_unit and _look_like_dates(times):
+        warn(
+            f"The times, such as {times.shown(0)}, are taken as plain numbers, so time_unit does "
+            "not apply. If they stand for dates, convert them with pd.to_datetime and a format."
+        )
     start = t0 or Times(times.values[:1], times.zone)
     if model.dt is None and model.observe_initial and start.values[0] < times.values[0] and not t:
         warn(
@@ -99,6 +104,14 @@ def _started(model: Description, data: Data, times: Times, t0: Times | None, t: 
     origin = start.values[0] if times.are_dates else None
     clock = Clock(times.kind, data.time_unit, origin, False, 0, {})
     return clock._replace(last=float(clock.on_axis(start)[0]))
+
+
+def _look_like_dates(times: Times) -> bool:
+    """Whether some times are whole numbers that begin with a year, such as 202401 or 20240131."""
+    if times.are_dates or np.any(times.values % 1):
+        return False
+    years = (times.values // scale for scale in (100, 10_000))
+    return any(np.all((each >= 1500) & (each < 2100)) for each in years)
 
 
 def _continued(clock: Clock, data: Data, times: Times, t0: Times | None) -> Clock:
@@ -117,24 +130,6 @@ def _continued(clock: Clock, data: Data, times: Times, t0: Times | None) -> Cloc
 
 def _is_read_at_all(model: Description, name: str) -> bool:
     return any(name in names for names in compile_model(model, "float").reads.values())
-
-
-def require_time_to_accumulate(
-    model: Description, timeline: Timeline, missing: NDArray[np.bool_] | None
-) -> None:
-    """Refuse a first observation of accumulators that have had no time to count anything."""
-    is_observed = missing is None or not missing[0]
-    if (
-        timeline.counts is not None
-        and not timeline.counts[0]
-        and model.accumulators
-        and is_observed
-    ):
-        raise ValueError(
-            f"The model starts at the first time, {timeline.clock.shown(timeline.times[0])}, where "
-            f"the accumulator {model.accumulators[0]} is still 0. Pass a Data with an earlier t0: "
-            "the time from which the first row counts."
-        )
 
 
 def with_times(
