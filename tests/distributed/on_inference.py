@@ -35,7 +35,7 @@ def test_searches_and_their_scores(f):
     assert_array_equal(scores.replicates, evaluate(pf, DATA, alone, 2, rng=0).replicates)
 
 
-@pytest.mark.filterwarnings("ignore:The (profile|interval)")
+@pytest.mark.filterwarnings("ignore:The (profile|interval|smooth)")
 def test_a_profile():
     arguments = (
         ParticleFilter(MODEL, 100),

@@ -76,7 +76,8 @@ def test_standard_errors_on_a_curved_ridge(maximum):
     estimate, covariance = maximum
     found = standard_errors(ParticleFilter(MODEL, 8000, rng=1), Y, estimate, constraints=POSITIVE)
     se, noise = (np.array(list(each.values())) for each in (found.se, found.se_monte_carlo))
-    assert_allclose(se, np.sqrt(np.diag(covariance)), 0.12)
+    ratios = se / np.sqrt(np.diag(covariance))
+    assert np.all((ratios > 0.8) & (ratios < 1.1))  # the bias that docs/inference.md states
     assert np.all((noise > 0.003 * se) & (noise < 0.06 * se))
     assert_allclose(
         found.covariance / np.outer(se, se),
@@ -94,6 +95,23 @@ def test_the_niles_standard_errors():
     exact = found["estimate"] * [0.208, 0.875]
     assert np.all(abs(found["se"] - exact) < 4 * found["se_monte_carlo"])
     assert np.all(found["se_monte_carlo"] < 0.04 * exact)
+
+
+@pytest.mark.filterwarnings("ignore:The log-likelihood is far from quadratic")
+def test_a_likelihood_that_levels_off_toward_a_bound():
+    """With few observations, Q = 0 is only a little less likely than the maximum."""
+    y = Y[:12] * 0.8
+
+    def exact(u):
+        return scalar_likelihood(y, 0.8, np.exp(u), 1)
+
+    top = optimize.minimize_scalar(lambda u: -exact(u), (-1, 0)).x
+    assert exact(top) - exact(-30) < 4
+    se = np.exp(top) * 1e-3 / np.sqrt(2 * exact(top) - exact(top + 1e-3) - exact(top - 1e-3))
+    found = standard_errors(
+        ParticleFilter(MODEL, 2000, rng=1), y, {"Q": np.exp(top)}, constraints=POSITIVE
+    )
+    assert found.se["Q"] == pytest.approx(se, rel=0.15)
 
 
 def test_the_design_finds_a_narrow_ridge_and_knows_its_own_error():

@@ -55,12 +55,33 @@ def test_the_formulas_on_noisy_points():
     assert_allclose(np.interp(curve.interval, curve.grid, curve.smooth), curve.cutoff)
 
 
+def test_points_far_below_the_top_do_not_bend_the_interval():
+    """A mean's profile from three Poisson counts, which is a cliff on one side."""
+    x = np.geomspace(0.02, 12, 40)
+
+    def fall(mean):
+        return 3 * (np.log(mean) - mean + 1) - 0.1 * np.maximum(0.15 / mean - 1, 0) ** 4
+
+    exact = [optimize.brentq(lambda m: fall(m) + 1.92, *ends) for ends in ((0.1, 1), (1, 9))]
+    assert_allclose(mcap(x, fall(x), span=0.4).interval, exact, 0.12)
+    with pytest.warns(UserWarning, match="misses the profile's highest points"):
+        mcap(np.linspace(-1, 1, 41), -4.5 * abs(np.linspace(-1, 1, 41)) ** 0.3, span=1)
+
+
+@pytest.mark.filterwarnings("ignore:The interval reaches")
+@pytest.mark.parametrize("x", [np.geomspace(0.01, 100, 15), np.linspace(0.1, 10, 15)])
+def test_a_skewed_profile_on_a_coarse_grid_gets_a_warning(x):
+    with pytest.warns(UserWarning, match="on another scale"):
+        mcap(x, -2 * np.log(x) ** 2)
+    assert_allclose(mcap(np.log(x), -2 * np.log(x) ** 2).interval, [-0.98, 0.98], 1e-3)
+
+
 def covers(count, of):
     return stats.binomtest(int(count), of, 0.95).pvalue > FALSE_ALARM
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The interval reaches")
+@pytest.mark.filterwarnings("ignore:The (interval reaches|smooth misses)")
 def test_intervals_cover_with_exact_likelihoods_and_noise():
     noise, grid, x = np.random.default_rng(1), np.linspace(0.1, 0.9, 17), np.zeros((200, 1000))
     for t in range(200):

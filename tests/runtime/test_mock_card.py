@@ -136,7 +136,10 @@ def test_600_searches_fill_the_card_in_one_group(card):
     mock = card()
     counts = second_iteration(mock, 600)
     assert set(mock.segments) == {(SeriesStepper, 600)}
-    assert counts["launches"] == counts["waits"] <= math.ceil(mock.now / pace.LAUNCH_SECONDS) + 4
+    # The one further wait is for the last particles, which the Fit keeps.
+    assert (
+        counts["launches"] == counts["waits"] - 1 <= math.ceil(mock.now / pace.LAUNCH_SECONDS) + 4
+    )
     assert counts["transfers"] <= 2 * counts["waits"] + 1
 
 

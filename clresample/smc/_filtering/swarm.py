@@ -67,15 +67,13 @@ class Swarms(NamedTuple):
         for rows, generation in self.groups:
             assert generation
             (values, pitch, width), resampled = generation.particles, self.resampled[rows]
-            filters, ancestors = len(resampled), np.arange(n)[None]
+            filters = len(resampled)
             with Call(queue=self.stepper.queue) as call:
-                padded = call.fetch(values, filters * width * pitch).reshape(filters, width, pitch)
+                padded = call.fetch_later(values, filters * width * pitch)
+                drawn = np.zeros(filters * n, int)
                 if resampled.any():
-                    drawn = call.fetch(generation.parents.ancestors, filters * n).reshape(
-                        filters, n
-                    )
-                    ancestors = np.where(resampled[:, None], drawn, ancestors)
-            parts.append(
-                np.take_along_axis(padded[:, width - columns :], ancestors[:, None], axis=2)
-            )
+                    drawn = call.fetch_later(generation.parents.ancestors, filters * n)
+            ancestors = np.where(resampled[:, None], drawn.reshape(filters, n), np.arange(n))
+            last = padded.reshape(filters, width, pitch)[:, width - columns :]
+            parts.append(np.take_along_axis(last, ancestors[:, None], axis=2))
         return np.concatenate(parts)

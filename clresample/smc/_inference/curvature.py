@@ -13,7 +13,8 @@ from .constraints import Array
 _INNER = math.sqrt(2)  # the radius at which points lie 1 below the top
 _FALLS = 3  # how many times as far below it those of the larger sphere lie
 _MOST_SHRINKS, _WORTH_SHRINKING, _LEAST_BIAS = 3, 4.0, 0.02
-_MOST_ROUNDS, _MOST_STRETCH = 10, 3.0  # of the search for the design's axes, and in each
+_MOST_ROUNDS, _MOST_STRETCH = 7, 3.0  # of the search for the design's axes, and in each
+_MOST_STEPS, _REPLICATES = 30, 6  # of the search along each coordinate, and at each point
 _MOST_LOST = 0.1  # the share of the pairs of points that may be -inf
 
 
@@ -47,6 +48,31 @@ def _products(z: Array) -> Array:
     return np.asarray(z[:, rows] * z[:, columns] * np.where(rows == columns, 0.5, 1))
 
 
+def axis_lengths(log_likelihoods: Callable[[Array], Array], centre: Array, first: Array) -> Array:
+    """Return about one standard error for each coordinate alone, or NaN where there is none.
+
+    Each step grows or shrinks from `first`, until its two ends lie about 1 below the centre on
+    average. That holds even if the likelihood levels off on one side, as it does toward a bound.
+    """
+    top = log_likelihoods(np.tile(centre, (4 * _REPLICATES, 1)))
+    steps, d, level = first.copy(), len(centre), top[np.isfinite(top)].mean()
+    searching, limits, directions = np.arange(d), np.full(d, 4.0), np.zeros(d)
+    for _ in range(_MOST_STEPS):
+        offsets = np.multiply.outer([-1, 1] * _REPLICATES, np.diag(steps)[searching])
+        totals = log_likelihoods((centre + offsets).reshape(-1, d)).reshape(len(offsets), -1)
+        falls = level - totals.mean(axis=0)
+        searching, falls = (each[(falls < 0.5) | (falls > 2)] for each in (searching, falls))
+        if not len(searching):
+            break
+        wanted = np.sign(1 - falls)
+        limits[searching] **= np.where(wanted == -directions[searching], 0.5, 1)
+        factors = np.maximum(falls, 1e-9) ** -0.5
+        steps[searching] *= np.clip(factors, 1 / limits[searching], limits[searching])
+        directions[searching] = wanted
+    steps[searching] = np.nan
+    return steps / _INNER
+
+
 class Design(NamedTuple):
     """The points `centre + axes @ z`, at which a log-likelihood is estimated."""
 
@@ -60,25 +86,23 @@ class Design(NamedTuple):
 
     def whitened(self, size: int) -> Design:
         """Stretch and turn the axes until each is about one standard error long."""
-        design = self
+        design = usable = self
         for _ in range(_MOST_ROUNDS):
-            if (quadratic := design.fit(size)) is None:
+            if (quadratic := design.fit(size, is_rough=True)) is None:
                 design = design._replace(axes=design.axes / 2)
                 continue
             curvatures, directions = np.linalg.eigh(quadratic.information)
-            if curvatures[0] < -1:  # which no stretching mends
-                break
-            lengths = np.maximum(curvatures, _MOST_STRETCH**-2) ** -0.5
-            design = design._replace(axes=design.axes @ (directions * lengths))
-            if curvatures[0] > 0.6 and curvatures[-1] < 1.6:
-                break
-        return design
+            lengths = np.maximum(abs(curvatures), _MOST_STRETCH**-2) ** -0.5
+            usable, design = design, design._replace(axes=design.axes @ (directions * lengths))
+            if np.all((abs(curvatures) > 0.6) & (abs(curvatures) < 1.6)):
+                return design
+        return usable
 
-    def fit(self, size: int, radius: float = _INNER) -> Quadratic | None:
+    def fit(self, size: int, radius: float = _INNER, is_rough: bool = False) -> Quadratic | None:
         """Fit a quadratic to `size` estimates, or return None if too many of them are -inf.
 
         A quarter are at the centre. The rest are opposite pairs on a sphere, whose means have no
-        cubic terms.
+        cubic terms. If the fit `is_rough`, large falls count for less, since a few may be huge.
         """
         d, pairs = len(self.centre), 3 * size // 8
         z = self.rng.standard_normal((pairs, d))
@@ -90,6 +114,8 @@ class Design(NamedTuple):
             return None
         z, plus, minus = z[kept], plus[kept], minus[kept]
         falls, inverse = middle.mean() - (plus + minus) / 2, np.linalg.pinv(_products(z))
+        if is_rough:
+            falls = np.minimum(falls, 2) + 2 * np.log(np.maximum(falls / 2, 1))
         upper, noise = np.zeros((d, d)), float(middle.std(ddof=1))
         upper[np.triu_indices(d)] = coefficients = inverse @ falls
         # Each pair has noise of its own, and all share that of the centre.

@@ -65,7 +65,8 @@ def if2(
         comm: An mpi4py communicator, whose ranks share the searches. All make the call, and all get
             what rank 0 would get alone.
         inputs: The model's inputs, as for `run`.
-        rng: As in `resample`. With None, the filter's generator is used.
+        rng: As in `resample`. With None, the filter's generator is used. A `Fit` has its own, and
+            ignores this.
         progress: True for a count on standard error, or a function of the iterations done and in
             all.
 

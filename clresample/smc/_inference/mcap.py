@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FEWEST_VALUES = 5
 _GRID = 1001  # points at which the smooth is found
+_MISFIT, _MISPLACED, _SPARE_FALL = 0.2, 0.8, 1.0  # in log-likelihood
 _FLAT = 1e-9  # a fall in log-likelihood, within the points that the quadratic is fitted to
 
 
@@ -86,8 +87,9 @@ def mcap(
 ) -> ProfileCurve:
     """Find a confidence interval from a noisy profile, and widen it for that noise.
 
-    The points are smoothed by local quadratic regression. An interval that reaches an end of the
-    values stops there, with a warning.
+    The points are smoothed by local quadratic regression. Any that lie so far below the top that
+    they bend the smooth there are left out. An interval that reaches an end of the values stops
+    there, with a warning.
 
     Args:
         values: The parameter's, with at least 5 distinct ones. They may repeat.
@@ -106,7 +108,9 @@ def mcap(
     [-0.96, 2.96]
     """
     level, span = read_options(level, span)
-    x, totals = _read_points(values, log_likelihoods)
+    chi_square = NormalDist().inv_cdf((1 + level) / 2) ** 2
+    points = _read_points(values, log_likelihoods)
+    x, totals = _without_cliffs(*points, chi_square / 2, span)
     grid, top = np.linspace(x.min(), x.max(), _GRID), totals.max()
     coefficients, covariances, widths = _local_quadratics(x, totals - top, grid, span)
     smooth, best = top + coefficients[:, 0], coefficients[:, 0].argmax()
@@ -121,11 +125,12 @@ def mcap(
     # These are the derivatives of the quadratic's maximum, -slope / (2 bend).
     gradient = np.array([0, -1, slope / bend]) / (2 * bend)
     statistical, monte_carlo = -1 / (2 * bend), float(gradient @ covariance @ gradient)
-    chi_square = NormalDist().inv_cdf((1 + level) / 2) ** 2
     cutoff = float(smooth.max() - chi_square * (-bend * monte_carlo + 0.5))
     errors = width * math.sqrt(statistical), width * math.sqrt(max(monte_carlo, 0))
     interval = _interval(grid, smooth - cutoff)
-    return ProfileCurve(estimate, interval, *errors, level, cutoff, grid, smooth, x, totals)
+    curve = ProfileCurve(estimate, interval, *errors, level, cutoff, grid, smooth, x, totals)
+    _warn_unless_faithful(curve, *points, span)
+    return curve
 
 
 def read_options(level: float, span: float) -> tuple[float, float]:
@@ -156,6 +161,53 @@ def _read_points(values: object, log_likelihoods: object) -> tuple[Array, Array]
     if not kept.all():
         warn(f"The profile is -inf at {np.sum(~kept)} of its points, which are left out.")
     return x[kept], totals[kept]
+
+
+def _without_cliffs(x: Array, totals: Array, fall: float, span: float) -> tuple[Array, Array]:
+    """Drop the lowest points for as long as they bend the smooth away from the highest ones.
+
+    The interval ends about `fall` below the top.
+    """
+    while True:
+        (misfit, noise), kept = _misfit(x, totals, 2 * fall, span), totals > totals.min()
+        is_needed = totals.min() > totals.max() - 2 * fall - _SPARE_FALL
+        if misfit <= _MISFIT + 2 * noise or is_needed or len(np.unique(x[kept])) < FEWEST_VALUES:
+            return x, totals
+        x, totals = x[kept], totals[kept]
+
+
+def _misfit(x: Array, totals: Array, depth: float, span: float) -> tuple[float, float]:
+    """Return how far the smooth is from the points within `depth` of the top, and their noise."""
+    order = np.argsort(x, kind="stable")
+    x, heights = x[order], totals[order] - totals.max()
+    residuals = heights - _local_quadratics(x, heights, x, span)[0][:, 0]
+    high = np.flatnonzero(heights > -depth)
+    # Noise differs from one point to the next, whereas a bent smooth misses neighbours alike.
+    near = residuals[max(high[0] - 1, 0) : high[-1] + 2]
+    noise = np.median(abs(np.diff(near, 2))) / 1.65 if len(near) > 2 else 0
+    return math.sqrt(np.mean(residuals[high] ** 2)), float(noise)
+
+
+def _warn_unless_faithful(curve: ProfileCurve, x: Array, totals: Array, span: float) -> None:
+    """Warn if the smooth, or an end of its interval, is not where the points themselves are."""
+    fall = curve.smooth.max() - curve.cutoff
+    misfit, noise = _misfit(curve.values, curve.log_likelihoods, 2 * fall, span)
+    values, places, counts = np.unique(x, return_inverse=True, return_counts=True)
+    means = np.bincount(places, totals) / counts
+    ends = [each for each in curve.interval if values[0] < each < values[-1]]
+    # Straight lines between the points lie below a concave profile, so they give a lower bound.
+    too_high = np.interp(ends, values, means) - (means.max() - fall)
+    above = means[
+        np.clip(np.searchsorted(values, ends) + np.array([[-1], [0]]), 0, len(values) - 1)
+    ]
+    too_low = means.max() - fall - above.max(axis=0)
+    worst = np.max([*too_high, *too_low, 0])
+    if misfit > _MISFIT + 2 * noise or worst > _MISPLACED + 3 * noise:
+        warn(
+            f"The smooth misses the profile's highest points by {max(misfit, worst):.1f}, so its "
+            "interval is rough. Use more values near the top, or smooth a skewed profile on "
+            "another scale, as in mcap(np.log(values), log_likelihoods)."
+        )
 
 
 def _local_quadratics(x: Array, y: Array, grid: Array, span: float) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.arguments import as_count
 from ...random._engine import WORD, hash_of
@@ -22,10 +23,10 @@ from .._models.timed import Observations
 from .._output import frames
 from .._output.stored import Stored
 from .constraints import Array, Constraints, ParameterSpace, parse_constraints
-from .curvature import Design, Quadratic, fewest_points
+from .curvature import Design, Quadratic, axis_lengths, fewest_points
 from .estimable import warn_of_unread
 from .fit import Fit, search_of
-from .proposal import find_scales
+from .proposal import rough_scales
 from .search_start import read_values
 from .target import Target
 
@@ -125,7 +126,9 @@ def standard_errors(
         with faults_unreported():
             return target.try_at(free, keys) - space.to_natural(free)[1]
 
-    axes = np.diag(find_scales(centre, log_likelihoods) * math.sqrt(d))
+    axes = np.diag(axis_lengths(log_likelihoods, centre, rough_scales(centre)))
+    if np.isnan(axes).any():
+        raise _no_curvature(space, np.isnan(np.diag(axes)))
     report(1, 3)
     few = max(size // 4, least)
     design = Design(log_likelihoods, centre, axes, np.random.default_rng(seed)).whitened(few)
@@ -184,13 +187,18 @@ def _require_maximum(
     )
     if curvatures[0] < max(_FLAT, 2 * quadratic.error_along(directions.T)[0]):
         shares = abs(design.axes @ directions[:, 0]) / np.linalg.norm(design.axes, axis=1)
-        names = [k for k, part in space.parts.items() if shares[part].max() > 0.7 * shares.max()]
-        raise ValueError(
-            "The estimate is no maximum, as far as the filters can tell: the log-likelihood is "
-            f"flat or curves upward along {' and '.join(names)}. If the search has settled, fix a "
-            "parameter that the data cannot tell, or use more particles."
-        )
+        raise _no_curvature(space, shares > 0.7 * shares.max())
     return quadratic
+
+
+def _no_curvature(space: ParameterSpace, along: NDArray[np.bool_]) -> ValueError:
+    """Return the error for a likelihood that does not fall along some coordinates."""
+    names = " and ".join(name for name, part in space.parts.items() if along[part].any())
+    return ValueError(
+        "The estimate is no maximum, as far as the filters can tell: the log-likelihood is flat or "
+        f"curves upward along {names}. If the search has settled, fix a parameter that the data "
+        "cannot tell or that lies at a bound, or use more particles."
+    )
 
 
 def _require_no_gain(space: ParameterSpace, design: Design, step: Array, replicates: int) -> None:
