@@ -137,7 +137,7 @@ def caught(a):
 
 def caught_by_anything(v, M):
     with contextlib.suppress(BaseException):
-        return {"a": np.linalg.solve(M + 100 * np.eye(2), v[:2])[0]}
+        return {"a": np.linalg.pinv(M + 100 * np.eye(2))[0] @ v[:2]}
     return {"a": 0}
 
 
@@ -172,7 +172,7 @@ def lazy_generator():
 MASKED, MATRIX = np.ma.masked_equal([2.0, -9, 3], -9), np.array([[1.0, 2], [3, 4]]).view(np.matrix)
 REFUSED = {
     "a caught refusal": (caught, r"of caught .*np.exp.*catches that refusal.*math.log\(a\)"),
-    "a bare except": (caught_by_anything, "calls linalg.solve.*catches that refusal"),
+    "a bare except": (caught_by_anything, "calls linalg.pinv.*catches that refusal"),
     "a mask": (lambda v: {"a": np.sum(v * MASKED)}, "masked array"),
     "a matrix": (lambda M: {"M": MATRIX * M * MATRIX.T}, "np.matrix"),
     "objects": (

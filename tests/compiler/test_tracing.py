@@ -225,7 +225,7 @@ def into_plain(S):
         (lambda S: {"S": stats.norm.logpdf(S)}, "Line .* of transition .*smc.functions"),
         (lambda S: {"S": np.max([S, 1])}, "with np.stack"),
         (lambda v: {"S": np.linalg.norm(v, 1)}, "calls linalg.norm in a way .* takes a, axis"),
-        (lambda v: {"S": np.linalg.det(np.diag(v))}, "calls linalg.det, which cannot"),
+        (lambda v: {"S": np.linalg.cond(np.diag(v))}, "calls linalg.cond, which cannot"),
         (stale_row, "has changed since"),
         (lambda S: {"S": S + births()}, "draw from that"),
         (lambda S: {"S": S + (OUTSIDE.random() < 1e-9)}, "draw from that"),
