@@ -40,12 +40,13 @@ def test_functions_of_snippets_have_the_same_bits():
 
 
 def test_the_main_cases_on_rusticl():
+    names = [*MAIN_CASES, "gamma, float64"]  # the last needs fp64, as float64 weights do not
     code = f"""from clresample._checks import cases, report
 import clresample
-report.all_cases = lambda: [x for x in cases.all_cases() if x.name in {MAIN_CASES}]
+report.all_cases = lambda: [x for x in cases.all_cases() if x.name in {names}]
 report.check(clresample.default_queue())"""
     done = run_python("-c", code, timeout=900, CLRESAMPLE_LAYOUT="gpu", **choosing("rusticl"))
-    assert f"{len(MAIN_CASES) - 1} passed, 0 failed, 1 skipped" in done.stdout, (
+    assert f"{len(MAIN_CASES)} passed, 0 failed, 1 skipped" in done.stdout, (
         done.stdout + done.stderr
     )
     assert "rusticl" in done.stdout
