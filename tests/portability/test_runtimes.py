@@ -40,7 +40,8 @@ def test_functions_of_snippets_have_the_same_bits():
 
 
 def test_the_main_cases_on_rusticl():
-    names = [*MAIN_CASES, "gamma, float64"]  # the last needs fp64, as float64 weights do not
+    # rusticl has no fp64. It runs every main case, float64 weights too, and skips float64 gamma.
+    names = [*MAIN_CASES, "gamma, float64"]
     code = f"""from clresample._checks import cases, report
 import clresample
 report.all_cases = lambda: [x for x in cases.all_cases() if x.name in {names}]
