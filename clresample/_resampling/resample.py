@@ -76,6 +76,7 @@ def resample(
     with Call(array, out, queue=queue, generator_queue=engine.queue) as call:
         ancestors, view = call.result((*array.shape[:-1], size), INT32, out)
         checks = check or not isinstance(ancestors, Array)
+        call.may_run_here = not call.on_device
         job = new(Job, (call, read_weights(call, array, log, out=out), size, engine, view, checks))
         outcome = chosen._draw(job)
         if checks:

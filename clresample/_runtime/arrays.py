@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from pyopencl.array import Array
 
 from .pool import Pool, PooledBuffer
+from .quirks.direct import LocatedBuffer
 
 Shape: TypeAlias = tuple[int, ...]
 DType: TypeAlias = np.dtype[Any]
@@ -35,6 +36,8 @@ class View(NamedTuple):
 
         It may be unaligned.
         """
+        if isinstance(self.buffer, LocatedBuffer):
+            return self.buffer.address
         host = self.buffer.hostbuf if type(self.buffer) is cl.Buffer else None
         return host.__array_interface__["data"][0] if isinstance(host, np.ndarray) else 0
 

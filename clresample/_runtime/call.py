@@ -21,6 +21,7 @@ from .commands import Commands, as_bytes
 from .devices import default_queue, require_queue
 from .parameters import layout_variable
 from .queues import runtime_for, runtimes
+from .quirks.direct import LocatedBuffer
 
 _READ = cl.mem_flags.READ_ONLY | cl.mem_flags.USE_HOST_PTR
 _WRITE = cl.mem_flags.READ_WRITE | cl.mem_flags.USE_HOST_PTR
@@ -258,7 +259,8 @@ class Call(Commands):
             loan = weakref.ref(self)
             _borrowed[loan] = self.queue, []
             self._loan, self._waits = loan, True
-        buffer = cl.Buffer(self.runtime.context, flags, 0, as_bytes(array))
+        buffer = LocatedBuffer(self.runtime.context, flags, 0, as_bytes(array))
+        buffer.address = array.__array_interface__["data"][0]
         _borrowed[self._loan][1].append(buffer)
         view = new(View, (buffer, 0, array.dtype))
         if flags == _WRITE and not self.runtime.coherent:

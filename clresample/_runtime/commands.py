@@ -17,6 +17,7 @@ from .parameters import size_class
 from .plans import Grid, Pipeline, Plan, Scratch, generate_code, make_plan, patcher, pipeline
 from .queues import Runtime
 from .quirks import enqueue_read, enqueue_write, set_buffers, set_bytes
+from .quirks.direct import DirectKernel
 
 _MOST_PLANS = 1024
 _POLLING_SECONDS = 150e-6  # no longer, since it slows a kernel on the same core's other thread
@@ -37,6 +38,7 @@ class BoundLaunch:
         self, scratch: Scratch, arguments: Mapping[str, object], changing: Collection[str]
     ) -> None:
         self.plan, self.launches = scratch.plan, []
+        self.addresses: bytes | None = None  # of its buffers, once it has run in the caller
         for each in self.plan.launches:
             numbers, buffers = each.bind({**arguments, "scratch": scratch.buffer})
             patch = patcher(self.plan.program, each, changing)
@@ -53,6 +55,8 @@ class Commands:
     queue: cl.CommandQueue
     settings: object  # all that chooses a plan, besides its pipeline and its grid
 
+    # A caller sets this if it will wait anyway, and its kernels need little stack and no printf.
+    may_run_here = False
     last: cl.Event | None = None  # of the latest command, which ends after all the others
     _awaited_last: cl.Event | None = None  # the value of `last` at the latest wait
     _wait_for: list[cl.Event] | None = None
@@ -106,6 +110,12 @@ class Commands:
         if plan.work_groups > 1 or pinning.pinned:
             self._expect(plan)
         arguments["scratch"] = scratch.buffer
+        if self.may_run_here and (direct := self._direct_kernel(plan)):
+            constants, bind = plan.launches[0][3:5]
+            numbers, buffers = bind(arguments)
+            addresses = direct.addresses(self.queue, buffers)
+            if addresses and direct.run(self.queue, addresses, constants + numbers):
+                return scratch
         with plan.lock:
             for kernel, items, group, constants, bind, _ in plan.launches:
                 numbers, buffers = bind(arguments)
@@ -119,12 +129,25 @@ class Commands:
         plan = bound.plan
         if plan.work_groups > 1 or pinning.pinned:
             self._expect(plan)
+        if self.may_run_here and (direct := self._direct_kernel(plan)):
+            numbers, buffers, patch = bound.launches[0][3:]
+            patch(numbers, changed)
+            bound.addresses = bound.addresses or direct.addresses(self.queue, buffers)
+            if bound.addresses and direct.run(self.queue, bound.addresses, numbers):
+                return
         with plan.lock:
             for kernel, items, group, numbers, buffers, patch in bound.launches:
                 patch(numbers, changed)
                 set_bytes(kernel, 0, numbers)
                 set_buffers(kernel, buffers)
                 self._enqueue(cl.enqueue_nd_range_kernel, kernel, items, group)
+
+    def _direct_kernel(self, plan: Plan) -> DirectKernel | None:
+        """Return the way to run a plan in this thread, if it is one work-group and none waits."""
+        is_next = self.last is self._awaited_last and not self._wait_for
+        if plan.work_groups == len(plan.launches) == 1 and is_next and self.runtime.runs_in_caller:
+            return plan.program.launched.get(plan.entries[0].name)
+        return None
 
     def _expect(self, plan: Plan) -> None:
         """Prepare the wait and the driver's threads for a launch of this many work-groups."""

@@ -18,6 +18,7 @@ from .parameters import Parameters
 from .pool import ALIGNMENT
 from .programs import Builder, Options, Program
 from .quirks import MOST_WORK_ITEMS, set_buffers, set_bytes
+from .quirks.direct import DirectKernel
 
 # A watchdog ends a launch that runs for seconds. So these bound the work of one launch, and that of
 # one work-item in it, to what a slow GPU should do in a fraction of a second.
@@ -157,12 +158,13 @@ def _launch_empty(builder: Builder, program: Program, entry: EntryPoint) -> None
     """Launch an entry point with no chunks, so that it returns at once, and wait for it."""
     queue, kernel = cl.CommandQueue(builder.context, builder.device), program.kernels[entry.name]
     numbers = _numbers(entry, program.source.declarations.dtypes)
+    nbytes = 16 * (1 + len(entry.scratch)) + numbers.size
     with program.lock:
-        set_bytes(kernel, 0, bytes(16 * (1 + len(entry.scratch)) + numbers.size))
+        set_bytes(kernel, 0, bytes(nbytes))
         set_buffers(kernel, tuple(x for k in range(1, kernel.num_args) for x in (k, None)))
         event = cl.enqueue_nd_range_kernel(queue, kernel, (1,), (1,))
     event.wait()
-    program.launched.add(entry.name)
+    program.launched[entry.name] = DirectKernel(kernel, program.lock, nbytes)
 
 
 def _chunks(parameters: Parameters, grid: Grid, units: int) -> int:

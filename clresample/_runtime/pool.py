@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from . import quirks
 from .hardware import is_cpu
+from .quirks.direct import LocatedBuffer
 
 _MOST_OF_A_SIZE = 16
 _MOST_BYTES = 2**30  # on a CPU
@@ -22,7 +23,7 @@ _VISIBLE_BYTES, _VISIBLE_BUFFERS = 4096, 4
 ALIGNMENT = 128  # bytes, which keeps the arrays in one buffer on cache lines of their own
 
 
-class PooledBuffer(cl.Buffer):
+class PooledBuffer(LocatedBuffer):
     """A pooled buffer. While `owner` is set, only that pool's in-order queue has used it."""
 
     owner: object = None

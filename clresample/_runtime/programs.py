@@ -16,9 +16,11 @@ from .errors import DeviceError, ProgramRefused
 from .hardware import is_cpu, private_memory_copies
 from .interrupts import interruptibly
 from .parameters import Parameters
+from .quirks.direct import DirectKernel
 from .templates import SCALAR, Source, render
 
 Options = tuple[tuple[str, object], ...]
+_Built = tuple[Mapping[str, cl.Kernel], threading.Lock, dict[str, DirectKernel]]  # of a `Program`
 
 
 class Program(NamedTuple):
@@ -28,7 +30,7 @@ class Program(NamedTuple):
     parameters: Parameters
     kernels: Mapping[str, cl.Kernel]
     lock: threading.Lock  # a kernel holds its arguments between setting and enqueuing
-    launched: set[str]  # the kernels whose machine code PoCL has generated
+    launched: dict[str, DirectKernel]  # the kernels whose machine code PoCL has generated
 
 
 def reason_unusable(queue: cl.CommandQueue) -> str | None:
@@ -63,7 +65,7 @@ class Builder:
         # Chooses a template's parameters in place of the tuning file. They are never shrunk to fit.
         self.override: Callable[[str], Parameters | None] | None = None
         # The compiled kernels by source text, which many options and parameters have in common.
-        self._built: dict[str, tuple[Mapping[str, cl.Kernel], threading.Lock, set[str]]] = {}
+        self._built: dict[str, _Built] = {}
         self._lock = threading.Lock()
 
     def parameters(self, template: str, real: str, n: int) -> Parameters:
@@ -144,7 +146,7 @@ class Builder:
             names, declared = list(source.entry_points), source.declarations
             settings = target.optimised, declared.most_registers, declared.any_builtins
             kernels = quirks.build(self.context, self.device, source.text, names, *settings)
-            self._built[source.text] = kernels, threading.Lock(), set()
+            self._built[source.text] = kernels, threading.Lock(), {}
         return Program(source, parameters, *self._built[source.text])
 
     def _require_private_memory(self, template: str, program: Program) -> None:

@@ -17,6 +17,7 @@ from .hardware import is_cpu
 from .plans import Grid, Pipeline, Plan, pipeline
 from .pool import Pool
 from .programs import Options, builder_for
+from .quirks.direct import LocatedBuffer, runs_in_caller
 
 _Result = TypeVar("_Result")
 _MOST_QUEUES = 16
@@ -40,6 +41,7 @@ class Runtime:
         self.shares_memory = is_cpu(device)
         self.coherent = quirks.is_coherent(device)
         self.polls = quirks.wakes_slowly(device)
+        self.runs_in_caller = runs_in_caller(queue)
         self.trusts_fill = quirks.trusts_fill(device)
         self.cheap_buffers = quirks.creates_buffers_cheaply(device)
         unordered = cl.command_queue_properties.OUT_OF_ORDER_EXEC_MODE_ENABLE
@@ -59,9 +61,9 @@ class Runtime:
         self.require_room(nbytes, what)
         flags = cl.mem_flags.READ_WRITE | (0 if contents is None else cl.mem_flags.COPY_HOST_PTR)
         try:
-            return cl.Buffer(self.context, flags, nbytes or 16, contents)  # type: ignore[arg-type]
+            return LocatedBuffer(self.context, flags, nbytes or 16, contents)  # type: ignore[arg-type]
         except cl.Error as error:
-            return self.retry(error, cl.Buffer, self.context, flags, nbytes or 16, contents)
+            return self.retry(error, LocatedBuffer, self.context, flags, nbytes or 16, contents)
 
     def retry(self, error: cl.Error, action: Callable[..., _Result], *arguments: object) -> _Result:
         """If an action failed for lack of memory, free all that can be freed and repeat it.

@@ -109,9 +109,8 @@ class XorwowEngine(Engine):
 
     def _check_in(self, call: Commands, states: View, words: int) -> None:
         """Cache the states again, after the last launch has drawn `words` words from them."""
-        assert call.last is not None
         self.offset += words
-        self.cache = call.runtime.context, states, [call.last]
+        self.cache = call.runtime.context, states, [call.last] if call.last else []
 
     def open_units(self, call: Commands, turns: int, blocks: int) -> XorwowStreams:
         return XorwowStreams(self._check_out(call), self.streams, turns, blocks)

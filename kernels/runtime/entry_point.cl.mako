@@ -99,9 +99,20 @@ ${signature}
 }
 % if wrapped:
 
+constant uint landmark_of_${entry.name} = 1;
+
+// A launch with no chunks makes PoCL generate the kernel's machine code. If its `first_group` is an address, it also
+// writes there an address in the library of that code, and that of each buffer, for clresample/_runtime/quirks/direct.py.
 ${signature}
 {
-    // A launch with no chunks only makes PoCL generate the kernel's machine code.
-    if (given.chunks) enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});
+    if (given.chunks) {
+        enter_${entry.name}(&given, given.first_group + get_group_id(0)${"".join(f", {name}" for name in buffers)});
+    } else if (given.first_group) {
+        global ulong *found = (global ulong *)given.first_group;
+        found[0] = (ulong)&landmark_of_${entry.name};
+% for name in buffers:
+        found[${loop.index + 1}] = (ulong)${name};
+% endfor
+    }
 }
 % endif

@@ -23,6 +23,7 @@ KERNEL_LAYERS = ["runtime", "primitives", "ancestry", "random", "resampling", "a
 KERNEL_LAYERS += ["butterfly", "compiler", "models", "filtering"]
 # Those of Python and of PyOpenCL.
 FOREIGN = {
+    "_handle",
     "_replace",
     "_asdict",
     "_make",

@@ -26,7 +26,7 @@ def on_gpu(monkeypatch):
 
 
 @pytest.fixture
-def launches(monkeypatch):
+def launches(monkeypatch, queue):
     """The name and the number of work-items of each kernel that is enqueued."""
     seen, enqueue = [], cl.enqueue_nd_range_kernel
 
@@ -35,6 +35,7 @@ def launches(monkeypatch):
         return enqueue(queue, kernel, items, group, **options)
 
     monkeypatch.setattr(cl, "enqueue_nd_range_kernel", watched)
+    monkeypatch.setattr(runtime_for(queue), "runs_in_caller", False)
     return seen
 
 
@@ -54,6 +55,8 @@ def tighten(monkeypatch, queue):
 
 @pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial", "residual"])
 def test_a_small_row_takes_one_launch(layout, launches, scheme):
+    clr.resample(bell(1024), scheme)  # PoCL compiles at an empty launch
+    launches.clear()
     clr.resample(bell(1024), scheme)
     assert len(launches) == 1
 

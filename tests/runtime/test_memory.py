@@ -175,6 +175,8 @@ def test_out_may_borrow_the_memory_of_the_input(queue):
 def test_a_launch_without_memory_frees_the_pool_and_tries_again(queue, monkeypatch, failures):
     own, enqueue, left = cl.CommandQueue(queue.context), cl.enqueue_nd_range_kernel, [failures]
     clr.random.default_rng(1, queue=own).random(2**18)
+    runtime_for(own).runs_in_caller = False
+    clr.resample([0.0, 1.0], queue=own)  # PoCL compiles at an empty launch
 
     def failing(*arguments, **keywords):
         left[0] -= 1

@@ -90,7 +90,7 @@ class StochasticVolatility(Model):
         alpha, beta, sigma = (values[name] for name in _NAMES)
         valid = (beta > 0) & (sigma >= 0) & np.isfinite(alpha + beta + sigma)
         stable = abs(alpha) < 1 if self._stationary else True
-        if not np.all(valid & stable):
+        if np.count_nonzero(~(valid & stable)):
             index = first_true(np.asarray(~(valid & stable)))
             a, b, s = (x[index] for x in np.broadcast_arrays(alpha, beta, sigma))
             shown = f"alpha, beta and sigma are {a}, {b} and {s}{at(index)}"

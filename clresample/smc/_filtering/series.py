@@ -12,6 +12,7 @@ from ..._runtime.call import Call
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.hardware import is_cpu, multiprocessors, work_groups_to_fill
 from ..._runtime.plans import Grid, Pipeline
+from ..._runtime.quirks.direct import LEAST_STACK_BYTES
 from .._compiler.compiled import compile_model
 from .._compiler.step import Purpose
 from .._models.pace import LaunchPacer
@@ -90,6 +91,8 @@ class SeriesStepper(Stepper):
         self.concurrent_filters = work_groups_to_fill(queue.device)
         self._most_wide = multiprocessors(queue.device) * _is_wide(queue.device, settings.n, 1)
         super().__init__(settings, queue)
+        model = self.propagator.model
+        self._may_run_here = not model.any_builtins and model.stack_bytes < LEAST_STACK_BYTES // 4
 
     @functools.cached_property
     def _split(self) -> CoreSplit:
@@ -158,6 +161,7 @@ class SeriesStepper(Stepper):
         if segment.substeps:
             segment = segment._replace(inputs=packed_inputs(segment.inputs, segment.substeps))
         with Call(queue=self.queue) as call:
+            call.may_run_here = self._may_run_here
             sizes = segment.members and len(segment.members), segment.y.shape, segment.inputs.shape
             outputs = segment.summaries, segment.store_history, segment.fetch_final
             shape = sizes, outputs, engine.indexed, call.settings

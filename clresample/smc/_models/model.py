@@ -437,8 +437,9 @@ def _with_dt(outline: Description, dt: float) -> Description:
 
 def _read_parameter(name: str, given: object) -> NDArray[np.float64]:
     """Convert a parameter's value to a read-only float64 array, and refuse a NaN."""
-    value = data.as_host_column(given, name, gaps=False)
-    if np.isnan(value).any():
+    is_plain = type(given) is np.ndarray and given.dtype == float  # as a sampler's proposals are
+    value = np.array(given) if is_plain else data.as_host_column(given, name, gaps=False)
+    if np.count_nonzero(np.isnan(value)):
         raise ValueError(f"The parameter {name} has a NaN. Give it numbers.")
     value.flags.writeable = False
     return value
