@@ -13,7 +13,7 @@ from pypomp.models import UKMeasles
 
 
 def with_pypomp():
-    """Return the reports, the inputs, and pypomp's log-likelihood for a number of particles."""
+    """Return the reports, the inputs, and pypomp's log-likelihood of so many filters and particles."""
     peer = UKMeasles.pomp("London", pypomp.PompParameters(PARAMETERS), model="001")
     starts = np.r_[peer.t0, peer.t0, peer.ys.index[:-1]][:, None] + np.arange(DAYS) / 365.25
     inputs = {
@@ -23,8 +23,12 @@ def with_pypomp():
     inputs["day"] = starts % 1 * 365.25
     struct = peer.to_struct()
     theta = jnp.array([[PARAMETERS[name] for name in struct.param_names]])
-    keys = jax.random.split(jax.random.key(0), (1, 1))
     run = jax.jit(
         lambda n, keys: pypomp.functional.pfilter(struct, theta, n, keys), static_argnums=0
     )
-    return np.r_[np.nan, peer.ys["cases"]], inputs, lambda n: run(n, keys)["logLik"].item()
+
+    def log_likelihood(n, filters=1):
+        keys = jax.random.split(jax.random.key(0), (1, filters))
+        return np.mean(np.asarray(run(n, keys)["logLik"]))
+
+    return np.r_[np.nan, peer.ys["cases"]], inputs, log_likelihood

@@ -54,12 +54,13 @@ class Butterfly(Scheme):
 
     def _checked_radices(self, job: Job) -> tuple[int, ...]:
         """Return the job's radices, or raise if a group would not fit in local memory."""
-        radices, device = self._radices_for(job.weights.rows.n), job.call.queue.device
-        room = max(device.local_mem_size - _RESERVED, 8) // 8
+        radices = self._radices_for(job.weights.rows.n)
+        room = max(job.call.runtime.local_memory - _RESERVED, 8) // 8
         most = min(radix_rules.LARGEST, 1 << room.bit_length() - 1)
         if max(radices) > most:
+            name = job.call.queue.device.name
             raise ValueError(
-                f"A group of radix {max(radices)} does not fit in local memory on {device.name}, "
+                f"A group of radix {max(radices)} does not fit in local memory on {name}, "
                 f"where the limit is {most}. Use more stages, with smaller radices."
             )
         return radices

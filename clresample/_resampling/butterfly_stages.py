@@ -65,7 +65,7 @@ class Stages:
         if call.layout(_TEMPLATE, rows.n) == "cpu":
             return self._run_on_cpu(request, "float")
         # A tuning file can give each precision its own layout.
-        if call.runtime.builder.parameters(_TEMPLATE, rows.real, rows.n).layout == "cpu":
+        if call.layout(_TEMPLATE, rows.n, rows.real) == "cpu":
             return self._run_on_cpu(request, rows.real)
         return self._run_on_gpu(request)
 

@@ -67,11 +67,11 @@ class Commands:
     def fp64(self) -> bool:
         return self.runtime.builder.target.fp64
 
-    def layout(self, template: str, n: int) -> str:
-        """Return which form of a template, "cpu" or "gpu", is used for rows of n float32."""
-        layouts, request = self.runtime.layouts, (template, size_class(n), self.settings)
+    def layout(self, template: str, n: int, real: str = "float") -> str:
+        """Return which form of a template, "cpu" or "gpu", is used for rows of n numbers."""
+        layouts, request = self.runtime.layouts, (template, size_class(n), real, self.settings)
         if request not in layouts:
-            layouts[request] = self.runtime.builder.parameters(template, "float", n).layout
+            layouts[request] = self.runtime.builder.parameters(template, real, n).layout
         return layouts[request]
 
     def build(self, pipeline: Pipeline, grid: Grid) -> Plan:

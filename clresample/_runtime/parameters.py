@@ -101,15 +101,23 @@ _GPU_DEFAULTS = {
 _VENDORS = {NVIDIA: "nvidia", AMD: "amd", INTEL: "intel"}
 _LONG_TILES = Parameters("gpu", 128, 15, 1, 7, 3840)
 _POINTS = _NARROW, _LONG_TILES._replace(items=7, grain=1792), _LONG_TILES
+_TWO_TILES = Parameters("gpu", 128, 11, 1, 16, 2816)
+_MANY = _WIDE._replace(teams_per_unit=16)
 _SERIES = Parameters("gpu", 128, 9, 1, 8, 4096)
-# NVIDIA's defaults, which are chosen on a simulator. By family, then by size class.
+# NVIDIA's defaults, which are timed on an H100. By family, then by size class.
 _NVIDIA = {
     **dict.fromkeys(["systematic", "stratified"], _POINTS),
-    "multinomial": (_NARROW._replace(items=3), *[Parameters("gpu", 128, 7, 1, 5, 1792)] * 2),
+    "multinomial": (_NARROW._replace(items=3), Parameters("gpu", 128, 7, 1, 5, 1792), _TWO_TILES),
+    **dict.fromkeys(
+        ["residual", "cumsum"],
+        (_NARROW._replace(items=3), _MEDIUM._replace(items=3, teams_per_unit=16), _TWO_TILES),
+    ),
     "levels": (_WIDE._replace(grain=4096), *[Parameters("gpu", 128, 7, 1, 13, 2048)] * 2),
-    "chains": (_NARROW, *[_WIDE._replace(teams_per_unit=5)] * 2),
-    "butterfly": (_NARROW, *[_WIDE._replace(teams_per_unit=4)] * 2),
-    "samplers": (_NARROW, _MEDIUM, _WIDE._replace(teams_per_unit=4)),
+    "chains": (_NARROW, _WIDE._replace(teams_per_unit=5), _MANY),
+    "butterfly": (_NARROW, _WIDE._replace(teams_per_unit=4), _MANY),
+    "samplers": (_NARROW, _MEDIUM, _MANY),
+    "counts": (_NARROW, _MEDIUM._replace(teams_per_unit=16), _MANY),
+    "models": (_NARROW._replace(teams_per_unit=64), _MEDIUM._replace(teams_per_unit=32), _MANY),
     "series": (_SERIES, _SERIES, _SERIES),
     "wide series": (_WIDE._replace(group_size=512, items=3),) * 3,
 }
@@ -150,7 +158,6 @@ def forced_layout() -> str | None:
 
 def gpu_default(vendor: str, family: str | None, size: str) -> Parameters:
     """Return the untuned parameters for a vendor's GPUs, a family and a size class."""
-    family = "samplers" if family == "models" else family
     if vendor == "nvidia" and family in _NVIDIA:
         return _NVIDIA[family][SIZE_CLASSES.index(size)]
     if family in ("wide series", "wide short series"):

@@ -171,9 +171,9 @@ class Builder:
     def _fits(self, program: Program) -> bool:
         """Whether the device allows each kernel its work-group size and its local memory."""
         info, device = cl.kernel_work_group_info, self.device
-        group_size = program.parameters.group_size
+        group_size, cap = program.parameters.group_size, program.source.declarations.most_registers
         return all(
-            kernel.get_work_group_info(info.WORK_GROUP_SIZE, device) >= group_size
+            quirks.largest_group(kernel, device, cap) >= group_size
             and kernel.get_work_group_info(info.LOCAL_MEM_SIZE, device) <= device.local_mem_size
             for kernel in program.kernels.values()
         )

@@ -47,6 +47,7 @@ class Runtime:
         unordered = cl.command_queue_properties.OUT_OF_ORDER_EXEC_MODE_ENABLE
         self.in_order = not queue.properties & unordered
         self.largest_buffer = device.max_mem_alloc_size
+        self.local_memory = device.local_mem_size
 
     def require_room(self, nbytes: int, what: str) -> None:
         """Raise `MemoryError`, naming `what`, if one buffer cannot hold so many bytes."""

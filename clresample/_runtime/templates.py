@@ -24,7 +24,7 @@ KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.
 SCALAR = Parameters("cpu", 1, 1, 1, 1, 1)  # for code that handles one element at a time
 _DEFINITION = re.compile(
     r"^(?:#define (\w+)"
-    r"|(?:(?:NO)?INLINE|constant|void)(?: \w+)? (\w+)[(\[]"
+    r"|(?:(?:NO)?INLINE|RARE|constant|void)(?: \w+)? (\w+)[(\[]"
     r"|typedef .* (\w+)(?:\[.*\])?;|\} (\w+);)",
     re.M,
 )

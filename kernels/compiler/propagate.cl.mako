@@ -3,11 +3,11 @@
 ##
 ## Particles are columns, `pitch` apart: the states, and then the path statistics. They lie in address space
 ## `space`. A particle's draws depend on the key, its number in the whole population and the time, and on
-## nothing else. With `many_steps`, one launch may report faults from several steps.
-<%page args="model: CompiledModel, purpose: Purpose, space: str, many_steps: bool = False"/>
+## nothing else.
+<%page args="model: CompiledModel, purpose: Purpose, space: str"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%!
-    from clresample.smc._compiler.faults import Kind, Outcome
+    from clresample.smc._compiler.faults import SEALED, Kind, Outcome
     from clresample.smc._compiler.step import Purpose
 %>
 <%
@@ -73,7 +73,7 @@ typedef struct {
 
 // Reports a particle's fault if it is the first with its Outcome, and returns its log-weight: NaN, if the step
 // has to fail. A fault does no harm if the particle had no weight, or loses it in this step.
-NOINLINE real classify_fault(global uint *report, uint t, uint code, real value, real carried, real log_weight, bool has_nan)
+RARE real classify_fault(global uint *report, uint t, uint code, real value, real carried, real log_weight, bool has_nan)
 {
     const uint kind = clr_kind_of(code);
     const bool spoilt = !(log_weight < INFINITY) || (has_nan && kind == ${Kind.DRAW.value});
@@ -87,13 +87,16 @@ NOINLINE real classify_fault(global uint *report, uint t, uint code, real value,
     if (kind == ${Kind.PRECISION.value} && !(clr_fabs(value) < INFINITY)) return log_weight;
     report += 4 * outcome;
     // Of lost weights it reports the latest step's, since that may be why they all vanish.
-    const bool latest = ${int(many_steps)} && outcome == ${Outcome.NO_WEIGHT.value} && t;
+    const bool latest = outcome == ${Outcome.NO_WEIGHT.value} && t;
     if (latest ? atomic_max(report + 1, t) < t : atomic_cmpxchg(report, 0, code) == 0) {
         const ulong shown = as_${"uint" if real == "float" else "ulong"}(value);
         report[0] = code, report[1] = t, report[2] = shown, report[3] = shown >> 32;
     }
     return outcome == ${Outcome.FAILURE.value} ? NAN : log_weight;
 }
+
+// Keeps the steps after a failed one from replacing its report of lost weights.
+INLINE void seal_report(global uint *report) { atomic_or(report + ${4 * Outcome.NO_WEIGHT.value + 1}, ${SEALED}u); }
 
 // Returns the first particle of a chunk. Chunks take whole strips if there are enough, since a short one costs
 // more for each particle.

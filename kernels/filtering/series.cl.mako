@@ -10,7 +10,7 @@
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="points" file="scheme.mako"/>
 <%namespace name="phases" file="/runtime/phases.mako"/>
-${include("compiler/propagate", many_steps=True)}
+${include("compiler/propagate")}
 ${include("models/parents")}
 ${include("filtering/weigh")}
 ${include("primitives/quantile") if quantiles else ""}
@@ -26,9 +26,11 @@ ${declare.struct("Resampling", "ulong least_ess, ulong blocks")}
 ${declare.struct("Generations", """
     uint n, ulong pitch, ulong kept, real particles[kept * pitch * COLUMNS], real log_weights[kept * n], uint ancestors[kept * n]""")}
 ## A record for each step. The first `summarised` columns get moments, which are merged from `parts`. That is a
-## multiple of the chunks, and the Grid's `columns` too.
+## multiple of the chunks, and the Grid's `columns` too. Unless `brief` is null, it gets a short copy of each record.
+${declare.record("Brief", "ulong total, uint maximum, uint flags")}
 ${declare.struct("Records", """
-    ulong size, ulong steps, uchar bytes[steps * size], uint summarised, uint parts, const ulong fractions[], uint n_quantiles""")}
+    ulong size, ulong steps, uchar bytes[steps * size], uint summarised, uint parts, const ulong fractions[], uint n_quantiles,
+    Brief brief[]""")}
 
 // Copies particles between global memory and the local memory in which they stay during the loop.
 #define COPY_COLUMNS(to, from) for (uint c = 0; c < COLUMNS; c++) FOR_ITEMS(i, 0, n) (to)[c * pitch + i] = (from)[c * pitch + i]
@@ -41,7 +43,7 @@ ${declare.struct("Records", """
 % if wide:
 ${declare.most_registers(2**16 // group_size if group_size > 256 else 0, in_float64=True)}
 % elif model.columns <= 4 and model.cost <= 16:
-${declare.most_registers(80 if group_size > 64 else 144)}
+${declare.most_registers(96 if group_size > 64 else 144)}
 % else:
 ${declare.most_registers(128 if model.columns <= 8 else 0)}
 % endif
@@ -163,5 +165,13 @@ ${phases.begin()}\
         record->total = record->squares = 0;
         record->maximum = 0, record->stages = 0, record->status = last->status;
     }
+% if real == "float" and not moments:
+    GLOBAL_BARRIER();
+    if (records.brief) FOR_ITEMS(step, 0, span.steps) {
+        global const Sums *record = (global const Sums *)(records.bytes + step * records.size);
+        global Brief *brief = records.brief + row * span.steps + step;
+        brief->total = record->total.x, brief->maximum = record->maximum, brief->flags = record->stages | record->status << 16;
+    }
+% endif
 </%declare:kernel>
 </%points:included>

@@ -149,7 +149,7 @@ INLINE vreal step_ratio(CountDistribution d, vreal odds, vreal k, vreal step)
 
 // Decides the lanes of `found` that are UNDECIDED. From the mode it sums the probabilities to either side,
 // which gives their total, and then comes back along the tail, so that nothing cancels.
-NOINLINE vreal sum_to_quantile(vreal n, vreal chance, bool is_binomial, vreal tail, vreal found)
+RARE vreal sum_to_quantile(vreal n, vreal chance, bool is_binomial, vreal tail, vreal found)
 {
     const CountDistribution d = {n, chance, is_binomial ? n * chance : n, is_binomial};
     const vreal odds = chance / (1 - chance), outward = tail < 0 ? (vreal)-1 : (vreal)1;

@@ -53,7 +53,7 @@ INLINE vreal draw_normal(Counter c)
 
 INLINE vreal coarse_tail(vuint word) { return fma_real(TO(real, as_vint(word)), 0x1p-32f, 0x1p-33f); }
 
-NOINLINE vreal refined_tail(ulong key, ulong label, vulong number, vulong high, vuint word)
+RARE vreal refined_tail(ulong key, ulong label, vulong number, vulong high, vuint word)
 {
     const Counter c = {key, label, number, high};
     return magnitude_of(coarse_tail(word)) < COARSE_TAIL ? tail_of(word, word_at(c, 1)) : coarse_tail(word);

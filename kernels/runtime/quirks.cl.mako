@@ -12,9 +12,11 @@
 
 // PoCL defines `inline` away, so these are static.
 #define INLINE static${" inline __attribute__((always_inline))" if target.optimised else ""}
-// For kernels and rare paths. PoCL compiles an entry point three times, with all that is inlined in it.
+// For kernels and other long functions. PoCL compiles an entry point three times, with all that is inlined in it.
 // But it crashes on a printf that is not.
 #define NOINLINE ${"static __attribute__((noinline))" if target.pocl and target.optimised and not context.get("prints") else "INLINE"}
+// For a rare path that takes and returns only numbers. NVIDIA's compiler would copy it into each of a model's draws.
+#define RARE ${"static __attribute__((noinline))" if target.caps_registers else "NOINLINE"}
 
 % if target.pocl and layout == "cpu":
 // If PoCL's optimiser moves the address of a local array into a function that is not inlined, all

@@ -236,7 +236,7 @@ def test_nothing_is_missing_where_observe_draws():
     assert_array_equal(np.squeeze(guided.simulate(2)), [[0, 5], [0, 0]])
 
 
-@pytest.mark.parametrize("scheme, first", [("systematic", 1), ("residual", 6)])
+@pytest.mark.parametrize("scheme, first", [("systematic", 1), ("residual", 1), ("residual", 6)])
 def test_the_cause_of_vanishing_is_not_hidden_by_faults_at_other_times(scheme, first):
     mean = "(x[0] < 0.1 && t >= first) || t == 5 ? -t : 1"
     density = f"return log_poisson(y[0], {mean}) < 0 ? 0 : -INFINITY;"

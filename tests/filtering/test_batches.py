@@ -83,6 +83,18 @@ def test_steps_a_run_and_a_likelihood_agree(n, threshold, steps, dtype):
     assert bare.t == 0
 
 
+@pytest.mark.parametrize("n", [4095, 4096])
+def test_brief_records_give_the_likelihoods_of_whole_ones(n, layout):
+    """Equal weights have the largest sum, which passes 64 bits at 4,096 particles."""
+    model = Model(
+        "", "x[0] = normal();", "return t == end ? -INFINITY : a * x[0];", {"a": 0, "end": 99}
+    )
+    pf, parameters = ParticleFilter(model, n), {"a": [0, 0.3, 2, 1], "end": [99, 99, 99, 2]}
+    found = pf.log_likelihood(np.zeros(6), parameters, rng=1)
+    assert (found[0], found[3]) == (0, -np.inf)
+    assert_array_equal(found, pf.run_batch(np.zeros(6), parameters, rng=1).log_likelihood)
+
+
 def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
     parameters, options = {"sigma": np.linspace(0.2, 1, 7)}, {"rng": 1, "genealogy": True}
     whole = ParticleFilter(SV, 200, **options).run_batch(Y, parameters)

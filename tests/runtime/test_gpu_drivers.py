@@ -59,6 +59,7 @@ def test_private_memory(queue, monkeypatch, kind, capability, private, fits):
         extensions="cl_nv_device_attribute_query" if capability else "",
         compute_capability_major_nv=capability and capability[0],
         compute_capability_minor_nv=capability and capability[1],
+        registers_per_block_nv=2**16,
         max_compute_units=80,
         max_work_group_size=1024,
         local_mem_size=48 * 1024,

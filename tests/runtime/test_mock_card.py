@@ -41,13 +41,15 @@ class Card:
             "max_mem_alloc_size": gigabytes * 2**28,
             "max_work_group_size": 1024,
             "local_mem_size": 48 * 1024,
+            "extensions": "cl_khr_fp64 cl_nv_compiler_options cl_nv_device_attribute_query",
+            "compute_capability_major_nv": 9,
+            "compute_capability_minor_nv": 0,
+            "registers_per_block_nv": 2**16,
         }
         for name, value in traits.items():
             monkeypatch.setattr(cl.Device, name, value)
-        info = cl.kernel_work_group_info
-        kernel = SimpleNamespace(
-            get_work_group_info=lambda x, _: 1024 * (x == info.WORK_GROUP_SIZE)
-        )
+        info = cl.kernel_work_group_info  # NVIDIA's driver reports 256 for any kernel
+        kernel = SimpleNamespace(get_work_group_info=lambda x, _: 256 * (x == info.WORK_GROUP_SIZE))
         monkeypatch.setattr(
             quirks, "build", lambda _c, _d, _s, names, *_: dict.fromkeys(names, kernel)
         )
@@ -85,7 +87,8 @@ class Card:
     def _timed(self, advance, units):
         def timed(stepper, last, segment):
             output = advance(stepper, last, segment)
-            output.records["total"]["low"] = 2**52
+            totals = output.records["total"]
+            (totals["low"] if totals.dtype.names else totals)[:] = 2**52
             output.records["maximum"] = 2**31 - 2**23 + 1  # the ordinal of a log-weight of 0
             work = segment.filters * stepper.settings.n * PARTICLE_SECONDS / units
             self.now += segment.steps * max(work, ROUND_SECONDS)
@@ -149,14 +152,31 @@ def test_a_batch_is_cut_evenly_by_memory_and_then_gets_its_stepper(card):
     assert set(mock.segments) == {(LocalStepper, 300)}
 
 
+def ten_draws(card, n):
+    progress = lambda done, _: done == 3 and card.restart()  # noqa: E731
+    with pytest.warns(UserWarning, match="not mixed"):
+        london.sample(card.filter(n), *DATA, 13, progress=progress)
+    return card.counts
+
+
 def test_a_draw_of_four_chains_takes_one_wide_launch(card):
     mock = card()
-    with pytest.warns(UserWarning, match="not mixed"):
-        london.sample(
-            mock.filter(1000), *DATA, 13, progress=lambda done, _: done == 3 and mock.restart()
-        )
-    assert mock.counts == {"launches": 10, "waits": 10, "transfers": 30}
+    assert ten_draws(mock, 500) == {"launches": 10, "waits": 10, "transfers": 30}
     assert mock.group_sizes == {512}
+
+
+def test_chains_that_would_fill_their_multiprocessors_are_spread_over_the_card(card):
+    counts = ten_draws(card(), 1000)
+    assert (counts["launches"], counts["waits"]) == (10 * 2 * STEPS, 10)
+
+
+def test_the_host_reads_16_bytes_for_each_step_of_a_batch(card, monkeypatch):
+    mock, sizes = card(), []
+    monkeypatch.setattr(
+        commands, "_read", lambda *x, **_: sizes.append(x[2].nbytes) or mock._read(*x)
+    )
+    mock.filter(256, clr.smc.StochasticVolatility()).log_likelihood(np.zeros(500), size=1000)
+    assert 16 <= sum(sizes) / 500_000 < 17
 
 
 @pytest.mark.parametrize(

@@ -191,6 +191,18 @@ def wakes_slowly(device: cl.Device) -> bool:
     return is_pocl_cpu(device) and device.max_compute_units > 1
 
 
+def largest_group(kernel: cl.Kernel, device: cl.Device, most_registers: int) -> int:
+    """Return how many work-items the device allows a work-group of this kernel.
+
+    NVIDIA's driver reports 256 for every kernel. Its real limit is the registers, and its compiler
+    fits those to the kernel's cap, or else to the size of group that the kernel declares.
+    """
+    if "cl_nv_device_attribute_query" not in device.extensions.split():
+        return int(kernel.get_work_group_info(cl.kernel_work_group_info.WORK_GROUP_SIZE, device))
+    by_registers = device.registers_per_block_nv // max(most_registers, 1)
+    return int(min(device.max_work_group_size, by_registers))
+
+
 def trusts_fill(device: cl.Device) -> bool:
     """Whether to use the fill command, which costs the host less than a launch.
 

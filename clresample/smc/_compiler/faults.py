@@ -36,6 +36,9 @@ class Kind(IntEnum):
     SUBSCRIPT = 5
 
 
+SEALED = 2**31  # a flag on the time in a report, which keeps later steps from replacing it
+
+
 class Outcome(IntEnum):
     """The consequence of a run-time error in a model's code, such as a NaN that reached a state.
 

@@ -23,6 +23,19 @@ from .._models.propagator import Particles
 
 VANISHED, INVALID = 1, 2  # the statuses of a step that has failed
 
+# What the likelihood needs of a record in float32, if the sum of the weights fits 64 bits. For a
+# batch of small filters, the host takes longer to read whole records than a GPU to write them.
+BRIEF = np.dtype(
+    [
+        ("total", np.uint64),
+        ("maximum", np.uint32),
+        ("stages", np.uint16),
+        ("status", np.uint16),
+        ("moments", np.float32, (0, 2)),
+    ]
+)
+MOST_IN_BRIEF = 2**64 // ONE - 1  # particles
+
 
 @functools.cache
 def record_dtype(
@@ -153,17 +166,22 @@ class RunningLikelihood(NamedTuple):
                 sums = so_far, 0 if complete and stages else start, mean_now + math.log(n)
                 each = np.array(sums).reshape(3, 1, 1)
                 return new(RunningLikelihood, (each[0], each[1], each[2]))
-        status, ordinals = records["status"], records["maximum"]
-        mean = to_floats(records["total"]) / float(n * ONE)
+        # A large batch has millions of records, so this works in place where it can.
+        status, ordinals, totals = records["status"], records["maximum"], records["total"]
+        starts = to_floats(totals) if totals.dtype.names else totals.astype(np.float64)
+        starts /= float(n * ONE)
         if np.count_nonzero(status):
-            mean[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
-        starts = np.log(mean)
-        log_mean = starts + to_log_weights(ordinals, records.dtype["moments"].base)
+            starts[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
+        np.log(starts, out=starts)
+        log_mean = to_log_weights(ordinals, records.dtype["moments"].base)
+        log_mean += starts
         if complete:
-            starts[records["stages"] > 0] = 0
-        increments = log_mean - np.concatenate([self.log_start[:, -1:], starts[:, :-1]], 1)
-        increments[:, 0] += self.log_likelihood[:, -1]
-        return RunningLikelihood(increments.cumsum(axis=1), starts, log_mean + math.log(n))
+            starts *= records["stages"] == 0
+        increments = np.empty_like(starts)
+        np.subtract(log_mean[:, 1:], starts[:, :-1], out=increments[:, 1:])
+        increments[:, 0] = log_mean[:, 0] - self.log_start[:, -1] + self.log_likelihood[:, -1]
+        log_mean += math.log(n)
+        return RunningLikelihood(increments.cumsum(axis=1, out=increments), starts, log_mean)
 
 
 def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:

@@ -25,12 +25,12 @@ from .stepper import MOST_RECORDS, Generation, Segment, Settings, Stepper, Stepp
 _STEP_NANOSECONDS = 1000  # what a step costs whatever its size
 _MOST_KEPT_BYTES = 2**25  # of the generations of one launch, which share a buffer
 # How much `CompiledModel.cost` a work-group does while the host launches the kernels of one step.
-_WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 3 * 10**4
+_WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 6 * 10**4
 _SHORT = 320  # particles, which a GPU's narrowest work-group holds in one tile
 _NARROWEST = 64  # work-items in that work-group
 # A wide work-group is reckoned to take a step so many times as fast. Up to `_WIDE_ENOUGH`, each of
-# its work-items has so few particles that spreading them over the card would save little.
-_WIDE_GAIN, _WIDE_ENOUGH = 3, 1536
+# its work-items has one particle, so that spreading them over the card would save little.
+_WIDE_GAIN, _WIDE_ENOUGH = 3, 512
 _MOST_PARTICLES = 2**17
 # Launches are kept for so many shapes. A larger one gains nothing, and returns its memory.
 _MOST_SHAPES, _MOST_PREPARED_BYTES = 4, 2**18

@@ -10,7 +10,7 @@ from ..._primitives.quantiles import as_fractions
 from ..._primitives.rows import Rows
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.scheme import traits
-from ..._runtime.arrays import INT32, UINT32, UINT64, DType, Shape, View, new
+from ..._runtime.arrays import FLOAT32, INT32, NULL, UINT32, UINT64, DType, Shape, View, new
 from ..._runtime.call import Call
 from ..._runtime.commands import BoundLaunch
 from ..._runtime.plans import Grid, Pipeline
@@ -19,7 +19,7 @@ from ...random._engine import Draws, Engine, PhiloxDraws
 from .._models.device_data import DeviceData, DeviceParameters, DeviceRows
 from .._models.propagator import Parents, Particles, Strides, pitch_for
 from .._models.reports import REPORT_WORDS
-from .records import ess_threshold_bits, record_dtype
+from .records import BRIEF, MOST_IN_BRIEF, ess_threshold_bits, record_dtype
 from .sharing import CoreSplit, Sharing
 from .stepper import Generation, HostGeneration, Segment, Stepper, StepperOutput
 
@@ -57,6 +57,7 @@ class _Records(NamedTuple):
     parts: int
     fractions: View
     n_quantiles: int
+    brief: View
 
 
 class _Consecutive:
@@ -108,6 +109,9 @@ class SeriesLaunch:
         record = record_dtype(dtype, summarised, (len(levels), propagator.model.n_states))
         # The layout may have been changed since the split was chosen.
         chunks = split.chunks(filters, steps) if call.layout(kernels.template, n) == "cpu" else 1
+        only_sums = not dict(kernels.options)["moments"] and not like.fetch_final
+        is_brief = only_sums and filters > 1 and n <= MOST_IN_BRIEF and dtype == FLOAT32
+        self._records = "brief" if is_brief else "records"  # those that the host reads
         pitch, patience = split.counters(chunks)
         rows, columns = filters * kept, propagator.columns
         generation: dict[str, tuple[Shape, DType]] = {
@@ -126,11 +130,12 @@ class SeriesLaunch:
                 "fractions": ((len(levels),), UINT64),
                 "counters": ((filters, pitch), UINT32),
                 "report": ((filters, REPORT_WORDS), UINT32),
+                **({"brief": ((filters, steps), BRIEF)} if is_brief else {}),
                 "records": ((filters, steps), record),
                 **(generation if is_small else {}),
             },
             sent_to="report",
-            received=("report", "log_weights" if self._stages_final else "records"),
+            received=("report", "log_weights" if self._stages_final else self._records),
         )
         if levels:
             staging.host["fractions"][:] = as_fractions(levels)
@@ -150,6 +155,7 @@ class SeriesLaunch:
                 parts=split.parts,
                 fractions=views["fractions"],
                 n_quantiles=len(levels),
+                brief=views.get("brief", NULL),
             ),
             "resampling": _Resampling(ess_threshold_bits(stepper.least_ess, n), blocks),
             "sharing": Sharing(views["counters"], pitch, patience) if pitch else Sharing(),
@@ -197,7 +203,7 @@ class SeriesLaunch:
         call.wait()
         if self._stages_final:
             final = HostGeneration(staging.output("particles"), staging.output("log_weights"))
-        records, reports = staging.output("records"), staging.output("report")
+        records, reports = staging.output(self._records), staging.output("report")
         return new(StepperOutput, (generations, records, reports, final))
 
     def _launch(

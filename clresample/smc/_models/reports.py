@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._compiler.c.constants import loss_in_float32
 from .._compiler.compiled import CompiledModel, library_rule
 from .._compiler.description import Description
-from .._compiler.faults import Kind, Outcome, parts_of
+from .._compiler.faults import SEALED, Kind, Outcome, parts_of
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 _Error = TypeVar("_Error", bound=Exception)
@@ -81,7 +81,7 @@ class FaultReporter:
 
     def _fault(self, report: NDArray[np.uint32], outcome: Outcome) -> Fault:
         words = report[4 * outcome : 4 * outcome + 4]
-        return Fault(int(words[0]), int(words[1]), words[2:].view(self._dtype)[0])
+        return Fault(int(words[0]), int(words[1]) & ~SEALED, words[2:].view(self._dtype)[0])
 
     def _message(self, fault: Fault, where: str, consequence: str = "") -> str:
         """Write the message for a run-time error in a model.
