@@ -13,7 +13,7 @@ from pypomp.models import UKMeasles
 
 
 def with_pypomp():
-    """Return the reports, the inputs, and pypomp's log-likelihood of so many filters and particles."""
+    """Return the reports, the inputs, and a function for pypomp's mean log-likelihood."""
     peer = UKMeasles.pomp("London", pypomp.PompParameters(PARAMETERS), model="001")
     starts = np.r_[peer.t0, peer.t0, peer.ys.index[:-1]][:, None] + np.arange(DAYS) / 365.25
     inputs = {

@@ -45,7 +45,7 @@ ${declare.most_registers(2**16 // group_size if group_size > 256 else 0, in_floa
 % elif model.columns <= 4 and model.cost <= 16:
 ${declare.most_registers(96 if group_size > 64 else 144)}
 % else:
-${declare.most_registers(128 if model.columns <= 8 else 0)}
+${declare.most_registers(128 if model.columns <= 32 else 0)}
 % endif
 <% maximum = "join_maxima(weights)" if phases.shared() else "maximum" %>
 <%declare:kernel name="filter" per="${'chunk' if phases.shared() else 'row'}" calls="${[*carry, emit]}" scratch="powers, spare, moments"

@@ -14,7 +14,7 @@ ${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUM
 % endif
 
 ## A heavy model waits on its own arithmetic, so more resident work-items gain more than its spills cost.
-${declare.most_registers(64 if model.cost > 16 and model.columns <= 32 else 0)}
+${declare.most_registers((64 if real == "float" else 96) if model.cost > 16 and model.columns <= 32 else 0, in_float64=True)}
 <%declare:kernel name="move" takes="Data data, ulong key, ulong member, uint t, Parents parents, Offspring offspring, EarlyDraws early">
     const Parents last = parents_of(parents, row, offspring.n, COLUMNS);
     if (last.record && last.record->status) seal_report(data.report);

@@ -95,6 +95,13 @@ def test_brief_records_give_the_likelihoods_of_whole_ones(n, layout):
     assert_array_equal(found, pf.run_batch(np.zeros(6), parameters, rng=1).log_likelihood)
 
 
+def test_threads_read_a_batch_as_one_does(monkeypatch):
+    pf = ParticleFilter(SV, 20)
+    expected = pf.run_batch(Y, size=23, rng=1).log_likelihoods
+    monkeypatch.setattr("clresample.smc._filtering.likelihood._RECORDS_IN_A_PART", 50)
+    assert_array_equal(pf.run_batch(Y, size=23, rng=1).log_likelihoods, expected)
+
+
 def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):
     parameters, options = {"sigma": np.linspace(0.2, 1, 7)}, {"rng": 1, "genealogy": True}
     whole = ParticleFilter(SV, 200, **options).run_batch(Y, parameters)

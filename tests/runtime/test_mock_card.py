@@ -117,9 +117,9 @@ def card(monkeypatch):
         runtimes.pop(each.queue, None)
 
 
-def second_iteration(card, searches):
+def second_iteration(card, searches, n=5000):
     progress = lambda done, _: done == 1 and card.restart()  # noqa: E731
-    london.search(card.filter(5000), *DATA, searches, iterations=2, progress=progress)
+    london.search(card.filter(n), *DATA, searches, iterations=2, progress=progress)
     return card.counts
 
 
@@ -135,15 +135,23 @@ def test_the_waits_of_a_hundred_searches_follow_the_pace(card, units, gigabytes)
     assert counts["bytes"] < 2**26  # all but one generation comes from the pool
 
 
-def test_600_searches_fill_the_card_in_one_group(card):
+def test_600_small_searches_take_a_launch_for_each_wait(card):
     mock = card()
-    counts = second_iteration(mock, 600)
+    counts = second_iteration(mock, 600, n=100)
     assert set(mock.segments) == {(SeriesStepper, 600)}
     # The one further wait is for the last particles, which the Fit keeps.
     assert (
         counts["launches"] == counts["waits"] - 1 <= math.ceil(mock.now / pace.LAUNCH_SECONDS) + 4
     )
     assert counts["transfers"] <= 2 * counts["waits"] + 1
+
+
+def test_600_searches_fill_the_card_in_one_group(card):
+    mock = card()
+    counts = second_iteration(mock, 600)
+    assert set(mock.segments) == {(LocalStepper, 600)}
+    assert counts["launches"] <= 5 * STEPS
+    assert counts["waits"] <= math.ceil(mock.now / pace.LAUNCH_SECONDS) + 4
 
 
 def test_a_batch_is_cut_evenly_by_memory_and_then_gets_its_stepper(card):

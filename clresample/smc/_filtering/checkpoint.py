@@ -13,7 +13,7 @@ from ..._runtime.call import Call
 from .._models.clock import Clock
 from .._models.propagator import Parents, Particles, pitch_for
 from .history import chronological
-from .records import RunningLikelihood
+from .likelihood import RunningLikelihood
 from .stepper import Generation, Stepper
 from .time_loop import History, State
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._primitives.ordinals import to_log_weight, to_log_weights
 from ..._primitives.rows import Rows
-from ..._primitives.sums import ONE, SUMS, ess_from_sums, to_floats, unpack_sums
+from ..._primitives.sums import ONE, SUMS, ess_from_sums, to_floats
 from ..._resampling.classical import blocks_for_points
 from ..._resampling.ess_test import as_soft_double
-from ..._runtime.arrays import INT32, UINT32, View, new
+from ..._runtime.arrays import INT32, UINT32, View
 from ..._runtime.commands import Commands
 from ..._runtime.plans import Grid, Scratch
 from ...random._engine import Engine
@@ -132,56 +130,6 @@ class SummaryKernels(NamedTuple):
             ancestors=ancestors,
         )
         return ancestors
-
-
-class RunningLikelihood(NamedTuple):
-    """The cumulative log-likelihood of some filters, and the sums needed to continue it.
-
-    Arrays are (filters, times).
-    """
-
-    log_likelihood: NDArray[np.float64]  # -inf once the weights have vanished
-    log_start: NDArray[np.float64]  # of the mean weight that the next step starts from
-    log_total: NDArray[np.float64]  # of the weights
-
-    @classmethod
-    def initial(cls, filters: int = 1) -> RunningLikelihood:
-        return cls(*np.zeros((3, filters, 1)))
-
-    def latest(self) -> RunningLikelihood:
-        """Return a copy with the last time's likelihood only, so that the rest can be freed."""
-        if self.log_total.shape[1] == 1:
-            return self
-        total, start, weights = self
-        return RunningLikelihood(total[:, -1:].copy(), start[:, -1:].copy(), weights[:, -1:].copy())
-
-    def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
-        """Return the running likelihood at each step of `records`, which follow the last time."""
-        if records.size == 1:  # Python's arithmetic on one number is several times as quick
-            total, _, ordinal, stages, failed = unpack_sums(records)
-            if not failed:
-                start = float(np.log(total / float(n * ONE)))
-                mean_now = start + to_log_weight(ordinal, records.dtype["moments"].base)
-                so_far = mean_now - self.log_start.item(-1) + self.log_likelihood.item(-1)
-                sums = so_far, 0 if complete and stages else start, mean_now + math.log(n)
-                each = np.array(sums).reshape(3, 1, 1)
-                return new(RunningLikelihood, (each[0], each[1], each[2]))
-        # A large batch has millions of records, so this works in place where it can.
-        status, ordinals, totals = records["status"], records["maximum"], records["total"]
-        starts = to_floats(totals) if totals.dtype.names else totals.astype(np.float64)
-        starts /= float(n * ONE)
-        if np.count_nonzero(status):
-            starts[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
-        np.log(starts, out=starts)
-        log_mean = to_log_weights(ordinals, records.dtype["moments"].base)
-        log_mean += starts
-        if complete:
-            starts *= records["stages"] == 0
-        increments = np.empty_like(starts)
-        np.subtract(log_mean[:, 1:], starts[:, :-1], out=increments[:, 1:])
-        increments[:, 0] = log_mean[:, 0] - self.log_start[:, -1] + self.log_likelihood[:, -1]
-        log_mean += math.log(n)
-        return RunningLikelihood(increments.cumsum(axis=1, out=increments), starts, log_mean)
 
 
 def effective_sizes(records: NDArray[np.void], n: int) -> NDArray[np.float64]:

@@ -28,9 +28,12 @@ _MOST_KEPT_BYTES = 2**25  # of the generations of one launch, which share a buff
 _WORTH_ON_A_CPU, _WORTH_ON_A_GPU = 15 * 10**4, 6 * 10**4
 _SHORT = 320  # particles, which a GPU's narrowest work-group holds in one tile
 _NARROWEST = 64  # work-items in that work-group
+_WIDE_SHORT = 256  # particles, up to which a wide work-group has no more work-items than that
 # A wide work-group is reckoned to take a step so many times as fast. Up to `_WIDE_ENOUGH`, each of
 # its work-items has one particle, so that spreading them over the card would save little.
 _WIDE_GAIN, _WIDE_ENOUGH = 3, 512
+# Above this cost, a model runs faster in a kernel of its own even if the filters fill a GPU.
+_HEAVY = 200
 _MOST_PARTICLES = 2**17
 # Launches are kept for so many shapes. A larger one gains nothing, and returns its memory.
 _MOST_SHAPES, _MOST_PREPARED_BYTES = 4, 2**18
@@ -54,6 +57,8 @@ def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -
         if n <= _WIDE_ENOUGH:
             return True
         slots, worth = multiprocessors(device), _WIDE_GAIN * worth
+    elif model.cost > _HEAVY and not is_cpu(device):
+        return n * model.cost <= worth
     small = n <= _MOST_PARTICLES and n * model.cost * max(1 - filters / slots, 0) <= worth
     return small or can_share_cores(settings, model, queue)
 
@@ -120,7 +125,7 @@ class SeriesStepper(Stepper):
         resident = layout == "gpu" and nbytes <= _RESIDENT_BYTES
         # A CPU has one program for all uses. On a GPU, what is left out frees registers.
         moments = summaries or layout != "gpu"
-        name = "short_series" if settings.n <= _SHORT else "series"
+        name = "short_series" if settings.n <= (_WIDE_SHORT if wide else _SHORT) else "series"
         return _Options(
             tuned_as=f"filtering/wide_{name}" if wide else f"filtering/{name}",
             generator=generator,

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ..._runtime.arguments import as_count, first_true
 from ..._runtime.arrays import new
 from .._models.clock import Clock
-from .records import INVALID, VANISHED, RunningLikelihood
+from .likelihood import RunningLikelihood
+from .records import INVALID, VANISHED
 from .results import WeightsVanished, invalid_weight
 from .stepper import (
     Generation,
@@ -93,8 +94,8 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
 
 
 def _has_any(words: NDArray[Any]) -> bool:
-    """Whether an array has a word that is not 0. For a small one, this is quicker than NumPy."""
-    return words.tobytes() != bytes(words.nbytes)
+    """Whether an array has a word that is not 0. For a small one, Python is quicker than NumPy."""
+    return words.tobytes() != bytes(words.nbytes) if words.size < 512 else bool(words.max())
 
 
 def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) -> None:

@@ -1,0 +1,88 @@
+"""The running log-likelihood of filters, which the host computes from their steps' records."""
+
+from __future__ import annotations
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._primitives.ordinals import to_log_weight, to_log_weights
+from ..._primitives.sums import ONE, to_floats, unpack_sums
+from ..._runtime.arrays import new
+
+# A GPU writes the records of small filters faster than one thread reads them. So a large batch is
+# read in parts that fit a core's cache, by several threads.
+_RECORDS_IN_A_PART, _LEAST_PARTS, _MOST_THREADS = 2**16, 4, 8
+
+
+class RunningLikelihood(NamedTuple):
+    """The cumulative log-likelihood of some filters, and the sums needed to continue it.
+
+    Arrays are (filters, times).
+    """
+
+    log_likelihood: NDArray[np.float64]  # -inf once the weights have vanished
+    log_start: NDArray[np.float64]  # of the mean weight that the next step starts from
+    log_total: NDArray[np.float64]  # of the weights
+
+    @classmethod
+    def initial(cls, filters: int = 1) -> RunningLikelihood:
+        return cls(*np.zeros((3, filters, 1)))
+
+    def latest(self) -> RunningLikelihood:
+        """Return a copy with the last time's likelihood only, so that the rest can be freed."""
+        if self.log_total.shape[1] == 1:
+            return self
+        total, start, weights = self
+        return RunningLikelihood(total[:, -1:].copy(), start[:, -1:].copy(), weights[:, -1:].copy())
+
+    def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
+        """Return the running likelihood at each step of `records`, which follow the last time."""
+        if records.size == 1:  # Python's arithmetic on one number is several times as quick
+            total, _, ordinal, stages, failed = unpack_sums(records)
+            if not failed:
+                start = float(np.log(total / float(n * ONE)))
+                mean_now = start + to_log_weight(ordinal, records.dtype["moments"].base)
+                so_far = mean_now - self.log_start.item(-1) + self.log_likelihood.item(-1)
+                sums = so_far, 0 if complete and stages else start, mean_now + math.log(n)
+                each = np.array(sums).reshape(3, 1, 1)
+                return new(RunningLikelihood, (each[0], each[1], each[2]))
+        later = new(RunningLikelihood, [np.empty(records.shape) for _ in self])
+        parts = min(records.size // _RECORDS_IN_A_PART, len(records))
+        if parts < _LEAST_PARTS:
+            self._write(later, records, n, complete)
+            return later
+
+        def write_part(k: int) -> None:
+            rows = slice(len(records) * k // parts, len(records) * (k + 1) // parts)
+            self._of(rows)._write(later._of(rows), records[rows], n, complete)
+
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+            list(threads.map(write_part, range(parts)))
+        return later
+
+    def _of(self, rows: slice) -> RunningLikelihood:
+        return RunningLikelihood(*(each[rows] for each in self))
+
+    def _write(
+        self, later: RunningLikelihood, records: NDArray[np.void], n: int, complete: bool
+    ) -> None:
+        """Fill `later` with the result of `after`."""
+        sums, starts, log_means = later
+        status, ordinals, totals = records["status"], records["maximum"], records["total"]
+        starts[...] = to_floats(totals) if totals.dtype.names else totals
+        starts /= float(n * ONE)
+        if np.count_nonzero(status):
+            starts[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
+        np.log(starts, out=starts)
+        np.add(starts, to_log_weights(ordinals, records.dtype["moments"].base), out=log_means)
+        if complete:
+            starts *= records["stages"] == 0
+        np.subtract(log_means[:, 1:], starts[:, :-1], out=sums[:, 1:])
+        sums[:, 0] = log_means[:, 0] - self.log_start[:, -1] + self.log_likelihood[:, -1]
+        sums.cumsum(axis=1, out=sums)
+        log_means += math.log(n)
