@@ -1,5 +1,7 @@
 """Measles in London, 1950 to 1963, as He, Ionides and King (2010) model it."""
 
+import re
+
 import numpy as np
 
 import clresample as clr
@@ -47,6 +49,25 @@ ESTIMATED = {
     **dict.fromkeys(["R0", "sigma", "gamma", "iota", "sigmaSE", "psi"], (0, None)),
     **dict.fromkeys(["rho", "cohort", "amplitude"], (0, 1)),
 }
+
+
+def timed_parts():
+    """Return the snippets for a model with `dt`, whose population and births are covariates."""
+    parts = {k: re.sub(r"(pop|birthrate)\[\w+\]", r"\1", x) for k, x in PARTS.items()}
+    clock = "const real dt = 1 / 365.25, d = day[substep];"
+    from_time = "const real d = (time - floor(time)) * 365.25;"
+    return {**parts, "transition": parts["transition"].replace(clock, from_time)}
+
+
+def in_real_time():
+    """Return the model with `dt`, which counts in years."""
+    return clr.smc.Model(
+        **timed_parts(),
+        parameters=PARAMETERS,
+        states=MODEL.states,
+        inputs={"pop": (), "birthrate": ()},
+        dt=1 / 365.25,
+    )
 
 
 def inputs_for(steps):

@@ -1,6 +1,5 @@
 """What real time costs: uneven gaps against even ones, and covariates against inputs by hand."""
 
-import re
 from functools import partial
 
 import london
@@ -31,18 +30,7 @@ def gaps(n):
 
 
 def covariates(n):
-    parts = {k: re.sub(r"(pop|birthrate)\[\w+\]", r"\1", x) for k, x in london.PARTS.items()}
-    clock = "const real dt = 1 / 365.25, d = day[substep];"
-    parts["transition"] = parts["transition"].replace(
-        clock, "const real d = (time - floor(time)) * 365.25;"
-    )
-    model = clr.smc.Model(
-        **parts,
-        parameters=london.PARAMETERS,
-        states=london.MODEL.states,
-        inputs={"pop": (), "birthrate": ()},
-        dt=1 / 365.25,
-    )
+    model = london.in_real_time()
     reports, inputs = london.simulated(731)
     years = np.arange(1949, 1966)
     census = {

@@ -50,6 +50,8 @@ class Tables(NamedTuple):
     rows: int
     pitch: int  # between the values of two tables,
     out_pitch: int  # and between their results
+    weight_rows: View = NULL  # if a table has several rows of weights, that of each of its rows
+    weights_each: int = 1  # how many it has
 
 
 def select(
@@ -89,6 +91,8 @@ def select(
             table_pitch=tables.pitch if tables else pitch,
             out_pitch=tables.out_pitch if tables else 1,
             level_pitch=tables.rows if tables else values.n_rows,
+            weight_rows=tables.weight_rows if tables else NULL,
+            weights_each=tables.weights_each if tables else 1,
             n=values.n,
             digit=digit,
             fractions=fractions,

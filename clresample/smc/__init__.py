@@ -16,6 +16,7 @@ from ._inference.profile import Profile, profile
 from ._inference.standard_errors import StandardErrors, standard_errors
 from ._inference.tempering import tempering
 from ._models.model import Model
+from ._models.panel import Panel
 from ._models.timed import Data
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Fit",
     "LinearGaussian",
     "Model",
+    "Panel",
     "ParticleFilter",
     "Posterior",
     "Profile",

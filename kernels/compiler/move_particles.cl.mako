@@ -1,7 +1,7 @@
 ## Defines propagate.cl.mako's move_chunk for a work-item that takes one particle at a time.
 ##
 ## The `early` draws are made beforehand, for `together` particles at once.
-<%page args="model: CompiledModel, purpose: Purpose, early: tuple[EarlyDraw, ...], together: int"/>
+<%page args="model: CompiledModel, purpose: Purpose, early: tuple[EarlyDraw, ...], together: int, blocks: tuple"/>
 <%! from clresample.smc._compiler.step import Purpose %>
 <% substeps = model.description.substeps %>
 % if early:
@@ -27,9 +27,16 @@ INLINE void draw_early(const Move *m, ulong first, uint count, local real *drawn
 // Gathers, steps and stores particle i. `early` points to its first early draw.
 INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, local const real *early)
 {
+    real x[STATES + ${model.description.n_sums}], result;
+% if blocks:
+    clr_FOR_COLUMNS(k, COLUMNS) {
+        const size_t parent = m->ancestors ? m->ancestors[block_of_column[k] * m->n + i] : i;
+        x[k] = m->step.has_parents ? m->from[k * m->from_pitch + parent] : 0;
+    }
+% else:
     const size_t parent = m->ancestors ? m->ancestors[i] : i;
-    real x[COLUMNS], result;
     clr_FOR_COLUMNS(k, COLUMNS) x[k] = m->step.has_parents ? m->from[k * m->from_pitch + parent] : 0;
+% endif
     clr_Context c = clr_context_of(m->step);
     c.number = ${"m->numbers[i]" if purpose is Purpose.REPLAY else "m->first + i"};
 % if early:
@@ -49,10 +56,20 @@ INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, loc
 % if "observe" in model.steps[purpose].calls:
         for (uint k = 0; c.fault.code != c.code_before_observing && k < OBSERVED; k++) has_nan |= drawn[k] != drawn[k];
 % endif
-        result = classify_fault(m->report, m->step.t, c.fault.code, c.fault.value, carried, result, has_nan);
+        const real classified = classify_fault(m->report, m->step.t, c.fault.code, c.fault.value, carried, result, has_nan);
+% if blocks:
+        if (classified != classified && result == result) x[COLUMNS] = NAN;  // so that some block fails
+% endif
+        result = classified;
     }
 % endif
-% if purpose is Purpose.FILTER:
+% if blocks:
+    for (uint block = 0; block < BLOCKS; block++) {
+        real sum = 0;
+        FOR_UNITS(k, block) sum += x[COLUMNS + units_by_block[k]];
+        m->log_weights[block * m->n + i] = sum;
+    }
+% elif purpose is Purpose.FILTER:
     m->log_weights[i] = result;
 % elif purpose is Purpose.SIMULATE:
     clr_FOR_COLUMNS(k, STATES) m->states[i * m->length * STATES + k] = x[k];

@@ -1,5 +1,5 @@
 ## Defines propagate.cl.mako's move_chunk for a CPU that takes a strip of particles at a time, in SIMD vectors.
-<%page args="model: CompiledModel, purpose: Purpose"/>
+<%page args="model: CompiledModel, purpose: Purpose, blocks: tuple"/>
 <%! from clresample.smc._compiler.step import Purpose %>
 ${include("compiler/strip")}
 <% filters, observes = purpose is Purpose.FILTER, "observe" in model.steps[purpose].calls %>
@@ -15,6 +15,9 @@ NOINLINE void gather_columns(const Move *m, const Strip *b, uint first, uint cou
     _Pragma("nounroll") for (uint k = 0; k < count; k++) {
         ${space} const real *column = m->from + (first + k) * m->from_pitch;
         global const uint *ancestors = m->ancestors;
+% if blocks:
+        if (ancestors) ancestors += block_of_column[first + k] * m->n;
+% endif
         real *lanes = (real *)to[k];
         size_t i = begin;
         if (!m->step.has_parents) {
@@ -53,7 +56,7 @@ NOINLINE void store_columns(const Strip *b, const Column *from, uint count, glob
 INLINE bool is_nan(real x) { return x != x; }
 
 // Reports the faults of a strip's particles, and spoils the log-weights of those whose step has to fail.
-NOINLINE void classify_faults(const Move *m, const Strip *b, real *log_weights)
+NOINLINE void classify_faults(const Move *m, Strip *b, real *log_weights)
 {
     ROLLED for (size_t i = b->begin; i < b->end; i++) {
         const uint code = ((const uint *)b->fault_codes)[i];
@@ -65,7 +68,11 @@ NOINLINE void classify_faults(const Move *m, const Strip *b, real *log_weights)
             has_nan |= is_nan(b->observations[(i - b->begin) * b->observations_pitch + k]);
 % endif
         const real carried = ${"m->carried ? m->carried[origin_of(m, b) + i] : 0" if filters else 0};
-        log_weights[i] = classify_fault(m->report, m->step.t, code, ((const real *)b->fault_values)[i], carried, log_weights[i], has_nan);
+        const real classified = classify_fault(m->report, m->step.t, code, ((const real *)b->fault_values)[i], carried, log_weights[i], has_nan);
+% if blocks:
+        if (is_nan(classified) && !is_nan(log_weights[i])) ((real *)b->s[0])[i] = NAN;  // so that some block fails
+% endif
+        log_weights[i] = classified;
     }
 }
 
@@ -100,7 +107,13 @@ INLINE void move_strip(const Move *m, const clr_Hoisted *hoisted, Strip *b)
     }
 % endif
     if (b->faulted) classify_faults(m, b, log_weights);
-% if filters:
+% if blocks:
+    ROLLED for (uint block = 0; block < BLOCKS; block++) {
+        FOR_VECTORS(v, b->vectors) b->result[v] = 0;
+        ROLLED FOR_UNITS(k, block) FOR_VECTORS(v, b->vectors) b->result[v] += b->s[units_by_block[k]][v];
+        store_columns(b, &b->result, 1, m->log_weights + block * m->n + origin, 0);
+    }
+% elif filters:
     store_columns(b, &b->result, 1, m->log_weights + origin, 0);
 % else:
     ROLLED for (size_t i = b->begin; i < b->end; i++)

@@ -4,9 +4,14 @@
 ## Particles are columns, `pitch` apart: the states, and then the path statistics. They lie in address space
 ## `space`. A particle's draws depend on the key, its number in the whole population and the time, and on
 ## nothing else.
-<%page args="model: CompiledModel, purpose: Purpose, space: str"/>
+##
+## `blocks` lists the units of each block of a block filter. Each block then has its own row of ancestors, and of log-weights.
+<%page args="model: CompiledModel, purpose: Purpose, space: str, blocks: tuple = ()"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%!
+    from itertools import accumulate, chain
+
+    from clresample.smc._compiler.description import blocks_of_columns
     from clresample.smc._compiler.faults import SEALED, Kind, Outcome
     from clresample.smc._compiler.step import Purpose
 %>
@@ -27,6 +32,13 @@ ${include_scalar("compiler/particle", step=step, in_strips=in_strips, early=len(
 #define STATES ${model.n_states}
 #define COLUMNS ${model.columns}
 #define OBSERVED ${description.n_observed}
+#define BLOCKS ${len(blocks) or 1}
+% if blocks:
+constant ushort block_of_column[] = {${", ".join(map(str, blocks_of_columns(description, blocks)))}};
+constant ushort units_by_block[] = {${", ".join(map(str, chain(*blocks)))}};
+constant ushort block_starts[] = {${", ".join(map(str, accumulate(map(len, blocks), initial=0)))}};
+#define FOR_UNITS(k, block) for (uint k = block_starts[block]; k < block_starts[(block) + 1]; k++)
+% endif
 
 ## All that the snippets read, from some time on. A pitch of 0 gives every filter of a batch the same.
 ## `report` has four words for each Outcome of a fault: the code, the time, and the bits of the value.
@@ -108,7 +120,7 @@ INLINE uint first_moved(uint n, uint chunk, uint chunks)
 
 ${declare.struct("EarlyDraws", local=f"real early_draws[{max(len(early) * description.substeps * together, 1)}]")}
 % if in_strips:
-${include("compiler/move_strips")}
+${include("compiler/move_strips", blocks=blocks)}
 % elif purpose is not Purpose.SMOOTH:
-${include("compiler/move_particles", early=early, together=together)}
+${include("compiler/move_particles", early=early, together=together, blocks=blocks)}
 % endif

@@ -24,7 +24,7 @@ typedef vreal Column[VECTORS];
 
 // A strip of consecutive particles. The lanes before `begin` and from `end` on are padding. Each repeats the nearest particle.
 typedef struct {
-    Column x[${description.n_states}], s[${max(description.n_statistics, 1)}], drawn[${drawn_columns}];
+    Column x[${description.n_states}], s[${max(description.n_sums, 1)}], drawn[${drawn_columns}];
     Column result;  // of the latest snippet that returns one
     Column fault_values;
     vuint fault_codes[VECTORS];  // they count only if `faulted`
@@ -109,7 +109,7 @@ ${snippet.vector}\
 % endif
 % else:
 <%
-    lengths = {"x": description.n_states, "s": description.n_statistics if name == "statistics" else 0}
+    lengths = {"x": description.n_states, "s": description.n_sums if written_by(name) == "s" else 0}
     lengths["previous"] = description.model_states if snippet.reads_previous and name not in STARTING else 0
     columns, written = {"x": "b->x", "s": "b->s", "previous": "previous"}, written_by(name)
 %>\

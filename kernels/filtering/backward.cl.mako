@@ -73,10 +73,10 @@ INLINE void pick_by_weight(global const ulong *running, uint n, local ulong *wor
 INLINE real density_after(clr_StepData step, const clr_Hoisted *hoisted, Columns from, uint parent, global const real *next,
                           global uint *report, global uint *invalid)
 {
-    real x[STATES], previous[STATES], density;
+    real x[STATES], previous[STATES], sums[${max(model.description.n_sums, 1)}], density;
     clr_FOR_COLUMNS(k, STATES) x[k] = next[k], previous[k] = from.values[k * from.pitch + parent];
     clr_Context c = clr_context_of(step);
-    clr_particle_step(&c, hoisted, x, previous, 0, 0, &density);
+    clr_particle_step(&c, hoisted, x, previous, sums, 0, &density);
     if (c.fault.code) density = classify_fault(report, step.t, c.fault.code, c.fault.value, 0, density, false);
     if (density != density) atomic_max(invalid, (uint)step.t);
     return density;

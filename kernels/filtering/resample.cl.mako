@@ -1,8 +1,9 @@
 ## A filter's record of one step, and its resampling by a scheme with sorted points. The scheme needs no
 ## passes of its own for the largest weight and the sums of the tiles.
 ##
-## It has the options of weigh.cl.mako, with space = "global", and of random/draws.cl.mako.
-<%page args="scheme: str"/>
+## It has the options of weigh.cl.mako, with space = "global", and of random/draws.cl.mako. With `every_row`, a row
+## that is not resampled gets the identity for ancestors.
+<%page args="scheme: str, every_row: bool = False"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace name="summary" file="summary.mako"/>
 <%namespace name="points" file="scheme.mako"/>
@@ -22,5 +23,8 @@ ${include("filtering/weigh")}
     takes="Row weights, Draws draws, ulong record_size, uchar records[record_size], uint ancestors[weights.n]">
     const uint size = weights.n;
     if (((global const Sums *)records)->stages) ${points.call(emit)}
+% if every_row:
+    else fill_in_range(weights, size, ancestors);
+% endif
 </%declare:kernel>
 </%points:included>

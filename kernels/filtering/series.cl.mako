@@ -124,7 +124,7 @@ ${phases.begin()}\
         <%phases:serial>
         write_sums(weights, powers, ${maximum}, resampling.least_ess, record);
 % if moments:
-        write_moments(by_part, moments, records.summarised, moment_slots, record);
+        write_moments(by_part, moments, records.summarised, moment_slots, (global real *)(record + 1));
 % endif
 % if quantiles:
         for (uint j = 0; j < records.n_quantiles * STATES; j++) {

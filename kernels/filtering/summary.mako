@@ -15,8 +15,8 @@ ${declare.scratch("Moments moments[columns * chunks]")}
 ## The particles have `columns`, of which the first `summarised` get moments.
 <%declare:kernel name="weigh" scratch="powers, moments" local="Moments moment_slots[GROUP_SIZE]"
     takes="Row weights, const bits log_weights[weights.n], ulong pitch, uint columns, uint summarised, ulong least_ess,
-           const real particles[pitch * columns]" calls="${calls if spacings else ()}">
-    weigh_chunk(weights, log_weights, join_maxima(weights), summarised || !always_resamples(weights, least_ess), powers);
+           uint reports_ess, const real particles[pitch * columns]" calls="${calls if spacings else ()}">
+    weigh_chunk(weights, log_weights, join_maxima(weights), reports_ess || !always_resamples(weights, least_ess), powers);
     chunk_moments(weights, particles, pitch, summarised, moment_slots, moments);
 % if spacings:
     sum_chunk_spacings(weights, draws, weights.n, spacings, memory.points);
@@ -27,7 +27,7 @@ ${declare.scratch("Moments moments[columns * chunks]")}
     takes="Row weights, uint summarised, ulong least_ess, ulong record_size, uchar records[record_size]">
     global Sums *record = (global Sums *)records;
     write_sums(weights, powers, join_maxima(weights), least_ess, record);
-    write_moments(weights, moments, summarised, moment_slots, record);
+    write_moments(weights, moments, summarised, moment_slots, (global real *)(record + 1));
 ${ending}
 </%declare:kernel>
 </%def>

@@ -178,10 +178,9 @@ NOINLINE void chunk_moments(Row r, ${space} const real *particles, ulong pitch, 
     }
 }
 
-// Merges the chunks' moments, and writes each column's mean and variance after the sums in the record.
-INLINE void write_moments(Row r, global const Moments *moments, uint columns, local Moments *slots, global Sums *record)
+// Merges the chunks' moments, and writes each column's mean and variance.
+INLINE void write_moments(Row r, global const Moments *moments, uint columns, local Moments *slots, global real *out)
 {
-    global real *out = (global real *)(record + 1);
     for (uint c = 0; c < columns; c++) {
         Moments partial = {0, 0, 0};
         FOR_ITEMS(k, 0, r.chunks) {

@@ -1,7 +1,7 @@
 ## One step of a model, over all the particles of a filter, or of each in a batch.
 ##
 ## It has the options of propagate.cl.mako. A replay moves particles with given numbers, and weighs none.
-<%page args="model: CompiledModel, purpose: Purpose"/>
+<%page args="model: CompiledModel, purpose: Purpose, blocks: tuple = ()"/>
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%! from clresample.smc._compiler.step import Purpose %>
 ${include("compiler/propagate")}
@@ -10,15 +10,21 @@ ${include("models/parents")}
 % if purpose is Purpose.REPLAY:
 ${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUMNS], const ulong numbers[]")}
 % else:
-${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUMNS], ulong first, real log_weights[n]")}
+${declare.struct("Offspring", "uint n, ulong pitch, real particles[pitch * COLUMNS], ulong first, real log_weights[n * BLOCKS]")}
 % endif
 
 ## A heavy model waits on its own arithmetic, so more resident work-items gain more than its spills cost.
 ${declare.most_registers((64 if real == "float" else 96) if model.cost > 16 and model.columns <= 32 else 0, in_float64=True)}
 <%declare:kernel name="move" takes="Data data, ulong key, ulong member, uint t, Parents parents, Offspring offspring, EarlyDraws early">
-    const Parents last = parents_of(parents, row, offspring.n, COLUMNS);
+    const Parents last = parents_of(parents, row, offspring.n * BLOCKS, COLUMNS);
+% if blocks:
+    // Every block is resampled at every step, and has a record of its own.
+    for (uint block = 0; last.ancestors && block < BLOCKS; block++) if (last.record[block].status) seal_report(data.report);
+    const Inheritance inherited = {last.ancestors, 0, 0};
+% else:
     if (last.record && last.record->status) seal_report(data.report);
     const Inheritance inherited = inheritance_of(last.record, last.complete, last.ancestors, last.log_weights);
+% endif
     const Move m = {
         .step = step_data(data, key_of(key, member, row), t, 0, last.particles.values != 0),
         .n = offspring.n, .ancestors = inherited.ancestors, .report = data.report,

@@ -3,7 +3,8 @@
 ## A row of the grid is one quantile of one of the `n_rows` rows of values. Those come in tables of
 ## `together`, such as the states of one filter. A table has one row of weights and the ordinal of their
 ## largest, and its results begin `out_pitch` after those of the last. `weights` is null for equal weights, and a pitch of 0
-## gives all tables the same.
+## gives all tables the same. Unless `weight_rows` is null, a table has `weights_each` rows of weights, and that says which
+## each of its rows of values takes.
 ##
 ## Options: those of quantile.cl.mako, with space = "global".
 <%namespace name="declare" file="/runtime/declare.mako"/>
@@ -14,11 +15,11 @@ ${declare.scratch("uint128 chunk_bins[257 * chunks], uint128 row_bins[257], uint
 
 <%declare:kernel name="count" scratch="chunk_bins, kept" local="uint128 bins[BINS]"
     takes="const bits values[], ulong pitch, const bits weights[], ulong weights_pitch, const ulong maxima[],
-           ulong n_rows, ulong together, ulong table_pitch, uint n, uint digit">
-    const ulong r = row % n_rows, table = r / together;
+           ulong n_rows, ulong together, ulong table_pitch, const uint weight_rows[], ulong weights_each, uint n, uint digit">
+    const ulong r = row % n_rows, table = r / together, own = weight_rows ? table * weights_each + weight_rows[r % together] : table;
     const Weighted w = {
-        values + table * table_pitch + r % together * pitch, weights ? weights + table * weights_pitch : 0, n,
-        weights ? maxima[weights_pitch ? table : 0] : 0,
+        values + table * table_pitch + r % together * pitch, weights ? weights + own * weights_pitch : 0, n,
+        weights ? maxima[weights_pitch ? own : 0] : 0,
     };
     count_digits(w, chunk_begin(n, chunk, chunks), chunk_begin(n, chunk + 1, chunks), digit, digit ? kept[1].x : 0, bins);
     FOR_ITEMS(k, 0, BINS) chunk_bins[k * chunks + chunk] = bins[k];

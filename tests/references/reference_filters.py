@@ -126,3 +126,22 @@ def uneven_walk(series, times, sigma):
     prior, seen = 1 + sigma**2 * (np.minimum.outer(times, times) - times[0]), ~np.isnan(series)
     covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(1.0 * seen))
     return covariance @ np.where(seen, series, 0), np.diag(covariance)
+
+
+def block_filter(rng, first, move, terms, series, blocks):
+    """Each block's term of the log-likelihood at each time, and the means, by multinomial draws.
+
+    The particles are (N, units). A step comes before each observation.
+    """
+    x, found, means = first, [], np.empty(np.shape(series))
+    for t, y in enumerate(series):
+        x = move(rng, x)
+        log_weights = np.where(np.isnan(y), 0, terms(y, x))
+        found.append([])
+        for block in map(list, blocks):
+            weights = np.exp(log_weights[:, block].sum(axis=1))
+            found[-1].append(np.log(weights.mean()))
+            weights /= weights.sum()
+            means[t, block] = weights @ x[:, block]
+            x[:, block] = x[rng.choice(len(x), len(x), p=weights)][:, block]
+    return np.array(found), means

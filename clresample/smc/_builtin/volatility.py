@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, overload
 
 import numpy as np
 import pyopencl as cl
@@ -16,6 +17,7 @@ from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._models.data import Inputs, Parameters, Values
 from .._models.model import Model
+from .._models.panel import Panel, UnitInputs
 from .._models.series import Origin, read_future, read_series
 from .._models.timed import Data, Observations
 
@@ -98,25 +100,41 @@ class StochasticVolatility(Model):
                 raise ValueError(f"{shown}, and a stationary model needs alpha within (-1, 1).")
             raise ValueError(f"{shown}. All must be finite, beta positive, and sigma at least 0.")
 
+    # fmt: off
+    @overload
+    def simulate(
+        self, steps: int | Data, rng: Seed = None, *, size: int | None = None,
+        inputs: Inputs | None = None, dtype: DTypeLike | None = None,
+        queue: cl.CommandQueue | None = None, parameters: Parameters | None = None,
+        initial: ArrayInput | Parameters | None = None, t: int = 0,
+    ) -> tuple[Floats, Floats]: ...
+    @overload
+    def simulate(
+        self, steps: Panel, rng: Seed = None, *, size: int | None = None,
+        inputs: UnitInputs | None = None, dtype: DTypeLike | None = None,
+        queue: cl.CommandQueue | None = None, parameters: Parameters | None = None,
+        initial: ArrayInput | UnitInputs | None = None, t: int = 0,
+    ) -> Mapping[Any, tuple[Floats, Floats]]: ...
+    # fmt: on
     def simulate(
         self,
-        steps: int | Data,
+        steps: int | Data | Panel,
         rng: Seed = None,
         *,
         size: int | None = None,
-        inputs: Inputs | None = None,
+        inputs: UnitInputs | None = None,
         dtype: DTypeLike | None = None,
         queue: cl.CommandQueue | None = None,
         parameters: Parameters | None = None,
-        initial: ArrayInput | Parameters | None = None,
+        initial: ArrayInput | UnitInputs | None = None,
         t: int = 0,
-    ) -> tuple[Floats, Floats]:
+    ) -> object:
         """Draw states and observations. Unlike `Model.simulate`, they have no last axis.
 
         One path from a seed or a NumPy generator is drawn by NumPy, in float64.
 
         Args:
-            steps: The length of a path, or a `Data` that has its times.
+            steps: The length of a path, a `Data` that has its times, or a `Panel`.
             rng: As in `resample`.
             size: The number of independent paths, which adds a leading axis.
             inputs: None, since the model has none.
@@ -127,10 +145,12 @@ class StochasticVolatility(Model):
             t: Likewise.
 
         Returns:
-            States and observations, each ``(steps,)``.
+            States and observations, each ``(steps,)``. For a panel, a dict of those by unit.
         """
         options: dict[str, Any] = {"size": size, "inputs": inputs, "dtype": dtype, "queue": queue}
         options |= {"parameters": parameters, "initial": initial}
+        if isinstance(steps, Panel):
+            return super().simulate(steps, rng, t=t, **options)
         has_options = any(x is not None for x in options.values())
         if isinstance(rng, Generator | BitGenerator) or t or has_options:
             states, observations = super().simulate(steps, rng, t=t, **options)

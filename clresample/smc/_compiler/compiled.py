@@ -193,7 +193,7 @@ def _compile(description: Description, real: str, fp64: bool) -> CompiledModel:
     steps = {each: _write_step(description, each, real, snippets, tables) for each in Purpose}
     hoisted = tuple(x for each in built.values() for x in each.hoisted)
     # One particle has its states, and those before the step and before the substep.
-    arrays = Variable(real, 3 * description.n_states + description.n_statistics), *hoisted
+    arrays = Variable(real, 3 * description.n_states + description.n_sums), *hoisted
     array_bytes = sum(each.length * BITS.get(each.type, 8) for each in arrays) // 8
     unsupported = [name for name, each in lowered.items() if each.obstacle]
     reads = {
@@ -322,7 +322,7 @@ def _bytes_in_strip(
 ) -> dict[str, int]:
     """Return the stack bytes that one particle needs in the SIMD code of each part of a model."""
     size = BITS[real] // 8
-    common = size * (model.n_states + model.n_statistics + 4)
+    common = size * (model.n_states + model.n_sums + 4)
     common += max(each.particle_bytes for each in steps.values())
     return {
         name: common + each.particle_bytes + (size * model.n_observed if name == "observe" else 0)

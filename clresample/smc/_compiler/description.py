@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from .ir.nodes import Step, Storage, Variable
 
 Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # by name
+Partition: TypeAlias = tuple[tuple[int, ...], ...]  # the units of each block
 Origin: TypeAlias = tuple[str, int, str]  # a Python function, and the number and text of a line
 
 # Parameters up to this size share a buffer that is cheap to upload. Larger ones share another.
@@ -22,6 +23,7 @@ RETURNING = ("log_likelihood", "log_transition", "proposal", "initial_proposal")
 VARIANT = "variant_"  # begins the name of a snippet that a `Variant` has added
 PREVIOUS = "clr_previous_"  # with a state's name, what `previous.S` becomes
 CLOCK: Shapes = (("time", ()), ("dt", ()))  # the further inputs of a model with `dt`
+TERMS = "terms"  # the array that gets each unit's log density, in a model with units
 TYPICAL_SUBSTEPS = 8  # in a step of a model with `dt`, for estimates of its cost
 
 
@@ -77,6 +79,7 @@ class Description(NamedTuple):
     # The labels that the axes of the parameters had, by which tables of data are put in order.
     label_orders: tuple[tuple[str, ...], ...] = ()
     dt: float | None = None  # the longest substep. With it, the data give their number
+    units: int = 0  # the length of the first axis of each state and observation, if it has units
     # The last two fields are only set in a variant of a user's model, and are not pickled.
     particle_parameters: Shapes = ()  # which each particle carries, in its last columns of states
     variant: Variant | None = None
@@ -100,6 +103,11 @@ class Description(NamedTuple):
     def input_size(self) -> int:
         """How many numbers the inputs of one step have, with any `Header`."""
         return (0 if self.dt is None else len(Header)) + total_size(self.all_inputs)
+
+    @property
+    def n_sums(self) -> int:
+        """The length of the array `s`: the path statistics, and then the units' log densities."""
+        return self.n_statistics + self.units
 
     def has(self, snippet: str) -> bool:
         return any(name == snippet for name, _ in self.snippets)
@@ -136,6 +144,20 @@ def lay_out(buffer: str, shapes: Shapes, start: int = 0) -> dict[str, Place]:
         places[name] = Place(buffer, start, shape)
         start += math.prod(shape)
     return places
+
+
+def units_of_entries(units: int, shapes: Shapes, count: int) -> list[int]:
+    """Return the unit of each entry of some named arrays, or of `count` entries with no names."""
+    sizes = [math.prod(shape) for _, shape in shapes] or [count]
+    return [k * units // size for size in sizes for k in range(size)]
+
+
+def blocks_of_columns(model: Description, blocks: Partition) -> list[int]:
+    """Return the block that each column of a particle belongs to."""
+    block_of = {unit: k for k, block in enumerate(blocks) for unit in block}
+    own = units_of_entries(model.units, model.named_states, model.model_states)
+    carried = units_of_entries(model.units, model.particle_parameters, 0)
+    return [block_of[unit] for unit in own + carried]
 
 
 def column_names(description: Description) -> list[str]:
@@ -178,6 +200,8 @@ def visible_names(description: Description, snippet: str) -> dict[str, Place]:
         places.update((PREVIOUS + name, place) for name, place in earlier.items())
     if snippet == "statistics":
         places["s"] = Place("s", 0, (description.n_statistics,))
+    if snippet == "log_likelihood" and description.units:
+        places[TERMS] = Place("s", description.n_statistics, (description.units,))
     places |= data_layout(description)
     if snippet.startswith(VARIANT):  # to which the particle parameters are states, and writable
         places |= lay_out("x", description.particle_parameters, description.model_states)
@@ -188,7 +212,7 @@ def written_by(snippet: str) -> str:
     """Return the name of the array that this part of a model may write to, or "" if none."""
     if snippet in STARTING + MOVING or snippet.startswith(VARIANT):
         return "x"
-    return {"statistics": "s", "observe": "drawn"}.get(snippet, "")
+    return {"statistics": "s", "log_likelihood": "s", "observe": "drawn"}.get(snippet, "")
 
 
 def may_draw(snippet: str) -> bool:
@@ -205,7 +229,7 @@ def kernel_variables(description: Description, real: str) -> dict[str, Variable]
     data |= {x.buffer: x.columns.stop for x in data_layout(description).values()}
     # `drawn` is the observation that `observe` writes, and `result` is what a snippet returns.
     particle = {"x": description.n_states, "previous": description.model_states, "result": 1}
-    particle |= {"s": description.n_statistics, "drawn": description.n_observed}
+    particle |= {"s": description.n_sums, "drawn": description.n_observed}
     variables = [
         *(Variable(real, length, Storage.DATA, name) for name, length in data.items()),
         *(Variable(real, length, Storage.PARTICLE, name) for name, length in particle.items()),

@@ -156,12 +156,48 @@ class _StepBuilder(Builder):
         is_needed = self._purpose is Purpose.FILTER or "log_likelihood" in self._readers
         then, otherwise = self.arms(self._is_observed() if is_needed else FALSE)
         with self.into(then):
+            self._unset_terms()
             self.body.append(Call("log_likelihood", self._before))
         with self.into(otherwise):
             self._set("result", 0)
+        if self._model.units and is_needed:
+            self._add_terms()
         if self._log_ratio:
             result = self._variables["result"]
             self.store(result, self.apply(ops.ADD, self.load(self._log_ratio), self.load(result)))
+
+    def _over_units(self) -> contextlib.AbstractContextManager[Operand]:
+        return self.counted_loop(self.declare("int"), constant("int", self._model.units))
+
+    def _unset_terms(self) -> None:
+        """Emit the code that makes each unit's term NaN, in case a snippet leaves one out."""
+        if self._model.units and "log_likelihood" not in dict(self._model.origins):
+            with self._over_units() as unit:
+                place = self.apply_constant(ops.ADD, unit, self._model.n_statistics)
+                self.store(self._variables["s"], self.nan(), place)
+
+    def _add_terms(self) -> None:
+        """Emit the code that zeroes the terms of missing units, and sets `result` to their sum."""
+        terms, result = self._variables["s"], self._variables["result"]
+        self._set("result", 0)
+        with self._over_units() as unit:
+            place = self.apply_constant(ops.ADD, unit, self._model.n_statistics)
+            with self.into(self.arms(self._is_seen(unit))[1]):
+                self.store(terms, constant(self.real, 0), place)
+            self.store(result, self.apply(ops.ADD, self.load(result), self.load(terms, place)))
+
+    def _is_seen(self, unit: Operand) -> Operand:
+        """Return whether any entry of a unit's observation is a number."""
+        model, seen = self._model, self.declare("bool")
+        for part in lay_out("y", model.observed or (("y", (model.n_observed,)),)).values():
+            width = len(part.columns) // model.units
+            first = self.apply_constant(ops.MULTIPLY, unit, width)
+            first = self.apply_constant(ops.ADD, first, part.offset)
+            with self.counted_loop(self.declare("int"), constant("int", width)) as k:
+                entry = self.load(self._variables["y"], self.apply(ops.ADD, first, k))
+                is_number = self.apply(ops.EQUAL, entry, entry)
+                self.store(seen, self.apply(ops.OR, self.load(seen), is_number))
+        return self.load(seen)
 
     def _observe(self) -> None:
         """Emit the draw of a simulated observation, if the model defines `observe`."""

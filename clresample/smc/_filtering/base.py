@@ -58,7 +58,10 @@ class FilterBase:
 
     @property
     def particles(self) -> DeviceArray:
-        """A copy on the device of the latest states, ``(N, n_states)``, before resampling."""
+        """A copy on the device of the latest states, ``(N, n_states)``, before resampling.
+
+        A block filter's are after it, and have equal weights.
+        """
         with self._lock:
             view, pitch, _ = self._latest().particles
             n, size = len(self._stepper.local_range), view.dtype.itemsize
@@ -117,7 +120,7 @@ class FilterBase:
                 data = read_timed_step(model, observation, inputs, time, dtype, origin)
             else:
                 data = read_step(model, observation, inputs, dtype, state.t)
-            return filter_step(stepper, *self._take(data))
+            return filter_step(stepper, state, *self._take(data))
 
     def run(
         self,

@@ -106,6 +106,7 @@ def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArr
     """Allocate an uninitialised result for `size` filters."""
     settings, model = stepper.settings, stepper.propagator.model
     n, states, kept, levels = settings.n, model.n_states, settings.genealogy, settings.quantiles
+    blocks = len(settings.blocks)
     stepper.check_length(steps)
 
     def empty(*shape: int, dtype: np.dtype[Any] | type = np.float64) -> NDArray[Any]:
@@ -125,4 +126,6 @@ def _empty_result(stepper: Stepper, size: int, steps: int) -> FilterResult[NDArr
         history=empty(steps, n, states, dtype=settings.dtype) if kept else None,
         history_log_weights=empty(steps, n) if kept else None,
         quantiles=None if levels is None else empty(steps, len(levels), states),
+        block_ess=empty(steps, blocks) if blocks else None,
+        block_conditional_log_likelihoods=empty(steps, blocks) if blocks else None,
     )

@@ -17,9 +17,10 @@ from .likelihood import RunningLikelihood
 from .stepper import Generation, Stepper
 from .time_loop import History, State
 
-VERSION = 3
+VERSION = 4
 # The arguments of the constructor that are stored as they are, beside the model and the dtype.
 SETTINGS = "n", "scheme", "threshold", "quantiles", "one_stage", "in_place", "genealogy"
+LATER_SETTINGS = {"blocks": ()}  # with what they were before version 4
 
 
 def save(stepper: Stepper, state: State) -> dict[str, Any]:
@@ -51,11 +52,15 @@ def _save_generation(
     values, pitch, columns = generation.particles
     parents, n = generation.parents, stepper.settings.n
     with Call(queue=stepper.queue) as call:
-        record = call.fetch(parents.record._replace(dtype=SUMS), 1)
+        largest = 0.0  # in a block filter, whose particles are resampled already
+        if parents.record is not NULL:
+            record = call.fetch(parents.record._replace(dtype=SUMS), 1)
+            largest = to_log_weights(record["maximum"], values.dtype).item()
+        resampled = resampled and parents.ancestors is not NULL
         return {
             "columns": call.fetch(values, columns * pitch).reshape(columns, pitch)[:, :n].copy(),
             "log_weights": call.fetch(generation.log_weights, n),
-            "largest_log_weight": to_log_weights(record["maximum"], values.dtype).item(),
+            "largest_log_weight": largest,
             "log_total": float(log_total),
             "ancestors": call.fetch(parents.ancestors, n) if resampled else None,
             "carried": None if stepper.complete else call.fetch(parents.log_weights, n),

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from ..._primitives.sums import unpack_sums
 from ..._runtime.call import Call
 from .history import HostHistory, download_history
+from .likelihood import block_terms
 from .records import effective_sizes
 from .results import FilterStep
 from .stepper import Generation, HostGeneration, Stepper
-from .time_loop import SegmentResult
+from .time_loop import SegmentResult, State
 
 
 class Summaries(NamedTuple):
@@ -28,24 +29,47 @@ class Summaries(NamedTuple):
     stages: NDArray[np.int64]
     statistics: NDArray[np.float64]
     quantiles: NDArray[np.float64] | None
+    block_ess: NDArray[np.float64] | None
+    block_conditional_log_likelihoods: NDArray[np.float64] | None
 
 
-def summaries(stepper: Stepper, records: NDArray[np.void]) -> Summaries:
-    """Decode the moments, effective sample sizes and quantiles that kernels have recorded."""
+def summaries(
+    stepper: Stepper, records: NDArray[np.void], totals: NDArray[np.float64], before: float = 0
+) -> Summaries:
+    """Decode the moments, effective sample sizes and quantiles that kernels have recorded.
+
+    `totals` are the log-likelihoods after each step, and `before` is that before the first.
+    """
     moments, states = records["moments"], stepper.propagator.model.n_states
+    settings, block_ess, terms = stepper.settings, None, None
+    if settings.by_blocks:
+        block_ess = effective_sizes(records["blocks"], settings.n)
+        ess, terms = block_ess.min(axis=2), block_terms(records, settings.n)
+    else:
+        ess = effective_sizes(records, settings.n)
+        if settings.blocks:
+            block_ess, terms = ess[..., None].copy(), np.diff(totals, prepend=before)[..., None]
     return Summaries(
         moments[..., :states, 0].astype(np.float64),
         moments[..., :states, 1].astype(np.float64),
-        effective_sizes(records, stepper.settings.n),
+        ess,
         records["stages"].astype(np.int64) * stepper.stages,
         moments[..., states:, 0].astype(np.float64),
         None if stepper.settings.quantiles is None else records["quantiles"].astype(np.float64),
+        block_ess,
+        terms,
     )
 
 
-def filter_step(stepper: Stepper, result: SegmentResult) -> FilterStep:
+def filter_step(stepper: Stepper, before: State, result: SegmentResult) -> FilterStep:
     """Decode the record of a single step. It gives what `summaries` does, with fewer arrays."""
     records, settings = result.records, stepper.settings
+    if settings.blocks:
+        totals, earlier = result.log_likelihoods, before.likelihood.log_likelihood.item()
+        found = summaries(stepper, records, totals, earlier)._asdict()
+        fields = {name: None if x is None else x[0, 0] for name, x in found.items()}
+        fields |= {name: found[name].item() for name in ("ess", "stages")}
+        return FilterStep(result.state.t - 1, totals.item(), **fields)  # type: ignore[arg-type]
     total, squares, _, stages, _ = unpack_sums(records)
     moments, states = (
         records["moments"][0, 0].T.astype(np.float64, "C"),
@@ -89,7 +113,7 @@ def result_fields(
         )
     genealogy, history, history_log_weights = kept or [None] * 3
     return {
-        **summaries(stepper, records)._asdict(),
+        **summaries(stepper, records, totals)._asdict(),
         "log_likelihood": totals[:, -1],
         "log_likelihoods": totals,
         "particles": particles,

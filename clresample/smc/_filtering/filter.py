@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyopencl as cl
@@ -20,19 +20,24 @@ from ..._runtime.call import Call
 from ..._runtime.forks import RefusedInFork, unpickling
 from ...random._engine import Engine
 from ...random._generator import Seed, engine_for, saved_engine
-from .._models.data import Inputs, Parameters, Table, read_path
+from .._models.data import Inputs, Parameters, Table, read_path, require_one_length
 from .._models.model import Model, description_of, resolve_parameters
+from .._models.panel import Panel, UnitInputs
 from .._models.propagator import NO_PARENTS, Parents
+from .._models.reports import ONLY_FILTER, batch_member, warn
 from .._models.series import Origin, read_future
 from .._models.simulate import draw_paths, require_no_nan
+from .._models.tables import as_mapping
 from .._models.timed import Data, Observations
+from .._models.units import Blocks, read_blocks
 from . import checkpoint, smoothing
 from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
 from .history import HostHistory, download_history
+from .panel_runs import PanelRunner
 from .progress import ProgressOption
 from .results import FilterResult, labelled
-from .runs import BatchRunner, HasBatchRunner
+from .runs import BatchRunner, HasBatchRunner, Sets
 from .stepper import Segment, Settings, Stepper
 from .steppers import Steppers
 
@@ -58,6 +63,9 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         one_stage: With `Butterfly`, run at most one stage a step, the stages taking turns.
         in_place: Keep one buffer of particles, not two. A failed `step` then resets the filter.
         genealogy: Keep every generation and its parents.
+        blocks: For a model with `units`, a size of block for runs of neighbours, or the units of
+            each block. Each is weighed and resampled by itself, at every step. That copes with
+            many units, but is biased. It has nothing to do with the scheme `Blocks`.
         queue: The queue to use if the generator has none.
 
     Raises:
@@ -84,6 +92,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         one_stage: bool = False,
         in_place: bool = False,
         genealogy: bool = False,
+        blocks: Blocks | None = None,
         queue: cl.CommandQueue | None = None,
     ) -> None:
         levels = None if quantiles is None else read_levels(quantiles, "quantiles").ravel()
@@ -92,7 +101,10 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             one_stage=as_flag(one_stage, "one_stage"),
             in_place=as_flag(in_place, "in_place"),
             genealogy=as_flag(genealogy, "genealogy"),
+            blocks=read_blocks(description_of(model), blocks),
         )
+        if settings.by_blocks and settings.threshold not in (0.5, 1):
+            warn("A block filter resamples at every step, so threshold does nothing. Leave it out.")
         self._set_up(model, settings, engine_for(rng), queue)
 
     def _set_up(
@@ -104,8 +116,24 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         FilterBase.__init__(self, model, self._steppers.default, engine)
 
     def _batch_runner(self, y: object, parameters: object, inputs: Inputs | None) -> BatchRunner:
+        if isinstance(y, Panel):
+            return PanelRunner(self.model, self._steppers, self._engine, self._lock, y, inputs)
         batch = Batch.read(self.model, self._stepper.settings.dtype, y, parameters, None, inputs)
         return BatchRunner(self.model, self._steppers, self._engine, self._lock, batch)
+
+    def _panel_sets(
+        self, panel: Panel, parameters: object, size: int | None, inputs: object, rng: Seed
+    ) -> tuple[PanelRunner, Sets, bool]:
+        """Read a panel and its sets of parameters. Also return whether those make a batch."""
+        runner = PanelRunner(self.model, self._steppers, self._engine, self._lock, panel, inputs)
+        values, lengths = runner.values(as_mapping(parameters, "parameters"))
+        lengths |= {} if size is None else {"size": as_count(size, "size")}
+        require_one_length(lengths)
+        count = next(iter(lengths.values()), 1)
+        as_count(count * len(panel), "The number of filters")
+        identify = batch_member if lengths else lambda _: ONLY_FILTER
+        sets = Sets(values, range(count), count, runner.new_key(rng), identify)
+        return runner, sets, bool(lengths)
 
     def _seeded(self, batch: Batch, rng: Seed) -> tuple[Stepper, Segment]:
         """Return the stepper for a batch, and its data with a seed from `rng` or the filter."""
@@ -132,11 +160,11 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
 
     def log_likelihood(
         self,
-        observations: Observations,
+        observations: Observations | Panel,
         parameters: Parameters | None = None,
         *,
         size: int | None = None,
-        inputs: Inputs | None = None,
+        inputs: UnitInputs | None = None,
         rng: Seed = None,
     ) -> float | NDArray[np.float64]:
         """Estimate the log-likelihood of a series, by one filter or by a batch of them.
@@ -145,7 +173,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         A filter whose weights vanish has a likelihood of -inf from that time on.
 
         Args:
-            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
+            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter,
+                or a `Panel`.
             parameters: Values in place of the model's. A leading axis gives each filter its own,
                 and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
@@ -153,34 +182,54 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             rng: As in `resample`. With None, the filter's generator is used.
 
         Returns:
-            A float, or ``(B,)`` for a batch.
+            A float, or ``(B,)`` for a batch. A panel's is the sum over its units.
 
         Raises:
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
+        if isinstance(observations, Panel):
+            runner, sets, is_batch = self._panel_sets(observations, parameters, size, inputs, rng)
+            found = runner.estimate_sets(sets)
+            if is_batch:
+                return found.log_likelihoods
+            runner.warn_if_vanished(found)
+            return float(found.log_likelihoods[0])
         dtype = self._stepper.settings.dtype
         batch = Batch.read(self.model, dtype, observations, parameters, size, inputs)
         with self._lock:
             totals = log_likelihoods(*self._seeded(batch, rng))
         return float(totals[0]) if batch.size is None else totals
 
+    # fmt: off
+    @overload
+    def run_batch(
+        self, observations: Panel, parameters: Parameters | None = None, *,
+        size: int | None = None, inputs: UnitInputs | None = None, rng: Seed = None,
+    ) -> dict[Any, FilterResult[NDArray[np.float64]]]: ...
+    @overload
+    def run_batch(
+        self, observations: Observations, parameters: Parameters | None = None, *,
+        size: int | None = None, inputs: Inputs | None = None, rng: Seed = None,
+    ) -> FilterResult[NDArray[np.float64]]: ...
+    # fmt: on
     def run_batch(
         self,
-        observations: Observations,
+        observations: Observations | Panel,
         parameters: Parameters | None = None,
         *,
         size: int | None = None,
-        inputs: Inputs | None = None,
+        inputs: UnitInputs | None = None,
         rng: Seed = None,
-    ) -> FilterResult[NDArray[np.float64]]:
+    ) -> object:
         """Run many independent filters over a series.
 
         It leaves the filter's time, particles and model as they were.
         A filter whose weights vanish has a likelihood of -inf from that time on.
 
         Args:
-            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter.
+            observations: As for `run`, or ``(B, T, n_observed)`` with a series for each filter,
+                or a `Panel`.
             parameters: Values in place of the model's. A leading axis gives each filter its own,
                 and so does a DataFrame.
             size: The number of filters B, if nothing else gives it.
@@ -189,11 +238,15 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
 
         Returns:
             A result whose fields have a leading axis B. They are NaN where weights have vanished.
+            For a panel, a dict of such results by unit.
 
         Raises:
             IndexError: A subscript in a snippet is out of range.
             ValueError: A weight becomes NaN, or an argument does not suit the model.
         """
+        if isinstance(observations, Panel):
+            runner, sets, _ = self._panel_sets(observations, parameters, size, inputs, rng)
+            return runner.results(sets)
         settings = self._stepper.settings
         batch = Batch.read(self.model, settings.dtype, observations, parameters, size, inputs)
         with self._lock:
@@ -264,6 +317,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             WeightsVanished: Neither the path nor any other particle can explain an observation.
         """
         runner = self._batch_runner(observations, parameters, inputs)
+        runner.require_paths()
         reference = read_path(runner.description, path, runner.batch.rows)
         return smoothing.conditional_path(runner, reference, rng, progress)
 
@@ -315,7 +369,8 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             settings, (values, engine) = self._stepper.settings, self._overrides
-            arguments = {name: getattr(settings, name) for name in checkpoint.SETTINGS}
+            names = *checkpoint.SETTINGS, *checkpoint.LATER_SETTINGS
+            arguments = {name: getattr(settings, name) for name in names}
             return {
                 "version": checkpoint.VERSION,
                 "settings": {**arguments, "model": self.model, "dtype": settings.dtype.name},
@@ -329,6 +384,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         require_version(saved, "filter", checkpoint.VERSION)
         model, dtype = saved["settings"]["model"], np.dtype(saved["settings"]["dtype"])
         arguments = {name: saved["settings"][name] for name in checkpoint.SETTINGS}
+        arguments |= {k: saved["settings"].get(k, x) for k, x in checkpoint.LATER_SETTINGS.items()}
         run = saved.get("run", {"parameters": {}, "generator": None})  # version 1 lacks it
         with unpickling(self):
             settings = Settings(description_of(model), dtype=dtype, **arguments)

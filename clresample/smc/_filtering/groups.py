@@ -99,6 +99,7 @@ def most_in_memory(settings: Settings, queue: cl.CommandQueue, batch: Segment) -
     numbers = sum(math.prod(place.shape) for place in layout.values() if place.buffer in buffers)
     numbers += (settings.n + 32) * (columns + 3) * (steps if settings.genealogy else 3)
     numbers += steps * (16 + 2 * columns + description.n_observed + batch.inputs.shape[2])
+    numbers += len(settings.blocks) * (4 * settings.n + 12 * steps)
     numbers += batch.substeps.rows[0].size if batch.substeps and len(batch.inputs) > 1 else 0
     if is_cpu(device):
         room = _GROUP_BYTES * max(device.max_compute_units // 8, 1)

@@ -42,6 +42,8 @@ class RunningLikelihood(NamedTuple):
 
     def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
         """Return the running likelihood at each step of `records`, which follow the last time."""
+        if "blocks" in (records.dtype.names or ()):
+            return self._after_blocks(records, n)
         if records.size == 1:  # Python's arithmetic on one number is several times as quick
             total, _, ordinal, stages, failed = unpack_sums(records)
             if not failed:
@@ -59,13 +61,21 @@ class RunningLikelihood(NamedTuple):
 
         def write_part(k: int) -> None:
             rows = slice(len(records) * k // parts, len(records) * (k + 1) // parts)
-            self._of(rows)._write(later._of(rows), records[rows], n, complete)
+            self.of_filters(rows)._write(later.of_filters(rows), records[rows], n, complete)
 
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
             list(threads.map(write_part, range(parts)))
         return later
 
-    def _of(self, rows: slice) -> RunningLikelihood:
+    def _after_blocks(self, records: NDArray[np.void], n: int) -> RunningLikelihood:
+        # Unlike `sum`, this adds in the same order whatever the array's shape.
+        sums = block_terms(records, n).cumsum(axis=2)[..., -1]
+        sums[:, 0] += self.log_likelihood[:, -1]
+        starts = np.zeros(sums.shape)
+        return RunningLikelihood(sums.cumsum(axis=1), starts, starts + math.log(n))
+
+    def of_filters(self, rows: slice) -> RunningLikelihood:
+        """Return the part for some of the filters."""
         return RunningLikelihood(*(each[rows] for each in self))
 
     def _write(
@@ -86,3 +96,12 @@ class RunningLikelihood(NamedTuple):
         sums[:, 0] = log_means[:, 0] - self.log_start[:, -1] + self.log_likelihood[:, -1]
         sums.cumsum(axis=1, out=sums)
         log_means += math.log(n)
+
+
+def block_terms(records: NDArray[np.void], n: int) -> NDArray[np.float64]:
+    """Return the log of each block's mean weight at each step, as (filters, steps, blocks)."""
+    sums = records["blocks"]
+    failed = sums["status"] > 0
+    means = np.where(failed, 1, to_floats(sums["total"]) / float(n * ONE))
+    largest = to_log_weights(np.where(failed, 0, sums["maximum"]), records.dtype["moments"].base)
+    return np.asarray(np.log(means) + largest)

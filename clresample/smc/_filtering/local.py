@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import pyopencl as cl
@@ -31,6 +30,8 @@ _WORKING_COLUMNS = 9  # the most that weights, ancestors and a scheme take besid
 class LocalStepper(Stepper):
     """Advances filters on one device by a few launches for each step, for any scheme and size."""
 
+    rows_each = 1  # of weights, that a filter has
+
     def __init__(self, settings: Settings, queue: cl.CommandQueue) -> None:
         scheme = traits(settings.scheme)
         if settings.one_stage and not scheme.single_stages:
@@ -54,11 +55,11 @@ class LocalStepper(Stepper):
     def most_steps_in_memory(self, filters: int) -> int:
         """Return how many steps fit in memory. Most steps reuse the buffers of earlier ones."""
         settings, runtime = self.settings, runtime_for(self.queue)
-        columns = 3 * self.propagator.columns + _WORKING_COLUMNS
+        columns = 3 * self.propagator.columns + _WORKING_COLUMNS * self.rows_each
         fits_pool = filters * self.n * columns * self.dtype.itemsize <= runtime.pool.limit
         holds_buffers = settings.genealogy or traits(settings.scheme).refuses
         if fits_pool and runtime.in_order and not holds_buffers:
-            return MOST_RECORDS // filters
+            return MOST_RECORDS // (filters * self.rows_each)
         return super().most_steps_in_memory(filters)
 
     def advance(self, last: Generation | None, segment: Segment) -> StepperOutput:
@@ -153,11 +154,21 @@ class LocalStepper(Stepper):
             if settings.one_stage:
                 radix = adapted.radices[0]
                 ancestors, carried = self._interleave(call, summary, radix, ancestors, carried)
-        if refusal:
-            call.check(refusal.status, filters, partial(_refused, refusal, t, segment))
+        self._check_refusal(call, refusal, t, segment)
         if settings.in_place:
             write_permuted(call, Rows(ancestors, filters, n, "integer"), ancestors)
         return ancestors, carried
+
+    def _check_refusal(self, call: Call, refusal: Refusal | None, t: int, segment: Segment) -> None:
+        """Have the call raise if the scheme refuses some weights, naming the step and filter."""
+        if refusal is None:
+            return
+
+        def error(row: int) -> ValueError:
+            member, cause = segment.member(row // self.rows_each), refusal.explain(row)
+            return member.error(ValueError, f"At time step {t}{member.phrase}: {cause}", t)
+
+        call.check(refusal.status, segment.filters * self.rows_each, error)
 
     def _interleave(
         self, call: Call, summary: SummaryKernels, radix: int, ancestors: View, log_weights: View
@@ -195,9 +206,3 @@ class LocalStepper(Stepper):
                 columns=parents.particles.columns,
             )
         return parents._replace(ancestors=NULL)
-
-
-def _refused(refusal: Refusal, t: int, segment: Segment, row: int) -> ValueError:
-    """Return the error for weights that the scheme refused, naming the time and the filter."""
-    member = segment.member(row)
-    return member.error(ValueError, f"At time step {t}{member.phrase}: {refusal.explain(row)}", t)

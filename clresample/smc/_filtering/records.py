@@ -45,6 +45,16 @@ def record_dtype(
     return np.dtype([*fields.descr, ("padding", np.uint8, (-fields.itemsize % 16,))])
 
 
+@functools.cache
+def block_record_dtype(summaries: np.dtype[Any], blocks: int) -> np.dtype[Any]:
+    """Return the dtype of a block filter's step on the host, with each block's sums.
+
+    `summaries` has the moments and the quantiles. The status is the worst of the blocks'.
+    """
+    own = ("stages", np.uint32), ("status", np.uint32), ("blocks", SUMS, (blocks,))
+    return np.dtype([*own, *summaries.descr])
+
+
 def ess_threshold_bits(least_ess: float, n: int) -> int:
     """Return the ESS threshold as the bits of a double, capped so that it is finite."""
     return as_soft_double(min(least_ess, 2.0 * n))
@@ -62,6 +72,7 @@ class SummaryKernels(NamedTuple):
     pitch: int
     columns: int
     summarised: int
+    reports_ess: bool
     least_ess: int
     records: View
     record_size: int
@@ -85,6 +96,7 @@ class SummaryKernels(NamedTuple):
             pitch=particles.pitch,
             columns=particles.columns,
             summarised=particles.columns if moments else 0,
+            reports_ess=moments,
             least_ess=ess_threshold_bits(least_ess, n),
             records=records,
             record_size=records.dtype.itemsize,
@@ -111,15 +123,18 @@ class SummaryKernels(NamedTuple):
         call.launch(kernels, self._grid, scratch, **self._asdict(), uneven=uneven)
         return uneven
 
-    def write_and_resample(self, call: Commands, scheme: str, engine: Engine) -> View:
+    def write_and_resample(
+        self, call: Commands, scheme: str, engine: Engine, every_row: bool = False
+    ) -> View:
         """Enqueue a step's sums and moments together with its resampling, and return the ancestors.
 
         The scheme has to use sorted points. Only filters whose ESS is below the threshold get
-        ancestors.
+        ancestors, unless `every_row` gives the others the identity.
         """
         _, filters, n = self.weights[:3]
         ancestors = call.empty(filters * n, INT32)
-        options = {"scheme": scheme, "generator": engine.indexed}
+        options: dict[str, object] = {"scheme": scheme, "generator": engine.indexed}
+        options["every_row"] = every_row
         options["tuned_as"] = f"resampling/{scheme}"
         call.launch(
             self.weights.pipeline("filtering/resample", space="global", **options),

@@ -87,6 +87,8 @@ class FilterStep:
         stages: Those of the resampling that followed, or 0 if none did.
         statistics: The weighted means of the path statistics.
         quantiles: ``(Q, n_states)``, if the filter was asked for them.
+        block_ess: ``(blocks,)``, in a filter with blocks. `ess` is then the least of them.
+        block_conditional_log_likelihoods: ``(blocks,)``, each one's share of this step's term.
     """
 
     __module__ = "clresample.smc"
@@ -99,6 +101,8 @@ class FilterStep:
     stages: int
     statistics: NDArray[np.float64]
     quantiles: NDArray[np.float64] | None = None
+    block_ess: NDArray[np.float64] | None = None
+    block_conditional_log_likelihoods: NDArray[np.float64] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,23 +110,25 @@ class FilterResult(Stored, Generic[_Total]):
     """What a filter found at each of T times. From `run_batch`, each field has a leading axis.
 
     Attributes:
-        log_likelihood: That of the whole series. Its exponential is an unbiased estimate.
+        log_likelihood: That of the whole series. Its exponential is unbiased, without blocks.
         log_likelihoods: ``(T,)``. Cumulative: entry t covers the observations up to time t.
         mean: ``(T, n_states)``, after weighting and before resampling.
         var: ``(T, n_states)``, likewise.
         ess: ``(T,)``, the effective sample sizes.
         stages: ``(T,)``, those of the resampling that followed, or 0 if none did.
         statistics: ``(T, n_statistics)``, the weighted means of the path statistics.
-        particles: ``(N, n_states)``, the last ones.
+        particles: ``(N, n_states)``, the last ones. A block filter's are resampled.
         log_weights: ``(N,)``, theirs, normalised.
         genealogy: ``(T, N)``, each particle's parent at the time before, if that is kept.
         history: ``(T, N, n_states)``, the particles at each time, with the genealogy.
         history_log_weights: ``(T, N)``, their normalised log-weights, with the genealogy.
         quantiles: ``(T, Q, n_states)``, weighted, if the filter was asked for them.
+        block_ess: ``(T, blocks)``, in a filter with blocks. `ess` is then the least of them.
+        block_conditional_log_likelihoods: ``(T, blocks)``, each one's share of each step's term.
     """
 
     __module__ = "clresample.smc"
-    _VERSION = 2
+    _VERSION = 3
 
     log_likelihood: _Total
     log_likelihoods: NDArray[np.float64]
@@ -137,6 +143,8 @@ class FilterResult(Stored, Generic[_Total]):
     history: Floats | None
     history_log_weights: NDArray[np.float64] | None = None
     quantiles: NDArray[np.float64] | None = None
+    block_ess: NDArray[np.float64] | None = None
+    block_conditional_log_likelihoods: NDArray[np.float64] | None = None
 
     def _plain_extras(self) -> dict[str, Any]:
         return {

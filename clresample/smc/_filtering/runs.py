@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,11 @@ from .._compiler.description import Description
 from .._models.data import Inputs, Values, holds_arrays
 from .._models.labels import LabelOrders
 from .._models.model import Model, resolve_parameters
+from .._models.reports import Member
 from .._models.variants.conditional import conditional
 from .backward import draw_backward
 from .batch import Batch
+from .blocks import NO_PATHS
 from .groups import GroupResult, run_groups
 from .progress import ProgressCallback
 from .stepper import Segment, Settings, Stepper
@@ -34,6 +36,25 @@ class Estimates(NamedTuple):
     log_likelihoods: NDArray[np.float64]  # (filters,)
     vanished: NDArray[np.int64]  # the time at which each filter's weights vanished, or else T
     paths: NDArray[Any] | None  # (filters, size, T, n_states)
+    by_unit: NDArray[np.float64] | None = None  # (filters, units), for a panel
+
+    @classmethod
+    def joined(cls, parts: Sequence[Estimates]) -> Estimates:
+        """Join the estimates of consecutive parts of a batch."""
+        if len(parts) == 1:
+            return parts[0]
+        fields = zip(*parts, strict=True)
+        return cls(*(None if each[0] is None else np.concatenate(each) for each in fields))  # type: ignore[arg-type]
+
+
+class Sets(NamedTuple):
+    """Some sets of parameters, each of which is to get a log-likelihood."""
+
+    values: Values  # from `BatchRunner.values`
+    numbers: range  # among all the sets of a job, which MPI ranks may share
+    total: int  # how many the job has
+    key: int
+    identify: Callable[[int], Member]  # names a set in errors, by its number
 
 
 class PathRequest(NamedTuple):
@@ -46,6 +67,9 @@ class PathRequest(NamedTuple):
 
 class BatchRunner:
     """Runs batches of filters for an inference method, without changing the user's filter."""
+
+    units: tuple[Hashable, ...] = ()  # the labels of a panel
+    specific: Collection[str] = ()  # the parameters that have an axis of those units
 
     def __init__(
         self, model: Model, steppers: Steppers, engine: Engine, lock: threading.RLock, batch: Batch
@@ -63,6 +87,20 @@ class BatchRunner:
         if runner.batch.size is not None:
             raise ValueError("Inference takes one series, and its inputs. These have a batch axis.")
         return runner
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The value of each parameter that a call leaves as it is."""
+        return self.model.parameters
+
+    def name_vanishing(self, estimates: Estimates, row: int) -> str:
+        """Return words for the unit in which a set's weights vanished, if there are units."""
+        if estimates.by_unit is None or not (lost := np.isneginf(estimates.by_unit[row])).any():
+            return ""
+        return f" in the unit {self.units[int(lost.argmax())]!r}"
+
+    def warn_if_vanished(self, estimates: Estimates) -> None:
+        """Warn of any unit whose weights have vanished in every one of these filters."""
 
     def new_key(self, rng: Seed) -> int:
         """Draw a seed for a batch from `rng`, or from the filter's generator if that is None."""
@@ -97,22 +135,39 @@ class BatchRunner:
 
     def fingerprint(self, estimated: Collection[str]) -> str:
         """Hash the data and the parameters that are not `estimated`, rounded to float32."""
-        fixed = [x for name, x in sorted(self.model.parameters.items()) if name not in estimated]
-        fixed += [self.batch.substeps.rows] if self.batch.substeps else []
+        fixed = [x for name, x in sorted(self.parameters.items()) if name not in estimated]
         with np.errstate(over="ignore"):
-            arrays = [np.asarray(x, "<f4") + 0 for x in (self.batch.y, self.batch.inputs, *fixed)]
+            arrays = [np.asarray(x, "<f4") + 0 for x in self._hashed(fixed)]
         joined = b"".join(np.where(np.isnan(x), np.float32(np.inf), x).tobytes() for x in arrays)
         return hashlib.sha256(joined).hexdigest()
 
-    def variant_stepper(self, description: Description, batch: Segment) -> Stepper:
+    def _hashed(self, fixed: list[Any]) -> list[Any]:
+        """List the arrays of the fingerprint, given the fixed parameters."""
+        batch = self.batch
+        return [batch.y, batch.inputs, *fixed, *([batch.substeps.rows] if batch.substeps else [])]
+
+    def variant_stepper(
+        self, description: Description, batch: Segment, pulled: tuple[int, ...] = ()
+    ) -> Stepper:
         """Return a stepper that runs a modified model, as IF2's is, and resamples at every step.
 
-        It resamples systematically, unless the filter's scheme has sorted points.
+        It resamples systematically, unless the filter's scheme has sorted points. `pulled` is as
+        in `Settings`.
         """
         n, scheme, dtype = self.settings.n, self.settings.scheme, self.settings.dtype
         scheme = scheme if traits(scheme).sorted_points else Systematic()
+        blocks = self.settings.blocks
+        settings = Settings(description, n, scheme, 1, dtype, blocks=blocks, pulled=pulled)
         with self._lock:
-            return self._steppers.for_batch(batch, Settings(description, n, scheme, 1, dtype))
+            return self._steppers.for_batch(batch, settings)
+
+    def _segment(self, sets: Sets) -> Segment:
+        batch = self.batch._replace(size=len(sets.numbers), values=sets.values)
+        return batch.segment(sets.key, sets.numbers.start)._replace(identify=sets.identify)
+
+    def estimate_sets(self, sets: Sets, paths: PathRequest | None = None) -> Estimates:
+        """Return the log-likelihood of each set of parameters, and any requested paths."""
+        return self.estimate(self._segment(sets), paths)
 
     def estimate(
         self,
@@ -131,21 +186,22 @@ class BatchRunner:
             stepper = self._steppers.for_batch(batch, self._settings_for(paths))
             stepper.check_length(batch.steps if paths else 0)
             groups = run_groups(stepper, batch._replace(store_history=bool(paths)), report=report)
-            parts = [_estimates(stepper, each, paths) for each in groups]
-        if len(parts) == 1:
-            return parts[0]
-        totals, times, drawn = zip(*parts, strict=True)
-        all_paths = np.concatenate(drawn) if paths else None
-        return Estimates(np.concatenate(totals), np.concatenate(times), all_paths)
+            return Estimates.joined([_estimates(stepper, each, paths) for each in groups])
 
-    def log_likelihoods(self, batch: Segment, report: ProgressCallback) -> NDArray[np.float64]:
-        """Run a batch for its log-likelihoods, and report the percentage that is done."""
-        totals = np.empty(0)
+    def log_likelihoods(self, sets: Sets, report: ProgressCallback) -> Estimates:
+        """Return the log-likelihood of each set, and report the percentage that is done."""
+        batch, parts = self._segment(sets), []
         with self._lock:
-            for group in run_groups(self._steppers.for_batch(batch), batch):
-                totals = np.append(totals, group.results[-1].log_likelihoods[:, -1])
-                report(100 * len(totals) // batch.filters, 100)
-        return totals
+            stepper = self._steppers.for_batch(batch)
+            for group in run_groups(stepper, batch):
+                parts.append(_estimates(stepper, group, None))
+                report(100 * group.rows.stop // batch.filters, 100)
+        return Estimates.joined(parts)
+
+    def require_paths(self) -> None:
+        """Raise if this filter or these data can give no paths of the states."""
+        if self.settings.by_blocks:
+            raise ValueError(NO_PATHS)
 
     def _settings_for(self, paths: PathRequest | None) -> Settings | None:
         """Return the filter settings needed to sample these paths, or None if the usual do."""

@@ -45,7 +45,8 @@ def use_fused_kernel(settings: Settings, queue: cl.CommandQueue, filters: int) -
 
     It has to support them, and be likely to beat separate launches for each step.
     """
-    if settings.in_place or settings.one_stage or not traits(settings.scheme).sorted_points:
+    is_plain = not (settings.in_place or settings.one_stage or settings.by_blocks)
+    if not is_plain or not traits(settings.scheme).sorted_points:
         return False
     model = compile_model(settings.description, C_NAMES[settings.dtype])
     device, n = queue.device, settings.n

@@ -21,6 +21,7 @@ _TRIES = 16  # Metropolis steps at each time. One conditional path can afford to
 
 def smooth(runner: BatchRunner, size: int, rng: Seed, progress: ProgressOption) -> Floats:
     """Run a filter, and draw `size` paths by backward sampling. See `ParticleFilter.smooth`."""
+    runner.require_paths()
     if not runner.description.has("log_transition"):
         raise ValueError(
             "Backward sampling needs the density of a step. Give the model log_transition, or "

@@ -20,7 +20,7 @@ from ...random._engine import WORD, Engine
 from ...random._generator import Seed, engine_for
 from ...random._philox import BatchEngine, PhiloxEngine
 from ...random._sampling import as_real
-from .._compiler.description import Description
+from .._compiler.description import Description, Partition
 from .._compiler.step import Purpose
 from .._models.data import Values
 from .._models.device_data import DeviceData
@@ -48,6 +48,14 @@ class Settings(NamedTuple):
     in_place: bool = False
     genealogy: bool = False
     conditional: bool = False  # whether particle 0 always descends from itself
+    blocks: Partition = ()
+    # In the iterated block filter, the columns of each shared entry, with every unit's in turn.
+    pulled: tuple[int, ...] = ()
+
+    @property
+    def by_blocks(self) -> bool:
+        """Whether it takes a `BlockStepper`. One block of all the units is a plain filter."""
+        return len(self.blocks) > 1 or bool(self.pulled)
 
     @classmethod
     def read(
@@ -119,9 +127,12 @@ class Segment(NamedTuple):
         """Return how error messages identify the filter in this row of the batch."""
         return self.identify(self.members[row]) if self.members else ONLY_FILTER
 
-    def engine_at(self, t: int) -> Engine:
-        """Return the random generator for the resampling at time t."""
-        return BatchEngine(self.engine.seed, self.members, t) if self.members else self.engine
+    def engine_at(self, t: int, rows_each: int = 1) -> Engine:
+        """Return the generator for the resampling at time t, of so many rows for each filter."""
+        if not self.members:
+            return self.engine
+        rows = range(self.members.start * rows_each, self.members.stop * rows_each)
+        return BatchEngine(self.engine.seed, rows, t)
 
     def part(self, first: int, steps: int) -> Segment:
         """Return the segment of at most `steps` steps that starts at index `first`."""
@@ -203,7 +214,8 @@ class Stepper:
         count = self.local_range.stop - self.local_range.start
         n = as_count(count, "The number of particles on a device")
         self.least_ess = least_ess(settings.threshold, settings.n)
-        self.propagator = Propagator(settings.description, settings.dtype, queue)
+        blocks = settings.blocks if settings.by_blocks else ()
+        self.propagator = Propagator(settings.description, settings.dtype, queue, blocks)
         self.pacer = self.make_pacer()  # in steps of one filter
         with Call(queue=queue) as call, self.propagator.explaining_build_errors():
             nbytes = self.propagator.columns * n * settings.dtype.itemsize
@@ -260,6 +272,10 @@ class Stepper:
                 f"The genealogy of {steps:,} steps would take {nbytes:,} bytes, and "
                 f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
             )
+
+    def where_failed(self, record: np.void) -> str:
+        """Return words for the part of a filter that has failed in a step, if it has parts."""
+        return ""
 
     def upload(self, call: Call, segment: Segment) -> DeviceData:
         """Put a segment's observations, inputs and parameters on the device."""

@@ -6,6 +6,7 @@ import pyopencl as cl
 
 from ..._runtime.hardware import is_cpu
 from . import series
+from .blocks import BlockStepper
 from .groups import even_size, most_in_memory
 from .local import LocalStepper
 from .series import SeriesStepper
@@ -22,9 +23,7 @@ class Steppers:
 
     def __init__(self, settings: Settings, queue: cl.CommandQueue, generator: str) -> None:
         self._queue, fused = queue, series.use_fused_kernel(settings, queue, 1)
-        self.default = (
-            SeriesStepper(settings, queue, generator) if fused else LocalStepper(settings, queue)
-        )
+        self.default = self._new_stepper(settings, fused, generator)
         self._is_cpu = is_cpu(queue.device)
         self._cache: dict[tuple[bool, Settings], Stepper] = {}
 
@@ -42,6 +41,10 @@ class Steppers:
         if (fused, settings) not in self._cache:
             if len(self._cache) == _MOST_KEPT:
                 del self._cache[next(iter(self._cache))]
-            kind = SeriesStepper if fused else LocalStepper
-            self._cache[fused, settings] = kind(settings, self._queue)
+            self._cache[fused, settings] = self._new_stepper(settings, fused)
         return self._cache[fused, settings]
+
+    def _new_stepper(self, settings: Settings, fused: bool, generator: str = "philox") -> Stepper:
+        if fused:
+            return SeriesStepper(settings, self._queue, generator)
+        return (BlockStepper if settings.by_blocks else LocalStepper)(settings, self._queue)

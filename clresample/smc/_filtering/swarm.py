@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
 from .._models.data import cast_checked
 from .._models.propagator import Parents, Particles, pitch_for
@@ -21,6 +22,7 @@ class Pass(NamedTuple):
     log_likelihoods: NDArray[np.float64]
     failures: NDArray[np.int64]  # at how many times all the weights vanished
     means: NDArray[np.float64]  # of each column of the last particles
+    failed_units: NDArray[np.int64]  # in a panel, the last unit with such a time. Otherwise -1
 
     @classmethod
     def joined(cls, parts: Iterable[Pass]) -> Pass:
@@ -57,7 +59,9 @@ class Swarms(NamedTuple):
             groups.append(Group(group.rows, last.state.generation))
             resampled.append(last.records["stages"][:, -1] > 0)
             means = last.records["moments"][:, -1, :, 0].astype(float)
-            parts.append(Pass(last.log_likelihoods[:, -1], group.vanishings, means))
+            parts.append(
+                Pass(last.log_likelihoods[:, -1], group.vanishings, means, np.full(len(means), -1))
+            )
         swarms = Swarms(self.stepper, tuple(groups), np.concatenate(resampled))
         return swarms, Pass.joined(parts)
 
@@ -71,7 +75,9 @@ class Swarms(NamedTuple):
             with Call(queue=self.stepper.queue) as call:
                 padded = call.fetch_later(values, filters * width * pitch)
                 drawn = np.zeros(filters * n, int)
-                if resampled.any():
+                if generation.parents.ancestors is NULL:
+                    resampled = np.zeros(filters, bool)
+                elif resampled.any():
                     drawn = call.fetch_later(generation.parents.ancestors, filters * n)
             ancestors = np.where(resampled[:, None], drawn.reshape(filters, n), np.arange(n))
             last = padded.reshape(filters, width, pitch)[:, width - columns :]

@@ -106,10 +106,12 @@ def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) ->
     failed = (status >= fatal) & (failures == 1)
     if failed.any():
         row, k = first_true(failed)
+        report, where = output.reports[row], stepper.where_failed(output.records[row, k])
         if status[row, k] == VANISHED:
-            raise WeightsVanished(t + k, reporter.cause_of_vanishing(output.reports[row], t + k))
+            raise WeightsVanished(t + k, reporter.cause_of_vanishing(report, t + k), where)
         member, unknown = segment.member(row), np.isnan(segment.y[row % len(segment.y), k])
-        raise reporter.error(output.reports[row], t + k, member) or invalid_weight(
-            t + k, member, unmasked=unknown.any() and not unknown.all()
+        unmasked = stepper.settings.description.partial and unknown.any() and not unknown.all()
+        raise reporter.error(report, t + k, member) or invalid_weight(
+            t + k, member._replace(phrase=where + member.phrase), bool(unmasked)
         )
     reporter.warn(output.reports, t + (failures == 0).sum(axis=1))

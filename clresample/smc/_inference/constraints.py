@@ -175,6 +175,27 @@ class Covariance(Interval):
         return self._n * math.log(2) + u[..., self._diagonal] @ np.arange(self._n + 1, 1, -1)
 
 
+class ByUnit(Interval):
+    """The transform of a simplex or a covariance that each of some units has for itself."""
+
+    def __init__(self, units: int, inner: Interval) -> None:
+        super().__init__((units, *inner.shape), *inner.ends)
+        self._units, self._inner = units, inner
+        self.free, self.requirement = units * inner.free, f"{inner.requirement}, in each unit"
+
+    def _each(self, x: Array) -> Array:
+        return x.reshape(*x.shape[:-1], self._units, x.shape[-1] // self._units)
+
+    def to_free(self, x: Array) -> Array:
+        return self._inner.to_free(self._each(x)).reshape(*x.shape[:-1], self.free)
+
+    def to_natural(self, u: Array) -> Array:
+        return self._inner.to_natural(self._each(u)).reshape(*u.shape[:-1], self.size)
+
+    def log_jacobian(self, u: Array) -> Array | float:
+        return np.asarray(np.sum(self._inner.log_jacobian(self._each(u)), axis=-1))
+
+
 def parse_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     """Check the constraints, and return them as strings and pairs of floats."""
     if constraints is not None and not isinstance(constraints, Mapping):
@@ -199,8 +220,10 @@ def parse_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     return parsed
 
 
-def _scale(name: str, shape: Shape, constraint: Any) -> Interval:
+def _scale(name: str, shape: Shape, constraint: Any, by_unit: bool = False) -> Interval:
     """Return the transform for a parameter's constraint, and check that its shape allows it."""
+    if by_unit and isinstance(constraint, str):
+        return ByUnit(shape[0], _scale(f"In each unit, {name}", shape[1:], constraint))
     if constraint == "simplex" and shape and shape[-1] > 1:
         return Simplex(shape)
     square = math.prod(shape) == 1 or (len(shape) == 2 and shape[0] == shape[1])
@@ -215,17 +238,23 @@ class ParameterSpace:
     """Maps named parameters to one flat, unconstrained vector, and back.
 
     `scales` has each parameter's transform, and `parts` its slice of the vector. `known` names all
-    the model's parameters. A constraint on one that is not in `shapes` is ignored.
+    the model's parameters. A constraint on one that is not in `shapes` is ignored. The first axis
+    of those in `by_unit` is that of units, and a constraint holds within each.
     """
 
     def __init__(
-        self, shapes: Mapping[str, Shape], constraints: Constraints | None, known: Collection[str]
+        self,
+        shapes: Mapping[str, Shape],
+        constraints: Constraints | None,
+        known: Collection[str],
+        by_unit: Collection[str] = (),
     ) -> None:
         self.constraints = parse_constraints(constraints)
         for name in self.constraints.keys() - set(known):
             raise ValueError(f"constraints has {name!r}, and the model has {', '.join(known)}.")
         self.scales = {
-            k: _scale(k, shape, self.constraints.get(k, ())) for k, shape in shapes.items()
+            k: _scale(k, shape, self.constraints.get(k, ()), k in by_unit)
+            for k, shape in shapes.items()
         }
         ends = np.cumsum([0, *(each.free for each in self.scales.values())]).tolist()
         self.parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(shapes)}

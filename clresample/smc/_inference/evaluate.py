@@ -11,17 +11,17 @@ from ..._runtime.arguments import as_count
 from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressCallback, ProgressOption, progress_callback
-from .._filtering.runs import BatchRunner
-from .._models.data import Inputs, Parameters
+from .._filtering.runs import BatchRunner, Estimates, Sets
+from .._models.data import Parameters
+from .._models.panel import Panel, UnitInputs
 from .._models.reports import ONLY_FILTER, Member, batch_member
-from .._models.tables import as_mapping
 from .._models.timed import Observations
 from .._output import frames
 from .._output.stored import Stored
 from .constraints import Array
 from .fit import Fit
 from .ranks import Communicator, Ranks
-from .search_start import read_values
+from .search_start import estimates_in, read_values
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -37,14 +37,20 @@ class Evaluation(Stored):
             and inf if only one is finite.
         replicates: ``(replicates,)``, each filter's log-likelihood.
         parameters: Those that were given.
+        by_unit: For a panel, ``(units,)``: the log of each unit's mean likelihood. `log_likelihood`
+            is their sum, and each of `replicates` is a sum over the units too.
+        se_by_unit: Their standard errors.
     """
 
     __module__ = "clresample.smc"
+    _VERSION = 2
 
     log_likelihood: float | Array
     se: float | Array
     replicates: Array
     parameters: dict[str, Array]
+    by_unit: Array | None = None
+    se_by_unit: Array | None = None
 
     def to_frame(self) -> DataFrame:
         """Make a pandas table with a row for each set of parameters.
@@ -60,12 +66,12 @@ class Evaluation(Stored):
 
 def evaluate(
     pf: ParticleFilter,
-    y: Observations,
+    y: Observations | Panel,
     parameters: Parameters | Fit | None = None,
     replicates: int = 10,
     *,
     comm: Communicator | None = None,
-    inputs: Inputs | None = None,
+    inputs: UnitInputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
 ) -> Evaluation:
@@ -73,7 +79,7 @@ def evaluate(
 
     Args:
         pf: The filter, which stays as it was.
-        y: The observations, as for `run`.
+        y: The observations, as for `run`, or a `Panel`.
         parameters: Values in place of the model's. A leading axis or a DataFrame makes a batch, and
             a `Fit` gives its estimates.
         replicates: How many filters each set of parameters gets.
@@ -113,8 +119,7 @@ def replicate(
     report: ProgressCallback,
 ) -> Evaluation:
     """Run `evaluate` on a series that has been read. Call it within `ranks.together`."""
-    given = parameters.parameters if isinstance(parameters, Fit) else parameters
-    named, lengths = read_values(runner, as_mapping(given, "parameters"))
+    named, lengths = read_values(runner, estimates_in(runner, parameters, "parameters"))
     count, size = read_replicates(replicates), next(iter(lengths.values()), 1)
     as_count(size * count, "The number of filters")
     named, lengths, key = ranks.agree(
@@ -124,17 +129,26 @@ def replicate(
     def identify(number: int) -> Member:
         return batch_member(number // count) if lengths else ONLY_FILTER
 
-    own, totals = ranks.share(size * count), np.empty(0)
+    own, local = ranks.share(size * count), None
     if len(rows := np.arange(own.start, own.stop) // count):
         chosen = {k: x[rows] if k in lengths else x[0] for k, x in named.items()}
         values = runner.values(chosen, each=len(lengths) == len(named))[0]
-        batch = runner.batch._replace(size=len(rows), values=values).segment(key, own.start)
-        totals = runner.log_likelihoods(batch._replace(identify=identify), report)
-    each = np.concatenate(ranks.exchange(totals)).reshape(size, count)
-    mean, se = log_mean_exp(each), _jackknife(each)
+        sets = Sets(values, range(own.start, own.stop), size * count, key, identify)
+        local = runner.log_likelihoods(sets, report)
+    none = Estimates(np.empty(0), np.empty(0, np.int64), None, np.empty((0, len(runner.units))))
+    found = Estimates.joined([each for each in ranks.exchange(local) if each] or [none])
+    each, by_unit = found.log_likelihoods.reshape(size, count), []
+    if runner.units and found.by_unit is not None:
+        logs = found.by_unit.reshape(size, count, len(runner.units)).swapaxes(1, 2)
+        by_unit = [log_mean_exp(logs), _jackknife(logs.reshape(-1, count)).reshape(logs.shape[:2])]
+        mean, se = by_unit[0].sum(axis=1), np.sqrt((by_unit[1] ** 2).sum(axis=1))
+    else:
+        mean, se = log_mean_exp(each), _jackknife(each)
     if lengths:
-        return Evaluation(mean, se, each, named)
-    return Evaluation(mean.item(), se.item(), each[0], {name: x[0] for name, x in named.items()})
+        return Evaluation(mean, se, each, named, *by_unit)
+    runner.warn_if_vanished(found)
+    only = {name: x[0] for name, x in named.items()}
+    return Evaluation(mean.item(), se.item(), each[0], only, *(x[0] for x in by_unit))
 
 
 def log_mean_exp(logs: Array) -> Array:

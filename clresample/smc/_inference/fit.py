@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +28,9 @@ class Search(NamedTuple):
     cooled_from: tuple[int, float]  # the iteration from which it applies, and the share of sd there
     # By parameter, each particle's unconstrained values: (searches, entries, particles).
     swarm: dict[str, NDArray[Any]]
+    # These two came with version 3.
+    specific: tuple[str, ...] = ()  # of a panel, or of an iterated block filter
+    units: tuple[Hashable, ...] = ()  # the labels of a panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Fit(Stored):
     """
 
     __module__ = "clresample.smc"
-    _VERSION = 2
+    _VERSION = 3
 
     parameters: dict[str, Array]
     trace: dict[str, Array]

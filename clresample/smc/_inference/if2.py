@@ -12,13 +12,17 @@ from ..._runtime.arguments import as_count
 from ...random._engine import WORD, hash_of
 from ...random._generator import Seed
 from .._compiler.description import Description
+from .._filtering.batch import Batch
 from .._filtering.filter import ParticleFilter
+from .._filtering.panel_runs import PanelRunner
+from .._filtering.panel_swarm import PanelLayout, PanelSwarms
 from .._filtering.progress import ProgressCallback, ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
 from .._filtering.stepper import OnVanishing, Segment
 from .._filtering.swarm import Pass, Swarms
-from .._models.data import Inputs, Parameters, as_host_column
+from .._models.data import Parameters, as_host_column
 from .._models.model import with_particle_parameters
+from .._models.panel import Panel, UnitInputs
 from .._models.reports import Member, warn
 from .._models.tables import as_mapping
 from .._models.timed import Observations
@@ -30,10 +34,12 @@ from .fit import Fit
 from .ranks import Communicator, Ranks
 from .search_start import SearchOptions, SearchStart, read_start, share_of_sd
 
+_AnySwarms = Swarms | PanelSwarms
+
 
 def if2(
     pf: ParticleFilter,
-    y: Observations,
+    y: Observations | Panel,
     start: Parameters | Fit,
     sd: Parameters,
     iterations: int,
@@ -41,19 +47,21 @@ def if2(
     constraints: Constraints | None = None,
     initial: Collection[str] | None = None,
     cooling: float | None = None,
+    specific: Collection[str] | None = None,
     comm: Communicator | None = None,
-    inputs: Inputs | None = None,
+    inputs: UnitInputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
 ) -> Fit:
     """Maximise the likelihood by iterated filtering.
 
     Each particle has its own parameters, which take a random step before each observation. The
-    filter resamples at every step, and stays as it was.
+    filter resamples at every step, and stays as it was. On a panel this is marginalised panel
+    iterated filtering, and on a filter with blocks it is the iterated block filter.
 
     Args:
         pf: The filter, whose model and number of particles are used.
-        y: The observations, as for `run`.
+        y: The observations, as for `run`, or a `Panel`.
         start: First values in place of the model's. A leading axis makes B searches at once. A
             `Fit` goes on, with its own particles, generator, constraints, `initial` and cooling.
         sd: For each parameter to estimate, the standard deviation of its steps before any cooling,
@@ -62,6 +70,8 @@ def if2(
         constraints: As in `pmmh`.
         initial: The parameters that take a step at time 0 only, as suits those of `initial`.
         cooling: The share of the steps' size that is left after 50 iterations; 0.5 by default.
+        specific: With blocks, the parameters that each unit has for itself. Every parameter in `sd`
+            then needs a first axis of units, and the entries of the others end equal.
         comm: An mpi4py communicator, whose ranks share the searches. All make the call, and all get
             what rank 0 would get alone.
         inputs: The model's inputs, as for `run`.
@@ -80,7 +90,7 @@ def if2(
     ranks = Ranks(comm)
     with ranks.together():
         runner = BatchRunner.of(pf, y, inputs)
-    options = SearchOptions(constraints, initial, cooling, rng)
+    options = SearchOptions(constraints, initial, cooling, rng, specific)
     return search(
         runner, start, sd, iterations, options, comm, progress_callback(progress, "iteration")
     )
@@ -100,26 +110,27 @@ def search(
     with ranks.together():
         iterations, steps = as_count(iterations, "iterations"), as_mapping(sd, "sd")
         begun = read_start(runner, start, steps, options)
-        scales = _read_sd(begun.space, steps)
+        scales = _read_sd(runner, begun.space, steps)
         begun, scales = ranks.agree(runner, (begun, scales), begun.first, iterations, begun.size)
-        searches = _Searches(runner, begun, scales, ranks.share(begun.size))
+        kind = _PanelSearches if isinstance(runner, PanelRunner) else _Searches
+        searches = kind(runner, begun, scales, ranks.share(begun.size))
         warn_of_unread(runner, (x for x in begun.first if x in steps or x in begun.batched))
         # The two change together, so that an interrupt never finds one ahead of the other.
         swarms, passes = searches.start(), tuple[Pass, ...]()
     try:
         with ranks.together():
             for k in range(iterations):
-                later, own = swarms.after(searches.batch(k)) if swarms else (None, None)
+                later, own = searches.iterate(swarms, k) if swarms else (None, None)
                 swarms, passes = later, (*passes, Pass.joined(filter(None, ranks.exchange(own))))
                 report(k + 1, iterations)
     except KeyboardInterrupt:
         pass
     except Exception as error:
-        vars(error)["fit"] = _fit(begun, swarms, passes, Ranks(comm), iterations + 1)
+        vars(error)["fit"] = _fit(searches, swarms, passes, Ranks(comm), iterations + 1)
         raise
-    fit = _fit(begun, swarms, passes, Ranks(comm), iterations)
+    fit = _fit(searches, swarms, passes, Ranks(comm), iterations)
     if iterations and not fit.interrupted:
-        _warn_of_failures(passes[-1].failures, bool(begun.batched))
+        _warn_of_failures(runner, passes[-1], bool(begun.batched))
     return fit
 
 
@@ -127,58 +138,130 @@ class _Searches:
     """The searches that one rank runs, as a batch of filters for each iteration."""
 
     def __init__(self, runner: BatchRunner, start: SearchStart, scales: Array, own: slice) -> None:
-        self._runner, self._start, self._scales, self._own = runner, start, scales, own
-        self._description = _perturbed(runner, start.space, list(start.search.initial))
+        self._runner, self.begun, self._scales, self._own = runner, start, scales, own
+        self._description = _perturbed(runner, self._carried(), list(start.search.initial))
         given = {k: x[own] if k in start.batched else x[0] for k, x in start.first.items()}
         fixed = {name: x for name, x in given.items() if name not in start.space.scales}
         self._values = runner.values(fixed if own.start < own.stop else {})[0]
+        # With blocks, the entries of each shared parameter, as (units, entries).
+        self._copies = [
+            np.arange(part.start, part.stop).reshape(runner.description.units, -1)
+            for name, part in start.space.parts.items()
+            if runner.settings.blocks and name not in start.search.specific
+        ]
 
-    def start(self) -> Swarms | None:
+    def _carried(self) -> ParameterSpace:
+        """Return the space of the parameters that a particle carries."""
+        return self.begun.space
+
+    def start(self) -> _AnySwarms | None:
         """Put the first particles on the device, unless this rank has no search."""
         if self._own.start == self._own.stop:
             return None
-        stepper, n = (
-            self._runner.variant_stepper(self._description, self.batch(0)),
-            self._runner.settings.n,
-        )
+        n = self._runner.settings.n
         # A swarm of another size is thinned or repeated evenly.
         parts = [
             x[self._own][..., np.arange(n) * x.shape[2] // n]
-            for x in self._start.search.swarm.values()
+            for x in self.begun.search.swarm.values()
         ]
-        return Swarms.upload(stepper, self.batch(0), np.concatenate(parts, axis=1, dtype=float))
+        return self._upload(np.concatenate(parts, axis=1, dtype=float))
 
-    def batch(self, k: int) -> Segment:
-        """Return the filters of this call's iteration k."""
-        search, k = self._start.search, self._start.done + k
-        values = {**self._values, STEP_SIZES: self._scales * share_of_sd(search, k)}
-        key, size = hash_of("if2", search.seed, k) & WORD, self._own.stop - self._own.start
-        batch = self._runner.batch._replace(size=size, values=values).segment(key, self._own.start)
-        return batch._replace(on_vanishing=OnVanishing.CONTINUE, identify=self._identify)
+    def _upload(self, swarms: Array) -> _AnySwarms:
+        first, batch = self._description.n_states - self.begun.space.size, self._batch(0)
+        pulled = tuple(int(first + k) for each in self._copies for k in each.T.flat)
+        return Swarms.upload(
+            self._runner.variant_stepper(self._description, batch, pulled), batch, swarms
+        )
+
+    def iterate(self, swarms: _AnySwarms, k: int) -> tuple[_AnySwarms, Pass]:
+        """Take this call's iteration k."""
+        assert isinstance(swarms, Swarms)
+        return swarms.after(self._batch(k))
+
+    def _batch(self, k: int) -> Segment:
+        size = self._own.stop - self._own.start
+        return self._segment(
+            self._runner.batch._replace(size=size, values=self._values), k, slice(None)
+        )
+
+    def _segment(
+        self, batch: Batch, k: int, entries: slice | NDArray[np.intp], *unit: int
+    ) -> Segment:
+        """Return a batch's filters in this call's iteration k, for some entries of the sd."""
+        search, k = self.begun.search, self.begun.done + k
+        values = {**batch.values, STEP_SIZES: self._scales[entries] * share_of_sd(search, k)}
+        key = hash_of("if2", search.seed, k, *unit) & WORD
+        segment = batch._replace(values=values).segment(key, self._own.start)
+        return segment._replace(on_vanishing=OnVanishing.CONTINUE, identify=self._identify)
 
     def _identify(self, number: int) -> Member:
         advice = "The particles' parameters may have strayed. Bound them by `constraints`."
-        if self._start.batched:
+        if self.begun.batched:
             return Member(number, f" in search {number}", advice)
         return Member(None, "", advice)
 
+    def pooled(self, means: Array) -> Array:
+        """Replace the units' copies of each shared parameter by their mean, in a last axis."""
+        for copies in self._copies:
+            means[..., copies] = means[..., copies].mean(axis=-2, keepdims=True)
+        return means
 
-def _warn_of_failures(failures: NDArray[np.int64], batch: bool) -> None:
+
+class _PanelSearches(_Searches):
+    """The searches of a panel. A particle carries the shared parameters, and one unit's own."""
+
+    _runner: PanelRunner
+
+    def _carried(self) -> ParameterSpace:
+        space, specific = self.begun.space, self._runner.specific
+        shapes = {k: x.shape for k, x in space.scales.items() if k not in specific}
+        shapes |= {k: x.shape[1:] for k, x in space.scales.items() if k in specific}
+        return ParameterSpace(shapes, space.constraints, self._runner.parameters)
+
+    def _upload(self, swarms: Array) -> _AnySwarms:
+        runner, units = self._runner, len(self._runner.units)
+        shared, specific = [np.empty(0, int)], [np.empty((units, 0), int)]
+        for name, part in self.begun.space.parts.items():
+            entries = np.arange(part.start, part.stop)
+            if name in runner.specific:
+                specific.append(entries.reshape(units, -1))
+            else:
+                shared.append(entries)
+        layout, longest = PanelLayout(np.concatenate(shared), np.hstack(specific)), self._batch(0)
+        stepper = runner.variant_stepper(self._description, longest)
+        return PanelSwarms.upload(stepper, longest, layout, swarms)
+
+    def iterate(self, swarms: _AnySwarms, k: int) -> tuple[_AnySwarms, Pass]:
+        assert isinstance(swarms, PanelSwarms)
+        units = range(len(self._runner.units))
+        return swarms.after(self._unit(swarms.layout, unit, k) for unit in units)
+
+    def _unit(self, layout: PanelLayout, unit: int, k: int) -> Segment:
+        batch = self._runner.batch_of(unit, self._values, self._own.stop - self._own.start)
+        segment = self._segment(batch, k, np.r_[layout.shared, layout.specific[unit]], unit)
+        return segment._replace(identify=lambda n: self._runner.in_unit(unit, self._identify(n)))
+
+
+def _warn_of_failures(runner: BatchRunner, last: Pass, batch: bool) -> None:
     """Warn of the searches whose weights still vanished in the last iteration."""
-    if count := np.count_nonzero(failures):
-        which = f"{count} of the {len(failures)} searches" if batch else "the search"
+    if count := np.count_nonzero(last.failures):
+        which = f"{count} of the {len(last.failures)} searches" if batch else "the search"
+        unit = f" in the unit {runner.units[last.failed_units.max()]!r}" if runner.units else ""
         warn(
-            f"In the last iteration of {which}, all the weights still vanished at some times, as "
-            "`failures` shows. Such an estimate has not explained the data. Start nearer to them, "
-            "or use a larger sd, more iterations or more particles."
+            f"In the last iteration of {which}, all the weights still vanished at some times"
+            f"{unit}, as `failures` shows. Such an estimate has not explained the data. Start "
+            "nearer to them, or use a larger sd, more iterations or more particles."
         )
 
 
-def _read_sd(space: ParameterSpace, steps: Mapping[str, object]) -> Array:
+def _read_sd(runner: BatchRunner, space: ParameterSpace, steps: Mapping[str, object]) -> Array:
     """Check the random walk's standard deviations, and return one for each free coordinate."""
     parts = []
     for name, scale in space.scales.items():
-        sd = as_host_column(steps[name], f"The sd of {name}", gaps=False)
+        given = steps[name]
+        if isinstance(given, Mapping) or getattr(given, "ndim", isinstance(given, list | tuple)):
+            given = runner.in_model_order(name, given)
+        sd = as_host_column(given, f"The sd of {name}", gaps=False)
         if sd.ndim and (sd.shape != scale.shape or scale.free != scale.size):
             takes_array = scale.shape and scale.free == scale.size
             arrays = f", or an array of shape {scale.shape}" if takes_array else ""
@@ -203,10 +286,15 @@ def _perturbed(runner: BatchRunner, space: ParameterSpace, initial: list[str]) -
 
 
 def _fit(
-    start: SearchStart, swarms: Swarms | None, passes: tuple[Pass, ...], ranks: Ranks, wanted: int
+    searches: _Searches,
+    swarms: _AnySwarms | None,
+    passes: tuple[Pass, ...],
+    ranks: Ranks,
+    wanted: int,
 ) -> Fit:
     """Assemble IF2's result from the start and the finished iterations, of `wanted` in all."""
-    space, size, own = start.space, start.size, None
+    start, own = searches.begun, None
+    space, size = start.space, start.size
     with contextlib.suppress(Exception):  # if the device has failed, the estimates are still good
         own = swarms.download(space.size) if swarms else np.empty((0, 0, 0))
     counts, parts = zip(*ranks.exchange((len(passes), own)), strict=True)
@@ -214,16 +302,16 @@ def _fit(
     passes = passes[:count]
     means = np.reshape([each.means[:, -space.size :] for each in passes], (count, size, space.size))
     later = {name: np.repeat(x[:, None], count, axis=1) for name, x in start.first.items()}
-    later |= space.to_natural(means.swapaxes(0, 1))[0]
+    later |= space.to_natural(searches.pooled(means).swapaxes(0, 1))[0]
     trace = {name: np.concatenate([x, later[name]], axis=1) for name, x in start.trace.items()}
     totals = np.reshape([each.log_likelihoods for each in passes], (count, size))
     failures = np.reshape([each.failures for each in passes], (count, size)).astype(np.int64)
-    searches = slice(None) if start.batched else 0
+    rows = slice(None) if start.batched else 0
     fit = Fit(
-        parameters={name: each[searches, -1].copy() for name, each in trace.items()},
-        trace={name: each[searches] for name, each in trace.items()},
-        log_likelihoods=np.hstack([start.log_likelihoods, totals.T])[searches],
-        failures=np.hstack([start.failures, failures.T])[searches],
+        parameters={name: each[rows, -1].copy() for name, each in trace.items()},
+        trace={name: each[rows] for name, each in trace.items()},
+        log_likelihoods=np.hstack([start.log_likelihoods, totals.T])[rows],
+        failures=np.hstack([start.failures, failures.T])[rows],
         interrupted=count < wanted,
     )
     if count < max(counts) or any(each is None for each in parts):

@@ -17,7 +17,8 @@ from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
-from .._models.data import Inputs, Parameters, as_host_column
+from .._models.data import Parameters
+from .._models.panel import Panel, UnitInputs
 from .._models.reports import faults_unreported, warn, with_location
 from .._models.tables import as_mapping
 from .._models.timed import Observations
@@ -25,6 +26,7 @@ from .chain import VERSION, Chain
 from .constraints import Array, Constraints, ParameterSpace, parse_constraints
 from .estimable import LogPrior, require_continuous_prior, warn_of_unread_with_prior
 from .proposal import Proposal, find_scales, rough_scales
+from .search_start import read_values
 from .target import Points, Target, parameter_set
 
 _MOST_RHAT = 1.1
@@ -55,7 +57,7 @@ class _Noise(NamedTuple):
 
 def pmmh(
     pf: ParticleFilter,
-    y: Observations,
+    y: Observations | Panel,
     log_prior: Callable[[Mapping[str, Any]], float],
     start: Parameters | Sequence[Parameters] | Chain,
     draws: int,
@@ -64,7 +66,7 @@ def pmmh(
     warmup: int | None = None,
     constraints: Constraints | None = None,
     paths: bool = False,
-    inputs: Inputs | None = None,
+    inputs: UnitInputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
 ) -> Chain:
@@ -75,7 +77,7 @@ def pmmh(
 
     Args:
         pf: The filter. Give it enough particles for the log-likelihood to vary by about 1.
-        y: The observations, as for `run`.
+        y: The observations, as for `run`, or a `Panel`.
         log_prior: A function of one chain's parameters, as a mapping like `start`. It returns a
             float, or -inf outside the support, where no filter runs.
         start: The parameters to estimate, and their first values. Others stay the model's. A list
@@ -109,7 +111,7 @@ def pmmh(
     else:
         first = _read_starts(runner, start, chains)
         shapes = {name: x.shape[1:] for name, x in first.items()}
-        space = ParameterSpace(shapes, constraints, runner.model.parameters)
+        space = ParameterSpace(shapes, constraints, runner.parameters, runner.specific)
         target = Target(runner, space, batch_prior, as_flag(paths, "paths"))
         warmup = draws // 2 if warmup is None else as_count(warmup, "warmup")
         require_continuous_prior(first, batch_prior)
@@ -151,7 +153,7 @@ def _read_starts(runner: BatchRunner, start: object, chains: int | None) -> dict
         raise ValueError(
             "pmmh takes one first value for each parameter in start, or a list of such mappings."
         )
-    values = [{k: as_host_column(x, k, gaps=False) for k, x in each.items()} for each in sets]
+    values = [{k: x[0] for k, x in read_values(runner, each)[0].items()} for each in sets]
     shapes = [{name: x.shape for name, x in each.items()} for each in values]
     if any(each != shapes[0] for each in shapes):
         raise ValueError("The mappings in start must have the same names and shapes.")
@@ -169,16 +171,18 @@ def _begin(target: Target, free: Array, warmup: int, seed: int) -> _State:
     now = target.at(free, next(keys))
     if np.isneginf(now.log_prior).any():
         raise ValueError("log_prior is -inf at the start. Start inside its support.")
-    reached = 0
+    reached, where = 0, ""
     for _ in range(10):  # an unlucky filter may lose all its particles
         lost = np.isneginf(now.log_likelihood)
         if lost.any():
             again = target.at(free[np.where(lost, np.arange(len(free)), lost.argmax())], next(keys))
             now, reached = now.replace_where(lost, again), max(reached, target.vanished)
+            where = target.where_vanished if reached == target.vanished else where
     if np.isneginf(now.log_likelihood).any():
         error = ValueError(
-            f"The weights keep vanishing at the start, by time step {reached}. Check that the "
-            "model can give that observation. Else start nearer the data, or use more particles."
+            f"The weights keep vanishing at the start, by time step {reached}{where}. Check that "
+            "the model can give that observation. Else start nearer the data, or use more "
+            "particles."
         )
         raise with_location(error, reached, int(np.argmin(now.log_likelihood)))
 
@@ -290,7 +294,7 @@ def _resume(
             "the draws are wrong: start a new chain."
         )
     shapes = {name: x.shape[2:] for name, x in chain.samples.items()}
-    space = ParameterSpace(shapes, stored["constraints"], runner.model.parameters)
+    space = ParameterSpace(shapes, stored["constraints"], runner.parameters, runner.specific)
     named, log_jacobian = space.to_natural(state.now.free)
     if not np.allclose(log_prior(named) + log_jacobian, state.now.log_prior, 1e-9, 1e-6):
         raise ValueError(

@@ -108,6 +108,5 @@ class SharedTarget(Target):
         begin, end, _ = ranks.share(size).indices(size)
         if begin < end:
             own = {name: x[begin:end] for name, x in named.items()}
-            local = super().estimate(own, key, rows, begin)[:2]
-        totals, times = zip(*filter(None, ranks.exchange(local)), strict=True)
-        return Estimates(np.concatenate(totals), np.concatenate(times), None)
+            local = super().estimate(own, key, rows, begin)
+        return Estimates.joined([each for each in ranks.exchange(local) if each])

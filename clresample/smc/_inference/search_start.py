@@ -29,6 +29,7 @@ class SearchOptions(NamedTuple):
     initial: Collection[str] | None
     cooling: float | None
     rng: Seed
+    specific: Collection[str] | None = None
 
 
 class SearchStart(NamedTuple):
@@ -61,6 +62,21 @@ def share_of_sd(search: Search, k: int) -> float:
     return float(share * search.cooling ** ((k - origin) / _COOLED_AFTER))
 
 
+def estimates_in(runner: BatchRunner, given: object, what: str) -> dict[str, object]:
+    """Return some parameters by name. A `Fit` gives its estimates, if it is of the same units."""
+    if not isinstance(given, Fit):
+        return as_mapping(given, what)
+    earlier = search_of(given)
+    if earlier and earlier.units and earlier.units != runner.units:
+        for name in given.parameters.keys() & set(earlier.specific):
+            raise ValueError(
+                f"The Fit has a value of {name} for each of the units {earlier.units!r:.80}, and "
+                f"these data have {f'{runner.units!r:.80}' if runner.units else 'no units'}. Pass "
+                "the values that they need in a mapping."
+            )
+    return dict(given.parameters)
+
+
 def read_values(
     runner: BatchRunner, given: Mapping[str, object]
 ) -> tuple[dict[str, Array], dict[str, int]]:
@@ -83,8 +99,8 @@ def read_start(
             "This Fit does not hold its particles, so the search starts anew from its estimates, "
             "with only the constraints, `initial` and cooling that this call gives."
         )
-    given = as_mapping(fit.parameters if fit else start, "start")
-    given |= {x: runner.model.parameters.get(x, 0) for x in estimated if x not in given}
+    given = estimates_in(runner, start, "start")
+    given |= {x: runner.parameters.get(x, 0) for x in estimated if x not in given}
     first, lengths = read_values(runner, given)
     size = next(iter(lengths.values()), 1)
     if not estimated or not size:
@@ -94,15 +110,16 @@ def read_start(
         [*(x for x in (earlier.swarm if earlier else ()) if x in estimated), *estimated]
     )
     constraints = _merged_constraints(earlier, options.constraints, estimated)
-    space = ParameterSpace(
-        {k: first[k].shape[1:] for k in names}, constraints, runner.model.parameters
-    )
+    shapes = {name: first[name].shape[1:] for name in names}
+    specific = _read_specific(runner, shapes, options.specific, earlier)
+    by_unit = shapes if runner.settings.blocks else specific
+    space = ParameterSpace(shapes, constraints, runner.parameters, by_unit)
     free = space.to_free(first, "start")
     swarm = {name: free[:, part, None] for name, part in space.parts.items()}
     if not (fit and earlier):
         search = Search(
             runner.new_key(options.rng), space.constraints, (), _USUAL_COOLING, (0, 1.0), swarm
-        )
+        )._replace(specific=specific, units=runner.units)
         trace, none = {name: x[:, None] for name, x in first.items()}, np.empty((size, 0))
         return SearchStart(
             space,
@@ -125,9 +142,49 @@ def read_start(
         constraints=space.constraints,
         initial=tuple(name for name in earlier.initial if name in estimated),
         swarm={name: earlier.swarm.get(name, x) for name, x in swarm.items()},
+        specific=specific,
+        units=runner.units,
     )
     search = _with_options(search, options, done)
     return SearchStart(space, search, frozenset(lengths), trace, totals, failures)
+
+
+def _read_specific(
+    runner: BatchRunner,
+    shapes: Mapping[str, tuple[int, ...]],
+    given: Collection[str] | None,
+    earlier: Search | None,
+) -> tuple[str, ...]:
+    """Return the parameters that each unit has for itself. `shapes` are those to estimate."""
+    names, units = (given,) if isinstance(given, str) else given, runner.description.units
+    if not runner.settings.blocks:
+        if names and set(names) != set(runner.specific):
+            raise ValueError(
+                "specific= is for a filter with blocks. A Panel has a `specific` of its own."
+            )
+        before = set(earlier.specific if earlier else ())
+        for name in (x for x in before ^ {*runner.specific} if earlier and x in earlier.swarm):
+            raise ValueError(
+                f"{name} is specific in only one of the Fit and these data, so the search cannot "
+                "go on. To start anew from its estimates, pass fit.parameters."
+            )
+        return tuple(runner.specific)
+    if runner.units:
+        raise ValueError(
+            "if2 takes a panel or a filter with blocks, and not both. Use a filter without blocks, "
+            "or make all the panel's series units of one model."
+        )
+    for name, shape in (x for x in shapes.items() if x[1][:1] != (units,)):
+        raise ValueError(
+            f"{name} has shape {shape}, and each block resamples a copy of its own. So a parameter "
+            f"to estimate needs a first axis of units: give the model np.full({(units, *shape)}, "
+            f"{name}). Its entries end equal, unless `specific` names it."
+        )
+    for name in set(names or ()) - runner.parameters.keys():
+        raise ValueError(
+            f"specific has {name!r}, and the model has {', '.join(runner.parameters)}."
+        )
+    return tuple((earlier.specific if earlier else ()) if names is None else names)
 
 
 def _merged_constraints(

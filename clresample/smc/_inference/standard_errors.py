@@ -16,9 +16,9 @@ from ...random._generator import Seed
 from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
-from .._models.data import Inputs, Parameters
+from .._models.data import Parameters
+from .._models.panel import Panel, UnitInputs
 from .._models.reports import faults_unreported, warn
-from .._models.tables import as_mapping
 from .._models.timed import Observations
 from .._output import frames
 from .._output.stored import Stored
@@ -27,7 +27,7 @@ from .curvature import Design, Quadratic, axis_lengths, fewest_points
 from .estimable import warn_of_unread
 from .fit import Fit, search_of
 from .proposal import rough_scales
-from .search_start import read_values
+from .search_start import estimates_in, read_values
 from .target import Target
 
 if TYPE_CHECKING:
@@ -72,12 +72,12 @@ class StandardErrors(Stored):
 
 def standard_errors(
     pf: ParticleFilter,
-    y: Observations,
+    y: Observations | Panel,
     estimate: Parameters | Fit,
     *,
     constraints: Constraints | None = None,
     size: int | None = None,
-    inputs: Inputs | None = None,
+    inputs: UnitInputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
 ) -> StandardErrors:
@@ -89,7 +89,7 @@ def standard_errors(
 
     Args:
         pf: The filter. Give it enough particles for the log-likelihood to vary by less than 1.
-        y: The observations, as for `run`.
+        y: The observations, as for `run`, or a `Panel`.
         estimate: The parameters that were estimated, with at most 50 entries. Others stay the
             model's. The `Fit` of one search gives those, its fixed values and its constraints.
         constraints: As in `pmmh`.
@@ -118,8 +118,8 @@ def standard_errors(
     target = Target(runner, space, lambda x: np.zeros(len(next(iter(x.values())))), fixed=fixed)
     if np.isneginf(target.at(np.tile(centre, (8, 1)), next(keys)).log_likelihood).any():
         raise ValueError(
-            f"The weights vanish at the estimate, by time step {target.vanished}. Use more "
-            "particles."
+            f"The weights vanish at the estimate, by time step {target.vanished}"
+            f"{target.where_vanished}. Use more particles."
         )
 
     def log_likelihoods(free: Array) -> Array:
@@ -154,8 +154,12 @@ def _read_estimate(
 ) -> tuple[ParameterSpace, dict[str, Array], dict[str, Array]]:
     """Return the estimated parameters' space, their values as a batch, and the fixed values."""
     earlier = search_of(estimate) if isinstance(estimate, Fit) else None
-    given = as_mapping(estimate.parameters if isinstance(estimate, Fit) else estimate, "estimate")
-    values, lengths = read_values(runner, given)
+    if earlier and runner.settings.blocks and earlier.swarm.keys() - set(earlier.specific):
+        raise ValueError(
+            "The Fit has a copy of each shared parameter for every unit, and those have no "
+            "standard errors of their own. Find an interval by `profile`."
+        )
+    values, lengths = read_values(runner, estimates_in(runner, estimate, "estimate"))
     if not values or any(each != 1 for each in lengths.values()):
         raise ValueError(
             "estimate must have one value for each estimated parameter. Of several searches, pass "
@@ -164,7 +168,7 @@ def _read_estimate(
     named = {k: x for k, x in values.items() if not earlier or k in earlier.swarm}
     constraints = (earlier.constraints if earlier else {}) | parse_constraints(constraints)
     space = ParameterSpace(
-        {k: x.shape[1:] for k, x in named.items()}, constraints, runner.model.parameters
+        {k: x.shape[1:] for k, x in named.items()}, constraints, runner.parameters, runner.specific
     )
     as_count(space.size, "The number of estimated entries", _MOST_ENTRIES)
     warn_of_unread(runner, named)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._filtering.runs import BatchRunner, Estimates, PathRequest
+from .._filtering.runs import BatchRunner, Estimates, PathRequest, Sets
 from .._models.reports import Member
 from .constraints import Array, ParameterSpace
 from .estimable import LogPrior
@@ -53,12 +53,14 @@ class Target:
         """`fixed` has values in place of the model's, for parameters outside the `space`."""
         self._fixed = fixed or {}
         self.runner, self.space, self._log_prior = runner, space, log_prior
+        if paths:
+            runner.require_paths()
         self._paths = PathRequest() if paths else None
         self._path_shape = (runner.batch.y.shape[1], runner.description.n_states) if paths else (0,)
         dtype = runner.settings.dtype
         self._largest = float(np.finfo(dtype).max)
         self._inside = {k: x.interior_limits(dtype) for k, x in space.scales.items()}
-        self._reached = np.zeros(1, np.int64)
+        self._latest = Estimates(np.zeros(1), np.zeros(1, np.int64), None)
 
     def at(self, free: Array, key: int) -> Points:
         """Evaluate the prior at each row of `free`, and the likelihood where the prior is not 0."""
@@ -80,7 +82,7 @@ class Target:
                     k: np.where(abs(x) > 2**24, x.astype(dtype), x) for k, x in chosen.items()
                 }
             estimates = self.estimate(chosen, key, rows)
-            totals[rows], self._reached = estimates.log_likelihoods, estimates.vanished
+            totals[rows], self._latest = estimates.log_likelihoods, estimates
             if estimates.paths is not None:
                 paths[rows] = estimates.paths[:, 0]
         return Points(free, prior, totals, paths)
@@ -98,7 +100,14 @@ class Target:
     @property
     def vanished(self) -> int:
         """The latest time that a filter of the last batch reached."""
-        return int(self._reached.max())
+        return int(self._latest.vanished.max())
+
+    @property
+    def where_vanished(self) -> str:
+        """In a panel, words for the unit in which the weights of that filter vanished."""
+        totals, times = self._latest[:2]
+        row = int(np.where(np.isneginf(totals), times, -1).argmax())
+        return self.runner.name_vanishing(self._latest, row)
 
     def are_representable(self, named: Mapping[str, Array]) -> NDArray[np.bool_]:
         """Mark the parameter sets that fit the filter's dtype. The others count as impossible."""
@@ -140,8 +149,8 @@ class Target:
             values = self.runner.values(clipped, each=True)[0]
         except ValueError as refusal:
             raise ValueError(f"The model refuses a proposal: {refusal}\n{_ADVICE}") from None
-        segment = self.runner.batch._replace(size=size, values=values).segment(key, first)
-        return self.runner.estimate(segment._replace(identify=identify), self._paths)
+        sets = Sets(values, range(first, first + size), len(rows), key, identify)
+        return self.runner.estimate_sets(sets, self._paths)
 
 
 def _rows(named: dict[str, Array], chosen: NDArray[Any]) -> dict[str, Array]:

@@ -18,12 +18,12 @@ from .._filtering.filter import ParticleFilter
 from .._filtering.progress import ProgressOption, progress_callback
 from .._filtering.runs import BatchRunner
 from .._models.data import (
-    Inputs,
     Parameters,
     as_host_array,
     as_host_column,
     require_one_length,
 )
+from .._models.panel import Panel, UnitInputs
 from .._models.reports import warn, with_location
 from .._models.tables import as_mapping
 from .._models.timed import Observations
@@ -51,13 +51,13 @@ class _Stage(NamedTuple):
 
 def tempering(
     pf: ParticleFilter,
-    y: Observations,
+    y: Observations | Panel,
     log_prior: Callable[[Mapping[str, Any]], ArrayInput],
     prior_draws: Parameters,
     *,
     constraints: Constraints | None = None,
     comm: Communicator | None = None,
-    inputs: Inputs | None = None,
+    inputs: UnitInputs | None = None,
     rng: Seed = None,
     progress: ProgressOption = False,
 ) -> Posterior:
@@ -68,7 +68,7 @@ def tempering(
 
     Args:
         pf: The filter. For a model with no latent state, one particle is enough.
-        y: The observations, as for `run`.
+        y: The observations, as for `run`, or a `Panel`.
         log_prior: A function of a mapping like `prior_draws`, of any length. It returns a log
             density for each draw, which need not be normalised.
         prior_draws: For each parameter to estimate, B draws from the prior.
@@ -106,8 +106,9 @@ def tempering(
         raise ValueError("log_prior is -inf at one of prior_draws. Draw them from that prior.")
     if np.isneginf(stage.points.log_likelihood).all():
         error = ValueError(
-            f"The weights vanish for every draw, by time step {target.vanished}. Check that the "
-            "model can give that observation. Else use more draws or particles."
+            f"The weights vanish for every draw, by time step {target.vanished}"
+            f"{target.where_vanished}. Check that the model can give that observation. "
+            "Else use more draws or particles."
         )
         raise with_location(error, target.vanished, None)
     try:
@@ -146,14 +147,19 @@ def _set_up(
 ) -> tuple[Target, Array]:
     """Check the prior and its draws. Return the target and the unconstrained draws."""
     columns = as_mapping(prior_draws, "prior_draws")
+    columns |= {
+        k: runner.in_model_order(k, x) for k, x in columns.items() if k in runner.parameters
+    }
     draws = {name: as_host_column(x, name, gaps=False) for name, x in columns.items()}
+    for name in (x for x in runner.specific if x in draws and draws[x].ndim < 2):
+        raise ValueError(f"{name} is specific, so its prior_draws need the shape (draws, units).")
     if not draws or not all(each.ndim for each in draws.values()):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
     require_one_length({name: len(each) for name, each in draws.items()})
     if len(runner.values(draws, each=True)[1]) < len(draws):
         raise ValueError("prior_draws must map each parameter to its draws, along a leading axis.")
     shapes = {name: x.shape[1:] for name, x in draws.items()}
-    space = ParameterSpace(shapes, constraints, runner.model.parameters)
+    space = ParameterSpace(shapes, constraints, runner.parameters, runner.specific)
 
     def checked(named: dict[str, Array]) -> Array:
         count = len(next(iter(named.values())))

@@ -14,7 +14,7 @@ from pyopencl.array import Array
 from ..._runtime.arguments import ArrayInput, as_numbers, first_true
 from ..._runtime.arrays import download
 from .._compiler.compiled import compile_model
-from .._compiler.description import MOVING, STARTING, Description
+from .._compiler.description import MOVING, STARTING, Description, units_of_entries
 from .dates import date_column, warn_unless_regular
 from .labels import (
     Column,
@@ -194,16 +194,19 @@ def read_observations(
 
 
 def _drop_partial_rows(model: Description, series: NDArray[np.float64], first: int) -> None:
-    """Treat an observation with any NaN as wholly missing.
+    """Treat an observation with any NaN as wholly missing, or with units that of each unit.
 
     Warn if the model seems to expect NaN.
     """
-    unknown = np.isnan(series)
-    partial = unknown.any(axis=-1) & ~unknown.all(axis=-1)
+    if not (unknown := np.isnan(series)).any():
+        return
+    owners = np.array(units_of_entries(model.units or 1, model.observed, model.n_observed))
+    by_unit = unknown[..., np.argsort(owners)].reshape(*series.shape[:-1], model.units or 1, -1)
+    partial = np.take(by_unit.any(axis=-1), owners, axis=-1) & ~unknown
     if partial.any():
         if _NAN_TEST.search(dict(model.snippets)["log_likelihood"]):
             warn(
-                f"The observation at time step {first + first_true(partial)[-1]} is NaN in part, "
+                f"The observation at time step {first + first_true(partial)[-2]} is NaN in part, "
                 "so all of it counts as missing. log_likelihood looks for NaN itself: to let it "
                 "see such observations, pass partial=True to the model."
             )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyopencl as cl
@@ -15,7 +16,7 @@ from ..._runtime import arguments
 from ..._runtime.arguments import ArrayInput, Floats, Size, as_count, as_flag, as_float, as_shape
 from ..._runtime.declarations import C_NAMES
 from ..._runtime.process import thread_stack_bytes
-from ...random._generator import Seed
+from ...random._generator import Seed, default_rng
 from ...random._sampling import as_real
 from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
@@ -25,13 +26,14 @@ from . import data
 from .data import Inputs, Parameters, Values
 from .labels import LabelOrders, axis_labels
 from .outline import MOST_COLUMNS, Names, Part, add_snippets, count_columns, read_names
+from .panel import Panel, UnitInputs, naming, own_or_common, unit_parameters
 from .reports import warn, warn_of_lost_parameters
 from .simulate import SimulationRequest, simulate
 from .tables import as_mapping
 from .timed import Data
 
 _MANY_NAMED_STATES = 256  # beyond which compiling takes over 10 s, and grows faster than they do
-_PICKLE_VERSION = 5  # those of version 1 have no number
+_PICKLE_VERSION = 6  # those of version 1 have no number
 _STORED_FIELDS = Description._fields[:-2]  # older pickles have two more, which are always empty
 
 
@@ -49,8 +51,8 @@ class Model:
         transition: Gives the next states. Any that it leaves out stay as they are.
         log_likelihood: Gives the log density of the observation.
         parameters: Numbers and arrays, by name.
-        n_states: The length of ``x``; 1 by default.
-        n_observed: The length of ``y``; 1 by default.
+        n_states: The length of ``x``; by default 1, or `units`.
+        n_observed: The length of ``y``, likewise.
         states: Names for the parts of ``x``, or a mapping from those to their shapes. They set
             `n_states`.
         observed: The same for ``y``. A table of observations is then read by these names.
@@ -73,6 +75,8 @@ class Model:
         dt: The longest substep, for a model in real time. Each gap between the times of a `Data` is
             cut into the fewest equal substeps of at most this length. It takes the place of
             `substeps` and `observe_initial`.
+        units: The number of coupled units, such as towns. It is the first axis of every state and
+            observation, and `log_likelihood` gives a term for each. A missing unit adds 0.
 
     Raises:
         ValueError: A name is taken, a parameter has a NaN, or a function or snippet has a fault
@@ -115,6 +119,7 @@ class Model:
         preamble: str | None = None,
         partial: bool = False,
         dt: float | None = None,
+        units: int | None = None,
     ) -> None:
         named, orders = as_mapping(parameters, "parameters"), LabelOrders()
         for name, value in named.items():
@@ -135,10 +140,12 @@ class Model:
         if inputs is not None and not isinstance(inputs, Mapping):
             raise TypeError("inputs must map each name to its shape, which is () for a number")
         state_shapes, observed_shapes = read_names(states), read_names(observed)
+        if units is not None and not (units := as_count(units, "units", MOST_COLUMNS)):
+            raise ValueError("units must be at least 1")
         outline = Description(
             snippets=(),
-            n_states=count_columns(n_states, state_shapes, "n_states", MOST_COLUMNS),
-            n_observed=count_columns(n_observed, observed_shapes, "n_observed", 2**24),
+            n_states=count_columns(n_states, state_shapes, "n_states", MOST_COLUMNS, units),
+            n_observed=count_columns(n_observed, observed_shapes, "n_observed", 2**24, units),
             n_statistics=as_count(n_statistics, "n_statistics", MOST_COLUMNS),
             parameters=tuple((name, value.shape) for name, value in self._values.items()),
             inputs=tuple((name, as_shape(shape)) for name, shape in (inputs or {}).items()),
@@ -150,6 +157,7 @@ class Model:
             accumulators=tuple(name for name, _ in read_names(accumulators)),
             observe_initial=as_flag(observe_initial, "observe_initial"),
             label_orders=tuple(orders.known),
+            units=units or 0,
         )
         outline = outline if dt is None else _with_dt(outline, dt)
         if len(outline.states) > _MANY_NAMED_STATES:
@@ -320,19 +328,35 @@ class Model:
     def _check(self, values: Values) -> None:
         """Raise if the parameter values are invalid for this model. Subclasses override it."""
 
+    # fmt: off
+    @overload
+    def simulate(
+        self, steps: int | Data, rng: Seed = None, *, size: int | None = None,
+        inputs: Inputs | None = None, dtype: DTypeLike | None = None,
+        queue: cl.CommandQueue | None = None, parameters: Parameters | None = None,
+        initial: ArrayInput | Parameters | None = None, t: int = 0,
+    ) -> tuple[Floats, NDArray[Any] | None]: ...
+    @overload
+    def simulate(
+        self, steps: Panel, rng: Seed = None, *, size: int | None = None,
+        inputs: UnitInputs | None = None, dtype: DTypeLike | None = None,
+        queue: cl.CommandQueue | None = None, parameters: Parameters | None = None,
+        initial: ArrayInput | UnitInputs | None = None, t: int = 0,
+    ) -> Mapping[Any, tuple[Floats, NDArray[Any] | None]]: ...
+    # fmt: on
     def simulate(
         self,
-        steps: int | Data,
+        steps: int | Data | Panel,
         rng: Seed = None,
         *,
         size: int | None = None,
-        inputs: Inputs | None = None,
+        inputs: UnitInputs | None = None,
         dtype: DTypeLike | None = None,
         queue: cl.CommandQueue | None = None,
         parameters: Parameters | None = None,
-        initial: ArrayInput | Parameters | None = None,
+        initial: ArrayInput | UnitInputs | None = None,
         t: int = 0,
-    ) -> tuple[Floats, NDArray[Any] | None]:
+    ) -> object:
         """Draw states and observations from the model, on the device.
 
         Leading axes of `parameters`, `initial` or `inputs` make a batch, with a path for each
@@ -340,7 +364,7 @@ class Model:
 
         Args:
             steps: The length of a path, or a `Data` that has its times. Any observations in that
-                are ignored.
+                are ignored. A `Panel` gives each unit's, and its specific parameters.
             rng: As in `resample`.
             size: The number of independent paths, which adds a leading axis.
             inputs: A mapping of arrays with a row for each step, or a DataFrame.
@@ -354,12 +378,16 @@ class Model:
 
         Returns:
             States ``(steps, n_states)`` and observations ``(steps, n_observed)``. Without
-            `observe` the observations are None.
+            `observe` the observations are None. For a panel, a dict of such pairs by unit.
 
         Raises:
             IndexError: A subscript is out of range.
             ValueError: A state becomes NaN, or an argument does not suit the model.
         """
+        if isinstance(steps, Panel):
+            options = {"size": size, "dtype": dtype, "queue": queue, "t": t}
+            draw = functools.partial(self.simulate, rng=default_rng(rng), **options)
+            return self._simulate_units(draw, steps, parameters, inputs, initial)
         if as_count(t, "t") and initial is None:
             raise ValueError(f"A path from time {t} needs the states before it. Pass initial=.")
         shapes = {name: np.shape(value) for name, value in self.parameters.items()}
@@ -380,6 +408,21 @@ class Model:
             states = states.reshape(shape + states.shape[1:])
             drawn = None if drawn is None else drawn.reshape(shape + drawn.shape[1:])
         return states, drawn
+
+    def _simulate_units(
+        self, draw: Callable[..., object], panel: Panel, changes: object, *by_unit: object
+    ) -> dict[Any, object]:
+        """Call `draw` on each unit, with its parameters, and its `inputs` and `initial`."""
+        names = [name for name, _ in self._description.inputs] + list(self.states)
+        inputs, initial = (own_or_common(x, panel.units, names, "The mapping") for x in by_unit)
+        values = unit_parameters(panel, self.parameters, as_mapping(changes, "parameters"))
+        paths = {}
+        for unit, own, given, first in zip(panel, values, inputs, initial, strict=True):
+            series = panel[unit]
+            with naming(unit):
+                steps = series if isinstance(series, Data) else Data(series)
+                paths[unit] = draw(steps, parameters=own, inputs=given, initial=first)
+        return paths
 
 
 # The rest of the package reaches a model's private members through these.

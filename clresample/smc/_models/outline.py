@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from ..._runtime.arguments import Size, as_count, as_shape
 from .._compiler.c import opencl
-from .._compiler.description import CLOCK, Description, Shapes
+from .._compiler.description import CLOCK, TERMS, Description, Shapes
 from .._compiler.tracing.trace import trace
 from .data import Values
 from .reports import warn
@@ -30,14 +30,23 @@ def read_names(names: Names | None) -> Shapes:
     return tuple((name, ()) for name in listed)
 
 
-def count_columns(given: int | None, shapes: Shapes, name: str, most: int) -> int:
-    """Return `n_states` or `n_observed`: as given, or else from the named shapes, or else 1."""
+def count_columns(
+    given: int | None, shapes: Shapes, name: str, most: int, units: int | None
+) -> int:
+    """Return `n_states` or `n_observed`: as given, or from the named shapes, or 1 for each unit."""
     named = sum(math.prod(shape) for _, shape in shapes)
     for empty in (each for each, shape in shapes if 0 in shape):
         raise ValueError(f"{empty} has a length of 0. Give a number the shape ().")
-    count = as_count((named or 1) if given is None else given, name, most)
+    count = as_count((named or units or 1) if given is None else given, name, most)
     if shapes and count != named:
         raise ValueError(f"{name} is {count}, and there are {named} names or named entries.")
+    for each, shape in (x for x in shapes if units and x[1][:1] != (units,)):
+        raise ValueError(
+            f"{each} has shape {shape}. With units={units}, every state and observation needs a "
+            f"first axis of units, as in {{{each!r}: {(units, *shape)}}}."
+        )
+    if units and count % units:
+        raise ValueError(f"{name} is {count}, which {units} units cannot share evenly.")
     return count
 
 
@@ -93,6 +102,8 @@ def _check(model: Description, parts: Mapping[str, Part]) -> None:
             _check_name(name, what)
             if model.dt is not None and name in dict(CLOCK):
                 raise ValueError(f"A model with dt= is given `{name}`. Rename that {what}.")
+            if model.units and name == TERMS:
+                raise ValueError(f"A model with units gives its `{name}`. Rename that {what}.")
             if name in seen:
                 raise ValueError(
                     f"The name {name!r} is given twice, as {seen[name]} and as {what}. Rename one."

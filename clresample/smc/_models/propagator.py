@@ -21,7 +21,7 @@ from ..._runtime.queues import runtime_for
 from .._compiler.c.advice import blame
 from .._compiler.cache import compilations_of
 from .._compiler.compiled import compile_model
-from .._compiler.description import Description
+from .._compiler.description import Description, Partition
 from .._compiler.step import Purpose
 from .device_data import DeviceData, ParameterCache
 from .pace import LAUNCH_SECONDS
@@ -97,9 +97,14 @@ class Propagator:
     """Launches the kernels of a model in one precision."""
 
     def __init__(
-        self, description: Description, dtype: np.dtype[Any], queue: cl.CommandQueue
+        self,
+        description: Description,
+        dtype: np.dtype[Any],
+        queue: cl.CommandQueue,
+        blocks: Partition = (),
     ) -> None:
-        self.description = description
+        """With `blocks`, a filter's moves take ancestors and give log-weights for each block."""
+        self.description, self._blocks = description, blocks
         self._compilations = compilations_of(description)  # which lasts while this is held
         self.dtype = dtype
         self.real = C_NAMES[dtype]
@@ -128,6 +133,8 @@ class Propagator:
     ) -> Pipeline:
         """Specialise a template that includes kernels/compiler/propagate.cl.mako for this model."""
         options |= {"purpose": purpose, "space": space, "kind": kind, "prints": self.model.prints}
+        if self._blocks and purpose is Purpose.FILTER:
+            options["blocks"] = self._blocks
         return pipeline(template, real=self.real, model=self.model, **options)
 
     def grid(self, n: int, steps: int = 1, seconds: float = 0, rows: int = 1) -> Grid:
@@ -192,7 +199,8 @@ class Propagator:
 
         The particles are numbered from `first`.
         """
-        log_weights = call.empty(n * len(step.members or range(1)), self.dtype)
+        rows = len(step.members or range(1)) * max(len(self._blocks), 1)
+        log_weights = call.empty(n * rows, self.dtype)
         offspring = _Offspring(n, particles.pitch, particles.values, first, log_weights)
         self._launch(call, Purpose.FILTER, step, parents, offspring)
         return log_weights

@@ -17,6 +17,7 @@ from .covariates import read_covariates
 from .data import Inputs, labelled_series, read_inputs, read_observations
 from .dates import is_time_name, likely_times, warn_unless_regular
 from .labels import LabelOrders, RowLabels, axis_labels, is_default_index
+from .panel import Panel
 from .reports import warn
 from .substeps import Substeps
 from .tables import column_labels, find_column, listed_labels, normalise_label
@@ -58,6 +59,7 @@ def read_series(
     origin: Origin = _START,
 ) -> SeriesData:
     """Read a whole series. Rows and columns that have labels are matched by those."""
+    _refuse_panel(observations)
     data = observations if isinstance(observations, Data) else None
     if data is None and model.dt is not None:
         data = Data(observations)  # type: ignore[arg-type]
@@ -95,6 +97,7 @@ def read_future(
     origin: Origin,
 ) -> SeriesData:
     """Read the times and inputs of a simulation or a forecast. Its observations have no columns."""
+    _refuse_panel(steps)
     orders, rows, clock = LabelOrders(model.label_orders), _NO_LABELS, origin.clock
     if not isinstance(steps, Data):
         count = as_count(steps, "steps")
@@ -111,6 +114,14 @@ def read_future(
         return _with_data(model, series, data, inputs, origin, batch, None, orders)
     values, lengths = read_inputs(model, inputs, count, dtype, origin.t, batch)
     return series._replace(inputs=values, lengths=lengths)
+
+
+def _refuse_panel(series: object) -> None:
+    if isinstance(series, Panel):
+        raise TypeError(
+            f"This takes one series, such as panel[{series.units[0]!r}], and not a Panel. "
+            "`log_likelihood`, `run_batch` and `simulate` take all the units."
+        )
 
 
 def needs_times(model: Description, inputs: object, clock: Clock | None) -> bool:

@@ -33,18 +33,34 @@ class Substeps(NamedTuple):
     rows: NDArray[Any]  # (filters or 1, 1 + the substeps, their time, dt and inputs)
     starts: NDArray[np.int64]  # how many substeps come before each step, and at the end in all
 
+    @classmethod
+    def gathered(cls, rows: NDArray[Any], starts: NDArray[np.int64]) -> Substeps:
+        """Make those of filters whose times differ, which then each have a row of `starts`.
+
+        `rows` has the substeps of all the filters, and `starts` counts through all of it.
+        """
+        own = starts - starts[:, :1]
+        places = starts[:, :1] + np.arange(own.max() + 1)
+        return cls(rows.take(places, axis=0, mode="clip"), own)
+
     def part(self, first: int, steps: int) -> Substeps:
         """Return those of at most `steps` steps, from index `first` on."""
-        starts = self.starts[first : first + steps + 1]
+        starts = self.starts[..., first : first + steps + 1]
+        if starts.ndim > 1:
+            filters, length, width = self.rows.shape
+            offsets = length * np.arange(filters)[:, None]
+            return self.gathered(self.rows.reshape(-1, width), starts + offsets)
         return Substeps(self.rows[:, starts[0] : starts[-1] + 1], starts - starts[0])
 
     def of_filters(self, chosen: slice) -> Substeps:
-        """Return those of some of a batch's filters."""
+        """Return those of some of a batch's filters, whose times are the same."""
         return self._replace(rows=self.rows[chosen]) if len(self.rows) > 1 else self
 
     def costs(self) -> NDArray[np.float64]:
         """Return each step's work, as a multiple of the one that the compiler estimates."""
-        return np.asarray((np.diff(self.starts) + 1) / (TYPICAL_SUBSTEPS + 1))
+        counts = np.diff(self.starts)
+        most = counts.max(axis=0) if counts.ndim > 1 else counts
+        return np.asarray((most + 1) / (TYPICAL_SUBSTEPS + 1))
 
 
 def packed_inputs(inputs: NDArray[Any], substeps: Substeps | None) -> NDArray[Any]:
@@ -61,7 +77,7 @@ def packed_inputs(inputs: NDArray[Any], substeps: Substeps | None) -> NDArray[An
     packed[:, : steps * size] = inputs.reshape(filters, steps * size)
     packed[:, steps * size : used] = substeps.rows.reshape(len(substeps.rows), rows * stride)
     headers = size * np.arange(steps)
-    distances = steps * size + (1 + substeps.starts[:-1]) * stride - len(Header) - headers
+    distances = steps * size + (1 + substeps.starts[..., :-1]) * stride - len(Header) - headers
     packed[:, headers + Header.HIGH], packed[:, headers + Header.LOW] = divmod(
         distances, 2**SPLIT_BITS
     )

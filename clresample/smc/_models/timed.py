@@ -67,7 +67,7 @@ class Data:
             raise TypeError("y is a Data already. Pass its table.")
         if y is None and times is None:
             raise ValueError("A Data with no observations needs times.")
-        self.y, self.covariates, self.inputs = _copied(y), _copied(covariates), _copied(inputs)
+        self.y, self.covariates, self.inputs = copied(y), copied(covariates), copied(inputs)
         self.time_unit = read_unit(time_unit)
         self._column = times if isinstance(times, str) else None
         self._times = _find_times(y, times)
@@ -98,10 +98,10 @@ class Data:
 Observations: TypeAlias = Table | Data
 
 
-def _copied(table: Any) -> Any:
+def copied(table: Any) -> Any:
     """Copy a table, unless it is on a device or of a kind that is not known to be cheap to copy."""
     if isinstance(table, dict):
-        return {name: _copied(column) for name, column in table.items()}
+        return {name: copied(column) for name, column in table.items()}
     is_known = isinstance(table, np.ndarray | list) or hasattr(table, "iloc")
     return copy.deepcopy(table) if is_known else table
 

@@ -17,6 +17,7 @@ from ..description import (
     CLOCK,
     PREVIOUS,
     RETURNING,
+    TERMS,
     Description,
     Place,
     lay_out,
@@ -37,6 +38,7 @@ PRIMITIVES = {
     if name in opencl.FLOAT_FUNCTIONS or name == "wrap_angle"
 }
 _AFTER_THE_STEP = "log_likelihood", "log_transition", "observe", "statistics"
+_GIVE_TERMS = "log_likelihood must set terms[u] to the log density of each unit u, and not return."
 
 
 @dataclass(eq=False)
@@ -227,11 +229,22 @@ class _Resolver:
             self._declare(each).is_parameter = True
         self._visit(node.body)
         self._scopes = ChainMap(self._file)
-        if self._snippet in RETURNING and not self._returns:
+        if self._gives_terms:
+            if TERMS not in {each.name for each in self._function.model_symbols}:
+                raise ValueError(f"The model has units. {_GIVE_TERMS}")
+        elif self._snippet in RETURNING and not self._returns:
             raise ValueError(f"The {self._snippet} snippet must give its value with `return ...;`")
         self._snippet = ""
 
+    @property
+    def _gives_terms(self) -> bool:
+        """Whether this is the snippet that gives a log density for each unit."""
+        has_units = self._description is not None and self._description.units > 0
+        return has_units and self._snippet == "log_likelihood"
+
     def _on_Return(self, node: c_ast.Return) -> None:
+        if self._gives_terms:
+            raise self._refuse(node, f"returns, in a model with units. {_GIVE_TERMS}")
         self._returns = True
         self._visit(node.expr)
 

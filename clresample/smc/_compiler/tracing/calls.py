@@ -115,7 +115,22 @@ def read_results(returned: object, part: str, model: Description) -> list[Result
     if part == "statistics":
         terms = _assignments(returned, "s", model.n_statistics, {})
         return [term._replace(assignment="+=") for term in terms]
+    if part == "log_likelihood" and model.units:
+        return [_unit_terms(returned, model.units)]
     return [_log_density(returned)]
+
+
+def _unit_terms(returned: object, units: int) -> Result:
+    """Check that there is a log density for each unit, and assign them to the snippet's array."""
+    node = None if returned is None else as_real(node_of(returned))
+    if node is None or (node.shape != (units,) and not node.size == units == 1):
+        shown = "nothing" if node is None else f"shape {node.shape}"
+        raise Untraceable(
+            f"returns {shown}. With units={units} it has to return a log density for each unit, "
+            f"in shape ({units},). Sum only within a unit."
+        )
+    target = argument_node(description.TERMS, Place("s", 0, (units,)))
+    return Result(target, Traced(node).reshape(units).node)
 
 
 def _log_density(returned: object) -> Result:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..description import PREVIOUS, STARTING, Description, column_names, lay_out, may_draw
+from ..description import PREVIOUS, STARTING, TERMS, Description, column_names, lay_out, may_draw
 from .calls import Function, StateAttributes, argument_node, arguments_of, bind, read_results
 from .evaluation import Array, evaluate
 from .generator import DeterministicGenerator
@@ -163,7 +163,7 @@ def _outputs(
     """
     places = lay_out("x", model.named_states) | lay_out("y", model.observed)
     arrays = {"x": point["x"].copy(), "y": np.zeros(model.n_observed)}
-    arrays |= {"s": np.zeros(model.n_statistics), "": np.zeros(1)}
+    arrays |= {"s": np.zeros(model.n_statistics), TERMS: np.zeros(model.units), "": np.zeros(1)}
     values = evaluate([each.node for each in results], point, seed, rounding)
     for (target, _, _), value in zip(results, values, strict=True):
         name = target.name if target else ""
@@ -179,6 +179,8 @@ def _output_name(part: str, model: Description, k: int) -> str:
     if k < model.n_states + model.n_observed:
         return f"y[{k - model.n_states}] ="
     term = k - model.n_states - model.n_observed
+    if part == "log_likelihood" and model.units:
+        return f"unit {term - model.n_statistics} the term"
     return f"term {term} as" if part == "statistics" else "the number"
 
 
