@@ -90,13 +90,16 @@ def other_queue():
 
 
 @pytest.fixture(scope="session")
-def modest_queue():
+def third_queue():
+    return cl.CommandQueue(cl.Context([clr.default_queue().device]))
+
+
+@pytest.fixture
+def modest_queue(third_queue):
     """A queue whose device the library takes to lack fp64 and to have memory of its own."""
     from clresample._runtime.queues import runtime_for
 
-    context = cl.Context([clr.default_queue().device])
-    queue = cl.CommandQueue(context)
-    runtime = runtime_for(queue)
+    runtime = runtime_for(third_queue)  # which is made anew after many other queues
     runtime.builder.target = runtime.builder.target._replace(fp64=False)
     runtime.shares_memory = runtime.trusts_fill = runtime.cheap_buffers = False
-    return queue
+    return third_queue

@@ -284,6 +284,24 @@ def _paths(queue: cl.CommandQueue) -> Any:
     return clr.smc.FilterResult(*fields).sample_paths(100, rng)
 
 
+def _blocks(queue: cl.CommandQueue) -> Any:
+    """Run a block filter in which a unit has weight only if its state is its observation."""
+    each = "for (int u = 0; u < 3; u++) "
+    density = each + "terms[u] = x[u] == y[u] ? 0 : -INFINITY;"
+    model = clr.smc.Model(each + "x[u] = integers(0, 4);", each + "x[u] += u;", density, units=3)
+    options: dict[str, Any] = {"blocks": [[0, 2], [1]], "quantiles": [0, 1], "queue": queue}
+    result = clr.smc.ParticleFilter(model, 1300, rng=SEED, **options).run([[3, 0, 1], [3, 1, 3]])
+    return np.concatenate([result.mean, *np.asarray(result.quantiles), result.particles])
+
+
+def _pulled(queue: cl.CommandQueue) -> Any:
+    """Return the likelihoods of a search whose only moves are the pulls of a shared parameter."""
+    density = "for (int u = 0; u < 3; u++) terms[u] = -a[u] * a[u];"
+    model = clr.smc.Model("", "", density, {"a": [1, 2, 6]}, units=3)
+    pf = clr.smc.ParticleFilter(model, 300, rng=SEED, blocks=2, queue=queue)
+    return clr.smc.if2(pf, np.zeros((2, 3)), {}, {"a": 0}, 2).log_likelihoods
+
+
 def _filter_on_ranks(replay: bool, queue: cl.CommandQueue) -> Any:
     def run(comm: Any) -> Any:
         options: dict[str, Any] = {"rng": SEED, "replay": replay, "queue": queue}
@@ -322,6 +340,8 @@ def _filters_and_ranks() -> Iterator[Case]:
     yield Case("conditional_path", _conditional_path)
     yield Case("sample_paths", _paths)
     yield Case("filter, one stage", partial(_filter, scheme=clr.Butterfly(4), one_stage=True))
+    yield Case("block filter", _blocks)
+    yield Case("iterated block filter", _pulled)
     yield Case("filter, 2 ranks", partial(_filter_on_ranks, False))
     yield Case("filter, 2 ranks, replay", partial(_filter_on_ranks, True))
     for scheme in "systematic", "stratified", "multinomial":

@@ -35,6 +35,19 @@ def test_searches_and_their_scores(f):
     assert_array_equal(scores.replicates, evaluate(pf, DATA, alone, 2, rng=0).replicates)
 
 
+def test_a_panel():
+    short = clr.smc.Data(DATA.y[:7], DATA.times[:7] / 2, covariates=PUSH)
+    pf, panel = ParticleFilter(MODEL, 100), clr.smc.Panel({"short": short, "long": DATA}, "sigma")
+    arguments = pf, panel, {"f": [-0.1, -0.5, -0.9]}, {**SD, "f": 0.02}, 2
+    alone, found = (
+        if2(*arguments, constraints=BOUNDS, **options)
+        for options in ({"rng": 0}, {"rng": RANK, "comm": WORLD})
+    )
+    assert_array_equal(found.trace["sigma"], alone.trace["sigma"])
+    scores = evaluate(pf, panel, alone, 3, rng=RANK, comm=WORLD)
+    assert_array_equal(scores.by_unit, evaluate(pf, panel, alone, 3, rng=0).by_unit)
+
+
 @pytest.mark.filterwarnings("ignore:The (profile|interval|smooth)")
 def test_a_profile():
     arguments = (

@@ -187,8 +187,8 @@ def test_what_earlier_releases_stored():
     assert_allclose(new["evaluation"].log_likelihood, [-15.74943719, -17.79294068])
     assert_allclose(new["profile"].interval, [-0.56944814, 1.27289996])
     assert new["errors"].se["f"] == pytest.approx(0.50268081)
-    with pytest.raises(ValueError, match="Fit has version 3"):
-        object.__new__(clr.smc.Fit).__setstate__({"version": 3})
+    with pytest.raises(ValueError, match="Fit has version 4"):
+        object.__new__(clr.smc.Fit).__setstate__({"version": 4})
 
 
 def exact_profile(f):

@@ -140,6 +140,11 @@ def filters_and_ranks():
     lines = np.transpose([a[a[last]], a[last], last]) + SMALL * np.arange(3)
     yield "sample_paths", weights(3 * SMALL)[lines]
     yield "filter, one stage", walk(SMALL, SEED, [1, 2], one_stage=True)
+    yield (
+        "block filter",
+        np.repeat([[3.0, 0, 1], [3, 1, 3]] * 2 + [[3, 1, 3]], [1, 1, 2, 2, 1300], 0),
+    )
+    yield "iterated block filter", -(27 + 14 * 0.81 ** np.arange(4)).reshape(2, 2).sum(axis=1)
     for name in "filter, 2 ranks", "filter, 2 ranks, replay":
         yield name, walk(SMALL, SEED, [1, 2, 1])
     w, words = weights(SMALL, "float64"), reference.philox(SEED, 2 * SMALL)
