@@ -91,8 +91,11 @@ def growth():
         for units in (20, 200, 2000)
     }
     families = {
-        "A block filter of the ring, in pairs": {
-            units: likelihood(*ring(units), 2000, 2) for units in (100, 1000)
+        **{
+            f"A block filter of {n:,} particles, in pairs": {
+                units: likelihood(*ring(units), n, 2) for units in (100, 1000)
+            }
+            for n in (1000, 2000)
         },
         "A panel's likelihood": {k: partial(pf.log_likelihood, x) for k, x in panels.items()},
         "An iteration of `if2` on a panel": {

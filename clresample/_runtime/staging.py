@@ -16,6 +16,18 @@ from .pool import ALIGNMENT, visible_buffer
 _MOST_VISIBLE_BYTES = 2**18  # beyond which a transfer's command costs little beside its bytes
 
 
+class Landing:
+    """Host memory for one transfer after another. Fresh pages would take longer than the copy."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0, BYTE)
+
+    def take(self, nbytes: int) -> NDArray[np.uint8]:
+        if len(self._memory) < nbytes:
+            self._memory = np.empty(nbytes, BYTE)
+        return self._memory[:nbytes]
+
+
 class Staging:
     """Named arrays in one device buffer, with a copy of each on the host.
 
@@ -57,14 +69,18 @@ class Staging:
         if not self._is_visible:
             call.write(*self._sent)
 
-    def receive(self, call: Commands) -> None:
-        """Enqueue the transfer of the outputs, which `output` gives after the next wait."""
+    def receive(self, call: Commands, landing: Landing | None = None) -> None:
+        """Enqueue the transfer of the outputs, which `output` gives after the next wait.
+
+        They go into new memory, or into `landing` and last until its next use.
+        """
         if not self._is_visible:
-            first = self._sent[0].skip(self._incoming.start)
-            self._received = call.enqueue_fetch(first, len(self._incoming))
+            nbytes = len(self._incoming)
+            self._received = landing.take(nbytes) if landing else np.empty(nbytes, BYTE)
+            call.download(self._received, self._sent[0].skip(self._incoming.start))
 
     def output(self, name: str) -> NDArray[Any]:
-        """Return an array that has been received. No later launch changes it."""
+        """Return an array that has been received. Only a later use of a `Landing` changes it."""
         if self._is_visible:  # NumPy is slower to copy records than Python is to copy bytes
             return np.ndarray(*self._arrays[name], bytearray(self.bytes[name]))
         offset = self._spans[name].start - self._incoming.start

@@ -5,6 +5,16 @@ ${include("compiler/strip")}
 <% filters, observes = purpose is Purpose.FILTER, "observe" in model.steps[purpose].calls %>
 #define STRIP ${model.strip}
 
+## The caches do not hold a later strip of so many columns until its turn. So the same strip of a later column is fetched.
+<% is_wide = model.columns >= 128 %>\
+% if is_wide:
+#define AHEAD 8  // columns
+#define FETCH_STRIP(p) UNROLLED for (size_t line = 0; line <= STRIP * sizeof(*(p)) + 64; line += 64) FETCH((size_t)(p) + line - 64)
+#define FETCH_LATER(p)
+% else:
+#define FETCH_LATER(p) FETCH_AHEAD(p)
+% endif
+
 // Returns the index of a strip's first lane among the Move's particles. It wraps below 0 if that lane is padding.
 INLINE size_t origin_of(const Move *m, const Strip *b) { return b->first - m->first; }
 
@@ -24,13 +34,19 @@ NOINLINE void gather_columns(const Move *m, const Strip *b, uint first, uint cou
             FOR_VECTORS(v, b->vectors) to[k][v] = 0;
             continue;
         }
+% if is_wide:
+        FETCH_STRIP(column + AHEAD * m->from_pitch + origin);  // sorted ancestors are near their offspring
+% if blocks:
+        if (ancestors && k + AHEAD < count) FETCH_STRIP(m->ancestors + block_of_column[first + k + AHEAD] * m->n + origin);
+% endif
+% endif
         _Pragma("nounroll") for (; i + LANES <= end; i += LANES) {
             if (ancestors) {
-                FETCH_AHEAD(ancestors + origin + i);
-                FETCH_AHEAD(column + ancestors[origin + i]);
+                FETCH_LATER(ancestors + origin + i);
+                FETCH_LATER(column + ancestors[origin + i]);
                 EACH_LANE lanes[i + lane] = column[ancestors[origin + i + lane]];
             } else {
-                FETCH_AHEAD(column + origin + i);
+                FETCH_LATER(column + origin + i);
                 STORE(private, real, lanes + i, LOAD(${space}, real, column + origin + i));
             }
         }
@@ -45,8 +61,11 @@ NOINLINE void store_columns(const Strip *b, const Column *from, uint count, glob
     _Pragma("nounroll") for (uint k = 0; k < count; k++, to += pitch) {
         const real *lanes = (const real *)from[k];
         size_t i = begin;
+% if is_wide:
+        FETCH_STRIP(to + AHEAD * pitch);
+% endif
         _Pragma("nounroll") for (; i + LANES <= end; i += LANES) {
-            FETCH_AHEAD(to + i);
+            FETCH_LATER(to + i);
             STORE(global, real, to + i, LOAD(private, real, lanes + i));
         }
         ROLLED for (; i < end; i++) to[i] = lanes[i];
@@ -111,7 +130,7 @@ INLINE void move_strip(const Move *m, const clr_Hoisted *hoisted, Strip *b)
     ROLLED for (uint block = 0; block < BLOCKS; block++) {
         FOR_VECTORS(v, b->vectors) b->result[v] = 0;
         ROLLED FOR_UNITS(k, block) FOR_VECTORS(v, b->vectors) b->result[v] += b->s[units_by_block[k]][v];
-        store_columns(b, &b->result, 1, m->log_weights + block * m->n + origin, 0);
+        store_columns(b, &b->result, 1, m->log_weights + block * m->n + origin, m->n);
     }
 % elif filters:
     store_columns(b, &b->result, 1, m->log_weights + origin, 0);

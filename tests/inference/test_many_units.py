@@ -109,7 +109,7 @@ def test_a_units_parameters_are_not_resampled_in_another():
 
 
 def test_one_program_serves_any_number_of_units_and_the_swarm_stays(queue, monkeypatch):
-    pf, built = ParticleFilter(SINGLE, 500), runtime_for(queue).builder._built
+    pf, built = ParticleFilter(SINGLE, 5000), runtime_for(queue).builder._built
     if2(pf, PANEL, {}, SD, 1)
     before, sizes, download, upload = set(built), [], Commands.download, Commands.upload
     monkeypatch.setattr(
@@ -120,7 +120,7 @@ def test_one_program_serves_any_number_of_units_and_the_swarm_stays(queue, monke
     )
     if2(pf, Panel({k: Y[: 2 + k, 0] for k in range(9)}, ["level"]), {}, SD, 3)
     assert set(built) <= before
-    assert sum(size >= 500 for size in sizes) == 2  # the first swarm, and the last
+    assert sum(size >= 5000 for size in sizes) == 2  # the first swarm, and the last
 
 
 def test_shared_copies_are_pulled_by_a_tenth(layout):

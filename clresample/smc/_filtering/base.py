@@ -251,4 +251,4 @@ class FilterBase:
         """Return the latest particles and weights, or raise if no step has been taken."""
         if self._state.generation is None:
             raise ValueError("The filter has no particles yet. Call step or run first.")
-        return self._state.generation
+        return self._stepper.whole(self._state.generation)

@@ -18,7 +18,7 @@ from ..._primitives.sums import SUMS
 from ..._primitives.weights import Weights
 from ..._resampling.scheme import Job, draw, traits
 from ..._runtime.arguments import as_count
-from ..._runtime.arrays import INT32, UINT32, UINT64, View
+from ..._runtime.arrays import INT32, NULL, UINT32, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
 from .._compiler.description import blocks_of_columns
@@ -68,10 +68,7 @@ def _require_support(settings: Settings) -> None:
 
 
 class BlockStepper(LocalStepper):
-    """Advances block filters, which resample at every step, by a few launches for each.
-
-    The generation that it returns is resampled, so its particles are whole and equally weighted.
-    """
+    """Advances block filters, which resample at every step, by a few launches for each."""
 
     def __init__(self, settings: Settings, queue: cl.CommandQueue) -> None:
         _require_support(settings)
@@ -117,12 +114,13 @@ class BlockStepper(LocalStepper):
                     self._summarise(call, parents.particles, weights, quantiles, out, numbers)
                 if self.settings.pulled:
                     self._pull(call, parents, filters)
-            last = self._resampled(call, parents, filters)
             by_block = call.fetch_later(sums, count * rows).reshape(count, filters, -1)
             found = call.fetch_later(summaries, count * filters * numbers)
             reports = call.fetch_later(data.report, filters * REPORT_WORDS)
         records = _joined(by_block, np.ndarray((count, filters), summary, found))
-        return StepperOutput([last], records, reports.reshape(filters, -1))
+        return StepperOutput(
+            [Generation(parents.particles, NULL, parents)], records, reports.reshape(filters, -1)
+        )
 
     def _step_blocks(
         self, call: Call, parents: Parents, step: StepArguments, segment: Segment, sums: View
@@ -192,12 +190,18 @@ class BlockStepper(LocalStepper):
         kernels = pipeline("filtering/pull", "pull", real=self.propagator.real)
         call.launch(kernels, grid, copies=copies, units=units, strength_each=_PULL / units)
 
-    def _resampled(self, call: Call, parents: Parents, filters: int) -> Generation:
-        """Enqueue the gather of every block from its ancestors, into whole particles."""
-        particles = self.propagator.allocate(call, self.n, filters)
-        columns = range(particles.columns)
-        take_columns(call, parents, columns, (filters, self.n), particles, blocks=self._blocks)
-        return Generation(particles, call.zeros(filters * self.n, self.dtype), Parents(particles))
+    def whole(self, generation: Generation, filters: int = 1) -> Generation:
+        """Gather each block from its own ancestors, which leaves equally weighted particles."""
+        parents, n = generation.parents, self.n
+        if parents.ancestors is NULL:  # it is from a checkpoint
+            return generation
+        with Call(queue=self.queue) as call:
+            particles = self.propagator.allocate(call, n, filters)
+            columns = range(particles.columns)
+            take_columns(call, parents, columns, (filters, n), particles, blocks=self._blocks)
+            log_weights = call.zeros(filters * n, self.dtype)
+            call.wait()
+        return Generation(particles, log_weights, Parents(particles))
 
 
 def _joined(sums: NDArray[np.void], summaries: NDArray[Any]) -> NDArray[np.void]:

@@ -35,7 +35,7 @@ def save(stepper: Stepper, state: State) -> dict[str, Any]:
         for k, generation in enumerate(part.generations)
     ]
     if state.generation and not kept:
-        kept = [(state.generation, state.resampled, log_total)]
+        kept = [(stepper.whole(state.generation), state.resampled, log_total)]
     return {
         "t": state.t,
         "key": state.key,

@@ -134,8 +134,8 @@ def download_generation(
 
     In a batch, the generation must be the only one that its launch stored.
     """
+    generation = stepper.whole(generation, filters := len(log_total))
     (values, pitch, columns), n = generation.particles, len(stepper.local_range)
-    filters = len(log_total)
     if fetched is None:
         with Call(queue=stepper.queue) as call:
             fetched = HostGeneration(

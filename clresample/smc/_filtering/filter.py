@@ -358,6 +358,7 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
             changes = {**self._overrides.parameters, **self._read_changes(parameters)}
             values = resolve_parameters(self.model, changes or None)[0]
             if latest:
+                latest = stepper.whole(latest)
                 parents = Parents(latest.particles, call.empty(size, INT32))
                 weights = Weights(Rows(latest.log_weights, 1, settings.n, "log"))
                 draw(Multinomial(sorted=False), Job(call, weights, size, engine, parents.ancestors))

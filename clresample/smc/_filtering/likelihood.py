@@ -40,8 +40,13 @@ class RunningLikelihood(NamedTuple):
         total, start, weights = self
         return RunningLikelihood(total[:, -1:].copy(), start[:, -1:].copy(), weights[:, -1:].copy())
 
-    def after(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
-        """Return the running likelihood at each step of `records`, which follow the last time."""
+    def after(
+        self, records: NDArray[np.void], n: int, complete: bool, every_step: bool
+    ) -> RunningLikelihood:
+        """Return the running likelihood at each step of `records`, which follow the last time.
+
+        Unless `every_step` is wanted, it may have the last alone.
+        """
         if "blocks" in (records.dtype.names or ()):
             return self._after_blocks(records, n)
         if records.size == 1:  # Python's arithmetic on one number is several times as quick
@@ -53,19 +58,18 @@ class RunningLikelihood(NamedTuple):
                 sums = so_far, 0 if complete and stages else start, mean_now + math.log(n)
                 each = np.array(sums).reshape(3, 1, 1)
                 return new(RunningLikelihood, (each[0], each[1], each[2]))
-        later = new(RunningLikelihood, [np.empty(records.shape) for _ in self])
-        parts = min(records.size // _RECORDS_IN_A_PART, len(records))
-        if parts < _LEAST_PARTS:
-            self._write(later, records, n, complete)
-            return later
+        count = min(records.size // _RECORDS_IN_A_PART, len(records))
+        if count < _LEAST_PARTS:
+            return self._after_plain(records, n, complete)
 
-        def write_part(k: int) -> None:
-            rows = slice(len(records) * k // parts, len(records) * (k + 1) // parts)
-            self.of_filters(rows)._write(later.of_filters(rows), records[rows], n, complete)
+        def read_part(k: int) -> RunningLikelihood:
+            rows = slice(len(records) * k // count, len(records) * (k + 1) // count)
+            part = self.of_filters(rows)._after_plain(records[rows], n, complete)
+            return part if every_step else part.latest()
 
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
-            list(threads.map(write_part, range(parts)))
-        return later
+            parts = list(threads.map(read_part, range(count)))
+        return RunningLikelihood(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _after_blocks(self, records: NDArray[np.void], n: int) -> RunningLikelihood:
         # Unlike `sum`, this adds in the same order whatever the array's shape.
@@ -78,24 +82,22 @@ class RunningLikelihood(NamedTuple):
         """Return the part for some of the filters."""
         return RunningLikelihood(*(each[rows] for each in self))
 
-    def _write(
-        self, later: RunningLikelihood, records: NDArray[np.void], n: int, complete: bool
-    ) -> None:
-        """Fill `later` with the result of `after`."""
-        sums, starts, log_means = later
+    def _after_plain(self, records: NDArray[np.void], n: int, complete: bool) -> RunningLikelihood:
         status, ordinals, totals = records["status"], records["maximum"], records["total"]
-        starts[...] = to_floats(totals) if totals.dtype.names else totals
+        starts = to_floats(totals) if totals.dtype.names else totals.astype(np.float64)
         starts /= float(n * ONE)
         if np.count_nonzero(status):
             starts[status > 0], ordinals = 1, np.where(status > 0, 0, ordinals)
         np.log(starts, out=starts)
-        np.add(starts, to_log_weights(ordinals, records.dtype["moments"].base), out=log_means)
+        log_means = to_log_weights(ordinals, records.dtype["moments"].base)
+        log_means += starts
         if complete:
             starts *= records["stages"] == 0
+        sums = np.empty_like(starts)
         np.subtract(log_means[:, 1:], starts[:, :-1], out=sums[:, 1:])
         sums[:, 0] = log_means[:, 0] - self.log_start[:, -1] + self.log_likelihood[:, -1]
-        sums.cumsum(axis=1, out=sums)
         log_means += math.log(n)
+        return new(RunningLikelihood, (sums.cumsum(axis=1, out=sums), starts, log_means))
 
 
 def block_terms(records: NDArray[np.void], n: int) -> NDArray[np.float64]:

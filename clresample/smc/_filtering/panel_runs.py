@@ -230,7 +230,7 @@ class PanelRunner(BatchRunner):
                 stepper, state, segment._replace(members=group.members[running])
             ):
                 state, totals[running] = result.state, result.log_likelihoods[:, -1]
-                reached[running] += (result.log_likelihoods > -np.inf).sum(axis=1)
+                reached[running] += result.survived
         return totals, reached
 
     def warn_if_vanished(self, estimates: Estimates) -> None:

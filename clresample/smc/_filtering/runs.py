@@ -216,9 +216,10 @@ class BatchRunner:
 
 def _estimates(stepper: Stepper, group: GroupResult, paths: PathRequest | None) -> Estimates:
     """Collect the estimates of a finished group, and draw its paths."""
-    last, totals = group.results[-1], np.hstack([each.log_likelihoods for each in group.results])
+    last, none = group.results[-1], np.zeros(group.segment.filters, np.int64)
+    survived = none + sum(each.survived for each in group.results)
     drawn = paths and draw_backward(stepper, last.state, group.segment, paths.size, paths.tries)
-    return Estimates(totals[:, -1], (totals > -np.inf).sum(axis=1), drawn)
+    return Estimates(last.log_likelihoods[:, -1], survived, drawn)
 
 
 class HasBatchRunner:

@@ -13,6 +13,7 @@ from ..._runtime.declarations import C_NAMES
 from ..._runtime.hardware import is_cpu, multiprocessors, work_groups_to_fill
 from ..._runtime.plans import Grid, Pipeline
 from ..._runtime.quirks.direct import LEAST_STACK_BYTES
+from ..._runtime.staging import Landing
 from .._compiler.compiled import compile_model
 from .._compiler.step import Purpose
 from .._models.pace import LaunchPacer
@@ -94,6 +95,7 @@ class SeriesStepper(Stepper):
         self._pipelines: dict[object, Pipeline] = {}
         # By the shape of a segment, up to two launches that take turns, with the older first.
         self._prepared: dict[object, tuple[SeriesLaunch, ...]] = {}
+        self._landing = Landing()
         self.concurrent_filters = work_groups_to_fill(queue.device)
         self._most_wide = multiprocessors(queue.device) * _is_wide(queue.device, settings.n, 1)
         super().__init__(settings, queue)
@@ -177,7 +179,7 @@ class SeriesStepper(Stepper):
                 launch, others = prepared[0], prepared[1:]
             else:
                 kernels = self._pipeline(call, engine.indexed, segment.summaries, segment.filters)
-                launch = SeriesLaunch(call, self, kernels, self._split, segment)
+                launch = SeriesLaunch(call, self, kernels, self._split, segment, self._landing)
                 others = prepared[-1:]
             output = launch.run(call, last.parents if last else NO_PARENTS, segment, engine)
         if launch.nbytes <= _MOST_PREPARED_BYTES:

@@ -14,7 +14,7 @@ from ..._runtime.arrays import FLOAT32, INT32, NULL, UINT32, UINT64, DType, Shap
 from ..._runtime.call import Call
 from ..._runtime.commands import BoundLaunch
 from ..._runtime.plans import Grid, Pipeline
-from ..._runtime.staging import Staging
+from ..._runtime.staging import Landing, Staging
 from ...random._engine import Draws, Engine, PhiloxDraws
 from .._models.device_data import DeviceData, DeviceParameters, DeviceRows
 from .._models.propagator import Parents, Particles, Strides, pitch_for
@@ -99,7 +99,13 @@ class SeriesLaunch:
     _bound_to: tuple[object, object] = None, None  # the parents and the parameters of the last run
 
     def __init__(
-        self, call: Call, stepper: Stepper, kernels: Pipeline, split: CoreSplit, like: Segment
+        self,
+        call: Call,
+        stepper: Stepper,
+        kernels: Pipeline,
+        split: CoreSplit,
+        like: Segment,
+        landing: Landing,
     ) -> None:
         settings, propagator = stepper.settings, stepper.propagator
         n, dtype, filters, steps = settings.n, settings.dtype, like.filters, like.steps
@@ -112,6 +118,7 @@ class SeriesLaunch:
         only_sums = not dict(kernels.options)["moments"] and not like.fetch_final
         is_brief = only_sums and filters > 1 and n <= MOST_IN_BRIEF and dtype == FLOAT32
         self._records = "brief" if is_brief else "records"  # those that the host reads
+        self._landing = landing if is_brief else None  # since no one keeps brief records
         pitch, patience = split.counters(chunks)
         rows, columns = filters * kept, propagator.columns
         generation: dict[str, tuple[Shape, DType]] = {
@@ -196,7 +203,7 @@ class SeriesLaunch:
             call.relaunch(self._bound, span=span, draws=draws)
         else:
             self._launch(call, parents, parameters, span, draws)
-        staging.receive(call)
+        staging.receive(call, self._landing)
         final = self._enqueue_final(call) if segment.fetch_final else None
         generations = _Consecutive(self._first, n)
         self._output = weakref.ref(generations)

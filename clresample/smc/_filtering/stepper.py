@@ -273,6 +273,10 @@ class Stepper:
                 f"{device.name} has {device.global_mem_size:,}. Use fewer particles or steps."
             )
 
+    def whole(self, generation: Generation, filters: int = 1) -> Generation:
+        """Return a generation as particles with one weight each, which a block filter's lack."""
+        return generation
+
     def where_failed(self, record: np.void) -> str:
         """Return words for the part of a filter that has failed in a step, if it has parts."""
         return ""

@@ -70,8 +70,9 @@ class Swarms(NamedTuple):
         n, parts = self.stepper.settings.n, []
         for rows, generation in self.groups:
             assert generation
-            (values, pitch, width), resampled = generation.particles, self.resampled[rows]
-            filters = len(resampled)
+            filters, resampled = rows.stop - rows.start, self.resampled[rows]
+            generation = self.stepper.whole(generation, filters)
+            values, pitch, width = generation.particles
             with Call(queue=self.stepper.queue) as call:
                 padded = call.fetch_later(values, filters * width * pitch)
                 drawn = np.zeros(filters * n, int)

@@ -24,6 +24,8 @@ from .stepper import (
     StepperOutput,
 )
 
+_FEW_WORDS = 512
+
 
 class History(NamedTuple):
     """A node in the linked list of stored generations, which runs back to time 0."""
@@ -55,8 +57,9 @@ class SegmentResult(NamedTuple):
 
     state: State  # after them
     records: NDArray[np.void]
-    log_likelihoods: NDArray[np.float64]
+    log_likelihoods: NDArray[np.float64]  # without summaries or a history, perhaps only the last
     fetched: HostGeneration | None
+    survived: NDArray[np.int64] | int  # how many of the steps came before a filter's first failure
 
 
 def append_result(results: list[SegmentResult], result: SegmentResult) -> None:
@@ -81,21 +84,31 @@ def take_steps(stepper: Stepper, state: State, whole: Segment) -> Iterator[Segme
         generations, records, reports, fetched = output
         if whole.on_vanishing is OnVanishing.STOP:  # after a failure, kernels may report anything
             records["status"][state.likelihood.log_likelihood[:, 0] == -np.inf] = VANISHED
-        if _has_any(records["status"]) or _has_any(reports):
+        every_step = whole.summaries or whole.store_history
+        running = state.likelihood.after(records, stepper.settings.n, stepper.complete, every_step)
+        survived: NDArray[np.int64] | int = count
+        if _has_failures(records, running) or _has_any(reports):
             _raise_or_warn(stepper, output, segment)
-        running = state.likelihood.after(records, stepper.settings.n, stepper.complete)
+            survived = (records["status"].cumsum(axis=1) == 0).sum(axis=1)
         history, stages = None, records["stages"]
         if whole.store_history:
             history = History(state.history, generations, stages > 0, running.log_total)
         first += count
         latest = running.latest(), generations[-1], stages.item(0, -1) > 0, history, state.clock
         state = new(State, (whole.t + first, whole.key, *latest))
-        yield new(SegmentResult, (state, records, running.log_likelihood, fetched))
+        yield new(SegmentResult, (state, records, running.log_likelihood, fetched, survived))
+
+
+def _has_failures(records: NDArray[np.void], running: RunningLikelihood) -> bool:
+    """Whether a filter has failed, which leaves its likelihood at -inf, now or before."""
+    if records.size < _FEW_WORDS:
+        return _has_any(records["status"])
+    return not running.log_likelihood[:, -1].min() > -np.inf
 
 
 def _has_any(words: NDArray[Any]) -> bool:
     """Whether an array has a word that is not 0. For a small one, Python is quicker than NumPy."""
-    return words.tobytes() != bytes(words.nbytes) if words.size < 512 else bool(words.max())
+    return words.tobytes() != bytes(words.nbytes) if words.size < _FEW_WORDS else bool(words.max())
 
 
 def _raise_or_warn(stepper: Stepper, output: StepperOutput, segment: Segment) -> None:
