@@ -104,7 +104,7 @@ _POINTS = _NARROW, _LONG_TILES._replace(items=7, grain=1792), _LONG_TILES
 _TWO_TILES = Parameters("gpu", 128, 11, 1, 16, 2816)
 _MANY = _WIDE._replace(teams_per_unit=16)
 _SERIES = Parameters("gpu", 128, 9, 1, 8, 4096)
-# NVIDIA's defaults, which are timed on an H100. By family, then by size class.
+# NVIDIA's defaults, mostly timed on an H100. By family, then by size class.
 _NVIDIA = {
     **dict.fromkeys(["systematic", "stratified"], _POINTS),
     "multinomial": (_NARROW._replace(items=3), Parameters("gpu", 128, 7, 1, 5, 1792), _TWO_TILES),

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pyopencl as cl
 from pyopencl.array import Array
 
 from .arrays import View, view_of
@@ -62,6 +63,7 @@ def _launch(
     axes = [axis for axis in axes if axis[0] != 1] or [(1, 0)]
     n = math.prod(length for length, _ in axes)
     if n:
+        options["in_svm"] = isinstance(strided.buffer, cl.SVMPointer)
         copy = pipeline("runtime/strided", kernel, axes=len(axes), **options)
         grid = Grid(1, n, work=2 * n)
         commands.launch(copy, grid, strided=strided, packed=packed, n=n, **geometry(axes))

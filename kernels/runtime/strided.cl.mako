@@ -1,7 +1,8 @@
 ## Copies between a strided array and a contiguous one, converting on the way in.
 ##
 ## Options: axes (how many), types (the C types of the two arrays), order ("aligned", "unaligned" or
-## "swapped" bytes in the strided one). Integers become doubles without fp64.
+## "swapped" bytes in the strided one). Integers become doubles without fp64. With `in_svm` the text differs, which gives
+## shared virtual memory kernels of its own: NVIDIA's driver refuses a buffer for an argument that was once in it.
 <%namespace name="declare" file="/runtime/declare.mako"/>
 <%namespace import="geometry" file="/runtime/defs.mako"/>
 ${include("runtime/types")}
@@ -12,6 +13,7 @@ ${include("runtime/types")}
     takes = f"uchar strided[], {stored} packed[], ulong n, " + geometry(axes)
 %>
 ${require("double") if from_type != to_type and from_type in integers and "double" in types else ""}
+${"// For shared virtual memory." if in_svm else ""}
 INLINE ${raw} fetch(global const uchar *p)
 {
 % if order == "aligned":

@@ -19,6 +19,7 @@ from clresample.smc import Data, Model, Panel, ParticleFilter, WeightsVanished
 from clresample.smc._filtering import groups
 from clresample.smc._filtering.blocks import BlockStepper
 from clresample.smc._filtering.stepper import Settings
+from clresample.smc._models import pace, propagator
 from clresample.smc.functions import log_normal
 
 UNITS, UNEVEN = 6, [[4], [0, 1, 5], [2, 3]]
@@ -184,7 +185,8 @@ def test_a_member_depends_on_no_split(monkeypatch):
 
 def test_launches_do_not_grow_with_the_blocks(queue, monkeypatch):
     monkeypatch.setattr(runtime_for(queue), "runs_in_caller", False)
-    monkeypatch.setattr(BlockStepper, "steps_per_wait", lambda *_: len(Y))
+    for module in pace, propagator:  # so that no clock cuts a launch
+        monkeypatch.setattr(module, "LAUNCH_SECONDS", 1e3)
     counts, enqueue = [], cl.enqueue_nd_range_kernel
     for size in 3, 1:
         pf = ParticleFilter(CIRCLE, 100, blocks=size)

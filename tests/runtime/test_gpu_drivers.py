@@ -191,3 +191,5 @@ def test_arrays_in_shared_virtual_memory(queue, pooled):
     assert_array_equal(ancestors.get(), clr.resample(w, rng=1))
     clr.gather(both, np.arange(9)[::-1], out=both)
     assert_array_equal(both.get(), w[::-1])
+    # NVIDIA's driver would refuse a buffer in the kernels that had those arrays.
+    assert_array_equal(clr.gather(cl.array.to_device(queue, w)[::-1], np.arange(9)).get(), w[::-1])

@@ -16,7 +16,7 @@ from ..._runtime.arrays import new
 
 # A GPU writes the records of small filters faster than one thread reads them. So a large batch is
 # read in parts that fit a core's cache, by several threads.
-_RECORDS_IN_A_PART, _LEAST_PARTS, _MOST_THREADS = 2**16, 4, 8
+_RECORDS_IN_A_PART, _LEAST_PARTS, _MOST_THREADS = 2**17, 2, 8
 
 
 class RunningLikelihood(NamedTuple):
