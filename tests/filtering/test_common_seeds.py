@@ -70,3 +70,10 @@ def test_a_pickle_has_the_parameters_of_a_run_under_their_public_names():
     pf.run([0.5, 1], {"R": 4})
     assert pf.__getstate__()["run"]["parameters"] == {"R": [[4]]}
     assert pickle.loads(pickle.dumps(pf)).step(9).log_likelihood == pf.step(9).log_likelihood
+
+
+def test_a_filter_does_not_find_the_path_that_its_seed_simulated():
+    model = StochasticVolatility()
+    states, y = model.simulate(1, rng=1, size=20)
+    particles = ParticleFilter(model, 100, threshold=0, rng=1).run(y[0]).particles
+    assert not np.isin(states, particles).any()

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..._runtime.arguments import Floats, first_true
 from ..._runtime.arrays import NULL
 from ..._runtime.call import Call
+from ...random._engine import WORD, hash_of
 from ...random._generator import Seed, engine_for
 from ...random._sampling import as_real
 from .._compiler.description import Description, column_names, data_layout
@@ -57,9 +58,9 @@ def simulate(
             columns = np.zeros((propagator.columns, pitch_for(n)), real)
             columns[: description.n_states, :n] = cast_checked(initial, real, "The initial state").T
             parents = Parents(Particles(call.upload(columns), pitch_for(n), len(columns)))
-        states, drawn = draw_paths(
-            call, propagator, values, engine.new_key(), t, future, n, parents
-        )
+        # With the key itself, a filter of the same seed would have the path among its particles.
+        key = hash_of("simulate", engine.new_key()) & WORD
+        states, drawn = draw_paths(call, propagator, values, key, t, future, n, parents)
     require_no_nan(description, states, t, batch=bool(lengths))
     return (states, drawn) if lengths else (states[0], None if drawn is None else drawn[0])
 
