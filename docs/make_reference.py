@@ -41,6 +41,7 @@ def members(kind, public):
     hidden = [each for each in bases if each is kind or each not in public]
     found = {name: member for each in reversed(hidden) for name, member in vars(each).items()}
     for name, member in sorted(found.items()):
+        member = member.__func__ if isinstance(member, classmethod) else member
         if (
             name[0] != "_"
             and (inspect.isfunction(member) or isinstance(member, property))

@@ -99,6 +99,9 @@ def test_age_groups_a_profile_and_particle_gibbs(tmp_path):
 
     reports, filtered = numbers("age_groups")
     assert filtered < reports / 2
+    blocks_loss, blocks_error, plain_loss, plain_error = numbers("metapopulation")
+    assert blocks_loss < plain_loss - 1000
+    assert blocks_error < plain_error / 2
     best, low, high = numbers("influenza_profile")
     assert 0.38 < low < best < high < 0.62
     alpha, _, _, _, sigma, _, _, held = numbers("volatility_gibbs", "--sweeps", 400)
@@ -148,6 +151,7 @@ def test_the_guide_adds_an_inference_method():
         "docs/models.md",
         "docs/snippets.md",
         "docs/time.md",
+        pytest.param("docs/units.md", marks=pytest.mark.slow),
         pytest.param("docs/inference.md", marks=pytest.mark.slow),
     ],
 )
