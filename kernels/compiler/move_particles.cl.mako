@@ -56,6 +56,7 @@ INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, loc
 % if "observe" in model.steps[purpose].calls:
         for (uint k = 0; c.fault.code != c.code_before_observing && k < OBSERVED; k++) has_nan |= drawn[k] != drawn[k];
 % endif
+        if (m->follows_failure) seal_report(m->report);
         const real classified = classify_fault(m->report, m->step.t, c.fault.code, c.fault.value, carried, result, has_nan);
 % if blocks:
         if (classified != classified && result == result) x[COLUMNS] = NAN;  // so that some block fails
@@ -63,7 +64,12 @@ INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, loc
         result = classified;
     }
 % endif
-% if blocks:
+% if blocks and model.columns <= 32:
+## Constant subscripts let the particle stay in registers.
+% for block in blocks:
+    m->log_weights[${loop.index} * m->n + i] = (real)0${"".join(f" + x[COLUMNS + {unit}]" for unit in block)};
+% endfor
+% elif blocks:
     for (uint block = 0; block < BLOCKS; block++) {
         real sum = 0;
         FOR_UNITS(k, block) sum += x[COLUMNS + units_by_block[k]];

@@ -77,6 +77,7 @@ INLINE bool is_nan(real x) { return x != x; }
 // Reports the faults of a strip's particles, and spoils the log-weights of those whose step has to fail.
 NOINLINE void classify_faults(const Move *m, Strip *b, real *log_weights)
 {
+    if (m->follows_failure) seal_report(m->report);
     ROLLED for (size_t i = b->begin; i < b->end; i++) {
         const uint code = ((const uint *)b->fault_codes)[i];
         if (!code) continue;

@@ -68,6 +68,7 @@ typedef struct {
     ${space} real *to;
     ulong from_pitch, pitch;
     global uint *report;
+    bool follows_failure;  // whether the step before has failed
 % if consecutive:
     ulong first;  // the number of particle 0 in the whole population
 % else:

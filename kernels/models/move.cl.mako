@@ -19,15 +19,16 @@ ${declare.most_registers((64 if real == "float" else 96) if model.cost > 16 and 
     const Parents last = parents_of(parents, row, offspring.n * BLOCKS, COLUMNS);
 % if blocks:
     // Every block is resampled at every step, and has a record of its own.
-    for (uint block = 0; last.ancestors && block < BLOCKS; block++) if (last.record[block].status) seal_report(data.report);
     const Inheritance inherited = {last.ancestors, 0, 0};
+    bool follows_failure = false;
+    for (uint block = 0; last.ancestors && block < BLOCKS; block++) follows_failure |= last.record[block].status != 0;
 % else:
-    if (last.record && last.record->status) seal_report(data.report);
+    const bool follows_failure = last.record && last.record->status;
     const Inheritance inherited = inheritance_of(last.record, last.complete, last.ancestors, last.log_weights);
 % endif
     const Move m = {
         .step = step_data(data, key_of(key, member, row), t, 0, last.particles.values != 0),
-        .n = offspring.n, .ancestors = inherited.ancestors, .report = data.report,
+        .n = offspring.n, .ancestors = inherited.ancestors, .report = data.report, .follows_failure = follows_failure,
         .from = last.particles.values, .from_pitch = last.particles.pitch, .to = offspring.particles, .pitch = offspring.pitch,
 % if purpose is Purpose.REPLAY:
         .numbers = offspring.numbers,
@@ -36,4 +37,5 @@ ${declare.most_registers((64 if real == "float" else 96) if model.cost > 16 and 
 % endif
     };
     move_chunk(&m, chunk, chunks, early);
+    if (follows_failure) seal_report(data.report);  // an earlier atomic would keep AMD's compiler from scalar loads
 </%declare:kernel>

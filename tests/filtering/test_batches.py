@@ -101,6 +101,9 @@ def test_threads_read_a_batch_as_one_does(monkeypatch):
     monkeypatch.setattr("clresample.smc._filtering.likelihood._RECORDS_IN_A_PART", 50)
     assert_array_equal(pf.run_batch(Y, size=23, rng=1).log_likelihoods, expected)
     assert_array_equal(pf.log_likelihood(Y, size=23, rng=1), expected[:, -1])
+    with monkeypatch.context() as as_after_the_main_thread:
+        as_after_the_main_thread.setattr("concurrent.futures.thread._shutdown", True)
+        assert_array_equal(pf.log_likelihood(Y, size=23, rng=1), expected[:, -1])
 
 
 def test_a_member_depends_on_no_split_and_no_path(layout, monkeypatch):

@@ -310,3 +310,12 @@ def test_a_threshold_is_not_silently_ignored():
     with pytest.warns(match="resamples at every step"):
         pf = ParticleFilter(CIRCLE, 9, threshold=0, blocks=2)
     assert pf.run(Y).stages.all()
+
+
+@pytest.mark.parametrize("units", [8, 40])  # whose loops are unrolled, and rolled
+def test_the_terms_of_few_units_and_of_many(layout, units):
+    model = Model("", "", f"for (int u = 0; u < {units}; u++) terms[u] = y[u];", units=units)
+    y = np.arange(2.0 * units).reshape(2, units)
+    y[0, 3] = y[1, -2:] = np.nan
+    found = ParticleFilter(model, 16, blocks=2).run(y).block_conditional_log_likelihoods
+    assert_allclose(found, np.nansum(y.reshape(2, -1, 2), axis=2), atol=1e-5)

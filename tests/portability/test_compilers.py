@@ -131,12 +131,13 @@ def london_programs():
 
 WIDE = {"tuned_as": "filtering/wide_series", "wide": True}
 # The most registers and spilled bytes, by vendor, job, template and further options.
+# NVIDIA's caps force these spills, and an H100 runs faster with them.
 LONDON = [
-    ("nvidia", "filter", "models/move", {}, 208, 0),
+    ("nvidia", "filter", "models/move", {}, 64, 320),
     ("nvidia", "filter", "filtering/series", WIDE, 128, 448),
     ("nvidia", "filter", "filtering/series", {}, 128, 448),
-    ("nvidia", "if2", "models/move", {}, 208, 0),
-    ("nvidia", "if2", "filtering/series", {}, 255, 96),
+    ("nvidia", "if2", "models/move", {}, 64, 320),
+    ("nvidia", "if2", "filtering/series", {}, 128, 448),
     ("amd", "filter", "filtering/series", WIDE, 256, 0),
     ("amd", "if2", "filtering/series", {}, 256, 0),
     ("intel", "filter", "models/move", {}, 128, 0),

@@ -11,8 +11,8 @@ SPARE_REGISTERS = 4  # versions of ptxas differ a little
 MOST = {
     clr.Systematic(): Counts(3, 17.1, 72, 72, 9472),
     clr.Stratified(): Counts(3, 17.1, 72, 76, 9392),
-    clr.Multinomial(): Counts(4, 26.1, 80, 74, 15536),
-    clr.Residual(): Counts(8, 31.3, 66, 82, 15536),
+    clr.Multinomial(): Counts(4, 26.1, 96, 74, 15536),
+    clr.Residual(): Counts(8, 31.3, 80, 82, 15536),
     clr.Metropolis(): Counts(4, 96.1, 38, 38, 2120),
     clr.Butterfly(): Counts(3, 20.3, 64, 58, 12640),
 }
@@ -48,9 +48,9 @@ def gamma(kind):
 JOBS = {
     "step, systematic": (step("systematic"), 5, 72, 74),
     "step, stratified": (step("stratified"), 5, 72, 76),
-    "step, multinomial": (step("multinomial"), 5, 80, 74),
+    "step, multinomial": (step("multinomial"), 5, 96, 74),
     "filters of 256": (batch(256), 1, 142, 111),
-    "filters of 1,024": (batch(1024), 1, 80, 113),
+    "filters of 1,024": (batch(1024), 1, 96, 107),
     "gamma, Philox": (gamma(clr.random.Philox), 1, 44, 56),
     "gamma, XORWOW": (gamma(clr.random.XORWOW), 2, 58, 64),  # the first seeds the streams
 }

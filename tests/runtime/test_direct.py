@@ -51,6 +51,17 @@ def test_small_calls_enqueue_nothing_once_they_are_warm(queue):
         assert other.submit(enqueues).result() == 2
 
 
+def test_a_model_whose_strip_takes_much_of_the_stack_is_enqueued():
+    fill = "real a[30000]; for (int i = 0; i < 30000; i++) a[i] = x[0] + i;"
+    use = "for (int i = 29999; i >= 0; i--) x[0] += a[i] * 1e-9;"
+    pf = clr.smc.ParticleFilter(clr.smc.Model("x[0] = normal();", fill + use, "return 0;"), 16)
+    with counting_enqueues() as enqueue:
+        for _ in range(8):
+            enqueue.reset_mock()
+            pf.step(0.3)
+    assert enqueue.called
+
+
 @given(any_weights(np.float32), st.sampled_from(["systematic", "multinomial"]), st.integers(0, 99))
 def test_ancestors_are_the_queues(queue, weights, scheme, seed):
     found = clr.resample(weights, scheme, rng=seed)

@@ -29,6 +29,7 @@ from .ir.nodes import Body, Call, Copy, Declare, Loop, Operand, Step, Store, Var
 # A draw's counter has a phase: its substep, or one of these.
 MOST_SUBSTEPS = _STARTING_PHASE = 4095
 _OBSERVING_PHASE = 4096
+_MOST_UNROLLED_UNITS = 8
 
 
 class Purpose(Enum):
@@ -166,13 +167,18 @@ class _StepBuilder(Builder):
             result = self._variables["result"]
             self.store(result, self.apply(ops.ADD, self.load(self._log_ratio), self.load(result)))
 
-    def _over_units(self) -> contextlib.AbstractContextManager[Operand]:
-        return self.counted_loop(self.declare("int"), constant("int", self._model.units))
+    def _each_unit(self) -> Iterator[Operand]:
+        """Yield each of a few units, which keeps a particle in registers, or a loop's counter."""
+        if self._model.units <= _MOST_UNROLLED_UNITS:
+            yield from (constant("int", unit) for unit in range(self._model.units))
+            return
+        with self.counted_loop(self.declare("int"), constant("int", self._model.units)) as unit:
+            yield unit
 
     def _unset_terms(self) -> None:
         """Emit the code that makes each unit's term NaN, in case a snippet leaves one out."""
         if self._model.units and "log_likelihood" not in dict(self._model.origins):
-            with self._over_units() as unit:
+            for unit in self._each_unit():
                 place = self.apply_constant(ops.ADD, unit, self._model.n_statistics)
                 self.store(self._variables["s"], self.nan(), place)
 
@@ -180,7 +186,7 @@ class _StepBuilder(Builder):
         """Emit the code that zeroes the terms of missing units, and sets `result` to their sum."""
         terms, result = self._variables["s"], self._variables["result"]
         self._set("result", 0)
-        with self._over_units() as unit:
+        for unit in self._each_unit():
             place = self.apply_constant(ops.ADD, unit, self._model.n_statistics)
             with self.into(self.arms(self._is_seen(unit))[1]):
                 self.store(terms, constant(self.real, 0), place)

@@ -21,9 +21,9 @@ from ..._runtime.arguments import as_count
 from ..._runtime.arrays import INT32, NULL, UINT32, UINT64, View
 from ..._runtime.call import Call
 from ..._runtime.plans import Grid, pipeline
-from .._compiler.description import blocks_of_columns
+from .._compiler.description import Partition, blocks_of_columns
 from .._models.propagator import NO_PARENTS, Parents, Particles, StepArguments, Strides
-from .._models.reports import REPORT_WORDS
+from .._models.reports import REPORT_WORDS, warn
 from .._models.units import name_units
 from .columns import ColumnBlocks, take_columns
 from .local import LocalStepper
@@ -213,3 +213,12 @@ def _joined(sums: NDArray[np.void], summaries: NDArray[Any]) -> NDArray[np.void]
     for name in "moments", "quantiles":
         records[name] = summaries[name]
     return records.T
+
+
+def warn_if_blocks_vanished(blocks: Partition, log_likelihoods: NDArray[np.float64]) -> None:
+    """Warn if every one of some block filters has lost the weights of a block."""
+    if blocks and len(log_likelihoods) and np.isneginf(log_likelihoods).all():
+        warn(
+            "The log-likelihood is -inf, since all the weights of a block vanished. `run` names "
+            "its units, and the time step."
+        )

@@ -33,6 +33,7 @@ from .._models.units import Blocks, read_blocks
 from . import checkpoint, smoothing
 from .base import FilterBase, Overrides
 from .batch import Batch, log_likelihoods, results
+from .blocks import warn_if_blocks_vanished
 from .history import HostHistory, download_history
 from .panel_runs import PanelRunner
 from .progress import ProgressOption
@@ -199,7 +200,10 @@ class ParticleFilter(FilterBase, HasBatchRunner, RefusedInFork):
         batch = Batch.read(self.model, dtype, observations, parameters, size, inputs)
         with self._lock:
             totals = log_likelihoods(*self._seeded(batch, rng))
-        return float(totals[0]) if batch.size is None else totals
+        if batch.size is not None:
+            return totals
+        warn_if_blocks_vanished(self._stepper.settings.blocks, totals)
+        return float(totals[0])
 
     # fmt: off
     @overload

@@ -68,7 +68,11 @@ class RunningLikelihood(NamedTuple):
             return part if every_step else part.latest()
 
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
-            parts = list(threads.map(read_part, range(count)))
+            try:
+                reading = threads.map(read_part, range(count))
+            except RuntimeError:  # there are no new threads once the main one has finished
+                reading = map(read_part, range(count))
+            parts = list(reading)
         return RunningLikelihood(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _after_blocks(self, records: NDArray[np.void], n: int) -> RunningLikelihood:

@@ -20,7 +20,8 @@ from .._models.panel import Panel, naming, own_or_common, specific_values
 from .._models.reports import Member, warn
 from .._models.series import SeriesData, read_series
 from .._models.substeps import Substeps
-from .._models.unit_axes import with_unit_axis
+from .._models.timeline import warn_of_unequal_origins
+from .._models.unit_axes import require_shared, with_unit_axis
 from .batch import Batch, results
 from .groups import split_batch
 from .progress import ProgressCallback
@@ -80,11 +81,13 @@ class PanelRunner(BatchRunner):
     ) -> None:
         description, dtype = description_of(model), steppers.default.settings.dtype
         self.units, self.specific = panel.units, tuple(panel.specific)
-        self._own_values, self._series = specific_values(panel, model.parameters), []
+        self._own_values = specific_values(panel, model.parameters, description.label_orders)
+        self._series = []
         given = own_or_common(inputs, self.units, dict(description.inputs), "inputs")
         for unit, own in zip(self.units, given, strict=True):
             with naming(unit):
                 self._series.append(read_series(description, panel[unit], own, dtype, False))
+        warn_of_unequal_origins(description, {unit: panel[unit] for unit in panel})
         self._joined = _Joined.of(self._series)
         self._order = np.argsort(-self._joined.lengths, kind="stable")
         super().__init__(model, steppers, engine, lock, self.batch_of(int(self._order[0]), {}, 1))
@@ -95,8 +98,8 @@ class PanelRunner(BatchRunner):
         return {**self.model.parameters, **self._own_values}
 
     def _with_unit_axis(self, name: str, value: object, each: bool) -> tuple[NDArray[Any], int]:
-        shape = np.shape(self.model.parameters[name])
-        array, axis = with_unit_axis(value, name, shape, self.units, each)
+        shape, orders = np.shape(self.model.parameters[name]), self.description.label_orders
+        array, axis = with_unit_axis(value, name, shape, self.units, orders, each)
         if axis > 1:
             raise ValueError(
                 f"{name} has shape {array.shape}. A batch has one axis before that of units."
@@ -115,6 +118,7 @@ class PanelRunner(BatchRunner):
 
         A value that is not the same for all filters has a row for each unit of each set in turn.
         """
+        require_shared(parameters, self.specific, self.units)
         shared = {name: x for name, x in parameters.items() if name not in self._own_values}
         (values, lengths), count = super().values(shared, each), len(self.units)
         arrays = {name: x[None] for name, x in self._own_values.items()}
@@ -179,8 +183,7 @@ class PanelRunner(BatchRunner):
                 done += int(lengths[units].sum())
                 report(100 * done // (size * int(lengths.sum())), 100)
         is_lost = np.isneginf(totals)
-        first_lost = reached[np.arange(size), is_lost.argmax(axis=1)]
-        vanished = np.where(is_lost.any(axis=1), first_lost, lengths.max())
+        vanished = np.where(is_lost, reached, lengths.max()).min(axis=1)
         return Estimates(totals.cumsum(axis=1)[:, -1], vanished, None, totals)
 
     def _like(self, sets: Sets, numbers: range) -> Segment:

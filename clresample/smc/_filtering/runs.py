@@ -23,7 +23,7 @@ from .._models.reports import Member
 from .._models.variants.conditional import conditional
 from .backward import draw_backward
 from .batch import Batch
-from .blocks import NO_PATHS
+from .blocks import NO_PATHS, warn_if_blocks_vanished
 from .groups import GroupResult, run_groups
 from .progress import ProgressCallback
 from .stepper import Segment, Settings, Stepper
@@ -101,6 +101,7 @@ class BatchRunner:
 
     def warn_if_vanished(self, estimates: Estimates) -> None:
         """Warn of any unit whose weights have vanished in every one of these filters."""
+        warn_if_blocks_vanished(self.settings.blocks, estimates.log_likelihoods)
 
     def new_key(self, rng: Seed) -> int:
         """Draw a seed for a batch from `rng`, or from the filter's generator if that is None."""

@@ -100,7 +100,10 @@ class SeriesStepper(Stepper):
         self._most_wide = multiprocessors(queue.device) * _is_wide(queue.device, settings.n, 1)
         super().__init__(settings, queue)
         model = self.propagator.model
-        self._may_run_here = not model.any_builtins and model.stack_bytes < LEAST_STACK_BYTES // 4
+        stack_bytes = model.stack_bytes + model.strip * max(
+            model.bytes_in_strip.values(), default=0
+        )
+        self._may_run_here = not model.any_builtins and stack_bytes < LEAST_STACK_BYTES // 4
 
     @functools.cached_property
     def _split(self) -> CoreSplit:

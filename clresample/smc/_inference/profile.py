@@ -157,7 +157,9 @@ def profile(
         steps = held.without_steps(runner, steps)
         options = _with_initial(options, start, held.name, steps)
         values = ranks.agree(
-            runner, _read_grid(runner, held.name, grid, options), runner.parameters
+            runner,
+            _read_grid(runner, held.name, grid, options, held.name in steps),
+            runner.parameters,
         )
         starts, fit = _design(runner, held, values, start), None
     if steps:
@@ -268,14 +270,21 @@ def _with_initial(
     return given._replace(initial=[x for x in listed if x != held or x in estimated])
 
 
-def _read_grid(runner: BatchRunner, name: str, grid: object, options: SearchOptions) -> Array:
-    """Check a profile's values, which may lie on a bound."""
+def _read_grid(
+    runner: BatchRunner, name: str, grid: object, options: SearchOptions, is_estimated: bool
+) -> Array:
+    """Check a profile's values. They may lie on a bound, unless other units' are estimated."""
     values = as_host_array(grid, "grid")
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"grid must be a sequence of finite values of {name}.")
     scale = ParameterSpace({name: ()}, options.constraints, runner.parameters).scales[name]
     for k in np.flatnonzero((values < scale.ends[0]) | (values > scale.ends[1]))[:1]:
         raise ValueError(f"grid has {values[k]}, which breaks the constraint of {name}.")
+    for value in values[np.isin(values, scale.ends) & is_estimated][:1]:
+        raise ValueError(
+            f"grid has {value}, a bound of {name}. The other units' values are estimated, so this "
+            "one has to be inside the bounds too. Move it in a little."
+        )
     return values
 
 

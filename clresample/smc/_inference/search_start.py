@@ -157,6 +157,8 @@ def _read_specific(
 ) -> tuple[str, ...]:
     """Return the parameters that each unit has for itself. `shapes` are those to estimate."""
     names, units = (given,) if isinstance(given, str) else given, runner.description.units
+    if isinstance(given, Mapping):
+        raise TypeError("specific lists names. Give their first values in start.")
     if not runner.settings.blocks:
         if names and set(names) != set(runner.specific):
             raise ValueError(

@@ -27,6 +27,7 @@ from .labels import (
 )
 from .reports import warn
 from .tables import Columns, as_mapping, column_labels, find_column, listed_labels
+from .units import require_unit_labels
 
 Inputs: TypeAlias = Mapping[str, ArrayInput] | Columns
 Parameters: TypeAlias = Inputs
@@ -96,6 +97,8 @@ def labelled_series(
     if not has_names(model, observations, row=False):
         column = Column.of(observations, (model.n_observed,), date_column(observations))
         width = (model.n_observed,) * (labelled_axes(column.value) > 1)
+        if width and (axes := axis_labels(column.value)):
+            require_unit_labels(model, axes[-1], "The table of observations")
         return orders.reorder(column.value, width, "The observations"), column.rows
     dates, by_name = date_column(observations), observed_columns(model, observations)
     columns = {name: Column.of(by_name[name], shape, dates) for name, shape in model.observed}
@@ -133,8 +136,10 @@ def observed_columns(model: Description, table: object) -> dict[str, object]:
     columns = {name: find_column(table, name) for name, _ in model.observed}
     for name, column in columns.items():
         if column is None and not (isinstance(table, Mapping) and name in table):
+            hint = f" Pass a table with a column for each unit as {{{name!r}: table}}."
             raise ValueError(
                 f"The observations have no column {name!r}. They have {listed_labels(table)}."
+                + hint * bool(model.units)
             )
     return columns
 
@@ -147,6 +152,8 @@ def join_observed(
     for name, shape in model.observed:
         column, what = columns[name], f"The observed {name}"
         if labelled_axes(column) >= steps + len(shape):
+            if shape and (axes := axis_labels(column)):
+                require_unit_labels(model, axes[-len(shape)], what)
             column = orders.reorder(column, shape, what)
         values = as_host_column(column, what)
         if not values.ndim and np.isnan(values):

@@ -261,7 +261,7 @@ class LabelOrders:
             if index is not None and len(index) == length:
                 self._warn_if_renumbered(index, what)
             if index is not None and not is_default_index(index):
-                places = self._permutation(_as_text(index), length, what)
+                places = self._permutation(as_text(index), length, what)
                 value = value if places is None else _take(value, places, axis)
         return value
 
@@ -300,7 +300,7 @@ class LabelOrders:
         return None
 
 
-def _as_text(index: Any) -> LabelOrder:
+def as_text(index: Any) -> LabelOrder:
     """Return an axis's labels as text, with no level that is constant, and 1.0 written as 1."""
     if index.nlevels > 1 and len(index) > 1:
         constant = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() == 1]

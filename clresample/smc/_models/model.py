@@ -415,7 +415,8 @@ class Model:
         """Call `draw` on each unit, with its parameters, and its `inputs` and `initial`."""
         names = [name for name, _ in self._description.inputs] + list(self.states)
         inputs, initial = (own_or_common(x, panel.units, names, "The mapping") for x in by_unit)
-        values = unit_parameters(panel, self.parameters, as_mapping(changes, "parameters"))
+        orders = self._description.label_orders
+        values = unit_parameters(panel, self.parameters, orders, as_mapping(changes, "parameters"))
         paths = {}
         for unit, own, given, first in zip(panel, values, inputs, initial, strict=True):
             series = panel[unit]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -12,11 +12,19 @@ from numpy.typing import NDArray
 
 from ..._runtime.arguments import require_version
 from .data import Inputs, Parameters, Table
-from .labels import axis_labels
+from .labels import LabelOrder, axis_labels, labelled_axes
 from .long_form import column_or_level, plain_label, required_column, split_by_unit, without_columns
 from .tables import as_mapping, column_labels, find_column
 from .timed import Data, Observations, Time, copied
-from .unit_axes import Labels, in_order, only_counts, places_of, require_numbers, with_unit_axis
+from .unit_axes import (
+    Labels,
+    in_order,
+    numbers_rows,
+    places_of,
+    require_numbers,
+    require_shared,
+    with_unit_axis,
+)
 
 UnitInputs: TypeAlias = Inputs | Mapping[Any, Inputs]  # for all the units, or by unit
 
@@ -64,6 +72,9 @@ class Panel:
             plain_label(label): copied(series) for label, series in units.items()
         }
         self._specific = _read_specific(specific, self.units)
+        # Only a model knows the order for these, whose entries in a unit have labels.
+        named = specific.items() if isinstance(specific, Mapping) else ()
+        self._labelled = {name: copied(x) for name, x in named if _labels_entries(x)}
 
     @classmethod
     def from_table(
@@ -86,7 +97,8 @@ class Panel:
             times: That of the column of times, by which each unit's rows are sorted. Without one
                 they keep their order, and a row is a step.
             specific: As for the constructor. A table of them may have the same column of labels.
-            t0: As for `Data`, or a mapping with one for each unit.
+            t0: As for `Data`, or a mapping with one for each unit. Except in years, dates count
+                from a unit's own t0, so a seasonal model needs one for all.
             time_unit: As for `Data`.
             covariates: As for `Data`. If it has the column of labels, each unit takes its own rows.
             inputs: The names of the columns that are the model's inputs.
@@ -145,11 +157,13 @@ class Panel:
         return f"<Panel of {len(self):,} units: {shown}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": _PICKLE_VERSION, "units": self._series, "specific": self._specific}
+        state = {"version": _PICKLE_VERSION, "units": self._series, "specific": self._specific}
+        return state | ({"labelled": self._labelled} if self._labelled else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_version(state, "Panel", _PICKLE_VERSION)
         self._series, self._specific = state["units"], state["specific"]
+        self._labelled = state.get("labelled", {})
         for values in (x for x in self._specific.values() if x is not None):
             values.flags.writeable = False
 
@@ -180,8 +194,10 @@ def own_or_common(value: Any, units: Labels, names: Collection[str], what: str) 
     return for_each_unit(value, units, what) if is_by_unit else [value] * len(units)
 
 
-def specific_values(panel: Panel, parameters: Mapping[str, Any]) -> dict[str, NDArray[np.float64]]:
-    """Return the panel's specific parameters, with an axis of units. `parameters` are a model's."""
+def specific_values(
+    panel: Panel, parameters: Mapping[str, Any], orders: Sequence[LabelOrder]
+) -> dict[str, NDArray[np.float64]]:
+    """Return the panel's specific parameters, with an axis of units, in a model's order."""
     values = {}
     for name, given in panel.specific.items():
         if name not in parameters:
@@ -191,26 +207,40 @@ def specific_values(panel: Panel, parameters: Mapping[str, Any]) -> dict[str, ND
         values[name] = (
             np.broadcast_to(usual, (len(panel), *usual.shape)) if given is None else given
         )
-        if values[name].shape[1:] not in (usual.shape, ()):
+        if values[name].shape[1:] != usual.shape and (values[name].ndim > 1 or usual.size > 1):
             raise ValueError(
                 f"specific gives {name} the shape {values[name].shape[1:]} in each unit, and the "
                 f"model's has {usual.shape}."
             )
+        if name in panel._labelled:
+            given = panel._labelled[name]
+            values[name] = with_unit_axis(given, name, usual.shape, panel.units, orders)[0]
     return values
 
 
 def unit_parameters(
-    panel: Panel, model: Mapping[str, Any], changes: Mapping[str, object]
+    panel: Panel,
+    model: Mapping[str, Any],
+    orders: Sequence[LabelOrder],
+    changes: Mapping[str, object],
 ) -> Iterator[dict[str, object]]:
     """Yield the changes to a model's parameters for each unit, with any batch axes."""
-    arrays = {name: (values, 0) for name, values in specific_values(panel, model).items()}
+    require_shared(changes, panel.specific, panel.units)
+    arrays = {name: (x, 0) for name, x in specific_values(panel, model, orders).items()}
     for name in arrays.keys() & changes.keys():
-        arrays[name] = with_unit_axis(changes[name], name, np.shape(model[name]), panel.units)
+        arrays[name] = with_unit_axis(
+            changes[name], name, np.shape(model[name]), panel.units, orders
+        )
     for unit in range(len(panel)):
         yield {
             **changes,
             **{k: x[(slice(None),) * axis + (unit,)] for k, (x, axis) in arrays.items()},
         }
+
+
+def _labels_entries(value: Any) -> bool:
+    """Whether a specific parameter's values have labels on any axis but that of units."""
+    return labelled_axes(list(value.values()) if isinstance(value, Mapping) else value) > 1
 
 
 def _is_empty(series: Any) -> bool:
@@ -247,4 +277,5 @@ def _read_specific(specific: Any, units: Labels) -> dict[str, NDArray[np.float64
 def _are_words(column: Any) -> bool:
     """Whether a table's column has the units' labels, where its index does not."""
     index = next(iter(axis_labels(column)), None)
-    return only_counts(index, [""]) and all(isinstance(x, str) for x in np.asarray(column).tolist())
+    is_text = all(isinstance(x, str) for x in np.asarray(column).tolist())
+    return is_text and numbers_rows(index, (), "specific")

@@ -19,10 +19,11 @@ from .data import (
     read_observations,
     split_by_label,
 )
-from .labels import LabelOrders
+from .labels import LabelOrders, axis_labels
 from .series import Origin, SeriesData, needs_times, read_series
 from .tables import column_labels, find_column
 from .timed import Data, Time
+from .units import require_unit_labels
 
 _NUMBERS = frozenset([float, int, np.float64, np.float32, np.int64, np.int32])
 _MOST_PLAIN = 256  # entries of an array, beyond which NumPy's checks are the quicker
@@ -133,6 +134,7 @@ def _read_observation(
         columns = observed_columns(model, observation)
         observation = join_observed(model, columns, orders, steps=False)
     elif model.n_observed > 1:
+        require_unit_labels(model, next(iter(axis_labels(observation)), None), "The observation")
         observation = orders.reorder(observation, (model.n_observed,), "The observation")
     y = np.atleast_1d(as_host_array(observation, "observation", gaps=True))
     if y.size == 1 and y.item() != y.item():

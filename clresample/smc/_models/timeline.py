@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .clock import Clock
 from .data import cast_checked, is_read
 from .reports import warn
 from .substeps import Substeps, count_substeps
-from .timed import Data, start_of
+from .timed import Data, start_of, times_of
 from .times import Times
 
 _MOST_NUMBERS = 2**28  # in the inputs of all the substeps of a series
@@ -126,6 +127,25 @@ def _continued(clock: Clock, data: Data, times: Times, t0: Times | None) -> Cloc
             "out t0."
         )
     return clock
+
+
+def warn_of_unequal_origins(model: Description, units: Mapping[Hashable, object]) -> None:
+    """Warn if a model reads `time`, and some units count it from their different first dates."""
+    if model.dt is None or not _is_read_at_all(model, "time"):
+        return
+    firsts = {
+        times.values[0]: unit
+        for unit, data in units.items()
+        if isinstance(data, Data) and (times := times_of(data)) and times.are_dates
+        if data.time_unit != "year" and not start_of(data, times)
+    }
+    if len(firsts) > 1:
+        one, other, *_ = firsts.values()
+        warn(
+            f"The model's `time` counts from each unit's own first date, and those of {one!r} and "
+            f"{other!r} differ. For a common calendar give all the units one t0, or count in "
+            "years. If that is meant, give each unit its own t0."
+        )
 
 
 def _is_read_at_all(model: Description, name: str) -> bool:

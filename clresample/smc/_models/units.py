@@ -5,12 +5,15 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._runtime.arguments import as_count
 from .._compiler.description import Description, Partition
+from .labels import as_text, is_default_index
+from .reports import warn
+from .tables import normalise_label
 
 Blocks: TypeAlias = int | Iterable[Iterable[int | str]]
 
@@ -21,6 +24,22 @@ def unit_labels(model: Description) -> tuple[str, ...]:
     """Return the labels that the model's parameters give its units, or none if that is unclear."""
     orders = [each for each in model.label_orders if len(each) == model.units]
     return orders[0] if len(orders) == 1 else ()
+
+
+def require_unit_labels(model: Description, index: Any, what: str) -> None:
+    """Refuse an axis of units that has only some of the model's labels. Warn if it has none."""
+    known = unit_labels(model)
+    if not known or index is None or is_default_index(index) or len(index) != len(known):
+        return
+    given = set(map(normalise_label, as_text(index)))
+    absent = [label for label in known if normalise_label(label) not in given]
+    if 0 < len(absent) < len(known):
+        raise ValueError(f"{what} lacks the unit {absent[0]!r}. Rename it, or pass .to_numpy().")
+    if absent:
+        warn(
+            f"{what} has none of the model's labels, such as {absent[0]!r}, so its units are "
+            "matched by position. Rename them, or pass .to_numpy()."
+        )
 
 
 def name_units(model: Description, units: Sequence[int]) -> str:
