@@ -3,6 +3,7 @@
 Run this file to write the digests anew, after adding a case or changing how a seed maps to results.
 """
 
+import functools
 import json
 
 import numpy as np
@@ -128,8 +129,9 @@ def filters_and_ranks():
     found = [weighted_quantiles(column, np.exp(-0.25 * x[:, 0])) for column in x.T]
     yield "filter in one launch, quantiles", np.transpose(found)
     yield "filter, large", walk(2**16 + 1, SEED, [1, 2, 1])
-    first = samplers.counts(SEED, np.full(300, 40), label=samplers.label_of(0, 4095))
-    second = samplers.counts(SEED, 3 * first, 0.125, samplers.label_of(1, 4095))
+    drawn = functools.partial(samplers.counts, SEED, key_of=samplers.simulation_key)
+    first = drawn(np.full(300, 40), label=samplers.label_of(0, 4095))
+    second = drawn(3 * first, 0.125, samplers.label_of(1, 4095))
     yield "simulate", np.repeat(99 * first + second, 2)
     for name in "simulate, subscripts", "simulate, one particle at a time":
         yield name, np.ones(256, bool)

@@ -117,10 +117,17 @@ def integers(units, n, low, high):
     return units.accept(n, 2, 4, propose).astype(np.int64)
 
 
+def hashed(text):
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest()[:8], "little")
+
+
 def first_key(seed):
-    """That of the first model or array of counts that a new Philox generator serves."""
-    digest = hashlib.blake2b(f"key philox {seed} 0 1".encode(), digest_size=16).digest()
-    return int.from_bytes(digest[:8], "little")
+    """That of the first filter or array of counts that a new Philox generator serves."""
+    return hashed(f"key philox {seed} 0 1")
+
+
+def simulation_key(seed):
+    return hashed(f"simulate {first_key(seed)}")
 
 
 def numbered_words(key, n, label=0, high=0):
@@ -134,9 +141,9 @@ def label_of(site, phase):
     return site << 53 | phase << 40
 
 
-def counts(seed, size, p=None, label=0, high=0):
+def counts(seed, size, p=None, label=0, high=0, key_of=first_key):
     """Poisson counts of mean `size`, or binomial ones: the quantiles of 64-bit uniforms."""
-    law, key = stats.poisson(size) if p is None else stats.binom(size, p), first_key(seed)
+    law, key = stats.poisson(size) if p is None else stats.binom(size, p), key_of(seed)
     first, second = (numbered_words(key + k, len(size), label, high) for k in (0, 1))
     lower = first >= 2**31
     tail = (np.where(lower, 2**32 - 1 - first, first) + second / 2**32) / 2**32
