@@ -58,7 +58,8 @@ if __name__ == "__main__":
     parser.add_argument("--plot", default="robot.png")
     options = parser.parse_args()
     controls = {"speed": np.ones(STEPS), "turn": np.full(STEPS, 0.05)}
-    truth, readings = MODEL.simulate(STEPS, rng=1, inputs=controls)
+    start = {"east": 62, "north": 20, "heading": 0.1}  # which the filter does not know
+    truth, readings = MODEL.simulate(STEPS, rng=1, inputs=controls, initial=start)
 
     pf, estimates = clr.smc.ParticleFilter(MODEL, 20_000, rng=2), []
     for t, reading in enumerate(readings):
