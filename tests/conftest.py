@@ -91,7 +91,8 @@ def other_queue():
 
 @pytest.fixture(scope="session")
 def third_queue():
-    return cl.CommandQueue(cl.Context([clr.default_queue().device]))
+    context = cl.Context([clr.default_queue().device])  # which Intel's queue does not keep alive
+    yield cl.CommandQueue(context)
 
 
 @pytest.fixture

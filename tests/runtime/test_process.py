@@ -298,7 +298,8 @@ def test_ctrl_c_does_not_wait_for_a_build(queue, monkeypatch, request):
         monkeypatch.setattr(quirks, "build", build)
         return build(*given)
 
-    fresh = cl.CommandQueue(cl.Context([queue.device]))
+    context = cl.Context([queue.device])
+    fresh = cl.CommandQueue(context)
     monkeypatch.setattr(quirks, "build", slow)
     with pytest.raises(KeyboardInterrupt):
         clr.resample([0.0, 1.0], queue=fresh)
