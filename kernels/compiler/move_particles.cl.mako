@@ -64,12 +64,7 @@ INLINE void move_particle(const Move *m, const clr_Hoisted *hoisted, uint i, loc
         result = classified;
     }
 % endif
-% if blocks and model.columns <= 32:
-## Constant subscripts let the particle stay in registers.
-% for block in blocks:
-    m->log_weights[${loop.index} * m->n + i] = (real)0${"".join(f" + x[COLUMNS + {unit}]" for unit in block)};
-% endfor
-% elif blocks:
+% if blocks:
     for (uint block = 0; block < BLOCKS; block++) {
         real sum = 0;
         FOR_UNITS(k, block) sum += x[COLUMNS + units_by_block[k]];

@@ -149,11 +149,12 @@ def _read_starts(runner: BatchRunner, start: object, chains: int | None) -> dict
         raise ValueError(
             f"chains is {count}, and start has {len(sets)} mappings. Leave out chains."
         )
-    if any(runner.values(each)[1] for each in sets):
+    read = [read_values(runner, each) for each in sets]
+    if any(lengths for _, lengths in read):
         raise ValueError(
             "pmmh takes one first value for each parameter in start, or a list of such mappings."
         )
-    values = [{k: x[0] for k, x in read_values(runner, each)[0].items()} for each in sets]
+    values = [{k: x[0] for k, x in named.items()} for named, _ in read]
     shapes = [{name: x.shape for name, x in each.items()} for each in values]
     if any(each != shapes[0] for each in shapes):
         raise ValueError("The mappings in start must have the same names and shapes.")

@@ -18,6 +18,7 @@ from .tables import as_mapping, column_labels, find_column
 from .timed import Data, Observations, Time, copied
 from .unit_axes import (
     Labels,
+    for_each_unit,
     in_order,
     numbers_rows,
     places_of,
@@ -177,12 +178,6 @@ def naming(unit: Hashable) -> Iterator[None]:
         if len(error.args) == 1 and isinstance(error.args[0], str):
             error.args = (f"In the unit {unit!r}: {error.args[0]}",)
         raise
-
-
-def for_each_unit(values: Any, units: Labels, what: str) -> list[Any]:
-    """List the entries of a mapping by unit, in the units' order."""
-    labels, listed = zip(*values.items(), strict=True) if len(values) else ((), ())
-    return [listed[k] for k in places_of(units, labels, what)]
 
 
 def own_or_common(value: Any, units: Labels, names: Collection[str], what: str) -> list[Any]:

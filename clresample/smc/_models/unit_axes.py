@@ -38,6 +38,12 @@ def places_of(units: Labels, labels: Iterable[Hashable], what: str) -> list[int]
     return places
 
 
+def for_each_unit(values: Any, units: Labels, what: str) -> list[Any]:
+    """List the entries of a mapping by unit, in the units' order."""
+    labels, listed = zip(*values.items(), strict=True) if len(values) else ((), ())
+    return [listed[k] for k in places_of(units, labels, what)]
+
+
 def only_counts(index: Any, units: Labels) -> bool:
     """Whether an axis has no labels, or just 0, 1, 2 and so on where the units have others."""
     if index is None:
@@ -83,8 +89,7 @@ def require_shared(changes: Mapping[str, Any], specific: Collection[str], units:
 def in_order(value: Any, units: Labels, axis: int, what: str) -> NDArray[np.float64]:
     """Return numbers whose axis of units is in the panel's order. A mapping is by unit."""
     if isinstance(value, Mapping):
-        listed = list(value.values())
-        value = [listed[k] for k in places_of(units, value, what)]
+        value = for_each_unit(value, units, what)
     if axis and isinstance(value, list | tuple) and any(map(_is_labelled, value)):
         return as_host_column([in_order(each, units, axis - 1, what) for each in value], what)
     labels, array = axis_labels(value), as_host_column(value, what)
